@@ -1,0 +1,3 @@
+from kaldi_ec.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""Thin commands over the public API. Modules here import nothing heavy at the top."""

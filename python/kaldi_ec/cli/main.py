@@ -1,0 +1,57 @@
+"""The ``kaldi-ec`` command."""
+
+import errno
+import importlib
+import logging
+import os
+import pkgutil
+import signal
+import sys
+
+import click
+
+import kaldi_ec
+from kaldi_ec.errors import KaldiEcError
+
+
+class _Commands(click.Group):
+    """Offers the ``COMMANDS`` of every module beside this one."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "kaldi-ec",
+            help="Learn a speaker's phone confusions and correct them inside a Kaldi set-up.",
+            context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+        )
+        click.version_option(kaldi_ec.__version__, prog_name="kaldi-ec")(self)
+        for module in pkgutil.iter_modules([os.path.dirname(__file__)]):
+            for command in getattr(importlib.import_module(f"kaldi_ec.cli.{module.name}"), "COMMANDS", ()):
+                self.add_command(command)
+
+
+def _explain(error: OSError) -> str:
+    where = f"{error.filename}: " if error.filename else ""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"{where}{error.strerror}. Free some space (in $TMPDIR too) and run the command again."
+    return f"{where}{error.strerror or error}. Check the path and its permissions."
+
+
+def main() -> None:
+    # Work is spread by --nj; BLAS threads on top of that only fight over the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # lets staging be removed
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("kaldi-ec: %(levelname)s: %(message)s"))
+    log = logging.getLogger("kaldi_ec")
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    logging.raiseExceptions = False  # a full disk is reported once, not by each log line
+    try:
+        _Commands().main(prog_name="kaldi-ec")
+    except KaldiEcError as error:
+        log.error("%s", error)
+    except OSError as error:
+        log.error("%s", _explain(error))
+    except MemoryError:
+        log.error("Out of memory. Lower --nj or the beams, or give the job more memory.")
+    sys.exit(1)

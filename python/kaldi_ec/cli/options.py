@@ -1,0 +1,82 @@
+"""Options that several commands share."""
+
+import difflib
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from kaldi_ec.errors import bad_file
+
+PATH = click.Path()
+
+
+def _load_config(context: click.Context, _: click.Parameter, path: str | None) -> None:
+    """Take defaults from YAML: options at the top level, or in a section named after the command."""
+    if path is None:
+        return
+    from kaldi_ec.formats.text import read_yaml
+
+    root = context.find_root().command
+    commands = root.commands if isinstance(root, click.Group) else {}
+    content = read_yaml(path)
+    section = content.get(context.command.name or "")
+    given = {k: v for k, v in content.items() if not (k in commands and isinstance(v, dict | None))}
+    given.update(section if isinstance(section, dict) else {})
+    known = {
+        flag.lstrip("-"): option
+        for option in context.command.params
+        if isinstance(option, click.Option) and option.expose_value
+        for flag in option.opts
+    }
+    context.default_map = {}
+    for key, value in given.items():
+        if (option := known.get(str(key).replace("_", "-"))) is None:
+            close = difflib.get_close_matches(str(key), known, 1)
+            fix = f"Did you mean '{close[0]}'? See --help" if close else "See --help for its options"
+            raise bad_file(path, f"{context.command.name} has no option '{key}'", fix)
+        if value is None:
+            continue
+        try:
+            context.default_map[str(option.name)] = option.type_cast_value(
+                context,
+                value
+                if option.multiple and isinstance(value, list)
+                else [str(value)]
+                if option.multiple
+                else str(value),
+            )
+        except click.BadParameter as error:
+            raise bad_file(path, f"{key}: {error.message.rstrip('.')}", "Fix the value") from None
+
+
+def command(name: str, *arguments: str) -> Callable[[Callable[..., Any]], click.Command]:
+    """A command with ``--config`` and the given positional paths."""
+
+    def build(function: Callable[..., Any]) -> click.Command:
+        made = click.command(name, context_settings={"show_default": True}, no_args_is_help=True)(function)
+        made.params[:0] = [click.Argument([argument], type=PATH) for argument in arguments]
+        made.params.append(
+            click.Option(
+                ["--config"],
+                type=PATH,
+                is_eager=True,
+                expose_value=False,
+                callback=_load_config,
+                help="YAML file of option values; the command line overrides it.",
+            )
+        )
+        return made
+
+    return build
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that were set, so that the API's own defaults apply to the rest."""
+    return {name: value for name, value in options.items() if value is not None}
+
+
+POSITIVE = click.FloatRange(min=0, min_open=True)
+nj = click.option("--nj", type=click.IntRange(min=1), default=1, help="Number of parallel jobs.")
+cmd = click.option("--cmd", help="Kaldi launcher for the jobs, e.g. 'queue.pl --mem 2G'; local if not given.")
+model = click.option("--model", type=PATH, help="final.mdl of the decode dirs, if not in their parent.")

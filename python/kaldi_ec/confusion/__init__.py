@@ -1,0 +1,1 @@
+"""Error models, and the edit transducer that they all compile to."""

@@ -1,0 +1,1 @@
+"""Correction of lattices, and combination with a first pass."""

@@ -1,0 +1,215 @@
+"""OpenFst's binary files (vector and const, tropical weights) as flat arrays.
+
+OpenFst itself aborts or allocates without bound on a corrupt file, so users' FSTs are read here,
+and ``kaldifst`` only ever sees what has been checked.
+"""
+
+import struct
+import tempfile
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.formats.text import read_bytes
+from kaldi_ec.jit import kernel
+
+MAGIC = struct.pack("<i", 2125659606)
+ARC = np.dtype([("ilabel", "<i4"), ("olabel", "<i4"), ("weight", "<f4"), ("dst", "<i4")])
+_CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("size", "<u4"), ("epsilons", "<u4", 2)])
+_EXPANDED_AND_MUTABLE = 3
+
+
+class CutShortError(ValueError):
+    """The data ends before the object does."""
+
+
+@dataclass(frozen=True)
+class Header:
+    fst_type: str
+    arc_type: str
+    aligned: bool
+    start: int
+    num_states: int
+    num_arcs: int
+    end: int  # the offset of the first state
+
+
+class _Cursor:
+    def __init__(self, data: bytes, position: int) -> None:
+        self.data, self.position = data, position
+
+    def numbers(self, layout: str) -> tuple[int, ...]:
+        size = struct.calcsize(layout)
+        if self.position + size > len(self.data):
+            raise CutShortError
+        self.position += size
+        return struct.unpack_from(layout, self.data, self.position - size)
+
+    def string(self) -> str:
+        (size,) = self.numbers("<i")
+        if not 0 <= size <= 4096:
+            raise ValueError("the header is corrupt")
+        self.numbers(f"{size}x")
+        return self.data[self.position - size : self.position].decode("ascii", "replace")
+
+
+def parse_header(data: bytes, position: int = 0) -> Header:
+    """Raises ValueError if there is no header at ``position``."""
+    cursor = _Cursor(data, position)
+    if struct.pack("<i", *cursor.numbers("<i")) != MAGIC:
+        raise ValueError("it does not begin like an OpenFst binary file")
+    fst_type, arc_type = cursor.string(), cursor.string()
+    version, flags, _, start, num_states, num_arcs = cursor.numbers("<iiQqqq")
+    for has_symbols in (flags & 1, flags & 2):
+        if has_symbols:
+            cursor.numbers("<i")
+            cursor.string()
+            for _ in range(cursor.numbers("<qq")[1]):
+                cursor.string()
+                cursor.numbers("<q")
+    aligned = bool(flags & 4) or version == 1
+    return Header(fst_type, arc_type, aligned, start, num_states, num_arcs, cursor.position)
+
+
+def header_bytes(arc_type: str, start: int, num_states: int) -> bytes:
+    names = b"".join(struct.pack("<i", len(name)) + name.encode() for name in ("vector", arc_type))
+    return MAGIC + names + struct.pack("<iiQqqq", 2, 0, _EXPANDED_AND_MUTABLE, start, num_states, 0)
+
+
+@dataclass(frozen=True)
+class Fst:
+    """The arcs of state ``s`` are ``arcs[first[s]:first[s + 1]]``; ``final`` is inf where not final."""
+
+    start: int
+    first: np.ndarray
+    arcs: np.ndarray
+    final: np.ndarray
+
+    @property
+    def num_states(self) -> int:
+        return len(self.final)
+
+    @property
+    def src(self) -> np.ndarray:
+        return np.repeat(np.arange(self.num_states, dtype=np.int32), np.diff(self.first))
+
+    @staticmethod
+    def from_arrays(start: int, src: np.ndarray, arcs: np.ndarray, final: np.ndarray) -> "Fst":
+        order = np.argsort(src, kind="stable")
+        first = np.searchsorted(src[order], np.arange(len(final) + 1))
+        return Fst(start, first, arcs[order], final.astype(np.float32))
+
+    @staticmethod
+    def from_arcs(arcs: Iterable[tuple[int, int, int, int, float]], finals: Mapping[int, float]) -> "Fst":
+        """From (src, dst, ilabel, olabel, weight) rows. The start state is 0."""
+        rows = np.array(list(arcs), np.float64).reshape(-1, 5)
+        table = np.empty(len(rows), ARC)
+        for column, name in enumerate(("dst", "ilabel", "olabel", "weight"), 1):
+            table[name] = rows[:, column]
+        final = np.full(int(max(rows[:, :2].max(initial=0), *finals, 0)) + 1, np.inf)
+        final[list(finals)] = list(finals.values())
+        return Fst.from_arrays(0, rows[:, 0].astype(np.int32), table, final)
+
+    def sorted_by(self, label: str) -> "Fst":
+        """With each state's arcs sorted by ``ilabel`` or ``olabel``."""
+        return Fst(self.start, self.first, self.arcs[np.lexsort((self.arcs[label], self.src))], self.final)
+
+
+@kernel
+def _state_offsets(words: np.ndarray, num_states: int) -> np.ndarray:
+    """Where each state of a vector FST begins, and the last one ends. Empty if the data is bad."""
+    offsets = np.empty(num_states + 1, np.int64)
+    at = 0
+    for state in range(num_states):
+        if at + 3 > len(words) or words[at + 1] < 0 or words[at + 2] != 0:
+            return offsets[:0]
+        offsets[state] = at
+        at += 3 + 4 * np.int64(words[at + 1])
+    offsets[num_states] = at
+    return offsets if at <= len(words) else offsets[:0]
+
+
+def _vector_body(data: bytes, header: Header) -> Fst:
+    words = np.frombuffer(data, "<i4", (len(data) - header.end) // 4, header.end).copy()
+    if not len(offsets := _state_offsets(words, header.num_states)):
+        raise CutShortError
+    is_arc = np.ones(offsets[-1], bool)
+    for field in range(3):
+        is_arc[offsets[:-1] + field] = False
+    first = (offsets - 3 * np.arange(len(offsets))) // 4
+    return Fst(header.start, first, words[: offsets[-1]][is_arc].view(ARC), words[offsets[:-1]].view("<f4"))
+
+
+def _const_body(data: bytes, header: Header) -> Fst:
+    def padded(offset: int) -> int:
+        return offset + -offset % 16 if header.aligned else offset
+
+    arcs_at = padded(padded(header.end) + _CONST_STATE.itemsize * header.num_states)
+    if header.num_arcs < 0 or arcs_at + ARC.itemsize * header.num_arcs > len(data):
+        raise CutShortError
+    states = np.frombuffer(data, _CONST_STATE, header.num_states, padded(header.end))
+    first = np.append(0, np.cumsum(states["size"], dtype=np.int64))
+    if first[-1] != header.num_arcs or (first[:-1] != states["first"]).any():
+        raise ValueError("its states are corrupt")
+    arcs = np.frombuffer(data, ARC, header.num_arcs, arcs_at).copy()
+    return Fst(header.start, first, arcs, states["final"].copy())
+
+
+def _parse(data: bytes) -> Fst:
+    header = parse_header(data)
+    if header.arc_type != "standard" or header.fst_type not in ("vector", "const"):
+        raise ValueError(f"it is a {header.fst_type!a} FST with {header.arc_type!a} arcs")
+    if not 0 <= header.num_states <= len(data) // 12:
+        raise CutShortError
+    if not 0 <= header.start < header.num_states:
+        raise ValueError("it is empty or has no start state")
+    fst = _vector_body(data, header) if header.fst_type == "vector" else _const_body(data, header)
+    arcs = fst.arcs
+    if (
+        any(arcs[name].min(initial=0) < 0 for name in ("ilabel", "olabel", "dst"))
+        or arcs["dst"].max(initial=0) >= fst.num_states
+        or not ((arcs["weight"] > -1e9).all() and (fst.final > -1e9).all())
+    ):
+        raise ValueError("its arcs are corrupt")
+    return fst
+
+
+def read_fst(path: PathLike) -> Fst:
+    data = read_bytes(path)
+    try:
+        return _parse(data)
+    except ValueError as error:
+        problem = f"not a usable FST: {str(error) or 'it is cut short or corrupt'}"
+        raise bad_file(path, problem, "Make it again, as a vector or const FST with standard arcs") from None
+
+
+def write_fst(path: Path, fst: Fst) -> None:
+    offsets = 4 * fst.first[:-1] + 3 * np.arange(fst.num_states)
+    words = np.zeros(3 * fst.num_states + 4 * len(fst.arcs), "<i4")
+    is_arc = np.ones(len(words), bool)
+    for field in range(3):
+        is_arc[offsets + field] = False
+    words[offsets] = fst.final.astype("<f4").view("<i4")
+    words[offsets + 1] = np.diff(fst.first)
+    words[is_arc] = np.ascontiguousarray(fst.arcs).view("<i4")
+    with open(path, "wb") as stream:
+        stream.write(header_bytes("standard", fst.start, fst.num_states))
+        stream.write(words.data)
+
+
+def to_kaldifst(fst: Fst) -> Any:
+    import kaldifst
+
+    with tempfile.TemporaryDirectory() as scratch:
+        write_fst(Path(scratch, "fst"), fst)
+        return kaldifst.StdVectorFst.read(f"{scratch}/fst")
+
+
+def from_kaldifst(fst: Any) -> Fst:
+    with tempfile.TemporaryDirectory() as scratch:
+        fst.write(f"{scratch}/fst")
+        return read_fst(f"{scratch}/fst")

@@ -1,0 +1,151 @@
+"""Kaldi lang dirs: symbol tables, the pronunciations in ``L.fst``, and ``G.fst``."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.formats.fst import Fst, read_fst
+from kaldi_ec.formats.spelling import Speller
+from kaldi_ec.formats.text import read_rows, read_symbols, require_dir, require_file
+from kaldi_ec.formats.transitions import TransitionModel
+
+MAX_WORD_PHONES = 1000
+MAX_PATHS_PER_ARC = 10_000
+_REMAKE = "Make the lang dir with utils/prepare_lang.sh or kaldi-ec prepare-lang"
+
+
+class Pronunciation(NamedTuple):
+    word: int
+    phones: tuple[int, ...]
+    cost: float  # 0 for the word's likeliest pronunciation
+
+
+class Lang:
+    """Files are read when first needed."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.path = require_dir(path, "a Kaldi lang dir, such as data/lang")
+        self.word_ids = read_symbols(self.file("words.txt"))
+        self.phone_ids = read_symbols(self.file("phones.txt"))
+        self.words = {index: word for word, index in self.word_ids.items()}
+        self.phones = {index: phone for phone, index in self.phone_ids.items()}
+
+    def file(self, name: str) -> Path:
+        return require_file(self.path / name, _REMAKE)
+
+    def phone_set(self, name: str) -> set[int]:
+        """The ids in ``phones/<name>.int``; none if there is no such file."""
+        path = self.path / "phones" / f"{name}.int"
+        found = set()
+        for line, fields in read_rows(path) if path.exists() else ():
+            if not all(field.isdecimal() and int(field) in self.phones for field in fields):
+                raise bad_file(path, "expected ids from phones.txt", _REMAKE, line)
+            found.update(map(int, fields))
+        return found
+
+    @cached_property
+    def disambig(self) -> set[int]:
+        return self.phone_set("disambig") or {i for name, i in self.phone_ids.items() if name.startswith("#")}
+
+    @cached_property
+    def silence(self) -> set[int]:
+        """Silence and noise phones."""
+        return self.phone_set("silence")
+
+    @cached_property
+    def optional_silence(self) -> int | None:
+        return min(self.phone_set("optional_silence"), default=None)
+
+    @cached_property
+    def speller(self) -> Speller:
+        """Maps a transcript's tokens to the spelling of ``words.txt``."""
+        return Speller(word for word, index in self.word_ids.items() if index and word != "#0")
+
+    @cached_property
+    def grammar(self) -> Fst:
+        """``G.fst``. Back-off arcs have the output label 0."""
+        fix = "Give a lang dir with a grammar (data/lang_test in many recipes), or run kaldi-ec prepare-lang"
+        path = require_file(self.path / "G.fst", fix)
+        grammar = read_fst(path)
+        self._check_labels(path, grammar.arcs["olabel"], self.words, "words.txt")
+        return grammar
+
+    @cached_property
+    def lexicon_fst(self) -> Fst:
+        path = self.file("L.fst")
+        fst = read_fst(path)
+        self._check_labels(path, fst.arcs["olabel"], self.words, "words.txt")
+        self._check_labels(path, fst.arcs["ilabel"], self.phones, "phones.txt")
+        return fst
+
+    @cached_property
+    def pronunciations(self) -> list[Pronunciation]:
+        """Every pronunciation in ``L.fst``, without optional silence, sorted by word."""
+        costs: dict[tuple[int, tuple[int, ...]], float] = {}
+        for word, phones, cost in self._walk_lexicon():
+            costs[word, phones] = min(cost, costs.get((word, phones), math.inf))
+        if not costs:
+            raise bad_file(self.path / "L.fst", "holds no pronunciations", _REMAKE)
+        best: dict[int, float] = {}
+        for (word, _), cost in costs.items():
+            best[word] = min(cost, best.get(word, math.inf))
+        return [Pronunciation(w, phones, cost - best[w]) for (w, phones), cost in sorted(costs.items())]
+
+    def _walk_lexicon(self) -> Iterator[tuple[int, tuple[int, ...], float]]:
+        """Follow each arc that carries a word up to the next state where words begin."""
+        fst = self.lexicon_fst
+        starts = np.flatnonzero(fst.arcs["olabel"])
+        between_words = np.isfinite(fst.final)
+        between_words[fst.src[starts]] = True
+        is_end, first = between_words.tolist(), fst.first.tolist()
+        phone, dst, weight = (fst.arcs[name].tolist() for name in ("ilabel", "dst", "weight"))
+        silent = {0, *self.disambig}
+        for start, word in zip(starts.tolist(), fst.arcs["olabel"][starts].tolist()):
+            mass: dict[tuple[int, ...], float] = {}
+            stack: list[tuple[int, tuple[int, ...], float]] = [(start, (), 0.0)]
+            for _ in range(MAX_PATHS_PER_ARC):
+                arc, phones, cost = stack.pop()
+                for _ in range(MAX_WORD_PHONES):
+                    if phone[arc] not in silent:
+                        phones += (phone[arc],)
+                    cost += weight[arc]
+                    state = dst[arc]
+                    if is_end[state] or first[state + 1] - first[state] != 1:
+                        break
+                    arc = first[state]
+                if len(phones) >= MAX_WORD_PHONES:
+                    stack.append((arc, phones, cost))
+                    break
+                if not is_end[state]:
+                    stack += [(arc, phones, cost) for arc in range(first[state], first[state + 1])]
+                elif phones and cost < math.inf:
+                    if len(phones) > 1 and phones[-1] == self.optional_silence:
+                        phones = phones[:-1]
+                    mass[phones] = mass.get(phones, 0.0) + math.exp(-min(max(cost, -50), 500))
+                if not stack:
+                    break
+            if stack:
+                raise bad_file(self.path / "L.fst", f"the word {self.words[word]} never ends", _REMAKE)
+            yield from ((word, phones, -math.log(total)) for phones, total in mass.items())
+
+    def _check_labels(self, path: Path, labels: np.ndarray, symbols: dict[int, str], table: str) -> None:
+        if unknown := set(np.unique(labels).tolist()) - symbols.keys() - {0}:
+            raise bad_file(path, f"label {min(unknown)} is not in {self.path / table}", _REMAKE)
+
+    def check_model(self, model: TransitionModel, path: Path) -> None:
+        """Refuse an acoustic model (the file ``path``) that was trained with other phones."""
+        ours = self.phones.keys() - self.disambig - {0}
+        fix = "Give the lang dir that the model was trained with"
+        if ours != model.topology.keys():
+            problem = f"its {len(ours)} phones do not fit the {len(model.topology)} phones of {path}"
+            raise bad_file(self.path / "phones.txt", problem, fix)
+        if (table := path.parent / "phones.txt").exists():
+            for name, index in read_symbols(table).items():
+                if index in ours and self.phones[index] != name:
+                    problem = f"phone {index} is {self.phones[index]}, which does not fit {name} in {table}"
+                    raise bad_file(self.path / "phones.txt", problem, fix)

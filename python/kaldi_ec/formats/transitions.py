@@ -1,0 +1,194 @@
+"""The transition model at the head of any ``final.mdl``: GMM, nnet3 or chain."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.formats.objects import ObjectReader
+from kaldi_ec.formats.text import parse_number, read_rows, require_file
+
+
+@dataclass(frozen=True)
+class HmmState:
+    """A state of a topology entry. The classes are -1 where the state emits nothing."""
+
+    forward_class: int
+    self_loop_class: int
+    transitions: tuple[tuple[int, float], ...]
+
+
+@dataclass(frozen=True)
+class TransitionModel:
+    """Properties named for a transition's attribute are arrays indexed by transition-id (0 is unused)."""
+
+    topology: dict[int, tuple[HmmState, ...]]
+    tuples: np.ndarray  # a row for each transition-state: phone, HMM state, forward pdf, self-loop pdf
+    log_probs: np.ndarray
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        rows = [(0, 0, 0, -1, 0, 0)]
+        for index, (phone, state, forward_pdf, loop_pdf) in enumerate(self.tuples.tolist(), 1):
+            states = self.topology[phone]
+            for target, _ in states[state].transitions:
+                pdf = loop_pdf if target == state else forward_pdf
+                rows.append((index, phone, state, target, pdf, target == len(states) - 1))
+        return np.ascontiguousarray(np.array(rows, np.int32).T)
+
+    @property
+    def num_ids(self) -> int:
+        return len(self.log_probs) - 1
+
+    @property
+    def num_pdfs(self) -> int:
+        return int(self.tuples[:, 2:].max()) + 1
+
+    @property
+    def transition_state(self) -> np.ndarray:
+        """Counts from 1, as in Kaldi: its row of ``tuples`` is one less."""
+        return self._table[0]
+
+    @property
+    def phone(self) -> np.ndarray:
+        return self._table[1]
+
+    @property
+    def hmm_state(self) -> np.ndarray:
+        return self._table[2]
+
+    @property
+    def target_state(self) -> np.ndarray:
+        return self._table[3]
+
+    @property
+    def pdf(self) -> np.ndarray:
+        return self._table[4]
+
+    @cached_property
+    def is_self_loop(self) -> np.ndarray:
+        return self.hmm_state == self.target_state
+
+    @cached_property
+    def is_final(self) -> np.ndarray:
+        """True for the one transition that leaves a phone."""
+        return self._table[5].astype(bool)
+
+    def check_ids(self, tids: np.ndarray, source: PathLike) -> None:
+        if len(tids) and not 1 <= tids.min() <= tids.max() <= self.num_ids:
+            problem = f"has transition-ids up to {tids.max()}, and the model has {self.num_ids}"
+            raise bad_file(source, problem, "Give the model that it was made with, with --model")
+
+    def segments(self, tids: np.ndarray) -> np.ndarray:
+        """A row (phone, first frame, frames) for each phone of an alignment, reordered or not."""
+        if not len(tids):
+            return np.zeros((0, 3), np.int64)
+        # In a reordered alignment a state's self-loops follow the transition that leaves it.
+        state, loop = self.transition_state[tids], self.is_self_loop[tids]
+        changes = np.append(state[1:] != state[:-1], True)
+        reordered = bool((changes & loop).any())
+        ends = np.flatnonzero(self.is_final[tids]) + 1
+        if reordered:
+            moves = np.append(np.flatnonzero(~loop), len(tids))
+            ends = moves[np.searchsorted(moves, ends)]
+        starts = np.union1d([0], ends[ends < len(tids)])
+        return np.stack([self.phone[tids[starts]], starts, np.diff(starts, append=len(tids))], axis=1)
+
+
+def _binary_topology(reader: ObjectReader) -> dict[int, tuple[HmmState, ...]]:
+    phones, entry_of = reader.integers(), reader.integers()
+    size = reader.integer()
+    two_classes = size == -1
+    entries = []
+    for _ in range(reader.count() if two_classes else size):
+        states = []
+        for _ in range(reader.count()):
+            forward = reader.integer()
+            loop = reader.integer() if two_classes else forward
+            arcs = tuple((reader.integer(), reader.real()) for _ in range(reader.count()))
+            states.append(HmmState(forward, loop, arcs))
+        entries.append(tuple(states))
+    reader.expect("</Topology>")
+    if not all(0 < p < len(entry_of) and 0 <= entry_of[p] < len(entries) for p in phones):
+        raise reader.error("a phone has no topology")
+    return {int(phone): entries[entry_of[phone]] for phone in phones}
+
+
+def _text_topology(reader: ObjectReader) -> dict[int, tuple[HmmState, ...]]:
+    topology: dict[int, tuple[HmmState, ...]] = {}
+    while reader.expect("<TopologyEntry>", "</Topology>") == "<TopologyEntry>":
+        reader.expect("<ForPhones>")
+        phones, states = [], []
+        while reader.peek() != "</ForPhones>":
+            phones.append(reader.integer())
+        reader.token()
+        while reader.expect("<State>", "</TopologyEntry>") == "<State>":
+            reader.integer()
+            forward = loop = -1
+            if reader.peek() in ("<PdfClass>", "<ForwardPdfClass>"):
+                two_classes = reader.token() == "<ForwardPdfClass>"
+                forward = loop = reader.integer()
+                if two_classes:
+                    reader.expect("<SelfLoopPdfClass>")
+                    loop = reader.integer()
+            arcs = []
+            while reader.expect("<Transition>", "</State>") == "<Transition>":
+                arcs.append((reader.integer(), reader.real()))
+            states.append(HmmState(forward, loop, tuple(arcs)))
+        topology.update(dict.fromkeys(phones, tuple(states)))
+    return topology
+
+
+def parse_topology(reader: ObjectReader) -> dict[int, tuple[HmmState, ...]]:
+    reader.expect("<Topology>")
+    topology = _binary_topology(reader) if reader.binary else _text_topology(reader)
+    for states in set(topology.values()):
+        if not all(0 <= target < len(states) for state in states for target, _ in state.transitions):
+            raise reader.error("a transition leaves the topology")
+    return topology
+
+
+def parse_transition_model(reader: ObjectReader) -> TransitionModel:
+    """Read a transition model, leaving the reader at the acoustic model that follows."""
+    reader.expect("<TransitionModel>")
+    topology = parse_topology(reader)
+    kind = reader.expect("<Triples>", "<Tuples>")
+    rows, num_ids = [], 0
+    for _ in range(reader.count()):
+        phone, state, pdf = reader.integer(), reader.integer(), reader.integer()
+        loop_pdf = reader.integer() if kind == "<Tuples>" else pdf
+        if not 0 <= state < len(topology.get(phone, ())) or min(pdf, loop_pdf) < 0:
+            raise reader.error("a transition-state is not in the topology")
+        rows.append((phone, state, pdf, loop_pdf))
+        num_ids += len(topology[phone][state].transitions)
+    reader.expect("</Triples>", "</Tuples>")
+    reader.expect("<LogProbs>")
+    log_probs = reader.vector()
+    reader.expect("</LogProbs>")
+    reader.expect("</TransitionModel>")
+    if not rows or len(log_probs) != num_ids + 1 or np.isnan(log_probs).any():
+        raise reader.error("the probabilities do not fit the transitions")
+    return TransitionModel(topology, np.array(rows, np.int32), log_probs)
+
+
+def read_transition_model(path: PathLike) -> TransitionModel:
+    return parse_transition_model(ObjectReader(path, "Kaldi model"))
+
+
+def model_file(decode_dir: PathLike, model: PathLike | None = None) -> Path:
+    """The model of a decode dir: ``--model`` (a file or a model dir), or else the one in its parent."""
+    if model is not None:
+        return require_file(Path(model) / "final.mdl" if Path(model).is_dir() else model)
+    parents = [Path(decode_dir).absolute().parent, Path(decode_dir).resolve().parent]
+    found = [parent for parent in parents if (parent / "final.mdl").exists()]
+    fix = "A decode dir's model is in its parent; name another with --model"
+    return require_file((found or parents)[0] / "final.mdl", fix)
+
+
+def frame_subsampling(model_dir: Path) -> int:
+    """Feature frames for each frame of a lattice: 3 for most chain models, otherwise 1."""
+    path = model_dir / "frame_subsampling_factor"
+    rows = list(read_rows(path)) if path.exists() else []
+    return max(1, int(parse_number(rows[0][1][0], path, rows[0][0]))) if rows else 1

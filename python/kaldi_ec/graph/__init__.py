@@ -1,0 +1,1 @@
+"""Lexicon transducers, lang dirs and decoding graphs."""

@@ -1,0 +1,63 @@
+"""Fixtures for the things a fresh machine lacks: real Kaldi and the data packs."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def packs():
+    path = Path(os.environ.get("KALDI_EC_PACKS", ROOT.parent / "shared" / "packs"))
+    if not (path / "golden").is_dir():
+        pytest.skip("the data packs are not here (set KALDI_EC_PACKS)")
+    return path
+
+
+@pytest.fixture(scope="session")
+def kaldi_root():
+    path = Path(os.environ.get("KALDI_ROOT", "/nonexistent"))
+    if not (path / "src" / "latbin" / "lattice-best-path").exists():
+        pytest.skip("Kaldi is not here (set KALDI_ROOT to a built checkout)")
+    return path
+
+
+@pytest.fixture
+def kaldi(kaldi_root, tmp_path):
+    """Runs a shell command in tmp_path, set up as a recipe is, and returns its output."""
+    for name in ("steps", "utils"):
+        (tmp_path / name).symlink_to(kaldi_root / "egs" / "wsj" / "s5" / name)
+    (tmp_path / "path.sh").write_text("export LC_ALL=C\n")
+    folders = [*kaldi_root.glob("src/*bin"), kaldi_root / "tools/openfst/bin", tmp_path / "utils"]
+    path = os.pathsep.join(map(str, [*folders, Path(sys.executable).parent, os.environ["PATH"]]))
+
+    def run(command):
+        done = subprocess.run(
+            ["bash", "-eo", "pipefail", "-c", command],
+            cwd=tmp_path,
+            env={**os.environ, "PATH": path, "LC_ALL": "C"},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
+        return done.stdout
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Runs kaldi-ec as a user does. With ok=False it must fail cleanly."""
+
+    def run(*arguments, ok=True, **options):
+        command = [sys.executable, "-m", "kaldi_ec", *map(str, arguments)]
+        done = subprocess.run(command, capture_output=True, text=True, **options)
+        assert "Traceback" not in done.stderr, done.stderr
+        assert done.returncode in ((0,) if ok else (1, 2)), done.stderr
+        return done
+
+    return run
