@@ -1,6 +1,7 @@
 """Best paths, N-best lists, posteriors and pruning of a lattice, given a cost for each arc."""
 
 import heapq
+from itertools import pairwise
 
 import numpy as np
 
@@ -90,7 +91,7 @@ def nbest_ragged(
 def nbest(lattice: Lattice, cost: np.ndarray, most: int, beam: float = np.inf) -> list[np.ndarray]:
     """The arcs of the cheapest paths. Their words differ if the lattice is determinized."""
     first, arcs = nbest_ragged(lattice, cost, most, beam)
-    return [arcs[begin:end] for begin, end in zip(first[:-1], first[1:])]
+    return [arcs[begin:end] for begin, end in pairwise(first)]
 
 
 def best_path(lattice: Lattice, cost: np.ndarray) -> np.ndarray:
