@@ -1,0 +1,169 @@
+"""The audio of a data dir: ``wav.scp`` (files, archive offsets or commands) and ``segments``."""
+
+import re
+import struct
+import subprocess
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
+from kaldi_ec.formats.text import parse_number, read_map, require_file
+
+MAX_OVERSHOOT = 0.5  # seconds by which a segment may outlast its recording, as in extract-segments
+MAX_RATE = 768_000
+_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
+# What programs that write to a pipe give as the size; sox rounds its own down to whole frames.
+_UNKNOWN_SIZES = (0, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF)
+_SOX_SIZES = range(0x7FFFE000, 0x7FFFF001)
+_CONVERT = "Give WAV audio, or a command that converts it, such as 'sox FILE -t wav -b 16 - |'"
+
+
+class Wave(NamedTuple):
+    samples: np.ndarray  # float32, one channel, full scale at 32768
+    rate: int
+
+
+def _samples(body: bytes, kind: int, bits: int, order: str) -> np.ndarray:
+    if kind == _FLOAT and bits in (32, 64):
+        values = np.frombuffer(body, f"{order}f{bits // 8}")
+        if not (np.abs(values) <= 2.0**31).all():
+            raise ValueError("holds samples that are not numbers")
+        return values.astype(np.float32) * 32768
+    if kind != _PCM or bits not in (8, 16, 24, 32):
+        raise ValueError(f"is neither PCM nor floating point (format {kind}, {bits} bits)")
+    if bits == 8:
+        return (np.frombuffer(body, np.uint8).astype(np.float32) - 128) * 256
+    if bits == 24:
+        triples = np.frombuffer(body, np.uint8).reshape(-1, 3)
+        body, bits = np.pad(triples, ((0, 0), (1, 0) if order == "<" else (0, 1))).tobytes(), 32
+    return np.frombuffer(body, f"{order}i{bits // 8}").astype(np.float32) / 2 ** (bits - 16)
+
+
+def decode_wav(data: bytes) -> tuple[np.ndarray, int]:
+    """A column of samples for each channel, and the rate. Raises ValueError with what is wrong."""
+    if data[:4] not in (b"RIFF", b"RIFX") or data[8:12] != b"WAVE":
+        raise ValueError("is not a WAV file" if data else "is empty")
+    order = "<" if data[:4] == b"RIFF" else ">"
+    at, layout = 12, b""
+    while True:
+        if at + 8 > len(data):
+            raise ValueError("is cut short or corrupt: it has no samples")
+        name, size = struct.unpack_from(f"{order}4sI", data, at)
+        at += 8
+        if name == b"data":
+            break
+        if name == b"fmt ":
+            layout = data[at : at + size]
+        at += size + size % 2
+    if len(layout) < 16:
+        raise ValueError("has a corrupt header")
+    kind, channels, rate, _, block, bits = struct.unpack_from(f"{order}HHIIHH", layout)
+    if kind == _EXTENSIBLE and len(layout) >= 26:
+        (kind,) = struct.unpack_from(f"{order}H", layout, 24)
+    if not block or not 0 < rate <= MAX_RATE or (kind in (_PCM, _FLOAT) and 8 * block != channels * bits):
+        raise ValueError("has a corrupt header")
+    if size in _UNKNOWN_SIZES or size in _SOX_SIZES:
+        size = len(data) - at
+    if size > len(data) - at:
+        raise ValueError(f"is cut short: it holds {len(data) - at} of {size} bytes of samples")
+    return _samples(data[at : at + size - size % block], kind, bits, order).reshape(-1, channels), rate
+
+
+def _output_of(command: str) -> bytes:
+    done = subprocess.run(command, shell=True, stdin=subprocess.DEVNULL, capture_output=True, check=False)
+    if done.returncode:
+        said = " ".join(done.stderr.decode("utf-8", "replace").split())[-300:]
+        raise OSError(f"ended with status {done.returncode}" + (f" ({said})" if said else ""))
+    return done.stdout
+
+
+def _content(source: str) -> bytes:
+    if source.endswith("|"):
+        return _output_of(source[:-1])
+    if not Path(source).exists():
+        if match := re.fullmatch(r"(.+):([0-9]{1,18})", source):  # a record of wav-copy's archive
+            with open(match[1], "rb") as stream:
+                stream.seek(int(match[2]))
+                head = stream.read(8)
+                left = max(Path(match[1]).stat().st_size - stream.tell(), 0)
+                return head + stream.read(min(int.from_bytes(head[4:], "little"), left))
+        if len(source) > 2 and source[0] == source[-1] and source[0] in "\"'":
+            source = source[1:-1]
+    return Path(source).read_bytes()
+
+
+class Audio(Mapping[str, Wave]):
+    """A data dir's audio by utterance. Only the latest recording is held in memory.
+
+    As in Kaldi, relative paths start from the working directory, an entry that ends in ``|`` is
+    run by the shell, and the first channel is taken unless ``segments`` names another.
+    """
+
+    def __init__(self, data_dir: PathLike) -> None:
+        fix = "This stage needs the audio: lines of 'utterance path/to/audio.wav'"
+        self.path = require_file(Path(data_dir) / "wav.scp", fix)
+        self._sources = read_map(self.path)
+        self._segments_path = self.path.with_name("segments")
+        self._segments = read_map(self._segments_path) if self._segments_path.exists() else None
+        self._utterances = self._sources if self._segments is None else self._segments
+        self._latest: tuple[str, np.ndarray, int] | None = None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._utterances)
+
+    def __len__(self) -> int:
+        return len(self._utterances)
+
+    def __contains__(self, utt: object) -> bool:
+        return utt in self._utterances
+
+    def __getitem__(self, utt: str) -> Wave:
+        """Raises KaldiEcError, not KeyError, for an utterance that is not listed."""
+        if utt not in self:
+            table = self.path if self._segments is None else self._segments_path
+            raise bad_file(table, f"has no line for {utt}", "Add it, or run utils/fix_data_dir.sh")
+        if self._segments is None:
+            samples, rate = self._recording(utt)
+            return Wave(samples[:, 0].copy(), rate)
+        line, rest = self._segments[utt]
+        return self._segment(rest.split(), line)
+
+    def error(self, utt: str, problem: str, fix: str) -> KaldiEcError:
+        """An error about the audio of ``utt``, placed at its line of ``wav.scp``."""
+        recording = utt if self._segments is None else self._segments[utt][1].split()[0]
+        return bad_file(self.path, f"the audio of {utt} {problem}", fix, self._sources[recording][0])
+
+    def _segment(self, fields: list[str], line: int) -> Wave:
+        path = self._segments_path
+        if len(fields) not in (3, 4):
+            raise bad_file(path, "expected 'utterance recording start end'", "Fix the line", line)
+        start, end, channel = (parse_number(field, path, line) for field in [*fields[1:], "0"][:3])
+        if fields[0] not in self._sources:
+            raise bad_file(path, f"the recording {fields[0]} is not in {self.path}", "Add it there", line)
+        samples, rate = self._recording(fields[0])
+        length = len(samples) / rate
+        end = length if end == -1 else end
+        if not 0 <= start <= min(end, length) or end > length + MAX_OVERSHOOT:
+            problem = f"{start:g} to {end:g} s is not a part of {fields[0]}, which lasts {length:.2f} s"
+            raise bad_file(path, problem, "Fix the times", line)
+        if channel not in range(samples.shape[1]):
+            raise bad_file(path, f"{fields[0]} has no channel {channel:g}", "Count channels from 0", line)
+        return Wave(samples[int(start * rate + 0.5) : int(end * rate + 0.5), int(channel)].copy(), rate)
+
+    def _recording(self, name: str) -> tuple[np.ndarray, int]:
+        if self._latest is None or self._latest[0] != name:
+            line, source = self._sources[name]
+            if not source:
+                raise bad_file(self.path, f"{name} has no audio", "Add a path after the id", line)
+            try:
+                self._latest = (name, *decode_wav(_content(source)))
+            except OSError as error:
+                problem = f"cannot read '{source}': {error.strerror or error}"
+                fix = "Check it; relative paths start from the working directory"
+                raise bad_file(self.path, problem, fix, line) from None
+            except ValueError as error:
+                raise bad_file(self.path, f"'{source}' {error}", _CONVERT, line) from None
+        return self._latest[1:]
