@@ -1,0 +1,41 @@
+"""CTM files: ``recording channel start duration token [confidence]``."""
+
+from typing import NamedTuple
+
+from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.formats.text import parse_number, read_rows
+
+
+class CtmEntry(NamedTuple):
+    start: float
+    duration: float
+    token: str
+    confidence: float | None
+
+
+def _is_number(field: str) -> bool:
+    return field.replace(",", ".").replace(".", "", 1).isdecimal()
+
+
+def is_ctm(path: PathLike) -> bool:
+    """Whether a text file is a CTM, as opposed to lines of ``utterance token token ...``."""
+    rows = [fields for _, fields in read_rows(path) if not fields[0].startswith(";;")][:50]
+    timed = [f for f in rows if len(f) in (5, 6) and _is_number(f[2]) and _is_number(f[3])]
+    # A phone may be a digit (as in X-SAMPA), but times have fractions or utterances repeat.
+    likely = any(not f[3].isdecimal() for f in timed) or len({f[0] for f in timed}) < len(timed)
+    return likely and 2 * len(timed) > len(rows)
+
+
+def read_ctm(path: PathLike) -> dict[str, list[CtmEntry]]:
+    """The entries of each recording, in time order."""
+    entries: dict[str, list[CtmEntry]] = {}
+    for line, fields in read_rows(path):
+        if fields[0].startswith(";;"):
+            continue
+        if len(fields) not in (5, 6):
+            fix = "A CTM line is 'utterance channel start duration token [confidence]'"
+            raise bad_file(path, f"found {len(fields)} fields", fix, line)
+        start, duration, *rest = (parse_number(field, path, line) for field in fields[2:4] + fields[5:])
+        entry = CtmEntry(start, duration, fields[4], rest[0] if rest else None)
+        entries.setdefault(fields[0], []).append(entry)
+    return {key: sorted(found, key=lambda entry: entry.start) for key, found in entries.items()}

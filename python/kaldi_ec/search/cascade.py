@@ -1,0 +1,116 @@
+"""The search for the words behind what was heard: heard ∘ C ∘ L ∘ G, composed on the fly."""
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_ec.errors import KaldiEcError
+from kaldi_ec.formats.lattice import Lattice, empty_lattice, make_lattice
+from kaldi_ec.search import cascade_kernel as core
+from kaldi_ec.search.determinize import determinize_payloads
+from kaldi_ec.search.edit_transducer import EditTransducer
+from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.word_tree import WordTree
+
+MAX_TOKENS = 1 << 25  # a gigabyte
+_RETRIES = 4  # each widens the beam by half, when no path reached the end of the grammar
+
+
+@dataclass(frozen=True)
+class Search:
+    """A path costs G + pronunciations + ``scale`` * (C + heard) + ``penalty`` for each word."""
+
+    scale: float = 1.0
+    penalty: float = 0.0
+    beam: float = 12.0
+    max_active: int = 7000
+
+    def best(self, heard: Heard, edits: EditTransducer, tree: WordTree) -> tuple[list[int], float]:
+        """The best words and their cost; no words and an infinite cost if there is no path."""
+        tokens, ends = self._run(heard, edits, tree, -1.0)
+        if not len(ends):
+            return [], np.inf
+        totals = tokens["cost"][ends["src"]] + ends["cost"]
+        at, exits = ends["src"][totals.argmin()], []
+        way_in, back = tokens["exit"], tokens["back"]
+        while at >= 0:
+            exits.append(way_in[at])
+            at = back[at]
+        return [word for word in tree.exit_word[exits[::-1]].tolist() if word], float(totals.min())
+
+    def lattice(self, heard: Heard, edits: EditTransducer, tree: WordTree, lattice_beam: float) -> Lattice:
+        """A determinized word lattice.
+
+        ``graph`` holds the costs of G, the pronunciations and the penalty, and ``acoustic`` the
+        unscaled costs of C and the heard lattice. ``tids`` are the arcs of G that an arc spans.
+        """
+        tokens, links = self._run(heard, edits, tree, lattice_beam)
+        if not len(links):
+            return empty_lattice()
+        inner, way = links["dst"] >= 0, links["exit"]
+        word = np.where(inner, tree.exit_word[way], 0)
+        graph = np.where(inner, tree.exit_total[way] + self.penalty * (word != 0), links["cost"])
+        ends = np.concatenate([links["src"] + 1, np.where(inner, links["dst"], len(tokens)) + 1])
+        states, ends = np.unique(ends, return_inverse=True)
+        arcs = (np.arange(len(links) + 1), np.where(inner, tree.exit_arc[way], -1))
+        src, dst = np.split(ends, 2)
+        raw = make_lattice(src, dst, word, graph, (links["cost"] - graph) / self.scale, len(states) - 1, arcs)
+        return determinize_payloads(raw, raw.tids, 1.0 / self.scale, lattice_beam)
+
+    def _run(
+        self, heard: Heard, edits: EditTransducer, tree: WordTree, link_beam: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Tokens and links, valid until this thread's next search. No links if there is no path."""
+        beam, retries = float(self.beam), _RETRIES
+        graph = (tree.child_first, tree.unit, tree.step, tree.exit_first, tree.exit_dst, tree.exit_word)
+        graph_tables = (*graph, tree.exit_step, tree.final, tree.order)
+        while True:
+            status, size, num_links = core.search(
+                heard.tables,
+                edits.tables,
+                graph_tables,
+                float(self.scale),
+                float(self.penalty),
+                beam,
+                self.max_active << (_RETRIES - retries),
+                float(link_beam),
+                *_room.buffers(len(tree.unit)),
+            )
+            if status == core.NEGATIVE_CYCLE:
+                raise KaldiEcError("G.fst has a cycle of negative cost. Check the language model's weights.")
+            if status == core.NEEDS_ROOM:
+                _room.grow()
+            elif num_links and _room.links["dst"][num_links - 1] < 0:
+                return _room.tokens[:size], _room.links[:num_links]
+            elif retries and beam < np.inf:
+                beam, retries = 1.5 * beam, retries - 1
+            else:
+                return _room.tokens[:0], _room.links[:0]
+
+
+class _Room(threading.local):
+    """Each thread's working memory, kept between searches."""
+
+    def __init__(self) -> None:
+        self._allocate(1 << 18)
+        self.slot = np.zeros(0, np.int32)
+
+    def _allocate(self, size: int) -> None:
+        self.tokens, self.links = np.empty(size, core.TOKEN), np.empty(size, core.LINK)
+        self.stack = np.empty(size, np.int32)
+
+    def grow(self) -> None:
+        if len(self.tokens) >= MAX_TOKENS:
+            raise KaldiEcError(
+                f"An utterance needs over {MAX_TOKENS} search tokens. Lower --beam, or split long recordings."
+            )
+        self._allocate(2 * len(self.tokens))
+
+    def buffers(self, nodes: int) -> tuple[np.ndarray, ...]:
+        if len(self.slot) < nodes:
+            self.slot = np.zeros(nodes, np.int32)
+        return self.tokens, self.links, self.stack, self.slot
+
+
+_room = _Room()

@@ -1,0 +1,253 @@
+"""The inner loop of the search: heard ∘ C ∘ LG by token passing.
+
+A *frame* is a state of the heard lattice. A token is (tree node, state of C, cost, root token at
+which its word began). Frames are filled in topological order, each from the frames that lead to it,
+and then closed under deletions, word ends and back-off. Back-off costs may be negative, so the
+closure corrects labels and does not rely on a priority order.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from kaldi_ec.jit import inline, kernel
+
+DONE, NEEDS_ROOM, NEGATIVE_CYCLE = 0, 1, 2
+# ``twin`` chains the tokens of one node. For a root token, ``back`` and ``exit`` are its best way
+# in, and ``lap`` counts that path's steps against the order of G's states within the frame.
+TOKEN = np.dtype(
+    [
+        ("cost", "f8"),
+        *((name, "i4") for name in ("node", "state", "back", "twin", "exit")),
+        ("lap", "i2"),
+        ("queued", "i2"),
+    ]
+)
+LINK = np.dtype([("src", "i4"), ("dst", "i4"), ("exit", "i4"), ("cost", "f4")])
+
+
+@inline
+def _find(tokens: Any, slot: np.ndarray, begin: int, size: int, node: int, state: int) -> tuple[int, int]:
+    """The frame's token for (node, state) and the head of the node's chain; -1 where there is none."""
+    head = np.int64(slot[node])
+    # ``slot`` is never cleared: an entry counts only if it points at this node in this frame.
+    if head < begin or head >= size or tokens[head].node != node:
+        return -1, -1
+    at = head
+    while at >= 0 and tokens[at].state != state:
+        at = np.int64(tokens[at].twin)
+    return at, head
+
+
+@inline
+def _offer(
+    tokens: Any, slot: np.ndarray, begin: int, size: int, node: int, state: int, cost: float, back: int
+) -> tuple[int, int]:
+    """Return the token if this made or improved it (else -1), and the new number of tokens."""
+    at, head = _find(tokens, slot, begin, size, node, state)
+    if at < 0:
+        if size == len(tokens):
+            return -1, size
+        at, size = size, size + 1
+        token = tokens[at]
+        token.node, token.state, token.twin, token.queued = node, state, head, 0
+        slot[node] = at
+    elif cost >= tokens[at].cost - 1e-9:
+        return -1, size
+    tokens[at].cost, tokens[at].back = cost, back
+    return at, size
+
+
+@inline
+def _queue(tokens: Any, stack: np.ndarray, height: int, at: int, cursor: int) -> int:
+    """A token that the closure has already passed must be visited again."""
+    if 0 <= at <= cursor and not tokens[at].queued:
+        tokens[at].queued, stack[height] = 1, at
+        return height + 1
+    return height
+
+
+@inline
+def _penalty(word: int, penalty: float, heard_nothing: bool) -> float:
+    """A bonus is not paid for a word of which nothing was heard: it could be earned for ever."""
+    return 0.0 if not word or (heard_nothing and penalty < 0) else penalty
+
+
+@kernel
+def search(
+    heard: Any,
+    edits: Any,
+    tree: Any,
+    scale: float,
+    penalty: float,
+    beam: float,
+    max_active: int,
+    link_beam: float,
+    tokens: Any,
+    links: Any,
+    stack: np.ndarray,
+    slot: np.ndarray,
+) -> tuple[int, int, int]:
+    """Return (status, number of tokens, number of links).
+
+    Links join root tokens, and are kept when ``link_beam`` is not negative. Links from the start have
+    ``src`` -1. Links into the end have ``dst`` -1, and are always kept.
+    """
+    in_first, heard_src, heard_symbol, heard_cost, slack = heard
+    phone, column, index, arc_dst, arc_emission, substitute, delete, insert, arc_cost, emissions = edits
+    child_first, unit, step, exit_first, exit_dst, exit_word, exit_step, final, order = tree
+    roots, frames, has_arcs = len(final), len(in_first) - 1, len(arc_dst) > 0
+    frame_first = np.zeros(frames + 1, np.int64)
+    frame_best, frame_cutoff = np.zeros(frames, np.int64), np.zeros(frames)
+    histogram = np.zeros(64, np.int64)
+    _, size = _offer(tokens, slot, 0, 0, roots, 0, 0.0, -1)
+    num_links = 0
+    for frame in range(frames):
+        begin = frame_first[frame]
+        width = beam - min(slack[frame], 0.5 * beam) if beam < np.inf else beam
+        cutoff = np.inf if frame else width
+
+        # Take one heard symbol. Each source's best token goes first, to set a tight cutoff early.
+        for way in range(in_first[frame], in_first[frame + 1]):
+            source, symbol = heard_src[way], heard_symbol[way]
+            for turn in range(frame_first[source] - 1, frame_first[source + 1]):
+                at = frame_best[source] if turn < frame_first[source] else turn
+                if at < 0 or tokens[at].cost > frame_cutoff[source]:
+                    continue
+                node, state = np.int64(tokens[at].node), np.int64(tokens[at].state)
+                base = tokens[at].cost + scale * heard_cost[way]
+                back = at if node < roots else np.int64(tokens[at].back)
+                if symbol < 0:  # an epsilon; roots are reached again by the closure
+                    if node >= roots and base <= cutoff:
+                        _, size = _offer(tokens, slot, begin, size, node, state, base, back)
+                        cutoff = min(cutoff, base + width)
+                    continue
+                if node >= roots:
+                    if state == 0:
+                        cost = base + scale * insert[symbol, column[unit[node]]]
+                        if cost <= cutoff and cost < np.inf:
+                            _, size = _offer(tokens, slot, begin, size, node, 0, cost, back)
+                            cutoff = min(cutoff, cost + width)
+                    for arc in range(index[state, 0], index[state, 1]):
+                        cost = base + scale * (arc_cost[arc] + emissions[symbol, arc_emission[arc]])
+                        if cost <= cutoff and cost < np.inf:
+                            _, size = _offer(
+                                tokens, slot, begin, size, node, np.int64(arc_dst[arc]), cost, back
+                            )
+                            cutoff = min(cutoff, cost + width)
+                for child in range(child_first[node], child_first[node + 1]):
+                    entered = base + step[child]
+                    if entered > cutoff:
+                        break
+                    if state == 0:
+                        cost = entered + scale * substitute[symbol, column[unit[child]]]
+                        if cost <= cutoff and cost < np.inf:
+                            _, size = _offer(tokens, slot, begin, size, np.int64(child), 0, cost, back)
+                            cutoff = min(cutoff, cost + width)
+                    if has_arcs:
+                        key = phone[unit[child]] + 1
+                        for arc in range(index[state, key], index[state, key + 1]):
+                            if arc_emission[arc] < 0:
+                                continue
+                            cost = entered + scale * (arc_cost[arc] + emissions[symbol, arc_emission[arc]])
+                            if cost <= cutoff and cost < np.inf:
+                                target = np.int64(arc_dst[arc])
+                                _, size = _offer(
+                                    tokens, slot, begin, size, np.int64(child), target, cost, back
+                                )
+                                cutoff = min(cutoff, cost + width)
+
+        best, lowest = -1, np.inf
+        for at in range(begin, size):
+            if tokens[at].cost < lowest:
+                best, lowest = at, tokens[at].cost
+        if size - begin > max_active and beam < np.inf:
+            histogram[:] = 0
+            for at in range(begin, size):
+                histogram[int(min(63.0, 63.0 * (tokens[at].cost - lowest) / width))] += 1
+            bins, kept = 0, 0
+            while bins < 63 and kept < max_active:
+                bins, kept = bins + 1, kept + histogram[bins]
+            cutoff = lowest + width * bins / 63.0
+        frame_best[frame], frame_cutoff[frame] = best, cutoff
+
+        # Take what needs no heard symbol.
+        cursor, height, revisits = begin - 1, 0, 0
+        while height or cursor + 1 < size:
+            if cursor + 1 < size:
+                cursor += 1
+                at = cursor
+            else:
+                height -= 1
+                at = np.int64(stack[height])
+                tokens[at].queued = 0
+                revisits += 1
+                if revisits > 1000 * (size - begin + 100):
+                    return NEGATIVE_CYCLE, 0, 0
+            base, node, state = tokens[at].cost, np.int64(tokens[at].node), np.int64(tokens[at].state)
+            if base > cutoff:
+                continue
+            back = at if node < roots else np.int64(tokens[at].back)
+            for way in range(exit_first[node], exit_first[node + 1]):
+                cost = base + exit_step[way] + _penalty(exit_word[way], penalty, back >= begin)
+                if cost <= cutoff:
+                    root = np.int64(exit_dst[way])
+                    made, size = _offer(tokens, slot, begin, size, root, state, cost, back)
+                    if made >= 0:
+                        tokens[made].exit, tokens[made].lap = way, 0
+                        if back >= begin:
+                            tokens[made].lap = tokens[back].lap + (order[root] <= order[tokens[back].node])
+                        height = _queue(tokens, stack, height, made, cursor)
+            for child in range(child_first[node], child_first[node + 1]):
+                entered = base + step[child]
+                if entered > cutoff:
+                    break
+                if state == 0:
+                    cost = entered + scale * delete[column[unit[child]]]
+                    if cost <= cutoff and cost < np.inf:
+                        made, size = _offer(tokens, slot, begin, size, np.int64(child), 0, cost, back)
+                        height = _queue(tokens, stack, height, made, cursor)
+                if has_arcs:
+                    key = phone[unit[child]] + 1
+                    for arc in range(index[state, key], index[state, key + 1]):
+                        cost = entered + scale * arc_cost[arc]
+                        if arc_emission[arc] < 0 and cost <= cutoff:
+                            target = np.int64(arc_dst[arc])
+                            made, size = _offer(
+                                tokens, slot, begin, size, np.int64(child), target, cost, back
+                            )
+                            height = _queue(tokens, stack, height, made, cursor)
+        if size == len(tokens):
+            return NEEDS_ROOM, 0, 0
+        frame_first[frame + 1] = size
+
+        # Every way into a root, not only the best. Within a frame, links only go up in (lap, order).
+        for at in range(begin, size if link_beam >= 0 else begin):
+            base, node = tokens[at].cost, np.int64(tokens[at].node)
+            back = at if node < roots else np.int64(tokens[at].back)
+            for way in range(exit_first[node], exit_first[node + 1] if base <= cutoff else 0):
+                cost = base + exit_step[way] + _penalty(exit_word[way], penalty, back >= begin)
+                root = np.int64(exit_dst[way])
+                made, _ = _find(tokens, slot, begin, size, root, np.int64(tokens[at].state))
+                if made < 0 or cost > tokens[made].cost + link_beam + 1e-6:
+                    continue
+                if back >= begin:
+                    rise = tokens[made].lap - tokens[back].lap
+                    if rise < 0 or (rise == 0 and order[root] <= order[tokens[back].node]):
+                        continue
+                if num_links == len(links):
+                    return NEEDS_ROOM, 0, 0
+                link = links[num_links]
+                link.src, link.dst, link.exit = back, made, way
+                link.cost = cost - (tokens[back].cost if back >= 0 else 0.0)
+                num_links += 1
+
+    for at in range(frame_first[frames - 1], size):
+        node = np.int64(tokens[at].node)
+        if node < roots and tokens[at].state == 0 and final[node] < np.inf:
+            if num_links == len(links):
+                return NEEDS_ROOM, 0, 0
+            link = links[num_links]
+            link.src, link.dst, link.exit, link.cost = at, -1, -1, final[node]
+            num_links += 1
+    return DONE, size, num_links
