@@ -11,7 +11,7 @@ from kaldi_ec.errors import KaldiEcError
 __version__ = "0.1.0"
 
 # Imported on first use, so that ``kaldi-ec --help`` does not wait for numba.
-_HOMES: dict[str, str] = {}
+_HOMES = {"prepare_lang": "graph.prepare_lang"}
 
 __all__ = ["KaldiEcError"]
 
