@@ -2,6 +2,8 @@
 
 import re
 import struct
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -10,19 +12,28 @@ from kaldi_ec.formats.text import read_bytes
 
 _TOKEN = re.compile(rb"\s*(\S{1,256})\s?")
 _ROW_END = re.compile(rb"[\n;]")
+_PIECE = np.searchsorted([64, 192], np.arange(256))
+_FRACTION = np.interp(np.arange(256), [0, 64, 192, 255], [0, 1, 2, 3]) - _PIECE
 
 
 class ObjectReader:
     """A cursor over one Kaldi object. Every size is checked against what the file holds."""
 
-    def __init__(self, path: PathLike, what: str) -> None:
+    def __init__(self, path: PathLike, what: str, data: Any = None, position: int = 0) -> None:
+        """``data`` (bytes or a memory map) stands in for the file's content."""
         self.path, self.what = path, what
-        self.data = read_bytes(path)
-        self.binary = self.data.startswith(b"\0B")
-        self.position = 2 if self.binary else 0
+        self.data: bytes = read_bytes(path) if data is None else data
+        self.position = position
+        self.begin()
+
+    def begin(self) -> None:
+        """Step over the mark that a binary object starts with."""
+        self.binary = self.data[self.position : self.position + 2] == b"\0B"
+        self.position += 2 * self.binary
 
     def error(self, problem: str) -> KaldiEcError:
-        line = None if self.binary else self.data.count(b"\n", 0, self.position) + 1
+        has_lines = not self.binary and isinstance(self.data, bytes)
+        line = self.data.count(b"\n", 0, self.position) + 1 if has_lines else None
         problem = f"not a whole {self.what} ({problem} at byte {self.position})"
         return bad_file(self.path, problem, "Check the path, or copy or make the file again", line)
 
@@ -84,13 +95,32 @@ class ObjectReader:
 
     def matrix(self) -> np.ndarray:
         if self.binary:
-            size = 4 if self.expect("FM", "DM") == "FM" else 8
+            if (kind := self.expect("FM", "DM", "CM", "CM2", "CM3")).startswith("CM"):
+                return self._compressed(kind)
+            size = 4 if kind == "FM" else 8
             height, width = self.count(), self.count()
             return np.frombuffer(self.take(size * height * width), f"<f{size}").reshape(height, width)
         rows = [self._numbers(row) for row in _ROW_END.split(self._bracketed()) if row.strip()]
         if len({len(row) for row in rows}) > 1:
             raise self.error("a matrix has rows of different lengths")
         return np.array(rows) if rows else np.zeros((0, 0), np.float32)
+
+    def _compressed(self, kind: str) -> np.ndarray:
+        low, span, height, width = struct.unpack("<ffii", self.take(16))
+        if min(height, width) < 0 or not abs(low) + abs(span) < 1e30:
+            raise self.error("a compressed matrix is corrupt")
+        if not height * width:
+            return np.zeros((0, 0), np.float32)
+        if kind != "CM":
+            size = 2 if kind == "CM2" else 1
+            codes = np.frombuffer(self.take(size * height * width), f"<u{size}").reshape(height, width)
+            return (low + span / (256**size - 1) * codes).astype(np.float32)
+        # Each column has four quantiles, and a byte for each value that interpolates between them.
+        quantiles = low + span / 65535 * np.frombuffer(self.take(8 * width), "<u2").reshape(width, 4)
+        codes = np.frombuffer(self.take(height * width), np.uint8).reshape(width, height).T
+        piece, column = _PIECE[codes], np.arange(width)
+        below, above = quantiles[column, piece], quantiles[column, piece + 1]
+        return np.ascontiguousarray(below + (above - below) * _FRACTION[codes], np.float32)
 
     def _bracketed(self) -> bytes:
         self.expect("[")
@@ -100,6 +130,50 @@ class ObjectReader:
 
     def _numbers(self, text: bytes, dtype: type = np.float32) -> np.ndarray:
         try:
-            return np.array(text.split(), dtype)
+            with np.errstate(over="ignore"):
+                return np.array(text.split(), dtype)
         except (ValueError, OverflowError):
             raise self.error("expected numbers") from None
+
+
+class ObjectWriter:
+    """Builds what ``ObjectReader`` reads. Text keeps every bit of a number."""
+
+    def __init__(self, binary: bool = True) -> None:
+        self.binary = binary
+        self.data = bytearray(b"\0B" if binary else b"")
+
+    def tokens(self, *tokens: str) -> None:
+        self.data += "".join(f"{token} " for token in tokens).encode()
+
+    def newline(self) -> None:
+        if not self.binary:
+            self.data += b"\n"
+
+    def integer(self, *values: int) -> None:
+        for value in values:
+            self.data += struct.pack("<bi", 4, value) if self.binary else b"%d " % value
+
+    def real(self, value: float) -> None:
+        self.data += struct.pack("<bf", 4, value) if self.binary else _text([value])
+
+    def vector(self, values: np.ndarray) -> None:
+        if self.binary:
+            self._array("FV", values)
+        else:
+            self.data += b" [ " + _text(values.tolist()) + b"]\n"
+
+    def matrix(self, values: np.ndarray) -> None:
+        if self.binary:
+            self._array("FM", values)
+        else:
+            self.data += b" [" + b"".join(b"\n  " + _text(row) for row in values.tolist()) + b"]\n"
+
+    def _array(self, kind: str, values: np.ndarray) -> None:
+        self.tokens(kind)
+        self.integer(*values.shape)
+        self.data += values.astype("<f4").tobytes()
+
+
+def _text(values: Iterable[float]) -> bytes:
+    return b"".join(b"%.9g " % value for value in values)

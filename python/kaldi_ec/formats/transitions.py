@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_ec.errors import PathLike, bad_file
-from kaldi_ec.formats.objects import ObjectReader
+from kaldi_ec.formats.objects import ObjectReader, ObjectWriter
 from kaldi_ec.formats.text import parse_number, read_rows, require_file
+
+MAX_ID = 10_000_000  # of a phone or a pdf
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,25 @@ class TransitionModel:
         """True for the one transition that leaves a phone."""
         return self._table[5].astype(bool)
 
+    @cached_property
+    def first_id(self) -> dict[tuple[int, ...], int]:
+        """The first transition-id of each row of ``tuples``."""
+        starts = np.searchsorted(self.transition_state, np.arange(1, len(self.tuples) + 1))
+        return dict(zip(map(tuple, self.tuples.tolist()), starts.tolist()))
+
+    @cached_property
+    def self_loop(self) -> np.ndarray:
+        """The self-loop of the same transition-state, or 0 if it has none."""
+        loops = np.zeros(len(self.tuples) + 1, np.int32)
+        loops[self.transition_state[self.is_self_loop]] = np.flatnonzero(self.is_self_loop)
+        return loops[self.transition_state]
+
+    @cached_property
+    def log_leave(self) -> np.ndarray:
+        """The log-probability of not taking that self-loop."""
+        stay = np.exp(self.log_probs.astype(np.float64))[self.self_loop] * (self.self_loop > 0)
+        return np.log(np.maximum(1 - stay, 1e-10))
+
     def check_ids(self, tids: np.ndarray, source: PathLike) -> None:
         if len(tids) and not 1 <= tids.min() <= tids.max() <= self.num_ids:
             problem = f"has transition-ids up to {tids.max()}, and the model has {self.num_ids}"
@@ -113,7 +134,7 @@ def _binary_topology(reader: ObjectReader) -> dict[int, tuple[HmmState, ...]]:
     reader.expect("</Topology>")
     if not all(0 < p < len(entry_of) and 0 <= entry_of[p] < len(entries) for p in phones):
         raise reader.error("a phone has no topology")
-    return {int(phone): entries[entry_of[phone]] for phone in phones}
+    return {phone: entries[entry_of[phone]] for phone in sorted(phones.tolist(), key=entry_of.__getitem__)}
 
 
 def _text_topology(reader: ObjectReader) -> dict[int, tuple[HmmState, ...]]:
@@ -144,7 +165,11 @@ def _text_topology(reader: ObjectReader) -> dict[int, tuple[HmmState, ...]]:
 def parse_topology(reader: ObjectReader) -> dict[int, tuple[HmmState, ...]]:
     reader.expect("<Topology>")
     topology = _binary_topology(reader) if reader.binary else _text_topology(reader)
+    if not all(0 < phone <= MAX_ID for phone in topology):
+        raise reader.error("a phone is out of range")
     for states in set(topology.values()):
+        if len(states) < 2 or not all(0 <= p <= 1.01 for state in states for _, p in state.transitions):
+            raise reader.error("a topology entry is corrupt")
         if not all(0 <= target < len(states) for state in states for target, _ in state.transitions):
             raise reader.error("a transition leaves the topology")
     return topology
@@ -159,7 +184,7 @@ def parse_transition_model(reader: ObjectReader) -> TransitionModel:
     for _ in range(reader.count()):
         phone, state, pdf = reader.integer(), reader.integer(), reader.integer()
         loop_pdf = reader.integer() if kind == "<Tuples>" else pdf
-        if not 0 <= state < len(topology.get(phone, ())) or min(pdf, loop_pdf) < 0:
+        if not 0 <= state < len(topology.get(phone, ())) or not (0 <= pdf <= MAX_ID >= loop_pdf >= 0):
             raise reader.error("a transition-state is not in the topology")
         rows.append((phone, state, pdf, loop_pdf))
         num_ids += len(topology[phone][state].transitions)
@@ -168,9 +193,71 @@ def parse_transition_model(reader: ObjectReader) -> TransitionModel:
     log_probs = reader.vector()
     reader.expect("</LogProbs>")
     reader.expect("</TransitionModel>")
-    if not rows or len(log_probs) != num_ids + 1 or np.isnan(log_probs).any():
+    if not rows or len(log_probs) != num_ids + 1 or not (log_probs < 50).all():
         raise reader.error("the probabilities do not fit the transitions")
     return TransitionModel(topology, np.array(rows, np.int32), log_probs)
+
+
+def _put_topology(writer: ObjectWriter, topology: dict[int, tuple[HmmState, ...]]) -> None:
+    entries: dict[int, list[int]] = {}  # by identity, so that equal entries stay apart as they were read
+    for phone, states in topology.items():
+        entries.setdefault(id(states), []).append(phone)
+    two_classes = any(s.forward_class != s.self_loop_class for entry in topology.values() for s in entry)
+    writer.tokens("<Topology>")
+    if writer.binary:
+        entry_of = np.full(max(topology) + 1, -1)
+        for index, phones in enumerate(entries.values()):
+            entry_of[phones] = index
+        for values in (np.array(sorted(topology)), entry_of):
+            writer.integer(len(values))
+            writer.data += values.astype("<i4").tobytes()
+        writer.integer(*[-1] * two_classes, len(entries))
+    for phones in entries.values():
+        (_put_binary_entry if writer.binary else _put_text_entry)(writer, phones, topology, two_classes)
+    writer.tokens("</Topology>")
+
+
+def _put_binary_entry(
+    writer: ObjectWriter, phones: list[int], topology: dict[int, tuple[HmmState, ...]], two_classes: bool
+) -> None:
+    writer.integer(len(topology[phones[0]]))
+    for state in topology[phones[0]]:
+        writer.integer(state.forward_class, *[state.self_loop_class] * two_classes, len(state.transitions))
+        for target, probability in state.transitions:
+            writer.integer(target)
+            writer.real(probability)
+
+
+def _put_text_entry(
+    writer: ObjectWriter, phones: list[int], topology: dict[int, tuple[HmmState, ...]], two_classes: bool
+) -> None:
+    writer.tokens("\n<TopologyEntry>", "<ForPhones>", *map(str, phones), "</ForPhones>")
+    for index, state in enumerate(topology[phones[0]]):
+        writer.tokens(f"\n<State> {index}")
+        if state.forward_class >= 0 and two_classes:
+            writer.tokens(
+                f"<ForwardPdfClass> {state.forward_class} <SelfLoopPdfClass> {state.self_loop_class}"
+            )
+        elif state.forward_class >= 0:
+            writer.tokens(f"<PdfClass> {state.forward_class}")
+        writer.tokens(*(f"<Transition> {target} {p:.9g}" for target, p in state.transitions), "</State>")
+    writer.tokens("\n</TopologyEntry>")
+
+
+def put_transition_model(writer: ObjectWriter, model: TransitionModel) -> None:
+    writer.tokens("<TransitionModel>")
+    _put_topology(writer, model.topology)
+    is_hmm = all(s.forward_class == s.self_loop_class for entry in model.topology.values() for s in entry)
+    kind = "Triples" if is_hmm else "Tuples"
+    writer.tokens(f"<{kind}>")
+    writer.integer(len(model.tuples))
+    for row in model.tuples[:, : 3 if is_hmm else 4].tolist():
+        writer.newline()
+        writer.integer(*row)
+    writer.tokens(f"</{kind}>", "<LogProbs>")
+    writer.vector(model.log_probs)
+    writer.tokens("</LogProbs>", "</TransitionModel>")
+    writer.newline()
 
 
 def read_transition_model(path: PathLike) -> TransitionModel:

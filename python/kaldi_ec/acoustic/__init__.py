@@ -1,0 +1,1 @@
+"""Gaussian models: features, scoring, recognition, alignment and feature weights."""

@@ -1,0 +1,100 @@
+"""fMLLR: the affine transform of a speaker's features that makes them likeliest (Gales, 1998)."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from kaldi_ec.acoustic.likelihoods import gaussian_shares
+from kaldi_ec.formats.gmm import Mixtures
+from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.formats.transitions import TransitionModel
+from kaldi_ec.search.paths import distances, posteriors
+
+SILENCE_WEIGHT = 0.01
+PRIOR_FRAMES = 200.0
+_ITERATIONS = 20
+_PAIRS_AT_ONCE = 2048
+
+
+class Occupancy(NamedTuple):
+    """How far each frame belongs to each pdf, where that is not nil."""
+
+    frame: np.ndarray
+    pdf: np.ndarray
+    weight: np.ndarray
+
+
+def tid_frames(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
+    """The arc and the frame of every entry of ``lattice.tids``."""
+    sizes = np.diff(lattice.tid_first)
+    arc = np.repeat(np.arange(len(lattice)), sizes)
+    time = distances(lattice, sizes.astype(np.float64))[0].astype(np.int64)
+    return arc, (time[lattice.src] - lattice.tid_first[:-1])[arc] + np.arange(len(arc))
+
+
+def occupancy(
+    lattice: Lattice, lm_weight: float, model: TransitionModel, silence: Collection[int]
+) -> Occupancy:
+    """From the lattice's posteriors, with silence all but left out."""
+    arc, frame = tid_frames(lattice)
+    weight = posteriors(lattice, lattice.costs(lm_weight))[arc]
+    weight[np.isin(model.phone[lattice.tids], list(silence))] *= SILENCE_WEIGHT
+    pairs, which = np.unique(frame * model.num_pdfs + model.pdf[lattice.tids], return_inverse=True)
+    weight = np.bincount(which, weight)
+    kept = weight > 1e-3
+    return Occupancy(pairs[kept] // model.num_pdfs, pairs[kept] % model.num_pdfs, weight[kept])
+
+
+class FmllrStats:
+    """Starts from ``prior_frames`` that fit the model exactly, so little speech changes little."""
+
+    def __init__(self, mixtures: Mixtures, prior_frames: float = PRIOR_FRAMES) -> None:
+        self._mixtures, dim = mixtures, mixtures.dim
+        # Weighted models' mixture weights no longer sum to 1.
+        share = (
+            mixtures.weights / np.add.reduceat(mixtures.weights + 1e-30, mixtures.first[:-1])[mixtures.pdf]
+        )
+        share = share.astype(np.float64) * prior_frames / share.sum()
+        means = np.c_[mixtures.means, np.ones(len(share))]
+        precision = share[:, None] * mixtures.inv_vars
+        self._count = prior_frames
+        self._linear = (share[:, None] * mixtures.means_invvars).T @ means
+        self._quadratic = np.array([(means.T * column) @ means for column in precision.T])
+        self._quadratic[:, range(dim), range(dim)] += precision.T @ mixtures.variances
+
+    def add(self, features: np.ndarray, occupied: Occupancy, judge: Mixtures, judged: np.ndarray) -> None:
+        """The model ``judge``, on its features ``judged``, divides each pdf's frames among its Gaussians."""
+        size = (len(features), len(self._mixtures.weights))
+        precision, pull = np.zeros((2, *features.shape))
+        for begin in range(0, len(occupied.frame), _PAIRS_AT_ONCE):
+            frame, pdf, weight = (each[begin : begin + _PAIRS_AT_ONCE] for each in occupied)
+            shares = gaussian_shares(judge, judged[frame], pdf)
+            mass = (shares.share * weight[shares.pair]).astype(np.float32)
+            by_frame = csr_array((mass, (frame[shares.pair], shares.gaussian)), size)
+            precision += by_frame @ self._mixtures.inv_vars
+            pull += by_frame @ self._mixtures.means_invvars
+        extended = np.c_[features, np.ones(len(features))]
+        self._count += float(occupied.weight.sum())
+        # Not in place: a shallow copy of the starting statistics serves each speaker.
+        self._linear = self._linear + pull.T @ extended
+        self._quadratic = self._quadratic + [(extended.T * column) @ extended for column in precision.T]
+
+    def estimate(self) -> np.ndarray:
+        """Improve one row at a time; each has a closed form given the others."""
+        dim = self._mixtures.dim
+        matrix, inverse = np.eye(dim, dim + 1), np.eye(dim)
+        solvers = np.linalg.pinv(self._quadratic, hermitian=True)
+        for _ in range(_ITERATIONS):
+            for row, (solver, linear) in enumerate(zip(solvers, self._linear)):
+                cofactor = inverse[:, row]
+                direction = solver[:, :dim] @ cofactor
+                a, b = direction[:dim] @ cofactor, direction @ linear
+                # Of the two roots of a x² + b x = count, the one with the sign of b is the better.
+                step = 2 * self._count / (b + np.copysign(np.sqrt(b * b + 4 * a * self._count), b))
+                new = step * direction + solver @ linear
+                change = (new - matrix[row])[:dim] @ inverse
+                inverse = inverse - np.outer(cofactor, change / (1 + change[row]))
+                matrix[row] = new
+        return (matrix if np.isfinite(matrix).all() else np.eye(dim, dim + 1)).astype(np.float32)

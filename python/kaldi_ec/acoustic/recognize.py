@@ -1,0 +1,116 @@
+"""The ``recognize`` stage: lattices from a Gaussian model, as steps/decode.sh makes them."""
+
+import logging
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_ec.acoustic.adaptation import adapt, check_choice, split_speakers, write_transforms
+from kaldi_ec.acoustic.decoder import Decoder, read_graph
+from kaldi_ec.acoustic.features import Features
+from kaldi_ec.acoustic.model_dir import ModelDir
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
+from kaldi_ec.formats.data_dir import read_data_dir
+from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.formats.lattice_archive import LatticeWriter, finish_decode_dir
+from kaldi_ec.formats.output import output_dir
+from kaldi_ec.formats.text import read_text, require_file
+from kaldi_ec.jobs import run_jobs, split
+from kaldi_ec.progress import progress
+from kaldi_ec.search.paths import best_path
+from kaldi_ec.search.viterbi import Beams
+
+log = logging.getLogger(__name__)
+
+_DEFAULTS = Beams()
+
+
+def recognize(
+    *,
+    graph: PathLike,
+    am: PathLike,
+    data: PathLike,
+    out: PathLike,
+    transform_dir: PathLike | None = None,
+    fmllr: bool = False,
+    model: PathLike | None = None,
+    mfcc_config: PathLike | None = None,
+    beam: float = _DEFAULTS.beam,
+    lattice_beam: float = _DEFAULTS.lattice_beam,
+    max_active: int = _DEFAULTS.max_active,
+    acwt: float = _DEFAULTS.acwt,
+    nj: int = 1,
+    cmd: str | None = None,
+) -> None:
+    """Write ``lat.*.gz`` and ``text`` (the best paths at ``acwt``) for the utterances of ``data``.
+
+    ``fmllr`` estimates each speaker's transform without transcripts, and writes ``trans.*`` too.
+    """
+    beams = Beams(beam, lattice_beam, max_active, acwt)
+    if not all(0 < value < 2**31 for value in beams):
+        raise KaldiEcError("--beam, --lattice-beam, --max-active and --acwt must be finite and above 0.")
+    model_dir, data_dir = ModelDir(am, model, mfcc_config), read_data_dir(data)
+    check_choice(model_dir, transform_dir, fmllr)
+    parts = split_speakers(data_dir, nj) if fmllr else split(data_dir.utterances, nj)
+    paths = {"graph": graph, "am": am, "data": data, "transform_dir": transform_dir}
+    paths |= {"model": model, "mfcc_config": mfcc_config}
+    shared = {name: path and os.fspath(path) for name, path in paths.items()} | {
+        "beams": beams,
+        "fmllr": fmllr,
+    }
+    with output_dir(out, "recognize", paths.values()) as staging:
+        results = run_jobs(_recognize, [shared | {"utterances": part} for part in parts], staging, cmd)
+        failed, partial = ([utt for result in results for utt in result[kind]] for kind in (0, 1))
+        if len(failed) == len(data_dir.utt2spk):
+            raise bad_file(data, "no utterance could be recognised", "Check that the audio is not empty")
+        warn_count(log, failed, "utterances have no lattice: they lack features, or are too short")
+        warn_count(log, partial, "utterances did not reach the end of the graph, and got a partial result")
+        finish_decode_dir(staging, len(parts))
+        log.info("recognised %d utterances into %s", len(data_dir.utt2spk) - len(failed), out)
+
+
+def _silence(graph: Path) -> list[int]:
+    fix = "--fmllr needs the silence phones: copy the file from the lang dir"
+    path = require_file((graph.parent if graph.is_file() else graph) / "phones" / "silence.csl", fix)
+    return [int(phone) for phone in re.findall("[0-9]{1,9}", read_text(path))]
+
+
+def _recognize(
+    job: int, out: Path, utterances: list[str], fmllr: bool, **given: Any
+) -> tuple[list[str], list[str]]:
+    """Returns the utterances with no lattice, and those with a partial one."""
+    am, beams = ModelDir(given["am"], given["model"], given["mfcc_config"]), Beams(*given["beams"])
+    graph, words = read_graph(given["graph"], am)
+    features = Features(read_data_dir(given["data"]), am, given["transform_dir"])
+    decoder = Decoder(graph, am.model)
+    if fmllr:
+        unadapted = Decoder(graph, am.unadapted_model) if am.is_speaker_adapted else decoder
+        # The narrow beams of steps/decode_fmllr.sh's first pass: only posteriors are wanted.
+        narrow = Beams(
+            min(beams.beam, 10.0), min(beams.lattice_beam, 4.0), min(beams.max_active, 2000), beams.acwt
+        )
+
+        def search(utt: str, frames: np.ndarray, is_first: bool) -> Lattice:
+            return (unadapted if is_first else decoder).decode(utt, frames, narrow)[0]
+
+        adapt(features, am, utterances, search, 1 / beams.acwt, _silence(Path(given["graph"])))
+        write_transforms(out / f"trans.{job}", features, utterances)
+    failed, partial = [], []
+    with (
+        LatticeWriter(out / f"lat.{job}.gz") as writer,
+        open(out / f"text.{job}", "w", encoding="utf-8") as text,
+    ):
+        for utt in progress(utterances, "recognising"):
+            lattice, complete = decoder.decode(utt, features[utt], beams)
+            best = lattice.words(best_path(lattice, lattice.costs(1 / beams.acwt)))
+            print(utt, *(words[word] for word in best), file=text)
+            if not len(lattice):
+                failed.append(utt)
+                continue
+            writer.write(utt, lattice)
+            if not complete:
+                partial.append(utt)
+    return failed, partial

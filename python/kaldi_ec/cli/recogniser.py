@@ -1,0 +1,68 @@
+"""The embedded recogniser: ``make-graph``, ``recognize`` and ``align``."""
+
+from typing import Any
+
+import click
+
+from kaldi_ec.cli import options
+from kaldi_ec.cli.options import PATH, POSITIVE
+
+transform_dir = click.option("--transform-dir", type=PATH, help="Dir with the speakers' fMLLR trans.* files.")
+mfcc_config = click.option(
+    "--mfcc-config",
+    type=PATH,
+    help="MFCC options, for DATA without feats.scp; AM/mfcc.conf or conf/mfcc.conf if not given.",
+)
+
+
+@options.command("make-graph", "lang", "am", "graph")
+@click.option(
+    "--phone-bigram", type=PATH, help="Recognise phones, with a bigram from this alignment or data dir."
+)
+@click.option(
+    "--self-loop-scale", type=click.FloatRange(min=0), help="0.1 if not given, or 1 for a chain model."
+)
+@click.option(
+    "--max-growth", type=POSITIVE, default=10.0, help="Stop a determinization that grows this many times."
+)
+def make_graph(**given: Any) -> None:
+    """Make GRAPH/HCLG.fst from a lang dir and a model dir, without Kaldi."""
+    from kaldi_ec.graph.make_graph import make_graph
+
+    make_graph(**given)
+
+
+@options.command("recognize", "graph", "am", "data", "out")
+@transform_dir
+@click.option("--fmllr", is_flag=True, help="Estimate each speaker's transform first, and write trans.*.")
+@click.option(
+    "--model", type=PATH, help="Score with this file, such as AM/final.alimdl, and not AM/final.mdl."
+)
+@mfcc_config
+@click.option("--beam", type=POSITIVE, default=13.0, help="Beam of the search.")
+@click.option("--lattice-beam", type=POSITIVE, default=6.0, help="Beam of the lattices.")
+@click.option("--max-active", type=click.IntRange(min=1), default=7000, help="Most states kept in a frame.")
+@click.option("--acwt", type=POSITIVE, default=0.083333, help="Acoustic scale, for pruning and for OUT/text.")
+@options.nj
+@options.cmd
+def recognize(**given: Any) -> None:
+    """Decode DATA with a Gaussian model into lattices and text, without Kaldi."""
+    from kaldi_ec.acoustic.recognize import recognize
+
+    recognize(**given)
+
+
+@options.command("align", "data", "lang", "am", "out_ali")
+@transform_dir
+@click.option("--fmllr", is_flag=True, help="Estimate each speaker's transform from the transcripts.")
+@mfcc_config
+@options.nj
+@options.cmd
+def align(**given: Any) -> None:
+    """Align DATA to its transcripts into a Kaldi alignment dir, without Kaldi."""
+    from kaldi_ec.acoustic.align import align
+
+    align(**given)
+
+
+COMMANDS = [make_graph, recognize, align]

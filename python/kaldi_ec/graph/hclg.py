@@ -1,0 +1,64 @@
+"""Decoding and alignment graphs from FSTs in memory."""
+
+import logging
+from collections.abc import Collection, Sequence
+
+import kaldifst
+import numpy as np
+
+from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
+from kaldi_ec.graph.hmm import Hmms, add_self_loops
+from kaldi_ec.graph.optimize import MAX_GROWTH, GraphError, determinize, minimize, push, remove_local_epsilons
+
+log = logging.getLogger(__name__)
+
+
+def _logged(name: str, fst: Fst) -> Fst:
+    log.info("%s: %d states, %d arcs", name, fst.num_states, len(fst.arcs))
+    return fst
+
+
+def compile_lg(lexicon: Fst, grammar: Fst, max_growth: float = MAX_GROWTH) -> Fst:
+    """``lexicon`` has disambiguation symbols. Raises GraphError."""
+    lg = kaldifst.compose(to_kaldifst(lexicon.sorted_by("olabel")), to_kaldifst(grammar.sorted_by("ilabel")))
+    if not lg.num_states:
+        raise GraphError("the lexicon can say no sentence of the grammar")
+    return _logged("LG", push(minimize(determinize(_logged("L o G", from_kaldifst(lg)), max_growth))))
+
+
+def compile_hclg(
+    lg: Fst,
+    disambig: Collection[int],
+    hmms: Hmms,
+    self_loop_scale: float = 0.1,
+    max_growth: float = MAX_GROWTH,
+) -> Fst:
+    """``lg`` is deterministic, and reads phones and the symbols ``disambig``. Raises GraphError."""
+    clg, windows = hmms.in_context(to_kaldifst(lg), disambig)
+    hclg = determinize(hmms.expand(_logged("CLG", clg), windows), max_growth)
+    hclg.arcs["ilabel"][hclg.arcs["ilabel"] > hmms.transitions.num_ids] = 0
+    return _logged(
+        "HCLG", add_self_loops(minimize(remove_local_epsilons(hclg)), hmms.transitions, self_loop_scale)
+    )
+
+
+class TranscriptGraphs:
+    """Makes the graph of one transcript, with every pronunciation and optional silence."""
+
+    def __init__(
+        self, lexicon: Fst, disambig: Collection[int], hmms: Hmms, self_loop_scale: float = 0.1
+    ) -> None:
+        arcs = lexicon.arcs.copy()
+        arcs["ilabel"][np.isin(arcs["ilabel"], list(disambig))] = 0
+        self._lexicon = to_kaldifst(
+            Fst(lexicon.start, lexicon.first, arcs, lexicon.final).sorted_by("olabel")
+        )
+        self._hmms, self._scale = hmms, self_loop_scale
+
+    def __call__(self, words: Sequence[int]) -> Fst | None:
+        """None if the lexicon cannot say the words."""
+        phones = kaldifst.compose(self._lexicon, kaldifst.make_linear_acceptor(list(words)))
+        if not phones.num_states:
+            return None
+        graph = self._hmms.expand(*self._hmms.in_context(phones, ()))
+        return add_self_loops(graph, self._hmms.transitions, self._scale)

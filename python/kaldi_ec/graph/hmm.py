@@ -1,0 +1,130 @@
+"""The H and C of HCLG: from an FST over phones to one over transition-ids."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import kaldifst
+import numpy as np
+
+from kaldi_ec.errors import KaldiEcError, bad_file
+from kaldi_ec.formats.fst import ARC, Fst, from_kaldifst
+from kaldi_ec.formats.lattice import gather_strings
+from kaldi_ec.formats.text import require_file
+from kaldi_ec.formats.transitions import TransitionModel
+from kaldi_ec.formats.tree import read_tree
+
+# An HMM is a list of (source, target, transition-id, cost). It starts and ends in the states of the
+# arc that it replaces; its own states count from 0.
+_Hmm = list[tuple[int, int, int, float]]
+_ENTRY, _EXIT = -1, -2
+
+
+class Hmms:
+    """The HMM of each phone in context, from a model dir's tree and a transition model."""
+
+    def __init__(self, am: Path, transitions: TransitionModel) -> None:
+        self.transitions = transitions
+        self._path = require_file(am / "tree", "Give the model dir as Kaldi's training left it")
+        self.tree = read_tree(self._path)
+        if self.tree.num_pdfs != transitions.num_pdfs:
+            raise self._misfit(f"it has {self.tree.num_pdfs} pdfs, and the model {transitions.num_pdfs}")
+        self._classes = {
+            phone: sorted({c for s in states for c in (s.forward_class, s.self_loop_class) if c >= 0})
+            for phone, states in transitions.topology.items()
+        }
+        self._known: dict[tuple[int, ...], _Hmm] = {}
+
+    def _misfit(self, detail: str) -> KaldiEcError:
+        problem = f"does not fit the model beside it: {detail}"
+        return bad_file(self._path, problem, "Copy tree and final.mdl from one model dir")
+
+    def _hmm(self, window: Sequence[int]) -> _Hmm:
+        """Without self-loops, and with the other transitions' probabilities made to sum to 1."""
+        model, phone = self.transitions, window[self.tree.centre]
+        pdfs = {index: self.tree.pdf(window, index) for index in self._classes[phone]}
+        if (key := (phone, *pdfs.values())) in self._known:
+            return self._known[key]
+        states, arcs = model.topology[phone], []
+        for index, state in enumerate(states):
+            row = (phone, index, pdfs.get(state.forward_class, -1), pdfs.get(state.self_loop_class, -1))
+            if state.forward_class >= 0 and row not in model.first_id:
+                raise self._misfit(f"the model has no state for the phones {list(window)}")
+            for offset, (target, probability) in enumerate(state.transitions):
+                tid = model.first_id[row] + offset if state.forward_class >= 0 else 0
+                cost = (
+                    model.log_leave[tid] - model.log_probs[tid] if tid else -np.log(max(probability, 1e-30))
+                )
+                if target != index:
+                    arcs.append((index, _EXIT if target == len(states) - 1 else target, tid, float(cost)))
+        # State 0 is only needed apart from the entry if some transition returns to it.
+        used = sorted({target for _, target, _, _ in arcs} - {_EXIT})
+        number = {_EXIT: _EXIT} | {state: rank for rank, state in enumerate(used)}
+        hmm = [(_ENTRY, number[b], tid, cost) for a, b, tid, cost in arcs if a == 0]
+        hmm += [(number[a], number[b], tid, cost) for a, b, tid, cost in arcs if a in number]
+        return self._known.setdefault(key, hmm)
+
+    def in_context(self, phones: Any, disambig: Collection[int]) -> tuple[Fst, list[list[int]]]:
+        """C composed with a ``kaldifst`` FST, and the window of phones that each input label is."""
+        clg, windows = kaldifst.compose_context(sorted(disambig), self.tree.width, self.tree.centre, phones)
+        return from_kaldifst(clg), windows
+
+    def expand(self, clg: Fst, windows: list[list[int]]) -> Fst:
+        """Replace each arc by its HMM. Disambiguation symbols become labels above the transition-ids."""
+        rows: _Hmm = []
+        spans: dict[int, int] = {}
+        first, kind = [0], []
+        for label, window in enumerate(windows):
+            if len(window) == self.tree.width and window[self.tree.centre] > 0:
+                hmm = self._hmm(window)
+                identity = id(hmm)
+            else:
+                hmm, identity = (
+                    [(_ENTRY, _EXIT, self.transitions.num_ids + label if window else 0, 0.0)],
+                    -label,
+                )
+            if identity not in spans:
+                spans[identity] = len(spans)
+                rows += hmm
+                first.append(len(rows))
+            kind.append(spans[identity])
+        source, target, tid = np.array([row[:3] for row in rows], np.int32).T
+        cost = np.array([row[3] for row in rows], np.float32)
+        kinds = np.array(kind)[clg.arcs["ilabel"]]
+        inner = np.maximum(np.maximum.reduceat(target, first[:-1]) + 1, 0)[kinds]
+        bounds, row = gather_strings(np.array(first), np.arange(len(rows)), kinds)
+        parent = np.repeat(np.arange(len(kinds)), np.diff(bounds))
+        base, old = (clg.num_states + np.cumsum(inner) - inner)[parent], clg.arcs[parent]
+        enters = source[row] == _ENTRY
+        arcs = np.empty(len(row), ARC)
+        arcs["ilabel"], arcs["olabel"] = tid[row], old["olabel"] * enters
+        arcs["weight"] = cost[row] + np.where(enters, old["weight"], 0)
+        arcs["dst"] = np.where(target[row] == _EXIT, old["dst"], base + target[row])
+        src = np.where(enters, clg.src[parent], base + source[row])
+        return Fst.from_arrays(clg.start, src, arcs, np.r_[clg.final, np.full(inner.sum(), np.inf)])
+
+
+def add_self_loops(fst: Fst, model: TransitionModel, scale: float) -> Fst:
+    """Each state's self-loop comes after the transition that leaves it, as Kaldi reorders them."""
+    src, arcs, size = fst.src, fst.arcs.copy(), fst.num_states
+    loop_in, dst = model.self_loop[arcs["ilabel"]], arcs["dst"].astype(np.int64)
+    loop = np.zeros(size, np.int32)
+    loop[dst] = loop_in
+    loop[fst.start] = 0
+    mixed = np.bincount(dst[loop[dst] != loop_in], minlength=size) > 0
+    loop[mixed] = 0
+    # A state that needs several self-loops gets a new state before it for each.
+    moved = np.flatnonzero(mixed[dst] & (loop_in > 0))
+    pairs, which = np.unique(dst[moved] * (model.num_ids + 1) + loop_in[moved], return_inverse=True)
+    arcs["dst"][moved] = size + which
+    links = np.zeros(len(pairs), ARC)
+    links["dst"], new_loops = np.divmod(pairs, model.num_ids + 1)
+    src, arcs = np.r_[src, size + np.arange(len(pairs))], np.concatenate([arcs, links])
+    loop, final = np.r_[loop, new_loops], np.r_[fst.final, np.full(len(pairs), np.inf)]
+    leaving = -scale * model.log_leave[loop]
+    arcs["weight"] += leaving[src]
+    looping = np.flatnonzero(loop)
+    loops = np.zeros(len(looping), ARC)
+    loops["ilabel"], loops["dst"] = loop[looping], looping
+    loops["weight"] = -scale * model.log_probs[loop[looping]]
+    return Fst.from_arrays(fst.start, np.r_[src, looping], np.concatenate([arcs, loops]), final + leaving)

@@ -1,0 +1,325 @@
+"""Frame-synchronous beam search through an HCLG, giving a lattice.
+
+Pruning follows Kaldi's lattice decoder. Unlike it, the forward pass keeps no links, only each
+frame's states and costs. The backward pass finds the few links within the lattice beam again, by
+following the graph's arcs in reverse from the states that survive.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.lattice import Lattice, empty_lattice, make_lattice
+from kaldi_ec.jit import inline, kernel
+
+MAX_TOKENS = 1 << 28  # states kept over all frames of one utterance, 8 bytes each
+MIN_ACTIVE = 200
+_BEAM_DELTA = 0.5
+_BINS = 1024
+_INF = np.float32(np.inf)
+# Unsigned, so that compiled code does not test each index for being negative.
+_ARC = np.dtype([("state", "u4"), ("column", "u4"), ("weight", "f4")])
+_TOKEN = np.dtype([("state", "u4"), ("cost", "f4")])
+
+
+class Beams(NamedTuple):
+    """The defaults are those of steps/decode.sh."""
+
+    beam: float = 13.0
+    lattice_beam: float = 6.0
+    max_active: int = 7000
+    acwt: float = 0.083333
+
+
+class TooLongError(Exception):
+    """The search needs more than ``MAX_TOKENS``."""
+
+
+@inline
+def _cost_of_rank(
+    costs: np.ndarray, size: int, low: float, high: float, rank: int, bins: np.ndarray
+) -> float:
+    """A cost that a little over ``rank`` of ``costs[:size]`` are below."""
+    for i in range(_BINS):
+        bins[i] = 0
+    step = (high - low) / (_BINS - 2) + 1e-6
+    for i in range(size):
+        bins[np.uint32(min((costs[i] - low) * (1 / step), _BINS - 1))] += 1
+    for i in range(_BINS):
+        rank -= bins[i]
+        if rank <= 0:
+            return low + (i + 1) * step
+    return high
+
+
+@kernel
+def _forward(
+    first: np.ndarray,
+    arcs: np.ndarray,
+    with_epsilons: int,
+    start: int,
+    scores: np.ndarray,
+    scale: float,
+    beam: float,
+    max_active: int,
+    cost: np.ndarray,
+    work: np.ndarray,
+    costs: np.ndarray,
+    tokens: np.ndarray,
+    frame_first: np.ndarray,
+    offsets: np.ndarray,
+    resume: int,
+) -> int:
+    """Fill ``tokens`` from frame ``resume`` on. Returns the frames done: fewer if room ran out.
+
+    ``cost`` is infinite for every state, before and after. ``offsets[t]`` holds frame ``t``'s least
+    cost, which is taken off its tokens, and the beam and cutoff with which they are expanded.
+    """
+    active, stack, queued = work[0], work[1], work[2]
+    bins = np.empty(_BINS, np.int32)
+    for frame in range(resume, len(scores) + 1):
+        limit, size = np.float32(beam), 0
+        if frame == 0:
+            active[0], cost[start], size = start, 0, 1
+        else:
+            row, width, cutoff = scores[frame - 1], offsets[frame - 1, 1], offsets[frame - 1, 2]
+            factor, limit = np.float32(-scale), _INF
+            # A first limit from the best token spares most of the others' arcs.
+            for token in range(frame_first[frame - 1], frame_first[frame]):
+                if tokens[token].cost == 0:
+                    state = tokens[token].state
+                    for a in range(first[state, 0], first[state, 1]):
+                        limit = min(limit, arcs[a].weight + factor * row[arcs[a].column] + width)
+                    break
+            for token in range(frame_first[frame - 1], frame_first[frame]):
+                state, before = tokens[token].state, tokens[token].cost
+                if before > cutoff:
+                    continue
+                for a in range(first[state, 0], first[state, 1]):
+                    # Free of branches: which way they would go cannot be predicted.
+                    arc = arcs[a]
+                    new = before + arc.weight + factor * row[arc.column]
+                    new = new if new < limit else _INF
+                    old = cost[arc.state]
+                    cost[arc.state] = new if new < old else old
+                    active[np.uint32(size)] = arc.state
+                    size += (old == _INF) & (new != _INF)
+                    limit = new + width if new + width < limit else limit
+        depth = 0
+        for i in range(size):
+            stack[np.uint32(depth)] = active[i]
+            depth += active[i] < with_epsilons
+        for i in range(depth):
+            queued[stack[i]] = 1
+        while depth:
+            depth -= 1
+            state = stack[depth]
+            queued[state], before = 0, cost[state]
+            if before >= limit:
+                continue
+            for a in range(first[state, 1], first[state + 1, 0]):
+                new, target = before + arcs[a].weight, arcs[a].state
+                if new < limit and new < cost[target]:
+                    active[np.uint32(size)] = target
+                    size += cost[target] == _INF
+                    cost[target] = new
+                    if target < with_epsilons and not queued[target]:
+                        stack[depth], queued[target] = target, 1
+                        depth += 1
+        low, high = _INF, -_INF
+        for i in range(size):
+            costs[i], cost[active[i]] = cost[active[i]], _INF
+            low, high = min(low, costs[i]), max(high, costs[i])
+        at = frame_first[frame]
+        if not size or at + size >= len(tokens):
+            return frame if size else -frame
+        inside = 0
+        for i in range(size):
+            inside += costs[i] - low <= beam
+        keep = beam
+        if size <= min(MIN_ACTIVE, max_active):
+            keep = np.inf
+        elif inside > max_active:
+            keep = _cost_of_rank(costs, size, low, low + min(beam, high - low), max_active, bins) - low
+        elif inside < min(MIN_ACTIVE, max_active):
+            keep = _cost_of_rank(costs, size, low, high, min(MIN_ACTIVE, max_active), bins) - low
+        offsets[frame, 0], offsets[frame, 2] = low, np.inf if frame == len(scores) else keep
+        offsets[frame, 1] = beam if keep == beam else keep + _BEAM_DELTA
+        for i in range(size):
+            # A state beyond the cutoff may still be where an epsilon arc of negative cost came from.
+            tokens[np.uint32(at)].state, tokens[np.uint32(at)].cost = active[i], costs[i] - low
+            at += (costs[i] - low <= offsets[frame, 2]) | (active[i] < with_epsilons)
+        frame_first[frame + 1] = at
+    return len(scores) + 1
+
+
+@kernel
+def _backward(
+    first: np.ndarray,
+    arcs: np.ndarray,
+    scores: np.ndarray,
+    scale: float,
+    beam: float,
+    final: np.ndarray,
+    slot: np.ndarray,
+    tokens: np.ndarray,
+    frame_first: np.ndarray,
+    offsets: np.ndarray,
+    links: np.ndarray,
+) -> int:
+    """Fill ``links`` with (source, target, arc, frame) and return their number, or -1 for lack of room.
+
+    ``first`` and ``arcs`` are the reversed graph, and ``final`` is how much worse than the best it
+    is to end in each token of the last frame. Node 0 is the end; an arc into it is -1 - token.
+    """
+    last = len(frame_first) - 2
+    most = 1
+    for frame in range(last + 1):
+        most = max(most, frame_first[frame + 1] - frame_first[frame])
+    # For the tokens of this frame and the next: the best path through each, less the best of all.
+    extras = np.full((2, most), np.inf)
+    nodes, alives = np.empty((2, most), np.int32), np.empty((2, most), np.int32)
+    num_links, num_nodes, num_later = 0, 1, 0
+    for frame in range(last, -1, -1):
+        begin, size = frame_first[frame], frame_first[frame + 1] - frame_first[frame]
+        here, there = frame % 2, 1 - frame % 2
+        extra, node, alive, num_alive = extras[here], nodes[here], alives[here], 0
+        for i in range(size):
+            slot[tokens[np.uint32(begin + i)].state] = i
+        for i in range(size if frame == last else 0):
+            if final[i] <= beam:
+                if num_links == len(links):
+                    return -1
+                extra[i], node[i], alive[num_alive] = final[i], num_nodes, i
+                links[num_links, 0], links[num_links, 1], links[num_links, 2] = num_nodes, 0, -1 - i
+                num_links, num_nodes, num_alive = num_links + 1, num_nodes + 1, num_alive + 1
+        # Sweep 0 follows emitting arcs back from the next frame. The others follow epsilon arcs
+        # within this frame, again and again until nothing improves; only the last one's links stay.
+        sweep, improved, settled = 0, True, num_links
+        while improved:
+            side, improved, num_links, k = here if sweep else there, sweep == 0, settled, 0
+            while k < (num_alive if sweep else num_later):
+                j = alives[side, k]
+                k += 1
+                token = tokens[(begin if sweep else begin + size) + j]
+                base = extras[side, j] - token.cost - (0 if sweep else offsets[frame + 1, 0])
+                low = first[token.state, 1] if sweep else first[token.state, 0]
+                for a in range(low, first[token.state + 1, 0] if sweep else first[token.state, 1]):
+                    i = np.int64(slot[arcs[a].state])
+                    if i >= size or tokens[begin + i].state != arcs[a].state:
+                        continue
+                    through = base + tokens[begin + i].cost + arcs[a].weight
+                    if not sweep:
+                        through -= scale * scores[frame, arcs[a].column]
+                    if through < extras[side, j] + 1e-3:  # rounding must not add up along a path
+                        through = extras[side, j]
+                    if through > beam:
+                        continue
+                    if num_links == len(links):
+                        return -1
+                    if extra[i] == np.inf:
+                        node[i], alive[num_alive] = num_nodes, i
+                        num_nodes, num_alive = num_nodes + 1, num_alive + 1
+                    elif through < extra[i]:
+                        improved = True
+                    extra[i] = min(extra[i], through)
+                    links[num_links, 0], links[num_links, 1] = node[i], nodes[side, j]
+                    links[num_links, 2], links[num_links, 3] = a, frame
+                    num_links += 1
+            settled, sweep = settled if sweep else num_links, sweep + 1
+        for k in range(num_later):
+            extras[there, alives[there, k]] = np.inf
+        num_later = num_alive
+    slot[0] = nodes[0, 0]  # the start is frame 0's first token
+    return num_links
+
+
+def _grouped(owner: np.ndarray, is_epsilon: np.ndarray, num_states: int) -> tuple[np.ndarray, np.ndarray]:
+    """An order of the arcs, and where in it each state's emitting arcs and epsilon arcs begin."""
+    key = 2 * owner.astype(np.int64) + is_epsilon
+    first = np.append(0, np.cumsum(np.bincount(key, minlength=2 * num_states + 1)))
+    return np.argsort(key, kind="stable"), first.astype(np.uint32).reshape(-1, 2)
+
+
+def has_epsilon_cycle(graph: Fst) -> bool:
+    silent = graph.arcs["ilabel"] == 0
+    src, dst = graph.src[silent], graph.arcs["dst"][silent]
+    edges = coo_array((np.ones(len(src), bool), (src, dst)), (graph.num_states,) * 2)
+    return bool((src == dst).any() or connected_components(edges, connection="strong")[0] < graph.num_states)
+
+
+class Viterbi:
+    """Searches a graph without epsilon cycles. Input label ``i`` is scored by ``scores[:, column[i]]``."""
+
+    def __init__(self, graph: Fst, column: np.ndarray) -> None:
+        size, is_epsilon, src = graph.num_states, graph.arcs["ilabel"] == 0, graph.src
+        # States with epsilon arcs are numbered first, so that telling them apart reads no memory.
+        plain = np.bincount(src[is_epsilon], minlength=size) == 0
+        old = np.argsort(plain, kind="stable")
+        new = np.empty(size, np.uint32)
+        new[old] = np.arange(size)
+        self._with_epsilons, self._start = size - int(plain.sum()), int(new[graph.start])
+        self._final = graph.final[old]
+        src, dst = new[src], new[graph.arcs["dst"]]
+        arcs = np.empty(len(src), _ARC)
+        arcs["column"], arcs["weight"] = column[graph.arcs["ilabel"]] * ~is_epsilon, graph.arcs["weight"]
+        order, self._first = _grouped(src, is_epsilon, size)
+        arcs["state"] = dst
+        self._arcs = arcs[order]
+        order, self._first_in = _grouped(dst, is_epsilon, size)
+        arcs["state"] = src
+        self._arcs_in, self._labels_in = arcs[order], graph.arcs[order]
+        self._cost, self._costs = np.full((2, size), np.inf, np.float32)
+        self._work, self._slot = np.zeros((3, size + 1), np.uint32), np.zeros(size, np.uint32)
+        self._tokens, self._links = np.empty(1 << 16, _TOKEN), np.empty((1 << 12, 4), np.int32)
+
+    def _run_forward(self, scores: np.ndarray, beams: Beams) -> tuple[np.ndarray, np.ndarray] | None:
+        frame_first, offsets = np.zeros(len(scores) + 2, np.int64), np.zeros((len(scores) + 2, 3), np.float32)
+        graph = (self._first, self._arcs, self._with_epsilons, self._start)
+        pruning = (float(beams.acwt), float(beams.beam), int(beams.max_active))
+        done = 0
+        while True:
+            tables = (self._cost, self._work, self._costs, self._tokens, frame_first, offsets)
+            done = _forward(*graph, scores, *pruning, *tables, done)
+            if not 0 <= done <= len(scores):
+                return (frame_first, offsets) if done > 0 else None
+            if len(self._tokens) >= MAX_TOKENS:
+                raise TooLongError
+            used, self._tokens = self._tokens[: frame_first[done]], np.empty(4 * len(self._tokens), _TOKEN)
+            self._tokens[: len(used)] = used
+
+    def search(self, scores: np.ndarray, beams: Beams) -> tuple[Lattice, bool]:
+        """A lattice with an arc for each graph arc taken, and whether it ends in final states.
+
+        If none is reached, any state will do. ``scores`` has a row of log-likelihoods for each frame.
+        """
+        if not len(scores) or (passed := self._run_forward(scores, beams)) is None:
+            return empty_lattice(), False
+        frame_first, offsets = passed
+        last = self._tokens[frame_first[-2] : frame_first[-1]]
+        final = self._final[last["state"]].astype(np.float64)
+        if not (complete := bool(np.isfinite(final).any())):
+            final[:] = 0
+        total = final + last["cost"]
+        inputs = (self._first_in, self._arcs_in, scores, float(beams.acwt), float(beams.lattice_beam))
+        tables = (total - total.min(), self._slot, self._tokens, frame_first, offsets)
+        while (count := _backward(*inputs, *tables, self._links)) < 0:
+            if len(self._links) >= MAX_TOKENS // 16:
+                raise TooLongError
+            self._links = np.empty((4 * len(self._links), 4), np.int32)
+        src, dst, arc, frame = self._links[:count].T
+        ending = np.flatnonzero(arc < 0)
+        taken = self._labels_in[np.maximum(arc, 0)]
+        taken[ending] = 0
+        graph = taken["weight"].astype(np.float64)
+        graph[ending] = final[-1 - arc[ending]]
+        emits = taken["ilabel"] > 0
+        acoustic = np.zeros(count)
+        acoustic[emits] = -scores[frame[emits], self._arcs_in["column"][arc[emits]]]
+        strings = (np.append(0, np.cumsum(emits)), taken["ilabel"][emits])
+        return make_lattice(
+            src, dst, taken["olabel"], graph, acoustic, 0, strings, int(self._slot[0])
+        ), complete
