@@ -60,7 +60,7 @@ def sclite_nce(references, ctm, folder):
     (folder / "stm").write_text("".join(lines))
     command = [*program, "-r", folder / "stm", "stm", "-h", ctm, "ctm", "-o", "sum", "stdout"]
     report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-    return float(re.search(r"Sum/Avg.*\|\s*(\S+)\s*\|", report)[1])
+    return float(re.search(r"Sum/Avg.*\| *(\S+) *\|", report)[1])
 
 
 def test_nce_is_sclites(tmp_path):
