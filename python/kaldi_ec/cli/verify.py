@@ -1,0 +1,63 @@
+"""Confidences and rejection: ``train-verifier`` and ``verify``."""
+
+from typing import Any
+
+import click
+
+from kaldi_ec.cli import options
+from kaldi_ec.cli.options import PATH
+
+confusions = click.option(
+    "--confusions", type=PATH, help="MODEL or PRIOR: also weigh how well the heard phones fit each word."
+)
+
+
+@options.command("train-verifier", "data", "lang", "ali", "verifier")
+@click.option("--tune-data", type=PATH, help="Held-out transcribed speech; its speakers are adapted to.")
+@click.option("--tune-decode", type=PATH, help="Word decode dir of --tune-data, with the grammar of use.")
+@click.option(
+    "--tune-phones", type=PATH, help="Phone decode dir of --tune-data; any PHONES with --confusions."
+)
+@confusions
+@click.option(
+    "--features",
+    type=click.Choice(["local", "compressed", "mfcc"]),
+    default="local",
+    help="25 local features, their compression to 12, or 13 MFCCs.",
+)
+@click.option(
+    "--score",
+    type=click.Choice(["full", "cm", "ncm", "ncm-mean", "whole-word"]),
+    default="full",
+    help="All the evidence, or one of the paper's scores alone.",
+)
+@click.option("--eigenvectors", type=int, default=8, help="Eigenvectors for each phone.")
+@click.option("--nbest", type=int, default=100, help="Paths reranked for each utterance.")
+@click.option("--lm-weight", type=float, help="Of the first pass; tuned if not given, or else 12.")
+@options.model
+@options.nj
+@options.cmd
+def train_verifier(**given: Any) -> None:
+    """Train a word verifier on the audio of DATA and its alignment dir ALI."""
+    from kaldi_ec.verify.train import train_verifier
+
+    train_verifier(**given)
+
+
+@options.command("verify", "verifier", "data", "lang", "decode", "out")
+@click.option(
+    "--false-accept", type=float, help="Share of wrong utterances or words to let through; 0.05 if not given."
+)
+@click.option("--phones", type=PATH, help="Heard phones of DATA, if VERIFIER was tuned with --tune-phones.")
+@confusions
+@options.model
+@options.nj
+@options.cmd
+def verify(**given: Any) -> None:
+    """Rerank DECODE, and write text, a ctm with confidences, and the rejected utterances."""
+    from kaldi_ec.verify.verify import verify_words
+
+    verify_words(**given)
+
+
+COMMANDS = [train_verifier, verify]

@@ -1,0 +1,1 @@
+"""Word confidences, N-best verification and rejection by the subspace method."""

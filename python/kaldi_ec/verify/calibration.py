@@ -1,0 +1,88 @@
+"""The weights that turn evidence into a choice of path and into probabilities, and the thresholds.
+
+The names of the weights are part of the stored format: ``evidence`` must keep each one's meaning.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Evidence = Mapping[str, np.ndarray]
+
+PAPER_SCORES = ("cm", "ncm", "ncm-mean", "whole-word")
+DECIMALS = 4  # of a confidence, which is never written as 0 or 1
+FLOOR = 10.0**-DECIMALS
+
+# Tuning starts from these weights and keeps them where its data says little.
+PATH_PRIOR = dict.fromkeys(("words", "phones", "ncm", "margin", "similarity"), 0.0)
+WORD_PRIOR = {
+    "bias": 0.0,
+    "posterior_logit": 0.1,
+    "flat_logit": 0.1,
+    "flat_posterior": 0.0,
+    "nbest_posterior": 0.0,
+    "no_word": 0.0,
+    "neighbours": 0.0,
+    "gaps": 0.0,
+    "density": 0.0,
+    "graph_cost": 0.0,
+    "next_graph_cost": 0.0,
+    "mean_graph_cost": 0.0,
+    "ncm": 5.0,
+    "margin": 10.0,
+    "similarity": 0.0,
+    "total_similarity": 0.0,
+    "neighbours_margin": 0.0,
+    "stretch": 0.0,
+    "stretch_squared": 0.0,
+    "squeezed": 0.0,
+    "log_phones": 0.0,
+    "log_frames": 0.0,
+    "loud_silence": 0.0,
+}
+OPTIONAL_PRIOR = {"whole_word": 0.0, "word_fit": 0.0}  # evidence that needs --phones, and --confusions
+
+
+def known_weights(score: str) -> tuple[list[str], list[str]]:
+    """The evidence that a score has for paths and for words."""
+    if score == "full":
+        return ["graph", "acoustic", *PATH_PRIOR], [*WORD_PRIOR, *OPTIONAL_PRIOR]
+    if score == "whole-word":
+        return ["graph", "acoustic"], ["bias", "whole_word"]
+    return ["graph", "acoustic", "subspace"], ["bias", "acoustic", "subspace"]
+
+
+def first_pass(lm_weight: float) -> dict[str, float]:
+    """The reranking that changes nothing."""
+    return {"graph": -1.0, "acoustic": -1 / lm_weight}
+
+
+def weigh(weights: Mapping[str, float], evidence: Evidence) -> np.ndarray:
+    size = len(next(iter(evidence.values())))
+    columns = np.array([evidence[name] for name in weights], float).reshape(len(weights), size)
+    return np.array(list(weights.values())) @ columns
+
+
+@dataclass(frozen=True)
+class Calibration:
+    reranking: dict[str, float]
+    confidence: dict[str, float]
+    word_offsets: dict[str, float] = field(default_factory=dict)
+    # The held-out confidences of wrong ``words`` and of wrong ``utterances``.
+    wrong: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def probabilities(self, words: Sequence[str], evidence: Evidence) -> np.ndarray:
+        logits = weigh(self.confidence, evidence) + [self.word_offsets.get(word, 0.0) for word in words]
+        return np.round(np.clip(0.5 + 0.5 * np.tanh(logits / 2), FLOOR, 1 - FLOOR), DECIMALS)
+
+
+def threshold(wrong: np.ndarray, false_accept: float) -> float:
+    """The confidence that a new wrong item exceeds with a chance of at most ``false_accept``.
+
+    The new item is as likely to take any rank among the ``wrong`` ones. If they are too few for
+    the rate, this is the highest of them.
+    """
+    rank = math.floor(false_accept * (len(wrong) + 1) + 1e-9)
+    return float(np.sort(wrong)[-max(rank, 1)]) if rank <= len(wrong) else 0.0

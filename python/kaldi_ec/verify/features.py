@@ -1,0 +1,144 @@
+"""The verifier's own features, from the audio, and the fixed-size patterns of phone segments."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import kaldi_native_fbank as knf
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from kaldi_ec.formats.audio import Audio
+
+DIMENSIONS = {"local": 25, "compressed": 12, "mfcc": 13}
+CHANNELS = 24
+PATTERN_FRAMES = 10
+FRAME_SECONDS = 0.01
+MIN_RATE = 4000
+SILENT_RANGE = 4.0  # audio whose samples span no more than this is digital silence, or its dither
+PRIOR_FRAMES = 200.0  # what the training speakers' moments count for, against a speaker's own frames
+
+_ANGLES = np.pi * np.outer(np.arange(CHANNELS) + 0.5, np.arange(13)) / CHANNELS
+_DCT, _DST = ((wave(_ANGLES) * (2 / CHANNELS) ** 0.5).astype(np.float32) for wave in (np.cos, np.sin))
+
+
+@cache
+def _analysis(rate: int) -> tuple[np.ndarray, np.ndarray]:
+    """The window, and the mel filters as columns."""
+    frame, mel = knf.FrameExtractionOptions(), knf.MelBanksOptions()
+    frame.samp_freq, mel.num_bins = rate, CHANNELS
+    filters = np.array(knf.MelBanks(mel, frame, 1.0).get_matrix(), np.float32)
+    return np.hamming(rate * 25 // 1000).astype(np.float32), np.ascontiguousarray(filters.T)
+
+
+def filter_bank(samples: np.ndarray, rate: int) -> np.ndarray:
+    """Mel energies of Kaldi's frames, all at once: the library's loop over frames is far slower."""
+    window, filters = _analysis(rate)
+    if len(samples) < len(window):
+        return np.zeros((0, CHANNELS), np.float32)
+    frames = sliding_window_view(samples, len(window))[:: rate // 100]
+    frames = frames - frames.mean(axis=1, keepdims=True)
+    frames[:, 1:] -= 0.97 * frames[:, :-1]
+    frames[:, 0] *= 0.03
+    spectrum = np.fft.rfft(frames * window, 2 * (len(filters) - 1))
+    return (spectrum.real**2 + spectrum.imag**2) @ filters
+
+
+def _edged(rows: np.ndarray) -> np.ndarray:
+    return np.concatenate([rows[:1], rows, rows[-1:]])
+
+
+def frame_features(energies: np.ndarray, kind: str) -> np.ndarray:
+    """A row for each frame: the features, and then the log power."""
+    energies = energies + 1  # keeps the logarithm of digital silence finite
+    power = _edged(np.log(energies.sum(axis=1, keepdims=True)))
+    delta_power = (power[2:] - power[:-2]) / 2
+    plane = _edged(_edged(np.log(energies)).T).T
+    # The slopes of a plane fitted to each 3 x 3 patch.
+    by_time, by_band = plane[2:] - plane[:-2], plane[:, 2:] - plane[:, :-2]
+    by_time = (by_time[:, :-2] + by_time[:, 1:-1] + by_time[:, 2:]) / 6
+    by_band = (by_band[:-2] + by_band[1:-1] + by_band[2:]) / 6
+    if kind == "local":  # along time, coefficient 0 would repeat the delta power
+        parts = [by_time @ _DCT[:, 1:], by_band @ _DCT[:, :12], delta_power]
+    elif kind == "compressed":
+        parts = [by_time @ _DCT[:, 1:] + by_band @ _DST[:, 1:]]
+    else:
+        parts = [plane[1:-1, 1:-1] @ _DCT[:, 1:], delta_power]
+    return np.concatenate([*parts, power[1:-1]], axis=1, dtype=np.float32)
+
+
+def moments(frames: np.ndarray) -> np.ndarray:
+    """Three rows over the features: the count, the sum and the sum of squares."""
+    values = frames[:, :-1].astype(np.float64)
+    return np.array([np.full(values.shape[1], len(values)), values.sum(axis=0), (values**2).sum(axis=0)])
+
+
+@dataclass(frozen=True)
+class FrontEnd:
+    kind: str
+    rate: int
+    context: int  # frames taken in on each side of a segment
+    prior: np.ndarray | None  # the ``moments`` of an average frame; None turns normalisation off
+
+    @property
+    def pattern_size(self) -> int:
+        return PATTERN_FRAMES * DIMENSIONS[self.kind]
+
+    def raw(self, audio: Audio, utt: str) -> np.ndarray:
+        """``frame_features`` of an utterance. Silent or empty audio has no frames."""
+        samples, rate = audio[utt]
+        if rate != self.rate:
+            problem = f"has a sample rate of {rate} Hz, and the verifier's is {self.rate} Hz"
+            fix = f"Resample it ('sox FILE -t wav -r {self.rate} - |' in wav.scp), or train a verifier on it"
+            raise audio.error(utt, problem, fix)
+        if not len(energies := filter_bank(samples, rate)) or np.ptp(samples) <= SILENT_RANGE:
+            return np.zeros((0, DIMENSIONS[self.kind] + 1), np.float32)
+        return frame_features(energies, self.kind)
+
+    def speaker(self, audio: Audio, utts: Sequence[str], seen: np.ndarray) -> Iterator[np.ndarray]:
+        """The frames of one speaker's utterances, with the speaker's mean and variance taken out.
+
+        ``seen`` holds the moments of the speaker's earlier speech; these utterances' are added to it.
+        """
+        if self.prior is None:
+            yield from (self.raw(audio, utt) for utt in utts)
+            return
+        with tempfile.TemporaryFile() as spool:  # a speaker may have more speech than fits in memory
+            sizes = []
+            for utt in utts:
+                frames = self.raw(audio, utt)
+                seen += moments(frames)
+                sizes.append(spool.write(frames.tobytes()))
+            count, total, squares = seen + PRIOR_FRAMES * self.prior
+            spread = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 1e-6))
+            shift, scale = np.append(total / count, 0), np.append(1 / spread, 1)
+            spool.seek(0)
+            for size in sizes:
+                frames = np.frombuffer(spool.read(size), np.float32).reshape(-1, len(shift))
+                yield ((frames - shift) * scale).astype(np.float32)
+
+    def no_moments(self) -> np.ndarray:
+        return np.zeros((3, DIMENSIONS[self.kind]))
+
+    def patterns(self, frames: np.ndarray, segments: np.ndarray) -> np.ndarray:
+        """A unit vector for each row (phone, first frame, frames): 10 evenly spaced frames, joined.
+
+        Frames are interpolated linearly, so a segment may be as short as one frame.
+        """
+        steps = np.arange(PATTERN_FRAMES) / (PATTERN_FRAMES - 1)
+        times = segments[:, 1:2] - self.context + (segments[:, 2:3] - 1 + 2 * self.context) * steps
+        times = np.minimum(np.maximum(times, 0), len(frames) - 1)
+        before = times.astype(np.int64)
+        early, late = frames[before, :-1], frames[np.minimum(before + 1, len(frames) - 1), :-1]
+        joined = early + (late - early) * (times - before).astype(np.float32)[:, :, None]
+        joined = joined.reshape(len(segments), self.pattern_size)
+        return joined / np.maximum(np.sqrt((joined**2).sum(axis=1, keepdims=True)), 1e-12)
+
+
+def check_length(audio: Audio, utt: str, frames: int, aligned: int, subsampling: int) -> None:
+    """Refuse audio that is not what was aligned or decoded. Framing differs by a few frames at most."""
+    if abs(aligned * subsampling - frames) > subsampling + 5:
+        problem = f"has {frames} frames of 10 ms, and its alignment has {aligned} x {subsampling}"
+        fix = "Give the audio that was aligned or decoded; a chain model's dir needs frame_subsampling_factor"
+        raise audio.error(utt, problem, fix)

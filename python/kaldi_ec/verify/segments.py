@@ -1,0 +1,121 @@
+"""Where the phones and words of a lattice's paths lie in time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lattice import Lattice, gather_strings
+from kaldi_ec.formats.spelling import base_phone
+from kaldi_ec.formats.transitions import TransitionModel
+from kaldi_ec.scoring.wer import align_words
+from kaldi_ec.search.paths import nbest_ragged
+
+
+@dataclass(frozen=True)
+class NBest:
+    """The best paths of a lattice, best first. Paths share most segments, which are held once."""
+
+    arcs: list[np.ndarray]
+    words: list[list[int]]
+    graph: np.ndarray
+    acoustic: np.ndarray
+    segments: np.ndarray  # distinct rows of (phone, first frame, frames)
+    first: np.ndarray
+    members: np.ndarray  # path i is the segments members[first[i]:first[i + 1]]
+
+    def path(self, index: int) -> np.ndarray:
+        return self.members[self.first[index] : self.first[index + 1]]
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """For each path, the sum of a value that each segment has."""
+        return np.add.reduceat(values[self.members], self.first[:-1], dtype=float)
+
+
+def find_nbest(lattice: Lattice, cost: np.ndarray, most: int, model: TransitionModel) -> NBest:
+    """The lattice must have a path, and transition-ids of ``model`` on every path."""
+    arc_first, arcs = nbest_ragged(lattice, cost, most)
+    tid_first, tids = gather_strings(lattice.tid_first, lattice.tids, arcs)
+    bounds = tid_first[arc_first]
+    # All paths are cut into phones at once, and also where they end: a partial path ends inside a phone.
+    starts = np.union1d(model.segments(tids)[:, 1], bounds[bounds < len(tids)])
+    first = np.searchsorted(starts, bounds)
+    phones, sizes = model.phone[tids[starts]], np.diff(starts, append=len(tids))
+    rows = np.stack([phones, starts - np.repeat(bounds[:-1], np.diff(first)), sizes])
+    keys = np.ravel_multi_index(tuple(rows), tuple(rows.max(axis=1, initial=0) + 1))
+    _, distinct, members = np.unique(keys, return_index=True, return_inverse=True)
+    paths = [arcs[begin:end] for begin, end in pairwise(arc_first.tolist())]
+    graph, acoustic = (np.add.reduceat(c[arcs], arc_first[:-1]) for c in (lattice.graph, lattice.acoustic))
+    return NBest(
+        paths, [lattice.words(path) for path in paths], graph, acoustic, rows.T[distinct], first, members
+    )
+
+
+def phone_table(lang: Lang, phones: Sequence[str]) -> np.ndarray:
+    """For each phone id, its place in ``phones`` without its tag and stress; -1 if it has none."""
+    places = {phone: place for place, phone in enumerate(phones)}
+    table = np.full(max(lang.phones) + 1, -1)
+    table[list(lang.phones)] = [places.get(base_phone(name), -1) for name in lang.phones.values()]
+    return table
+
+
+class WordSplitter:
+    """Says which of a path's phones belong to each of its words."""
+
+    def __init__(self, lang: Lang) -> None:
+        self._lang = lang
+        self._base = {index: base_phone(name) for index, name in lang.phones.items()}
+        self._opens = {index for index, name in lang.phones.items() if name.endswith(("_B", "_S"))}
+        self._closes = {index for index, name in lang.phones.items() if name.endswith(("_E", "_S"))}
+
+    @cached_property
+    def _lexicon(self) -> dict[int, list[tuple[int, ...]]]:
+        lexicon: dict[int, list[tuple[int, ...]]] = {}
+        for entry in sorted(self._lang.pronunciations, key=lambda entry: entry.cost):
+            lexicon.setdefault(entry.word, []).append(entry.phones)
+        return lexicon
+
+    def split(self, words: Sequence[int], phones: Sequence[int]) -> np.ndarray:
+        """A row (first phone, last phone + 1) for each word. A word may be left with no phones."""
+        spans = (
+            self._by_tags(words, phones) or self._by_lexicon(words, phones) or self._nearest(words, phones)
+        )
+        return np.array(spans, np.int64).reshape(-1, 2)
+
+    def _by_tags(self, words: Sequence[int], phones: Sequence[int]) -> list[tuple[int, int]]:
+        begins = [at for at, phone in enumerate(phones) if phone in self._opens]
+        ends = [at + 1 for at, phone in enumerate(phones) if phone in self._closes]
+        spans = list(zip(begins, ends))
+        return spans if len(begins) == len(ends) == len(words) and all(a < b for a, b in spans) else []
+
+    def _by_lexicon(self, words: Sequence[int], phones: Sequence[int]) -> list[tuple[int, int]]:
+        silence = self._lang.optional_silence
+        reached: dict[int, list[tuple[int, int]]] = {0: []}  # phones used so far -> the spans
+        for word in words:
+            before, reached = reached, {}
+            for at, spans in before.items():
+                for begin in (at, at + 1) if tuple(phones[at : at + 1]) == (silence,) else (at,):
+                    for spoken in self._lexicon.get(word, ()):
+                        if tuple(phones[begin : begin + len(spoken)]) == spoken:
+                            reached.setdefault(begin + len(spoken), [*spans, (begin, begin + len(spoken))])
+        return next((spans for at, spans in reached.items() if set(phones[at:]) <= {silence}), [])
+
+    def _nearest(self, words: Sequence[int], phones: Sequence[int]) -> list[tuple[int, int]]:
+        """For paths that the lexicon does not spell: partial ones, and those of a graph with confusions."""
+        spoken = [at for at, phone in enumerate(phones) if phone != self._lang.optional_silence]
+        expected = [(n, phone) for n, word in enumerate(words) for phone in self._lexicon.get(word, [()])[0]]
+        owned: list[list[int]] = [[] for _ in words]
+        owners, places, owner = iter(n for n, _ in expected), iter(spoken), 0
+        wanted, found = [self._base[p] for _, p in expected], [self._base[phones[at]] for at in spoken]
+        for intended, heard in align_words(wanted, found) if words else ():
+            owner = owner if intended is None else next(owners)
+            if heard is not None:
+                owned[owner].append(next(places))
+        spans, end = [], 0
+        for own in owned:
+            begin, end = (own[0], own[-1] + 1) if own else (end, end)
+            spans.append((begin, end))
+        return spans
