@@ -13,6 +13,7 @@ from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.formats.text import read_symbols, read_text, require_file
 from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.search.determinize import determinize
+from kaldi_ec.search.paths import prune
 from kaldi_ec.search.viterbi import Beams, TooLongError, Viterbi, has_epsilon_cycle
 
 _REMAKE = "Make the graph again for this model, with kaldi-ec make-graph or utils/mkgraph.sh"
@@ -88,4 +89,6 @@ class Decoder:
     def decode(self, utt: str, features: np.ndarray, beams: Beams) -> tuple[Lattice, bool]:
         """The same with one path for each word sequence, as Kaldi's decoders write it."""
         lattice, complete = self.search(utt, features, beams)
-        return determinize(lattice, 1 / beams.acwt, beams.lattice_beam), complete
+        # Pruning within subsets keeps them from merging; a wider beam there halves the lattice.
+        lattice = determinize(lattice, 1 / beams.acwt, 2 * beams.lattice_beam)
+        return prune(lattice, lattice.costs(1 / beams.acwt), beams.lattice_beam), complete

@@ -14,7 +14,7 @@ from kaldi_ec.search.paths import distances, posteriors
 
 SILENCE_WEIGHT = 0.01
 PRIOR_FRAMES = 200.0
-_ITERATIONS = 20
+_ITERATIONS = 40
 _PAIRS_AT_ONCE = 2048
 
 

@@ -88,13 +88,12 @@ def _recognize(
     decoder = Decoder(graph, am.model)
     if fmllr:
         unadapted = Decoder(graph, am.unadapted_model) if am.is_speaker_adapted else decoder
-        # The narrow beams of steps/decode_fmllr.sh's first pass: only posteriors are wanted.
-        narrow = Beams(
-            min(beams.beam, 10.0), min(beams.lattice_beam, 4.0), min(beams.max_active, 2000), beams.acwt
-        )
+        # The beams of steps/decode_fmllr.sh's two passes.
+        first = beams._replace(beam=min(beams.beam, 10.0), max_active=min(beams.max_active, 2000))
+        second = beams._replace(lattice_beam=min(beams.lattice_beam, 4.0))
 
         def search(utt: str, frames: np.ndarray, is_first: bool) -> Lattice:
-            return (unadapted if is_first else decoder).decode(utt, frames, narrow)[0]
+            return (unadapted if is_first else decoder).decode(utt, frames, first if is_first else second)[0]
 
         adapt(features, am, utterances, search, 1 / beams.acwt, _silence(Path(given["graph"])))
         write_transforms(out / f"trans.{job}", features, utterances)

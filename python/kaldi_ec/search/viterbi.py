@@ -5,7 +5,7 @@ frame's states and costs. The backward pass finds the few links within the latti
 following the graph's arcs in reverse from the states that survive.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -19,7 +19,7 @@ MAX_TOKENS = 1 << 28  # states kept over all frames of one utterance, 8 bytes ea
 MIN_ACTIVE = 200
 _BEAM_DELTA = 0.5
 _BINS = 1024
-_INF = np.float32(np.inf)
+_INF: Any = np.float32(np.inf)
 # Unsigned, so that compiled code does not test each index for being negative.
 _ARC = np.dtype([("state", "u4"), ("column", "u4"), ("weight", "f4")])
 _TOKEN = np.dtype([("state", "u4"), ("cost", "f4")])
@@ -208,7 +208,7 @@ def _backward(
                 base = extras[side, j] - token.cost - (0 if sweep else offsets[frame + 1, 0])
                 low = first[token.state, 1] if sweep else first[token.state, 0]
                 for a in range(low, first[token.state + 1, 0] if sweep else first[token.state, 1]):
-                    i = np.int64(slot[arcs[a].state])
+                    i = int(slot[arcs[a].state])
                     if i >= size or tokens[begin + i].state != arcs[a].state:
                         continue
                     through = base + tokens[begin + i].cost + arcs[a].weight
