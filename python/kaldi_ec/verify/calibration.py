@@ -16,11 +16,11 @@ DECIMALS = 4  # of a confidence, which is never written as 0 or 1
 FLOOR = 10.0**-DECIMALS
 
 # Tuning starts from these weights and keeps them where its data says little.
-PATH_PRIOR = dict.fromkeys(("words", "phones", "ncm", "margin", "similarity"), 0.0)
+PATH_PRIOR = {"words": 0.0, "phones": -0.3, "ncm": 2.0, "margin": 15.0, "similarity": 6.0}
 WORD_PRIOR = {
-    "bias": 0.0,
-    "posterior_logit": 0.1,
-    "flat_logit": 0.1,
+    "bias": 0.8,
+    "posterior_logit": 0.0,
+    "flat_logit": 0.35,
     "flat_posterior": 0.0,
     "nbest_posterior": 0.0,
     "no_word": 0.0,
@@ -30,19 +30,20 @@ WORD_PRIOR = {
     "graph_cost": 0.0,
     "next_graph_cost": 0.0,
     "mean_graph_cost": 0.0,
-    "ncm": 5.0,
-    "margin": 10.0,
-    "similarity": 0.0,
+    "ncm": 15.0,
+    "margin": 15.0,
+    "similarity": 5.0,
     "total_similarity": 0.0,
     "neighbours_margin": 0.0,
     "stretch": 0.0,
-    "stretch_squared": 0.0,
+    "stretch_squared": -0.5,
     "squeezed": 0.0,
     "log_phones": 0.0,
     "log_frames": 0.0,
-    "loud_silence": 0.0,
+    "loud_silence": -2.5,
 }
-OPTIONAL_PRIOR = {"whole_word": 0.0, "word_fit": 0.0}  # evidence that needs --phones, and --confusions
+UNTUNED = ("bias", "flat_logit", "ncm", "stretch_squared", "loud_silence")  # what needs no tuned subspaces
+OPTIONAL_PRIOR = {"whole_word": 0.3, "word_fit": 0.0}  # evidence that needs --phones, and --confusions
 
 
 def known_weights(score: str) -> tuple[list[str], list[str]]:

@@ -10,7 +10,7 @@ from kaldi_ec.verify.calibration import Evidence, weigh
 
 # Precisions of Gaussian priors; those of weights are for evidence scaled to unit variance.
 RERANKING_PRECISION = 0.6
-CONFIDENCE_PRECISION = 4.0
+CONFIDENCE_PRECISION = 25.0
 BIAS_PRECISION = 0.1
 WORD_PRECISION = 4.0
 # More of these can only speak for a word, whatever a few held-out utterances suggest.

@@ -20,7 +20,7 @@ from kaldi_ec.formats.text import require_dir, require_file
 from kaldi_ec.formats.transitions import frame_subsampling, read_transition_model
 from kaldi_ec.jobs import run_jobs, split
 from kaldi_ec.progress import progress
-from kaldi_ec.verify.calibration import PAPER_SCORES, WORD_PRIOR, Calibration, first_pass
+from kaldi_ec.verify.calibration import PAPER_SCORES, UNTUNED, WORD_PRIOR, Calibration, first_pass
 from kaldi_ec.verify.decoded import Decoded, check_optional, check_phones
 from kaldi_ec.verify.features import DIMENSIONS, MIN_RATE, FrontEnd, check_length, moments
 from kaldi_ec.verify.segments import phone_table
@@ -235,7 +235,7 @@ def train_verifier(
             made = tune(made, *tuning, choose_lm_weight=lm_weight is None)
         else:
             log.warning("Without --tune-data, confidences are not calibrated and nothing is reranked")
-            weights = {name: weight for name, weight in WORD_PRIOR.items() if weight}
+            weights = {name: WORD_PRIOR[name] for name in UNTUNED}
             made = replace(
                 made, calibrations={"new_speakers": Calibration(first_pass(made.lm_weight), weights)}
             )
