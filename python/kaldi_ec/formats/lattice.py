@@ -53,10 +53,13 @@ class Lattice:
     def with_costs(self, graph: np.ndarray, acoustic: np.ndarray | None = None) -> "Lattice":
         return replace(self, graph=graph, acoustic=self.acoustic if acoustic is None else acoustic)
 
-    def rewired(self, arcs: np.ndarray, src: np.ndarray, dst: np.ndarray, end: int) -> "Lattice":
-        """A lattice of copies of ``arcs`` between new states."""
+    def rewired(
+        self, arcs: np.ndarray, src: np.ndarray, dst: np.ndarray, end: int, graph: np.ndarray | None = None
+    ) -> "Lattice":
+        """A lattice of copies of ``arcs`` between new states, with new graph costs if given."""
         strings = gather_strings(self.tid_first, self.tids, arcs)
-        return make_lattice(src, dst, self.label[arcs], self.graph[arcs], self.acoustic[arcs], end, strings)
+        graph = self.graph[arcs] if graph is None else graph
+        return make_lattice(src, dst, self.label[arcs], graph, self.acoustic[arcs], end, strings)
 
 
 def gather_strings(first: np.ndarray, items: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +69,11 @@ def gather_strings(first: np.ndarray, items: np.ndarray, rows: np.ndarray) -> tu
     new_first = np.zeros(len(rows) + 1, np.int64)
     np.cumsum(sizes, out=new_first[1:])
     return new_first, items[np.repeat(starts - new_first[:-1], sizes) + np.arange(new_first[-1])]
+
+
+def ragged_sums(first: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The sum of each row of a ragged array; 0 for an empty one."""
+    return np.diff(np.append(0, np.cumsum(values))[first])
 
 
 @kernel

@@ -73,6 +73,12 @@ def _penalty(word: int, penalty: float, heard_nothing: bool) -> float:
     return 0.0 if not word or (heard_nothing and penalty < 0) else penalty
 
 
+@inline
+def _is_inside(index: np.ndarray, state: int) -> bool:
+    """Whether a state of C takes no intended phone, so that its tokens cannot leave their node."""
+    return state > 0 and index[state, 1] == index[state, index.shape[1] - 1]
+
+
 @kernel
 def search(
     heard: Any,
@@ -135,6 +141,8 @@ def search(
                                 tokens, slot, begin, size, node, np.int64(arc_dst[arc]), cost, back
                             )
                             cutoff = min(cutoff, cost + width)
+                if _is_inside(index, state):
+                    continue
                 for child in range(child_first[node], child_first[node + 1]):
                     entered = base + step[child]
                     if entered > cutoff:
@@ -185,7 +193,7 @@ def search(
                 if revisits > 1000 * (size - begin + 100):
                     return NEGATIVE_CYCLE, 0, 0
             base, node, state = tokens[at].cost, np.int64(tokens[at].node), np.int64(tokens[at].state)
-            if base > cutoff:
+            if base > cutoff or _is_inside(index, state):
                 continue
             back = at if node < roots else np.int64(tokens[at].back)
             for way in range(exit_first[node], exit_first[node + 1]):

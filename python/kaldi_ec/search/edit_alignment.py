@@ -165,7 +165,7 @@ def fits(heard: Heard, reference: Reference) -> bool:
 def align(heard: Heard, edits: EditTransducer, reference: Reference, posteriors: bool = False) -> Alignment:
     """The best alignment, or all of them with their posteriors. With no path, the cost is infinite."""
     lattice = heard.lattice
-    tables = (lattice.first, lattice.dst, lattice.label, lattice.graph)
+    tables = (lattice.first, lattice.dst, lattice.label, lattice.costs(1.0))
     arcs = np.empty(64 + 4 * len(lattice) * len(reference.unit), _ARC)
     while True:
         size, cost, weight = _align(tables, edits.tables, reference.tables, posteriors, arcs)

@@ -12,7 +12,11 @@ from kaldi_ec.search.paths import best_path, distances
 
 @dataclass(frozen=True)
 class Heard:
-    """A lattice whose label ``k + 1`` is heard symbol ``k``, with all of its cost in ``graph``."""
+    """A lattice whose label ``k + 1`` is heard symbol ``k``, with two costs on each arc.
+
+    ``graph`` is what the recogniser thought of the arc, and ranks the paths. ``graph + acoustic`` is
+    what a search pays for it.
+    """
 
     lattice: Lattice
 
@@ -33,4 +37,4 @@ class Heard:
         in_first = np.searchsorted(lattice.dst[order], np.arange(lattice.num_states + 1))
         forward, backward = distances(lattice, lattice.graph)
         slack = np.maximum(forward + backward - backward[0], 0.0)
-        return in_first, lattice.src[order], lattice.label[order] - 1, lattice.graph[order], slack
+        return in_first, lattice.src[order], lattice.label[order] - 1, lattice.costs(1.0)[order], slack

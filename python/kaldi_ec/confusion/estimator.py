@@ -1,0 +1,145 @@
+"""Turns a speaker's counts and the pool's into an edit transducer, by any method."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from kaldi_ec.confusion import metamodels, nmf, smoothing
+from kaldi_ec.confusion.context_model import ContextEstimator, Rates, default_rates, normalised
+from kaldi_ec.confusion.counts import MAX_CONTEXT, Counts, Event
+from kaldi_ec.confusion.inventory import Inventory
+from kaldi_ec.confusion.settings import Settings
+from kaldi_ec.confusion.wfst import rule_transducer
+from kaldi_ec.search.edit_transducer import EditTransducer
+
+_STATE_EVENTS = (Event.CENTRAL, Event.BEFORE, Event.BEFORE_AGAIN, Event.AFTER, Event.AFTER_AGAIN)
+_TUNED_FLOOR = 0.5  # a tuned row of whole counts gets this many more, spread as the counted matrix is
+
+
+@dataclass(frozen=True)
+class Speaker:
+    """What is known of one speaker. ``tune`` sets the last two."""
+
+    counts: Counts = field(default_factory=Counts)
+    utterances: Sequence[str] = ()
+    contexts: Mapping[str, Sequence[int]] = field(default_factory=dict)  # phone -> (J, K)
+    scale: float | None = None  # in place of the model's, when there is no first pass
+
+
+class Estimator:
+    def __init__(self, inventory: Inventory, pool: Sequence[Counts] = ()) -> None:
+        self.inventory, self.pool = inventory, pool
+        self.context = ContextEstimator(inventory)
+
+    @cached_property
+    def _pooled(self) -> Counts:
+        return Counts.total(self.pool)
+
+    @cached_property
+    def _pool_rates(self) -> Rates:
+        return self.context.adapt(self.context.default, self._pooled)
+
+    def rates(self, counts: Counts, settings: Settings) -> Rates:
+        """The context model, whatever the method."""
+        start = self._pool_rates.blended(self.context.default, settings.doubt)
+        return self.context.adapt(start, counts, settings.stiffness)
+
+    def transducer(self, speaker: Speaker, settings: Settings) -> EditTransducer:
+        if settings.method == "context":
+            return self.rates(speaker.counts, settings).transducer(self.inventory)
+        if settings.method == "wfst":
+            return self._wfst(speaker.counts, settings)
+        if settings.method == "metamodel":
+            return self.metamodels(speaker.counts, settings).compile(self.inventory)[0]
+        tuned = speaker.counts.matrix(Event.TUNED, self.inventory)
+        return self.extended(speaker.counts, settings)(tuned, self.context_lengths(speaker))
+
+    @cached_property
+    def _pool_joint(self) -> np.ndarray:
+        """The pool's counts, and a few from the default so that no cell is empty."""
+        default = default_rates(self.inventory)
+        floor = np.vstack([default.inserted[:1] * len(default.heard), default.heard[1:]])
+        return smoothing.joint_counts(self._pooled, self.inventory) + smoothing.PRIOR_COUNT * floor
+
+    def matrix(self, joint: np.ndarray, settings: Settings, transposed: bool = False) -> np.ndarray:
+        """Smoothed P(outcome | phone) from ``joint_counts``; if transposed, P(phone | outcome)."""
+
+        def turned(table: np.ndarray) -> np.ndarray:
+            return table.T if transposed else table
+
+        counts, independent = turned(joint), normalised(turned(self._pool_joint))
+        if settings.smoothing == "prior":
+            return turned(smoothing.prior_smoothing(counts, independent, settings.stiffness))
+        if settings.smoothing == "nmf":
+            pool = [turned(smoothing.joint_counts(other, self.inventory)) for other in self.pool]
+            return turned(_completed(counts, pool, independent))
+        accuracy = smoothing.phone_accuracy(joint, self.inventory)
+        own = smoothing.base_smoothing(counts, turned(smoothing.diagonal(self.inventory)), accuracy)
+        weight = settings.si_weight if settings.smoothing == "si" else 0.0
+        return turned(smoothing.si_smoothing(own, independent, weight))
+
+    def _wfst(self, counts: Counts, settings: Settings) -> EditTransducer:
+        joint = smoothing.joint_counts(counts, self.inventory)
+        matrix = self.matrix(joint, settings, settings.direction == "intended")
+        reserve = smoothing.PRIOR_COUNT * settings.stiffness if settings.smoothing == "prior" else 1.0
+        return rule_transducer(self.inventory, matrix, joint, counts.rules, reserve)
+
+    @cached_property
+    def _pool_insertions(self) -> list[np.ndarray]:
+        return [other.matrix(Event.INSERTED, self.inventory) for other in self.pool]
+
+    def _insertions(self, counts: np.ndarray, everywhere: np.ndarray, settings: Settings) -> np.ndarray:
+        """What an insertion state of each phone emits. ``everywhere`` is what the speaker inserts at all."""
+        shared = normalised(np.append(everywhere[:-1], 0.0))
+        if settings.smoothing == "nmf":
+            return _completed(counts, self._pool_insertions, np.tile(shared, (len(counts), 1)))
+        return smoothing.prior_smoothing(counts, shared, settings.stiffness)
+
+    def metamodels(self, counts: Counts, settings: Settings) -> metamodels.Metamodels:
+        if not len(counts.only(Event.CENTRAL).rows):
+            counts = counts + metamodels.initial_state_counts(counts, self.inventory)
+        found = {event: counts.matrix(event, self.inventory) for event in _STATE_EVENTS}
+        before, after = (found[event] + found[Event(event + 1)] for event in (Event.BEFORE, Event.AFTER))
+        joint = found[Event.CENTRAL].copy()
+        joint[0] = (before + after).sum(axis=0)
+        joint[0, -1] = joint[1:].sum()
+        central = self.matrix(joint, settings)
+        sides = (self._insertions(side, central[0], settings) for side in (before, after))
+        return metamodels.plain_metamodels(found, central, *sides)
+
+    def _contexts(self, counts: Counts) -> np.ndarray:
+        """Counts of insertions: side, order, phone, outcome."""
+        firsts = (Event.BEFORE1, Event.AFTER1)
+        return np.array(
+            [[counts.matrix(Event(e + k), self.inventory) for k in range(MAX_CONTEXT)] for e in firsts]
+        )
+
+    def context_lengths(self, speaker: Speaker) -> np.ndarray:
+        """Each phone's (J, K): as tuned, or else the longest seen and at least 1."""
+        lengths = np.maximum((self._contexts(speaker.counts).sum(axis=3) > 0).sum(axis=1), 1).T
+        for phone, pair in speaker.contexts.items():
+            lengths[self.inventory.phone_ids[phone]] = pair
+        return lengths
+
+    def extended(
+        self, counts: Counts, settings: Settings
+    ) -> Callable[[np.ndarray, np.ndarray], EditTransducer]:
+        """Extended metamodels as a function of what ``tune`` varies: a matrix of counts, and (J, K)."""
+        joint, contexts = smoothing.joint_counts(counts, self.inventory), self._contexts(counts)
+        central = self.matrix(joint, settings)
+        inserted = np.array([[self._insertions(c, central[0], settings) for c in side] for side in contexts])
+        visits = counts.matrix(Event.HEARD, self.inventory).sum(axis=1)
+
+        def build(tuned: np.ndarray, lengths: np.ndarray) -> EditTransducer:
+            matrix = normalised(tuned + _TUNED_FLOOR * central)
+            models = metamodels.extended_metamodels(visits, matrix, contexts.sum(axis=3), inserted, lengths)
+            return models.compile(self.inventory)[0]
+
+        return build
+
+
+def _completed(counts: np.ndarray, pool: Sequence[np.ndarray], independent: np.ndarray) -> np.ndarray:
+    """NMF's estimate can hold zeros, which would forbid words; a tenth of the pool's fills them."""
+    return smoothing.si_smoothing(nmf.complete(counts, pool, independent), independent, 0.1)

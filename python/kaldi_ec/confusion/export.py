@@ -1,0 +1,71 @@
+"""The confusion transducer C as an OpenFst file, from heard symbols to intended phones."""
+
+from pathlib import Path
+from urllib.parse import quote
+
+import kaldifst
+import numpy as np
+
+from kaldi_ec.confusion.context_model import Rates, normalised
+from kaldi_ec.confusion.inventory import Inventory
+from kaldi_ec.confusion.model import ConfusionModel
+from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst, write_fst
+from kaldi_ec.formats.text import write_rows
+from kaldi_ec.search.edit_transducer import NONE, EditTransducer
+
+
+def file_name(speaker: str) -> str:
+    """A speaker id made safe as one part of a path."""
+    return quote(speaker, safe="").replace(".", "%2E")[-200:]
+
+
+def phone_rates(model: ConfusionModel, name: str | None) -> Rates:
+    """A speaker's context model with a row for each phone: the mean over its contexts in the lexicon."""
+    speaker, policy = model.speaker(name)
+    rates = model.estimator.rates(speaker.counts, policy.settings)
+    heard = np.zeros((len(model.inventory.phones), model.inventory.nothing + 1))
+    np.add.at(heard, model.inventory.phone, rates.heard)
+    return Rates(normalised(heard), np.tile(rates.inserted.mean(axis=0), (len(heard), 1)))
+
+
+def to_fst(edits: EditTransducer) -> Fst:
+    """For a transducer that ignores context. Heard symbol ``k`` has the label ``k + 1``.
+
+    C maps one input to many outputs, so it cannot be determinized as a transducer. It is determinized
+    and minimized as an acceptor of (heard, intended, cost) triples.
+    """
+    symbols, phones = edits.substitute.shape
+    arcs = [(0, 0, h + 1, 0, edits.insert[h, 0]) for h in range(symbols)]
+    for phone in range(1, phones):
+        arcs += [(0, 0, h + 1, phone, edits.substitute[h, phone]) for h in range(symbols)]
+        arcs.append((0, 0, 0, phone, edits.delete[phone]))
+    for src, dst, phone, emission, cost in edits.arcs.tolist():
+        taken = [(0, 0.0)] if emission == NONE else enumerate(edits.emissions[:, emission].tolist(), 1)
+        arcs += [(src, dst, label, max(phone, 0), cost + extra) for label, extra in taken]
+    table = np.array(arcs)
+    table = table[np.isfinite(table[:, 4])]
+    triples, code = np.unique(table[:, 2:], axis=0, return_inverse=True)
+    code = code.ravel() + 1
+    acceptor = Fst.from_arcs(np.column_stack([table[:, :2], code, code, 0 * code]), {0: 0.0})
+    acceptor = kaldifst.determinize(to_kaldifst(acceptor))
+    kaldifst.minimize(acceptor)
+    result = from_kaldifst(acceptor)
+    decoded = triples[result.arcs["ilabel"] - 1]
+    for column, field in enumerate(("ilabel", "olabel", "weight")):
+        result.arcs[field] = decoded[:, column]
+    return result.sorted_by("ilabel")
+
+
+def write_transducers(model: ConfusionModel, out: Path) -> None:
+    """``C.fst`` for a speaker never seen, and ``C/<speaker>.fst``, with their symbol tables."""
+    inventory: Inventory = model.inventory
+    write_rows(out / "heard.txt", ((name, i) for i, name in enumerate(["<eps>", *inventory.heard])))
+    write_rows(out / "phones.txt", ((name, i) for i, name in enumerate(["<eps>", *inventory.phones[1:]])))
+    for name in (None, *model.speakers):
+        if model.speaker(name)[1].settings.method == "context":
+            edits = phone_rates(model, name).transducer(inventory, inventory.phone)
+        else:
+            edits = model.transducer(name)
+        path = out / "C.fst" if name is None else out / "C" / f"{file_name(name)}.fst"
+        path.parent.mkdir(exist_ok=True)
+        write_fst(path, to_fst(edits))

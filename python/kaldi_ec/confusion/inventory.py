@@ -1,0 +1,109 @@
+"""The symbols of an error model: intended phones, units of a phone in context, and heard symbols."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from kaldi_ec.confusion import articulation
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.spelling import base_phone
+from kaldi_ec.search.word_tree import Spellings
+
+EDGE = "#"  # the neighbour of a word's first and last phones; as a phone, the start of the utterance
+UNKNOWN = "<unk>"  # stands for heard symbols that are like none seen in training
+_NEAR_ENOUGH = 1.5
+
+Unit = tuple[str, str, str]
+
+
+def lang_phones(lang: Lang) -> dict[int, str]:
+    """The base phone of each real phone of a lang dir."""
+    return {i: base_phone(name) for i, name in lang.phones.items() if i and i not in lang.disambig}
+
+
+def word_units(phones: Sequence[str]) -> list[Unit]:
+    return list(zip([EDGE, *phones], phones, [*phones[1:], EDGE]))
+
+
+def full_alphabet(phones: Sequence[str], heard: set[str]) -> set[str]:
+    """The symbols heard so far, and one for each phone that none of them spells."""
+    if 2 * len(heard.intersection(phones)) >= len(heard):
+        return heard.union(phones)
+    symbols = sorted(heard)
+    sounds = articulation.describe(phones)
+    apart = articulation.distances(sounds, articulation.describe(symbols)).min(axis=1)
+    missing = [(p, sound) for p, sound, gap in zip(phones, sounds, apart) if gap and sound.manner != "other"]
+    return heard.union(p if articulation.is_arpabet(symbols) else sound.spelling for p, sound in missing)
+
+
+class Inventory:
+    """Numbers the symbols. Phone 0 is ``EDGE``, and unit 0 is the start of the utterance.
+
+    An *outcome* is a heard symbol or, last, nothing: a deletion, or the end of a run of insertions.
+    """
+
+    def __init__(self, phones: Iterable[str], heard: Iterable[str], units: Iterable[Unit]) -> None:
+        self.phones = [EDGE, *sorted(set(phones) - {EDGE})]
+        self.heard = [*sorted(set(heard) - {UNKNOWN}), UNKNOWN]
+        self.phone_ids = {phone: index for index, phone in enumerate(self.phones)}
+        self.heard_ids = {symbol: index for index, symbol in enumerate(self.heard)}
+        # Unit p is phone p alone in a word. It also holds what is counted without context.
+        alone = [(EDGE, phone, EDGE) for phone in self.phones]
+        self.units = [*alone, *sorted(set(units) - set(alone))]
+        self.unit_ids = {unit: index for index, unit in enumerate(self.units)}
+        table = np.array([[self.phone_ids[phone] for phone in unit] for unit in self.units])
+        self.left, self.phone, self.right = np.ascontiguousarray(table.T)
+
+    @property
+    def nothing(self) -> int:
+        return len(self.heard)
+
+    @cached_property
+    def phone_sounds(self) -> list[articulation.Sound]:
+        return articulation.describe(self.phones)
+
+    @cached_property
+    def heard_sounds(self) -> list[articulation.Sound]:
+        return articulation.describe(self.heard)
+
+    @cached_property
+    def distance(self) -> np.ndarray:
+        """Between each phone and each heard symbol."""
+        table = articulation.distances(self.phone_sounds, self.heard_sounds)
+        for phone, index in self.phone_ids.items():
+            if phone in self.heard_ids and self.phone_sounds[index].manner == "other":
+                table[index, self.heard_ids[phone]] = 0.0
+        return table
+
+    @cached_property
+    def correct(self) -> np.ndarray:
+        """Which heard symbols count as each phone said right: the nearest, if any is near."""
+        nearest = self.distance.min(axis=1, keepdims=True)
+        return (self.distance <= nearest) & (nearest < _NEAR_ENOUGH)
+
+    def stand_in(self, symbol: str) -> int:
+        """The heard symbol to use for one never seen in training."""
+        sound = articulation.describe([*self.heard, symbol])[-1]
+        apart = articulation.distances([sound], self.heard_sounds)[0]
+        return int(apart.argmin()) if apart.min() < _NEAR_ENOUGH else self.heard_ids[UNKNOWN]
+
+
+class Vocabulary:
+    """A lang dir's pronunciations in base phones."""
+
+    def __init__(self, lang: Lang) -> None:
+        names = lang_phones(lang)
+        self.phones = sorted(set(names.values()))
+        self.num_words = max(lang.words) + 1
+        self.costs: dict[tuple[int, tuple[str, ...]], float] = {}
+        for word, phones, cost in lang.pronunciations:
+            key = (word, tuple(map(names.__getitem__, phones)))
+            self.costs[key] = min(cost, self.costs.get(key, cost))
+        self.words = {word for word, _ in self.costs}
+        self.units = {unit for _, phones in self.costs for unit in word_units(phones)}
+
+    def spellings(self, inventory: Inventory) -> Spellings:
+        number = inventory.unit_ids.__getitem__
+        entries = [(word, tuple(map(number, word_units(p))), cost) for (word, p), cost in self.costs.items()]
+        return Spellings(entries, self.num_words)

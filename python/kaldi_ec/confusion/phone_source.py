@@ -1,0 +1,171 @@
+"""PHONES, what the recogniser heard: a decode dir of phone lattices, a table of strings, or a CTM."""
+
+import itertools
+from collections.abc import Container
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ec.confusion.inventory import Inventory
+from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.formats.ctm import is_ctm, read_ctm
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lattice import Lattice, linear_lattice, make_lattice
+from kaldi_ec.formats.lattice_archive import Lattices, is_archive
+from kaldi_ec.formats.spelling import base_phone
+from kaldi_ec.formats.text import read_symbols, read_table, require_file
+from kaldi_ec.formats.transitions import model_file, read_transition_model
+from kaldi_ec.search.determinize import determinize
+from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.paths import best_path, distances, prune
+
+LM_WEIGHT = 10.0
+BEAM = 3.0
+SCALE = 1.0
+# A path's posterior holds the recogniser's prior for its phones, and C supplies another. Handing back
+# the cost of an average phone keeps short paths from winning by being short.
+PHONE_REFUND = 3.3
+ABSENT = "have no phone lattice or string"
+_MAX_STATES = 2000
+_PROBES = 20  # lattices looked at to tell phones from words
+_NOT_SOUNDS = {"<eps>", "<s>", "</s>", "<blank>", "<blk>", "<pad>", "|"}
+_SILENCES = {"sil", "sp", "<sil>", "!sil", "pau", "h#"}
+_WORDS_GIVEN = "Give a phone decode (see steps_ec/decode_phones.sh); a word decode goes to --first-pass"
+
+
+class PhoneSource:
+    """Heard symbols lose their position tags and stress digits, and silence is left out."""
+
+    def __init__(
+        self, path: PathLike, wanted: Container[str], lang: Lang, model: PathLike | None = None
+    ) -> None:
+        self.path = Path(path)
+        self._lattices: Lattices | None = None
+        self._strings: dict[str, list[int]] = {}
+        self._from_alignments = False
+        if self.path.is_dir() or is_archive(
+            require_file(path, "Give a phone decode dir, or a file of strings")
+        ):
+            names = self._open_lattices(wanted, lang, model)
+        else:
+            names = self._read_strings(wanted, lang)
+        quiet = _NOT_SOUNDS | _SILENCES
+        if lang.optional_silence:
+            quiet.add(base_phone(lang.phones[lang.optional_silence]).casefold())
+        names = {label: base_phone(name) for label, name in names.items()}
+        self._names = {label: name for label, name in names.items() if label and name.casefold() not in quiet}
+        self._size = max(names, default=0) + 1
+
+    @property
+    def symbols(self) -> set[str]:
+        return set(self._names.values())
+
+    def __contains__(self, utt: str) -> bool:
+        return utt in (self._strings if self._lattices is None else self._lattices)
+
+    def lack(self, utt: str) -> str:
+        """Why ``heard`` gave nothing, to follow a number of utterances."""
+        return "have an empty phone string" if utt in self else ABSENT
+
+    def labels(self, inventory: Inventory) -> np.ndarray:
+        """The table that ``heard`` needs to speak in an inventory's symbols."""
+        table = np.zeros(self._size, np.int32)
+        for label, name in self._names.items():
+            table[label] = 1 + (
+                inventory.heard_ids[name] if name in inventory.heard_ids else inventory.stand_in(name)
+            )
+        return table
+
+    def heard(self, utt: str, labels: np.ndarray, best_only: bool = False) -> Heard | None:
+        """None if there is no lattice, or no string or an empty one. Hearing only silence is evidence."""
+        if utt not in self or self._strings.get(utt) == []:
+            return None
+        if self._lattices is None:
+            symbols = labels[self._strings[utt]]
+            return Heard(linear_lattice(symbols[symbols > 0]))
+        if not len(lattice := self._lattices[utt]):
+            return None
+        lattice = prune(lattice, lattice.costs(LM_WEIGHT), 0.0 if best_only else BEAM)
+        if self._from_alignments:
+            self._model.check_ids(lattice.tids, self.path)
+            lattice = self._phones_of_alignments(lattice)
+        if lattice.label.max() >= self._size:
+            raise self._lattices.error(utt, "has labels that are not phones", _WORDS_GIVEN)
+        cost, zeros = SCALE * lattice.costs(LM_WEIGHT), np.zeros(len(lattice) + 1, np.int64)
+        lattice = replace(
+            lattice,
+            label=labels[lattice.label],
+            graph=cost,
+            acoustic=0 * cost,
+            tid_first=zeros,
+            tids=lattice.tids[:0],
+        )
+        lattice = determinize(lattice, 1.0, SCALE * BEAM, _MAX_STATES)
+        ahead = distances(lattice, lattice.graph)[1]
+        pushed = lattice.graph + ahead[lattice.dst] - ahead[lattice.src]
+        return Heard(lattice.with_costs(pushed, -PHONE_REFUND * (lattice.label > 0)))
+
+    def _read_strings(self, wanted: Container[str], lang: Lang) -> dict[int, str]:
+        if is_ctm(self.path):
+            table = {utt: [entry.token for entry in found] for utt, found in read_ctm(self.path).items()}
+        else:
+            table = read_table(self.path)
+        table = {utt: string for utt, string in table.items() if utt in wanted}
+        tokens = sorted({token for string in table.values() for token in string})
+        spoken = [token for string in itertools.islice(table.values(), 1000) for token in string]
+        if 4 * sum(
+            len(token) > 3 and token in lang.word_ids and token not in lang.phone_ids for token in spoken
+        ) > len(spoken):
+            raise bad_file(self.path, "holds words, not phones", _WORDS_GIVEN)
+        ids = {token: label for label, token in enumerate(tokens, 1)}
+        self._strings = {utt: [ids[token] for token in string] for utt, string in table.items()}
+        if all(
+            token.isdecimal() and int(token) in lang.phones for token in tokens
+        ):  # as ali-to-phones writes
+            return {label: lang.phones[int(token)] for token, label in ids.items()}
+        return {label: token for token, label in ids.items()}
+
+    def _open_lattices(self, wanted: Container[str], lang: Lang, model: PathLike | None) -> dict[int, str]:
+        self._lattices = Lattices(self.path, wanted)
+        path = model_file(self.path if self.path.is_dir() else self.path.parent, model)
+        self._model = read_transition_model(path)
+        # The phone recogniser may have a phone set of its own, which its model dir then names.
+        if (table := path.parent / "phones.txt").exists():
+            names = {label: name for name, label in read_symbols(table).items()}
+            if not self._model.topology.keys() <= names.keys():
+                raise bad_file(table, f"does not fit the phones of {path}", "Copy the model's own phones.txt")
+        else:
+            lang.check_model(self._model, path)
+            names = lang.phones
+        labelled = sounds = 0
+        for lattice in itertools.islice(filter(len, self._lattices.values()), _PROBES):
+            self._model.check_ids(lattice.tids, self.path)
+            best = best_path(lattice, lattice.costs(LM_WEIGHT))
+            labels, phones = lattice.words(best), self._model.segments(lattice.alignment(best))[:, 0].tolist()
+            speech = [
+                p
+                for p in phones
+                if base_phone(names[p]).casefold() not in _SILENCES and p not in lang.silence
+            ]
+            self._from_alignments |= not set(labels) <= set(phones) and bool(phones)
+            self._from_alignments |= not set(speech) <= set(labels)
+            labelled, sounds = labelled + len(labels), sounds + len(speech)
+        if self._from_alignments and labelled < 0.8 * sounds:
+            raise bad_file(self.path, "holds word lattices, not phone lattices", _WORDS_GIVEN)
+        return {label: names[label] for label in self._model.topology}
+
+    def _phones_of_alignments(self, lattice: Lattice) -> Lattice:
+        """For a phone decode whose output labels are not the phone ids."""
+        leaving = np.flatnonzero(self._model.is_final[lattice.tids])
+        owner = np.searchsorted(lattice.tid_first, leaving, side="right") - 1
+        # Each arc becomes its costs on an epsilon, and then a chain of its phones.
+        arc = np.concatenate([np.arange(len(lattice)), owner])
+        order = np.argsort(arc, kind="stable")
+        arc, blank = arc[order], np.zeros(len(owner))
+        label = np.append(np.zeros(len(lattice)), self._model.phone[lattice.tids[leaving]])[order]
+        inner = lattice.num_states + np.arange(len(arc))
+        src = np.where(np.diff(arc, prepend=-1) > 0, lattice.src[arc], inner - 1)
+        dst = np.where(np.diff(arc, append=len(lattice)) > 0, lattice.dst[arc], inner)
+        graph, acoustic = (np.append(cost, blank)[order] for cost in (lattice.graph, lattice.acoustic))
+        return make_lattice(src, dst, label, graph, acoustic, lattice.num_states - 1)

@@ -1,0 +1,67 @@
+"""Word errors between many hypotheses, and the choice of the one with the fewest expected."""
+
+import numpy as np
+
+from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.jit import kernel
+from kaldi_ec.search.paths import distances
+
+
+@kernel
+def _edit_distances(first: np.ndarray, words: np.ndarray, rows: int) -> np.ndarray:
+    size = len(first) - 1
+    table = np.zeros((rows, size), np.float32)
+    line = np.empty(len(words) + 1, np.int64)
+    for a in range(rows):
+        for b in range(a + 1, size):
+            i, i_end, j, j_end = first[a], first[a + 1], first[b], first[b + 1]
+            # Rivals from one lattice mostly differ in a few words.
+            while i < i_end and j < j_end and words[i] == words[j]:
+                i, j = i + 1, j + 1
+            while i < i_end and j < j_end and words[i_end - 1] == words[j_end - 1]:
+                i_end, j_end = i_end - 1, j_end - 1
+            for k in range(j_end - j + 1):
+                line[k] = k
+            for at in range(i, i_end):
+                corner = line[0]
+                line[0] += 1
+                for k in range(j_end - j):
+                    step = min(corner + (words[at] != words[j + k]), line[k] + 1, line[k + 1] + 1)
+                    corner, line[k + 1] = line[k + 1], step
+            table[a, b] = line[j_end - j]
+            if b < rows:
+                table[b, a] = table[a, b]
+    return table
+
+
+def edit_distances(first: np.ndarray, words: np.ndarray, rows: int) -> np.ndarray:
+    """Word errors from each of the first ``rows`` strings of a ragged array to all of them."""
+    return _edit_distances(first.astype(np.int64), words.astype(np.int64), min(rows, len(first) - 1))
+
+
+def least_risk(costs: np.ndarray, apart: np.ndarray) -> int:
+    """The hypothesis with the fewest expected errors, given their costs and ``edit_distances``."""
+    return int((apart @ np.exp(costs.min() - costs)).argmin())
+
+
+def promote(lattice: Lattice, path: np.ndarray, lm_weights: list[float]) -> Lattice:
+    """Lower the graph cost of one path, and of no other, just until it is the best at each weight."""
+    deficit = max(
+        lattice.costs(w)[path].sum() - distances(lattice, lattice.costs(w))[1, 0] for w in lm_weights
+    )
+    if deficit < 1e-6:
+        return lattice
+    # The path gets states of its own. Leaving it, an arc leads back into the old states.
+    end, first = lattice.num_states - 1, lattice.first
+    own = np.append(0, end + 1 + np.arange(len(path)))
+    own[-1] = end
+    copied = [np.arange(first[state], first[state + 1]) for state in lattice.src[path]]
+    arcs = np.concatenate([np.arange(first[1], len(lattice)), *copied])
+    step = np.repeat(np.arange(len(path)), [len(each) for each in copied])
+    shared = len(arcs) - len(step)
+    src, dst, graph = lattice.src[arcs], lattice.dst[arcs], lattice.graph[arcs]
+    src[shared:] = own[step]
+    on_path = shared + np.flatnonzero(arcs[shared:] == path[step])
+    dst[on_path] = own[1:]
+    graph[on_path[-1]] -= deficit + 0.01
+    return lattice.rewired(arcs, src, dst, end, graph)
