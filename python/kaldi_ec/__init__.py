@@ -1,6 +1,7 @@
 """Learn a speaker's phone confusions and correct them inside a Kaldi set-up.
 
-The names in ``__all__`` are the public API. Every submodule is private and may change.
+The names in ``__all__`` are the public API: a function for each command, and the one exception that
+they raise. Every submodule is private and may change.
 """
 
 import importlib
@@ -8,12 +9,35 @@ from typing import TYPE_CHECKING, Any
 
 from kaldi_ec.errors import KaldiEcError
 
+if TYPE_CHECKING:
+    from kaldi_ec.acoustic.align import align as align
+    from kaldi_ec.acoustic.recognize import recognize as recognize
+    from kaldi_ec.correct.decode import decode as decode
+    from kaldi_ec.graph.make_graph import make_graph as make_graph
+    from kaldi_ec.graph.prepare_lang import prepare_lang as prepare_lang
+    from kaldi_ec.scoring.score import score as score
+    from kaldi_ec.tuning.train import train as train
+    from kaldi_ec.tuning.train import train_prior as train_prior
+    from kaldi_ec.verify.train import train_verifier as train_verifier
+    from kaldi_ec.verify.verify import verify_words as verify_words
+
 __version__ = "0.1.0"
 
 # Imported on first use, so that ``kaldi-ec --help`` does not wait for numba.
-_HOMES = {"prepare_lang": "graph.prepare_lang"}
+_HOMES = {
+    "align": "acoustic.align",
+    "decode": "correct.decode",
+    "make_graph": "graph.make_graph",
+    "prepare_lang": "graph.prepare_lang",
+    "recognize": "acoustic.recognize",
+    "score": "scoring.score",
+    "train": "tuning.train",
+    "train_prior": "tuning.train",
+    "train_verifier": "verify.train",
+    "verify_words": "verify.verify",
+}
 
-__all__ = ["KaldiEcError"]
+__all__ = ["KaldiEcError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,91 @@
+"""Searches for one utterance's words: through the grammar, or through its first-pass lattice."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from kaldi_ec.confusion.inventory import Inventory, Vocabulary
+from kaldi_ec.confusion.settings import Weights
+from kaldi_ec.correct.hypotheses import Hypotheses
+from kaldi_ec.errors import bad_file
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lattice import Lattice, ragged_sums
+from kaldi_ec.search.cascade import Search
+from kaldi_ec.search.determinize import with_alignments
+from kaldi_ec.search.edit_transducer import EditTransducer
+from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.word_tree import WordTree, grammar_tree, lattice_tree
+
+BEAM = 12.0
+LATTICE_BEAM = 6.0
+# A first-pass lattice is small, so its search can afford to keep nearly all of it.
+_FIRST_PASS_WIDENING = 4.0
+
+
+class Corrector:
+    def __init__(
+        self,
+        lang: Lang,
+        vocabulary: Vocabulary,
+        inventory: Inventory,
+        beam: float = BEAM,
+        lattice_beam: float = LATTICE_BEAM,
+    ) -> None:
+        self.lang, self.vocabulary, self.inventory = lang, vocabulary, inventory
+        self.beam, self.lattice_beam = beam, lattice_beam
+        self.spellings = vocabulary.spellings(inventory)
+
+    @cached_property
+    def tree(self) -> WordTree:
+        tree = grammar_tree(self.spellings, self.lang.grammar)
+        if not tree.exit_word.any():
+            raise bad_file(self.lang.path / "G.fst", "has no word of L.fst", "Make the lang dir again")
+        return tree
+
+    @cached_property
+    def word_phones(self) -> scipy.sparse.csr_array:
+        """Words by phones: how often each phone is in the word's first pronunciation."""
+        first = {word: phones for word, phones in reversed(self.vocabulary.costs)}
+        rows = [word for word, phones in first.items() for _ in phones]
+        columns = [self.inventory.phone_ids[phone] for phones in first.values() for phone in phones]
+        shape = (self.vocabulary.num_words, len(self.inventory.phones))
+        return scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
+
+    def word_costs(self, weights: Weights) -> np.ndarray:
+        costs = np.full(self.vocabulary.num_words, float(weights.word_penalty))
+        if weights.phone_penalties:
+            costs += self.word_phones @ [weights.phone_penalties.get(p, 0.0) for p in self.inventory.phones]
+        costs[0] = 0.0
+        return costs
+
+    def search(self, weights: Weights) -> Search:
+        return Search(weights.scale, weights.word_penalty, self.beam)
+
+    def alone(self, heard: Heard, edits: EditTransducer, weights: Weights) -> Hypotheses | None:
+        """None if no sentence of the grammar can be reached."""
+        found = self.search(weights).lattice(heard, edits, self.tree, self.lattice_beam)
+        if not len(found):
+            return None
+        graph = found.graph - weights.word_penalty * (found.label > 0)
+        bare = replace(
+            found, graph=graph, acoustic=0 * graph, tid_first=0 * found.tid_first, tids=found.tids[:0]
+        )
+        return Hypotheses(bare, found.acoustic, from_first_pass=False)
+
+    def combined(
+        self, heard: Heard | None, edits: EditTransducer, first_pass: Lattice, weights: Weights
+    ) -> Hypotheses:
+        """The first pass's paths, with their alignments and costs, each also scored by C."""
+        if heard is not None and weights.scale:
+            tree = lattice_tree(
+                self.spellings, first_pass, first_pass.costs(weights.lm_weight, weights.word_penalty)
+            )
+            search = Search(weights.scale, 0.0, self.beam + _FIRST_PASS_WIDENING)
+            found = search.lattice(heard, edits, tree, self.lattice_beam + _FIRST_PASS_WIDENING)
+            if len(found):
+                costs = (first_pass.graph, first_pass.acoustic)
+                own = found.with_costs(*(ragged_sums(found.tid_first, cost[found.tids]) for cost in costs))
+                return Hypotheses(with_alignments(own, first_pass), found.acoustic, from_first_pass=True)
+        return Hypotheses(first_pass, np.zeros(len(first_pass)), from_first_pass=True)

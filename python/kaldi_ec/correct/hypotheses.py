@@ -1,0 +1,74 @@
+"""Word lattices whose costs are kept apart, so that any weights can be put on them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kaldi_ec.confusion.settings import Weights
+from kaldi_ec.formats.lattice import Lattice, ragged_sums
+from kaldi_ec.search.minimum_risk import edit_distances, least_risk, promote
+from kaldi_ec.search.paths import nbest_ragged
+
+NBEST = 100
+OUTPUT_LM_WEIGHT = 12
+STOCK_LM_WEIGHTS = range(7, 18)  # what Kaldi's scoring scripts try
+
+
+@dataclass(frozen=True)
+class NBest:
+    """Paths of a lattice, best first: path ``i`` has the arcs ``arcs[first[i]:first[i + 1]]``."""
+
+    lattice: Lattice
+    first: np.ndarray
+    arcs: np.ndarray
+
+    def sums(self, per_arc: np.ndarray) -> np.ndarray:
+        return ragged_sums(self.first, per_arc[self.arcs])
+
+    @cached_property
+    def words(self) -> tuple[np.ndarray, np.ndarray]:
+        """As a ragged array (first, words)."""
+        labels = self.lattice.label[self.arcs]
+        return np.append(0, np.cumsum(labels > 0))[self.first], labels[labels > 0]
+
+    @cached_property
+    def apart(self) -> np.ndarray:
+        return edit_distances(*self.words, NBEST)
+
+
+@dataclass(frozen=True)
+class Hypotheses:
+    """``lattice`` has the grammar's or the first pass's own costs; ``confusion`` is C's on each arc."""
+
+    lattice: Lattice
+    confusion: np.ndarray
+    from_first_pass: bool
+
+    def costs(self, weights: Weights, word_costs: np.ndarray) -> np.ndarray:
+        own = self.lattice.costs(weights.lm_weight)
+        return own + weights.scale * self.confusion + word_costs[self.lattice.label]
+
+    def nbest(self, cost: np.ndarray, most: int = NBEST) -> NBest:
+        return NBest(self.lattice, *nbest_ragged(self.lattice, cost, most))
+
+    def decide(self, weights: Weights, word_costs: np.ndarray) -> tuple[list[int], Lattice]:
+        """The chosen words, and the lattice to write, whose best path they are at ``output_lm_weight``."""
+        cost = self.costs(weights, word_costs)
+        found = self.nbest(cost, NBEST if weights.minimum_risk else 1)
+        chosen = least_risk(found.sums(cost), found.apart) if weights.minimum_risk else 0
+        path = found.arcs[found.first[chosen] : found.first[chosen + 1]]
+        at = output_lm_weight(weights, self.from_first_pass)
+        if self.from_first_pass:  # acoustic costs stay as they are, so all else is scaled to suit them
+            graph = (cost - self.lattice.acoustic / weights.lm_weight) * weights.lm_weight / at
+            lattice = replace(self.lattice, graph=graph)
+        else:
+            acoustic = weights.scale * self.confusion
+            lattice = replace(self.lattice, graph=cost - acoustic, acoustic=at * acoustic)
+        return self.lattice.words(path), promote(lattice, path, [at])
+
+
+def output_lm_weight(weights: Weights, from_first_pass: bool) -> int:
+    """The LM weight at which a written lattice gives the tuned result."""
+    kept = from_first_pass and weights.lm_weight in STOCK_LM_WEIGHTS
+    return int(weights.lm_weight) if kept else OUTPUT_LM_WEIGHT

@@ -1,0 +1,96 @@
+"""The inputs that training, tuning and decoding share, opened and checked against each other."""
+
+import logging
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from kaldi_ec.confusion.inventory import Inventory, Vocabulary
+from kaldi_ec.confusion.phone_source import PhoneSource
+from kaldi_ec.correct.first_pass import FirstPass
+from kaldi_ec.errors import PathLike, bad_file, examples, warn_count
+from kaldi_ec.formats.data_dir import read_data_dir
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.search.edit_alignment import Reference, fits
+from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.word_tree import Spellings
+
+log = logging.getLogger(__name__)
+
+SAME_IDS = "Give the decode of this data dir, with the same utterance ids"
+
+
+@dataclass(frozen=True)
+class Example:
+    """A transcribed utterance. It has no ``reference`` if it cannot be aligned; unknown words are -1."""
+
+    utt: str
+    speaker: str
+    words: tuple[int, ...]
+    reference: Reference | None
+    heard: Heard
+    best: Heard
+
+
+class Inputs:
+    def __init__(
+        self,
+        data: PathLike,
+        lang: PathLike,
+        phones: PathLike,
+        first_pass: PathLike | None = None,
+        am: PathLike | None = None,
+        only: Collection[str] | None = None,
+    ) -> None:
+        """``only`` narrows the data dir to one job's utterances."""
+        self.data, self.lang = read_data_dir(data), Lang(lang)
+        wanted = self.data.utt2spk if only is None else set(only)
+        self.phones = PhoneSource(phones, wanted, self.lang, am)
+        self.vocabulary = Vocabulary(self.lang)
+        self.first_pass = (
+            None if first_pass is None else FirstPass(first_pass, wanted, self.lang, self.vocabulary)
+        )
+        for source in (self.phones, self.first_pass) if only is None else ():
+            if source is not None and not any(utt in source for utt in wanted):
+                raise bad_file(source.path, f"has none of the utterances of {self.data.path}", SAME_IDS)
+
+    def lattice(self, utt: str) -> Lattice | None:
+        return None if self.first_pass is None else self.first_pass.get(utt)
+
+    def examples(self, inventory: Inventory, spellings: Spellings) -> list[Example]:
+        """The transcribed utterances that something was heard of. The others are counted in warnings."""
+        text, labels = self.data.transcripts(), self.phones.labels(inventory)
+        found, unknown = [], set()
+        skipped: dict[str, list[str]] = {}
+        for utt, speaker in self.data.utt2spk.items():
+            heard = self.phones.heard(utt, labels) if utt in text else None
+            if heard is None:
+                why = self.phones.lack(utt) if utt in text else "have no transcript"
+                skipped.setdefault(why, []).append(utt)
+                continue
+            tokens = self.lang.speller.spell_all(text[utt])
+            ids = [self.lang.word_ids.get(token, -1) for token in tokens]
+            words = tuple(word if word in self.vocabulary.words else -1 for word in ids)
+            unknown.update(token for token, word in zip(tokens, words) if word < 0)
+            reference = None if -1 in words else Reference(words, spellings)
+            if reference is None or not fits(heard, reference):
+                why = "have words outside the lexicon" if reference is None else "are too long to align"
+                skipped.setdefault(why, []).append(utt)
+                reference = None
+            found.append(Example(utt, speaker, words, reference, heard, Heard.string(heard.best)))
+        warn_count(log, unknown, "transcript words are not in the lexicon")
+        for token in sorted(token for token in unknown if len(self.lang.speller.rivals(token)) > 1)[:5]:
+            log.warning(
+                "%s could be %s: type it as words.txt does",
+                token,
+                " or ".join(self.lang.speller.rivals(token)),
+            )
+        for why, utts in skipped.items():
+            warn_count(log, utts, f"utterances {why}, and no confusions are counted from them")
+        if not np.any([example.reference is not None for example in found]):
+            reasons = "; ".join(f"{len(utts)} {why} ({examples(utts, 2)})" for why, utts in skipped.items())
+            fix = "Check that the transcripts, the lexicon and the phones belong together"
+            raise bad_file(self.data.path / "text", f"no utterance can be learned from: {reasons}", fix)
+        return found

@@ -1,0 +1,127 @@
+"""Cross-validation: every utterance is judged by a model that has not seen it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from kaldi_ec.confusion.settings import ALONE, Settings, Weights
+from kaldi_ec.correct.corrector import Corrector
+from kaldi_ec.correct.inputs import Example, Inputs
+from kaldi_ec.progress import progress
+from kaldi_ec.scoring.significance import matched_pairs
+from kaldi_ec.scoring.wer import count_errors
+from kaldi_ec.search.edit_alignment import align
+from kaldi_ec.search.edit_transducer import EditTransducer
+from kaldi_ec.tuning.weights import FROM_DEFAULTS, FROM_POOL, LM_WEIGHT_ONLY, Trial, WeightFitter
+
+MAX_UTTERANCES = 1500  # more would cost time and memory without moving the weights
+_TRIAL_SCALE = 0.25  # C's weight in the lists of a first pass, until a better one is known
+
+
+@dataclass(frozen=True)
+class Fold:
+    examples: Sequence[Example]
+    transducer: Callable[[Settings], EditTransducer]  # learned without ``examples``
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Weights, and the held-out errors of each utterance with them and with what they replace."""
+
+    weights: Weights
+    errors: np.ndarray
+    baseline: np.ndarray
+    words: int
+
+    def summary(self) -> dict[str, Any]:
+        def rate(errors: np.ndarray) -> float:
+            return round(100 * float(errors.sum()) / max(self.words, 1), 2)
+
+        p_value = round(matched_pairs(self.baseline.tolist(), self.errors.tolist()), 4)
+        return {
+            "words": self.words,
+            "wer_before": rate(self.baseline),
+            "wer_after": rate(self.errors),
+            "p": p_value,
+        }
+
+
+class HeldOut:
+    def __init__(
+        self, folds: Sequence[Fold], inputs: Inputs, corrector: Corrector, untrained: EditTransducer
+    ) -> None:
+        stride = max(1, -(-sum(len(fold.examples) for fold in folds) // MAX_UTTERANCES))
+        self.folds = [replace(fold, examples=fold.examples[::stride]) for fold in folds]
+        self.inputs, self.corrector, self._untrained = inputs, corrector, untrained
+
+    def pairs(self, settings: Settings, what: str) -> Iterator[tuple[Example, EditTransducer]]:
+        for fold in progress(self.folds, what):
+            edits = fold.transducer(settings)
+            yield from ((example, edits) for example in fold.examples)
+
+    def cost(self, settings: Settings) -> float:
+        """The negative log-likelihood of the held-out phones."""
+        return sum(
+            align(example.best, edits, example.reference, posteriors=True).cost
+            for example, edits in self.pairs(settings, "held-out likelihood")
+            if example.reference is not None
+        )
+
+    def untrained_errors(self) -> np.ndarray:
+        """Each utterance's errors with no first pass and none of these utterances learned."""
+        search, tree = self.corrector.search(ALONE), self.corrector.tree
+        examples = [example for fold in self.folds for example in fold.examples]
+        return np.array(
+            [count_errors(e.words, search.best(e.heard, self._untrained, tree)[0]).total for e in examples]
+        )
+
+    def trials(self, settings: Settings, weights: Weights, with_first_pass: bool) -> list[Trial]:
+        """The same utterances in the same order, whatever the settings."""
+        trials = []
+        for example, edits in self.pairs(settings, f"held-out decoding, {settings.method}"):
+            if not with_first_pass:
+                found = self.corrector.alone(example.heard, edits, weights)
+            elif (lattice := self.inputs.lattice(example.utt)) is not None:
+                found = self.corrector.combined(example.heard, edits, lattice, weights)
+            else:
+                continue
+            size, width = len(example.words), 4 + len(self.corrector.inventory.phones)
+            lost = Trial(np.zeros((1, width), np.float32), np.array([size]), np.zeros((1, 1), np.uint8), size)
+            trials.append(lost if found is None else Trial.of(found, example.words, weights, self.corrector))
+        return trials
+
+    def alone(self, settings: Settings, anchor: Weights) -> Outcome:
+        """Weights for decoding without a first pass. The baseline is the anchor's."""
+        fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=False)
+        trials = self.trials(settings, anchor, with_first_pass=False)
+        weights = replace(fitter.fit(trials, anchor, FROM_DEFAULTS, anchor), minimum_risk=True)
+        errors = fitter.checked_errors(trials, anchor, FROM_DEFAULTS, anchor)[True]
+        return Outcome(weights, errors, fitter.errors(trials, anchor), sum(trial.words for trial in trials))
+
+    def combined(self, settings: Settings, from_pool: Weights | None, lm_weight: float | None) -> Outcome:
+        """Weights for combining with the first pass; or weights that change nothing, if it does not help.
+
+        The baseline is the first pass at ``lm_weight``, or at the best LM weight for these utterances.
+        """
+        fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=True)
+        trusted = from_pool is not None and not from_pool.changes_nothing
+        plain = Weights(lm_weight=lm_weight or (from_pool or Weights()).lm_weight)
+        unchanged = self.trials(settings, plain, with_first_pass=True)
+        if lm_weight is None:
+            plain = Weights(
+                lm_weight=max(1, round(fitter.fit(unchanged, plain, LM_WEIGHT_ONLY, plain).lm_weight))
+            )
+        anchor, spread = (from_pool, FROM_POOL) if from_pool and trusted else (plain, FROM_DEFAULTS)
+        listed_at = replace(anchor, scale=anchor.scale or _TRIAL_SCALE)
+        trials = self.trials(settings, listed_at, with_first_pass=True)
+        baseline, words = fitter.errors(unchanged, plain), sum(trial.words for trial in trials)
+        errors = fitter.checked_errors(trials, anchor, spread, listed_at)[True]
+        # Weights from the pool stand unless these speakers refute them. New ones must show a gain.
+        gain = baseline.sum() - errors.sum()
+        refuted = gain < 0 and matched_pairs(baseline.tolist(), errors.tolist()) < 0.1
+        if refuted or not (trusted or gain > 0):
+            return Outcome(plain, baseline, baseline, words)
+        weights = replace(fitter.fit(trials, anchor, spread, listed_at), minimum_risk=True)
+        return Outcome(weights, errors, baseline, words)

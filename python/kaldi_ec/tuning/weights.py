@@ -1,0 +1,153 @@
+"""Learns the weights of decoding for word errors, on held-out N-best lists.
+
+The objective is the expected number of word errors plus a Gaussian prior, which holds the weights
+at an anchor until the evidence outweighs it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse
+
+from kaldi_ec.confusion.settings import Weights
+from kaldi_ec.correct.corrector import Corrector
+from kaldi_ec.correct.hypotheses import Hypotheses
+from kaldi_ec.search.minimum_risk import edit_distances, least_risk
+
+_SHARPNESS = 2.0  # of the posterior over a list, at the weights that the list was made with
+_CHECK_FOLDS = 3
+_LOWEST_SCALE_ALONE = 0.2
+# The order of the features, and of the weights as a vector. Phone counts follow.
+_GRAPH, _ACOUSTIC, _CONFUSION, _WORDS, _PHONES = range(5)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The rival hypotheses of one held-out utterance."""
+
+    features: np.ndarray
+    errors: np.ndarray
+    apart: np.ndarray
+    words: int
+
+    @staticmethod
+    def of(found: Hypotheses, reference: Sequence[int], weights: Weights, corrector: Corrector) -> "Trial":
+        lattice = found.lattice
+        best = found.nbest(found.costs(weights, corrector.word_costs(weights)))
+        first, words = best.words
+        counts = scipy.sparse.csr_array(
+            (np.ones(len(words)), words, first), (len(first) - 1, corrector.vocabulary.num_words)
+        )
+        columns = [best.sums(cost) for cost in (lattice.graph, lattice.acoustic, found.confusion)]
+        features = np.column_stack([*columns, np.diff(first), (counts @ corrector.word_phones).toarray()])
+        errors = edit_distances(np.append(0, first + len(reference)), np.append(reference, words), 1)[0, 1:]
+        apart = np.minimum(best.apart, 255).astype(np.uint8)
+        return Trial((features - features[0]).astype(np.float32), errors, apart, len(reference))
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How far each weight may stray from the anchor for the price of half a word error."""
+
+    log_lm_weight: float
+    scale: float
+    word_penalty: float
+    phone_penalty: float
+
+
+FROM_DEFAULTS = Spread(0.25, 0.25, 0.3, 0.15)
+FROM_POOL = Spread(0.08, 0.05, 0.1, 0.08)
+LM_WEIGHT_ONLY = Spread(0.25, 0.0, 0.0, 0.0)
+
+
+class WeightFitter:
+    def __init__(self, phones: Sequence[str], with_first_pass: bool) -> None:
+        self._phones, self._with_first_pass = phones, with_first_pass
+
+    def _vector(self, weights: Weights) -> np.ndarray:
+        penalties = (weights.phone_penalties.get(phone, 0.0) for phone in self._phones)
+        return np.array([1.0, 1 / weights.lm_weight, weights.scale, weights.word_penalty, *penalties])
+
+    def errors(self, trials: Sequence[Trial], weights: Weights) -> np.ndarray:
+        vector, found = self._vector(weights), []
+        for trial in trials:
+            costs = trial.features @ vector
+            found.append(
+                trial.errors[least_risk(costs, trial.apart) if weights.minimum_risk else costs.argmin()]
+            )
+        return np.array(found, np.int64)
+
+    def fit(self, trials: Sequence[Trial], anchor: Weights, spread: Spread, listed_at: Weights) -> Weights:
+        """``listed_at`` are the weights with which the lists were made."""
+        trials = [trial for trial in trials if np.ptp(trial.errors)]
+        if not trials:
+            return anchor
+        features = np.concatenate([trial.features for trial in trials]).astype(np.float64)
+        errors = np.concatenate([trial.errors for trial in trials])
+        sizes = np.array([len(trial.errors) for trial in trials])
+        first, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(trials)), sizes)
+        # Larger weights sharpen the posterior, which alone lowers the expected errors. Dividing by
+        # the spread of the costs leaves only the weights' proportions to be learned.
+        moments = features.T @ (features / sizes[owner, None]) + 1e-9 * np.eye(features.shape[1])
+        listed = self._vector(listed_at)
+        target = _SHARPNESS * np.sqrt(listed @ moments @ listed)
+        centre = self._vector(anchor)
+        phone_spread = spread.phone_penalty * self._with_first_pass
+        steps = np.array(
+            [0, spread.log_lm_weight, spread.scale, spread.word_penalty, *[phone_spread] * len(self._phones)]
+        )
+
+        def vector_at(moved: np.ndarray) -> np.ndarray:
+            vector = centre + steps * moved
+            vector[_ACOUSTIC] = centre[_ACOUSTIC] * np.exp(steps[_ACOUSTIC] * moved[_ACOUSTIC])
+            return vector
+
+        def objective(moved: np.ndarray) -> tuple[float, np.ndarray]:
+            vector = vector_at(moved)
+            square = vector @ moments @ vector
+            gain = target / np.sqrt(square)
+            costs = gain * (features @ vector)
+            shares = np.exp(np.minimum.reduceat(costs, first)[owner] - costs)
+            shares /= np.add.reduceat(shares, first)[owner]
+            risks = np.add.reduceat(shares * errors, first)
+            slope = -gain * (shares * (errors - risks[owner])) @ features
+            slope -= (slope @ vector) * (moments @ vector) / square
+            slope[_ACOUSTIC] *= vector[_ACOUSTIC]
+            return risks.sum() + 0.5 * moved @ moved, steps * slope + moved
+
+        bounds = [(-8.0, 8.0)] * len(centre)
+        lowest = 0.0 if self._with_first_pass else _LOWEST_SCALE_ALONE
+        bounds[_CONFUSION] = (min(0.0, (lowest - anchor.scale) / max(spread.scale, 1e-9)), 8.0)
+        found = scipy.optimize.minimize(
+            objective,
+            np.zeros(len(centre)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options={"maxiter": 40},
+        )
+        vector = vector_at(found.x)
+        rounded = [round(float(value), 3) + 0.0 for value in vector]
+        return replace(
+            anchor,
+            lm_weight=round(float(1 / vector[_ACOUSTIC]), 2),
+            scale=max(rounded[_CONFUSION], 0.0),
+            word_penalty=rounded[_WORDS],
+            phone_penalties={phone: value for phone, value in zip(self._phones, rounded[_PHONES:]) if value},
+        )
+
+    def checked_errors(
+        self, trials: Sequence[Trial], anchor: Weights, spread: Spread, listed_at: Weights
+    ) -> dict[bool, np.ndarray]:
+        """Each trial's errors under weights fitted to other trials: without and with minimum risk."""
+        errors = {choice: np.zeros(len(trials), np.int64) for choice in (False, True)}
+        for fold in range(min(_CHECK_FOLDS, len(trials))):
+            others = [trial for index, trial in enumerate(trials) if index % _CHECK_FOLDS != fold]
+            weights = self.fit(others, anchor, spread, listed_at)
+            for choice, found in errors.items():
+                found[fold::_CHECK_FOLDS] = self.errors(
+                    trials[fold::_CHECK_FOLDS], replace(weights, minimum_risk=choice)
+                )
+        return errors
