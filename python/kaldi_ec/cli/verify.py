@@ -1,4 +1,4 @@
-"""Confidences and rejection: ``train-verifier`` and ``verify``."""
+"""Confidences and rejection: ``train-verifier``, ``verify``, and ``make-grammar`` for commands."""
 
 from typing import Any
 
@@ -60,4 +60,12 @@ def verify(**given: Any) -> None:
     verify_words(**given)
 
 
-COMMANDS = [train_verifier, verify]
+@options.command("make-grammar", "commands", "lang", "out_lang")
+def make_grammar(**given: Any) -> None:
+    """Copy LANG with a grammar of the lines of the file COMMANDS."""
+    from kaldi_ec.graph.command_grammar import make_grammar
+
+    make_grammar(**given)
+
+
+COMMANDS = [train_verifier, verify, make_grammar]

@@ -14,6 +14,7 @@ Evidence = Mapping[str, np.ndarray]
 PAPER_SCORES = ("cm", "ncm", "ncm-mean", "whole-word")
 DECIMALS = 4  # of a confidence, which is never written as 0 or 1
 FLOOR = 10.0**-DECIMALS
+ASSURANCE = 0.9  # the chance that a threshold keeps within its false-accept rate
 
 # Tuning starts from these weights and keeps them where its data says little.
 PATH_PRIOR = {"words": 0.0, "phones": -0.3, "ncm": 2.0, "margin": 15.0, "similarity": 6.0}
@@ -79,11 +80,16 @@ class Calibration:
         return np.round(np.clip(0.5 + 0.5 * np.tanh(logits / 2), FLOOR, 1 - FLOOR), DECIMALS)
 
 
-def threshold(wrong: np.ndarray, false_accept: float) -> float:
-    """The confidence that a new wrong item exceeds with a chance of at most ``false_accept``.
+def threshold(wrong: np.ndarray, false_accept: float) -> tuple[float, bool]:
+    """The confidence that at most ``false_accept`` of new wrong items exceed, and whether that is sure.
 
-    The new item is as likely to take any rank among the ``wrong`` ones. If they are too few for
-    the rate, this is the highest of them.
+    The k-th highest of the ``wrong`` ones is too low only if fewer than k of them fell in the top
+    ``false_accept`` of their distribution, which is a binomial chance. If even the highest is not
+    sure enough, it is returned all the same.
     """
-    rank = math.floor(false_accept * (len(wrong) + 1) + 1e-9)
-    return float(np.sort(wrong)[-max(rank, 1)]) if rank <= len(wrong) else 0.0
+    size = len(wrong)
+    counts = np.arange(size)
+    ways = np.append(0, np.cumsum(np.log((size - counts) / (counts + 1))))[:-1]
+    chances = np.exp(ways + counts * math.log(false_accept) + (size - counts) * math.log1p(-false_accept))
+    rank = int((np.cumsum(chances) <= 1 - ASSURANCE).sum())
+    return float(np.sort(wrong)[-max(rank, 1)]), rank > 0

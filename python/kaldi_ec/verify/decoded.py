@@ -1,6 +1,5 @@
 """A word decode joined with its audio: what tuning and verifying both start from."""
 
-import logging
 from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
@@ -21,7 +20,7 @@ from kaldi_ec.verify.features import check_length
 from kaldi_ec.verify.segments import WordSplitter, find_nbest, phone_table
 from kaldi_ec.verify.verifier import Verifier
 
-log = logging.getLogger(__name__)
+MAX_CELLS = 50_000_000  # arcs times words, which is what word posteriors take in memory and time
 
 
 class Hypothesis(NamedTuple):
@@ -114,6 +113,9 @@ class Decoded:
         chosen = int(ranks.argmax())
         if not (words := utt.nbest.words[chosen]):
             return Hypothesis([], np.zeros((0, 2), int), {})
+        if max(len(lattice), sum(map(len, utt.nbest.words))) * len(words) > MAX_CELLS:
+            problem = f"is too large to verify, with {len(lattice)} arcs and {len(words)} words"
+            raise self.lattices.error(utt.name, problem, "Decode shorter segments, or prune the lattices")
         path = utt.nbest.path(chosen)
         spans = self.splitter.split(words, utt.nbest.segments[path, 0].tolist())
         evidence = word_evidence(verifier, utt, lattice, segments, ranks, spans)

@@ -11,7 +11,7 @@ from kaldi_ec.verify.calibration import Evidence, weigh
 # Precisions of Gaussian priors; those of weights are for evidence scaled to unit variance.
 RERANKING_PRECISION = 0.6
 CONFIDENCE_PRECISION = 25.0
-BIAS_PRECISION = 0.1
+WEAK_PRECISION = 0.1
 WORD_PRECISION = 4.0
 # More of these can only speak for a word, whatever a few held-out utterances suggest.
 _FAVOURABLE = ("ncm", "margin", "subspace", "whole_word", "word_fit")
@@ -90,7 +90,10 @@ def fit_confidence(
     prior: Mapping[str, float],
     words: Sequence[str] | None = None,
 ) -> tuple[dict[str, float], dict[str, float]]:
-    """Logistic regression: its weights, and with ``words`` an offset for each word."""
+    """Logistic regression: its weights, and with ``words`` an offset for each word.
+
+    Without ``words`` it fits the one or two weights of a paper's score, which are hardly shrunk.
+    """
     names = list(prior)
     columns, bias = _columns(evidence, names), names.index("bias")
     centre, spread = columns.mean(axis=0), _spread(columns)
@@ -109,7 +112,7 @@ def fit_confidence(
     start = np.append(given * spread, np.zeros(len(vocabulary)))
     start[bias] += given @ centre
     precision = np.repeat([CONFIDENCE_PRECISION, WORD_PRECISION], [len(names), len(vocabulary)])
-    precision[bias] = BIAS_PRECISION
+    precision[bias if words else slice(len(names))] = WEAK_PRECISION
     weights, offsets = np.split(_minimise(loss, names, start, precision), [len(names)])
     weights = weights / spread
     weights[bias] += (0 if words else offsets[0]) - weights @ centre

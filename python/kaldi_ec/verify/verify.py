@@ -74,11 +74,12 @@ def _thresholds(
     rate = FALSE_ACCEPT if false_accept is None else false_accept
     for level in ("utterances", "words"):
         if len(wrong := calibration.wrong.get(level, np.zeros(0))):
-            found[level] = threshold(wrong, rate)
+            found[level], sure = threshold(wrong, rate)
             log.info("For %s, %s are accepted above %.4g", name.replace("_", " "), level, found[level])
-            if rate * (len(wrong) + 1) < 1:
-                text = "Tuning saw only %d wrong %s, too few to promise a false-accept rate under %.2g"
-                log.warning(text, len(wrong), level, 1 / (len(wrong) + 1))
+            if not sure:
+                log.warning(
+                    "Tuning saw %d wrong %s, too few to be sure of a rate of %g", len(wrong), level, rate
+                )
         elif false_accept is None:
             found[level] = UNTUNED_THRESHOLD
             log.warning(
@@ -95,7 +96,7 @@ def _check_inputs(
 ) -> None:
     """Weights hold only for the evidence that they were tuned with."""
     check_optional(phones, confusions, "--phones")
-    weights = verifier.calibrations["new_speakers"].confidence
+    weights = {name for calibration in verifier.calibrations.values() for name in calibration.confidence}
     needed = (
         "--confusions and --phones"
         if "word_fit" in weights
