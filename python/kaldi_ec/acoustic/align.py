@@ -81,11 +81,11 @@ class Aligner:
         return empty_lattice()
 
 
-def report_failures(data: DataDir, failed: list[str], unknown: set[str]) -> None:
+def report_failures(data: Path, total: int, failed: list[str], unknown: set[str]) -> None:
     warn_count(log, unknown, "transcript words are not in the lexicon")
-    if len(failed) == len(data.utt2spk):
+    if len(failed) == total:
         fix = "Check that the transcripts belong to the audio, and their words to the lexicon"
-        raise bad_file(data.path, "no utterance could be aligned", fix)
+        raise bad_file(data, "no utterance could be aligned", fix)
     warn_count(
         log, failed, "utterances could not be aligned: no features, no usable transcript, or too short"
     )
@@ -115,7 +115,7 @@ def align(
     with output_dir(out_ali, "align", paths.values()) as out:
         results = run_jobs(_align, [shared | {"utterances": part} for part in parts], out, cmd)
         failed, unknown = ([item for result in results for item in result[kind]] for kind in (0, 1))
-        report_failures(data_dir, failed, set(unknown))
+        report_failures(data_dir.path, len(data_dir.utt2spk), failed, set(unknown))
         model_dir.copy_settings(out)
         shutil.copyfile(Path(lang) / "phones.txt", out / "phones.txt")
         for name in ("final.mdl", "final.alimdl")[: 1 + model_dir.is_speaker_adapted]:

@@ -77,12 +77,16 @@ class Decoder:
         pdf = model.transitions.pdf
         tids = np.flatnonzero(np.bincount(graph.arcs["ilabel"])[1:]) + 1
         self._scorer = Scorer(model.mixtures, np.unique(pdf[tids]))
-        self._viterbi = Viterbi(graph, self._scorer.column[pdf])
+        self._column = self._scorer.column[pdf]
+        self._viterbi = Viterbi(graph, self._column)
 
-    def search(self, utt: str, features: np.ndarray, beams: Beams) -> tuple[Lattice, bool]:
-        """The lattice of graph states, and whether it reached the end of the graph."""
+    def search(
+        self, utt: str, features: np.ndarray, beams: Beams, part: Fst | None = None
+    ) -> tuple[Lattice, bool]:
+        """The lattice of states of the graph, or of a ``part`` of it, and whether it reached the end."""
+        viterbi = self._viterbi if part is None else Viterbi(part, self._column)
         try:
-            return self._viterbi.search(self._scorer.columns(features), beams)
+            return viterbi.search(self._scorer.columns(features), beams)
         except TooLongError:
             raise too_long(utt) from None
 

@@ -52,11 +52,7 @@ class FmllrStats:
 
     def __init__(self, mixtures: Mixtures, prior_frames: float = PRIOR_FRAMES) -> None:
         self._mixtures, dim = mixtures, mixtures.dim
-        # Weighted models' mixture weights no longer sum to 1.
-        share = (
-            mixtures.weights / np.add.reduceat(mixtures.weights + 1e-30, mixtures.first[:-1])[mixtures.pdf]
-        )
-        share = share.astype(np.float64) * prior_frames / share.sum()
+        share = mixtures.shares * prior_frames / mixtures.num_pdfs
         means = np.c_[mixtures.means, np.ones(len(share))]
         precision = share[:, None] * mixtures.inv_vars
         self._count = prior_frames

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from kaldi_ec.errors import PathLike, bad_file
-from kaldi_ec.formats.gmm import GmmModel, read_gmm_model
-from kaldi_ec.formats.text import parse_number, read_text, require_dir, require_file
+from kaldi_ec.formats.gmm import GmmModel, read_gmm_model, write_gmm_model
+from kaldi_ec.formats.text import parse_number, read_bytes, read_text, require_dir, require_file
 
 # All that decoding reads from a model dir, apart from the models.
 SETTINGS = (
@@ -99,3 +99,11 @@ class ModelDir:
                 shutil.copyfile(self.path / name, out / name)
         if self.mfcc_config:
             shutil.copyfile(self.mfcc_config, out / "mfcc.conf")
+
+    def write_changed(self, out: Path, model: GmmModel, unadapted: GmmModel) -> None:
+        """A model dir like this one, binary or text as it is, with other models."""
+        self.copy_settings(out)
+        binary = read_bytes(self.file).startswith(b"\0B")
+        write_gmm_model(out / "final.mdl", model, binary)
+        if self.is_speaker_adapted:
+            write_gmm_model(out / "final.alimdl", unadapted, binary)

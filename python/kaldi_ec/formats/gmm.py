@@ -53,6 +53,11 @@ class Mixtures:
         return np.log(np.maximum(self.weights.astype(np.float64), 1e-300))
 
     @cached_property
+    def shares(self) -> np.ndarray:
+        """The weights, made to sum to 1 in each pdf: those of a feature-weighted model do not."""
+        return np.exp(self.log_weights - np.logaddexp.reduceat(self.log_weights, self.first[:-1])[self.pdf])
+
+    @cached_property
     def gconsts(self) -> np.ndarray:
         """Each Gaussian's weighted log-density at 0. Kaldi, too, ignores the stored ones."""
         terms = LOG_2PI + np.log(self.variances) + self.means * self.means_invvars

@@ -30,6 +30,16 @@ def _lexicon(lang: Lang) -> Fst:
     return lexicon
 
 
+def word_graph(lang: Lang, hmms: Hmms, self_loop_scale: float = 0.1, max_growth: float = MAX_GROWTH) -> Fst:
+    """The HCLG of a lang dir."""
+    try:
+        lg = compile_lg(_lexicon(lang), lang.grammar, max_growth)
+        return compile_hclg(lg, lang.disambig, hmms, self_loop_scale, max_growth)
+    except GraphError as error:
+        fix = "Give homophones and back-off arcs disambiguation symbols; utils/validate_lang.pl checks"
+        raise bad_file(lang.path, f"L_disambig.fst and G.fst make no graph: {error}", fix) from None
+
+
 def make_graph(
     *,
     lang: PathLike,
@@ -54,15 +64,14 @@ def make_graph(
         is_chain = frame_subsampling(am) > 1 or (transitions.tuples[:, 2] != transitions.tuples[:, 3]).any()
         self_loop_scale = 1.0 if is_chain else 0.1
     with output_dir(graph, "make_graph", [lang, am, phone_bigram]) as out:
-        try:
-            if phone_bigram is None:
-                lg = compile_lg(_lexicon(language), language.grammar, max_growth)
-            else:
-                lg = estimate_phone_bigram(phone_bigram, language, transitions)
-            hclg = compile_hclg(lg, language.disambig, hmms, self_loop_scale, max_growth)
-        except GraphError as error:
-            fix = "Give homophones and back-off arcs disambiguation symbols; utils/validate_lang.pl checks"
-            raise bad_file(lang, f"L_disambig.fst and G.fst make no graph: {error}", fix) from None
+        if phone_bigram is None:
+            hclg = word_graph(language, hmms, self_loop_scale, max_growth)
+        else:
+            bigram = estimate_phone_bigram(phone_bigram, language, transitions)
+            try:
+                hclg = compile_hclg(bigram, (), hmms, self_loop_scale, max_growth)
+            except GraphError as error:
+                raise bad_file(phone_bigram, f"makes no graph: {error}", "Raise the limit") from None
         write_fst(out / "HCLG.fst", hclg)
         write_rows(out / "num_pdfs", [[transitions.num_pdfs]])
         _copy_tables(language, out, has_words=phone_bigram is None)

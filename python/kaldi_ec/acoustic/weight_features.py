@@ -1,0 +1,220 @@
+"""The ``weight-features`` stage: a model dir whose Gaussians weigh their features."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_ec.acoustic import paper_weights as paper
+from kaldi_ec.acoustic.model_dir import ModelDir
+from kaldi_ec.acoustic.overlap import uncertainty
+from kaldi_ec.acoustic.reweight import reweight
+from kaldi_ec.acoustic.trial import Trial
+from kaldi_ec.acoustic.units import Units, make_units
+from kaldi_ec.acoustic.weight_choice import UNIT, Choice, choose_weights
+from kaldi_ec.confusion.inventory import Inventory
+from kaldi_ec.confusion.phone_source import PhoneSource
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
+from kaldi_ec.formats.data_dir import DataDir, read_data_dir
+from kaldi_ec.formats.gmm import GmmModel
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.output import output_dir
+from kaldi_ec.formats.spelling import base_phone, nfc
+from kaldi_ec.formats.text import write_rows, write_yaml
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+
+def weight_features(
+    *,
+    lang: PathLike,
+    am: PathLike,
+    out_am: PathLike,
+    algorithm: str | int = "auto",
+    remove: int = 0,
+    data: PathLike | None = None,
+    phones: PathLike | None = None,
+    speaker: str | None = None,
+    transform_dir: PathLike | None = None,
+    rivals: int = 3,
+    weighting: str = "inverse",
+    per_state: bool = False,
+    background: bool = True,
+    mfcc_config: PathLike | None = None,
+) -> None:
+    """Write a model dir that decodes with the graphs of ``am``, and the tables of its weights.
+
+    ``algorithm`` is 1, 2 or 3 of the paper, or ``auto``: with ``data`` that learns weights and keeps
+    them only if they help on held-out utterances. ``rivals`` is the paper's m; 0 gives each unit its own.
+    """
+    algorithm = _settle_algorithm(str(algorithm), remove, data, phones, speaker or transform_dir)
+    if remove < 0 or rivals < 0 or weighting not in paper.WEIGHTINGS:
+        raise KaldiEcError(
+            f"Give --remove and --rivals from 0 up, and one of {examples(paper.WEIGHTINGS)} as --weighting."
+        )
+    language, source = Lang(lang), ModelDir(am, None, mfcc_config)
+    mixtures, transitions = source.model.mixtures, source.model.transitions
+    language.check_model(transitions, source.file)
+    if remove >= mixtures.dim:
+        problem = f"has {mixtures.dim} features, so --remove {remove} would leave none"
+        raise bad_file(source.file, problem, f"Give a number below {mixtures.dim}")
+    speech = None if data is None else _of_speaker(read_data_dir(data), speaker)
+    with output_dir(out_am, "weight_features", [lang, am, data, phones, transform_dir]) as out:
+        units = make_units(transitions, mixtures.num_pdfs, language.phones, per_state)
+        overlap = uncertainty(mixtures, units)
+
+        def by_formula(errors: np.ndarray | None = None) -> np.ndarray:
+            weights = paper.weights_from(paper.mean_uncertainty(overlap, units, rivals, errors), weighting)
+            return paper.without_weakest(weights, remove) if remove else weights
+
+        def weighted(weights: np.ndarray, model: GmmModel = source.model) -> GmmModel:
+            return replace(model, mixtures=reweight(model.mixtures, units.of_pdfs(weights), background)[0])
+
+        settings: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "algorithm": algorithm,
+            "remove": remove,
+        }
+        settings |= {
+            "rivals": rivals,
+            "weighting": weighting,
+            "per_state": per_state,
+            "background": background,
+        }
+        if algorithm == "2":
+            weights = paper.greedy_removal(overlap, units, remove)
+        elif algorithm == "1" or speech is None:
+            weights = by_formula()
+        elif algorithm == "3":
+            heard = (
+                _heard_phones(phones, speech, language)
+                if phones
+                else _recognised_phones(Trial(speech, language, source, transform_dir))
+            )
+            weights = by_formula(paper.error_rates(_phone_pairs(speech, language, heard), units))
+        else:
+            first = (
+                {"algorithm 2": paper.greedy_removal(overlap, units, remove)}
+                if remove
+                else {UNIT: np.ones((len(units), mixtures.dim))}
+            )
+            trial = Trial(speech, language, source, transform_dir)
+            choice = choose_weights(trial, units, first | {"algorithm 1": by_formula()}, weighted)
+            weights = choice.weights
+            settings |= _report(out, choice, trial)
+        if offset := reweight(mixtures, units.of_pdfs(weights), background)[1]:
+            log.info(
+                "every log-likelihood is lowered by %.2f to fit in single precision; no result changes",
+                offset,
+            )
+        source.write_changed(out, weighted(weights), weighted(weights, source.unadapted_model))
+        write_yaml(out / "feature_weights.yaml", settings | {"log_likelihood_offset": offset})
+        _write_weights(out / "feature_weights.tsv", units, weights)
+
+
+def _settle_algorithm(algorithm: str, remove: int, data: object, phones: object, about_data: object) -> str:
+    if algorithm not in ("auto", "1", "2", "3"):
+        raise KaldiEcError(f"--algorithm is '{algorithm}'. Give auto, 1, 2 or 3.")
+    if algorithm == "2" and not remove:
+        raise KaldiEcError("Algorithm 2 only removes features. Say how many with --remove.")
+    if data is None and (algorithm == "3" or phones or about_data):
+        raise KaldiEcError(
+            "Algorithm 3, --phones, --speaker and --transform-dir need transcribed speech. Give --data."
+        )
+    if algorithm == "auto" and data is None:
+        algorithm = "2" if remove else "1"
+        log.warning(
+            "Algorithm %s is used unchecked, and can do harm. With --data, held-out speech decides.",
+            algorithm,
+        )
+    elif algorithm in ("1", "2") and data is not None:
+        log.warning("Algorithm %s needs only the model: --data is not used", algorithm)
+    elif algorithm == "auto" and phones:
+        log.warning("only Algorithm 3 reads --phones; auto recognises the data itself")
+    return algorithm
+
+
+def _of_speaker(data: DataDir, speaker: str | None) -> DataDir:
+    if speaker is None:
+        return data
+    if not (own := data.spk2utt.get(nfc(speaker))):
+        raise bad_file(
+            data.path / "utt2spk", f"has no speaker {speaker}", f"Give one of {examples(data.spk2utt)}"
+        )
+    return DataDir(data.path, dict.fromkeys(own, nfc(speaker)))
+
+
+def _recognised_phones(trial: Trial) -> dict[str, list[str]]:
+    names, pause = trial.lang.phones, trial.lang.optional_silence
+    return {
+        utt: [base_phone(names[p]) for p in string if p != pause]
+        for utt, string in trial.phone_strings().items()
+    }
+
+
+def _heard_phones(path: PathLike, data: DataDir, lang: Lang) -> dict[str, list[str]]:
+    """In the model's phones, whatever alphabet they were written in."""
+    source = PhoneSource(path, data.utt2spk, lang)
+    names = {base_phone(name) for index, name in lang.phones.items() if index and index not in lang.disambig}
+    inventory = Inventory(names, names, ())
+    labels = source.labels(inventory)
+    found = ((utt, source.heard(utt, labels, best_only=True)) for utt in data.utterances)
+    strings = {utt: [inventory.heard[symbol] for symbol in heard.best] for utt, heard in found if heard}
+    if not strings:
+        raise bad_file(path, f"has no phones for the utterances of {data.path}", "Give their phone decode")
+    return strings
+
+
+def _phone_pairs(
+    data: DataDir, lang: Lang, heard: dict[str, list[str]]
+) -> Iterator[tuple[list[str], list[str]]]:
+    """Each transcript in its words' likeliest pronunciations, with what was heard."""
+    likeliest = {entry.word: entry.phones for entry in reversed(lang.pronunciations) if not entry.cost}
+    transcripts, unusable = data.transcripts(), []
+    for utt in data.utterances:
+        words = [lang.word_ids.get(word, 0) for word in lang.speller.spell_all(transcripts.get(utt, ()))]
+        if words and heard.get(utt) and all(word in likeliest for word in words):
+            yield [base_phone(lang.phones[phone]) for word in words for phone in likeliest[word]], heard[utt]
+        else:
+            unusable.append(utt)
+    if len(unusable) == len(data.utt2spk):
+        raise bad_file(
+            data.path / "text", f"has no line with phones and only words of {lang.path}", "Give its lang dir"
+        )
+    warn_count(log, unusable, "utterances lack phones or a transcript within the lexicon, and are left out")
+
+
+def _report(out: Path, choice: Choice, trial: Trial) -> dict[str, Any]:
+    rows = [(*point, int(point == choice.chosen)) for point in choice.curve]
+    write_rows(out / "feature_weights_curve.tsv", [("start", "strength", "wer", "chosen"), *rows], "\t")
+    before, after = trial.wer(trial.baseline), choice.chosen.wer
+    if choice.chosen.start == UNIT and choice.chosen.strength == np.inf:
+        log.info(
+            "nothing clearly beats held-out WER %.2f on %d utterances: the model is unchanged",
+            before,
+            len(trial),
+        )
+    else:
+        log.info(
+            "chose %s: held-out WER %.2f, from %.2f, on %d utterances",
+            choice.chosen,
+            after,
+            before,
+            len(trial),
+        )
+    return {
+        "chosen": str(choice.chosen),
+        "lm_weight": trial.lm_weight,
+        "wer_before": before,
+        "wer_after": after,
+    }
+
+
+def _write_weights(path: Path, units: Units, weights: np.ndarray) -> None:
+    rows = [[name, *(f"{weight:.6g}" for weight in row)] for name, row in zip(units.names, weights)]
+    write_rows(path, [["unit", *range(weights.shape[1])], *rows], "\t")

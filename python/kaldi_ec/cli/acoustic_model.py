@@ -1,0 +1,71 @@
+"""Commands that rewrite a Gaussian model: ``weight-features`` and ``tune-am``."""
+
+from typing import Any
+
+import click
+
+from kaldi_ec.cli import options
+from kaldi_ec.cli.options import PATH
+from kaldi_ec.cli.recogniser import mfcc_config, transform_dir
+
+COUNT = click.IntRange(min=0)
+
+
+@options.command("weight-features", "lang", "am", "out_am")
+@click.option(
+    "--algorithm",
+    type=click.Choice(["auto", "1", "2", "3"]),
+    default="auto",
+    help="One of the paper's, or auto: learn weights from --data and keep them if held-out speech agrees.",
+)
+@click.option("--remove", type=COUNT, default=0, help="Drop this many features of each phone.")
+@click.option("--data", type=PATH, help="Data dir of transcribed speech, for auto and Algorithm 3.")
+@click.option(
+    "--phones", type=PATH, help="Recognised phones of --data, for Algorithm 3; recognised here if not given."
+)
+@click.option("--speaker", help="Use only this speaker of --data.")
+@transform_dir
+@click.option(
+    "--rivals",
+    type=COUNT,
+    default=3,
+    help="The paper's m: phones to set each apart from; 0 for a number of its own.",
+)
+@click.option(
+    "--weighting",
+    type=click.Choice(["inverse", "exponential", "complement"]),
+    default="inverse",
+    help="How the paper's weights fall with overlap.",
+)
+@click.option("--per-state", is_flag=True, help="Weights for each HMM state, not for each phone.")
+@click.option(
+    "--background/--no-background",
+    default=True,
+    help="Score removed features with a density that all phones share.",
+)
+@mfcc_config
+def weight_features(**given: Any) -> None:
+    """Weight or remove each phone's features, into a model dir that decodes with the same graph."""
+    from kaldi_ec.acoustic.weight_features import weight_features
+
+    weight_features(**given)
+
+
+@options.command("tune-am", "data", "lang", "am", "out_am")
+@click.option(
+    "--search", type=click.Choice(["ga", "tabu"]), default="ga", help="Genetic algorithm or tabu search."
+)
+@transform_dir
+@click.option(
+    "--generations", type=click.IntRange(min=1), default=60, help="Generations or steps for each HMM state."
+)
+@click.option("--seed", type=COUNT, default=0, help="Seed of the search.")
+@mfcc_config
+def tune_am(**given: Any) -> None:
+    """Search for HMM parameters that make DATA likelier, if held-out speech agrees."""
+    from kaldi_ec.tuning.tune_am import tune_am
+
+    tune_am(**given)
+
+
+COMMANDS = [weight_features, tune_am]

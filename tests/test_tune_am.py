@@ -1,0 +1,85 @@
+"""Searching an acoustic model's own parameters."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from demo_fixtures import AM, ANSWERS, DEMO, LANG, answers_data, kaldi_matrices, synthetic_speech
+from kaldi_ec import KaldiEcError
+from kaldi_ec.acoustic.likelihoods import Scorer
+from kaldi_ec.formats.alignments import read_alignments
+from kaldi_ec.formats.gmm import read_gmm_model, write_gmm_model
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.text import read_table, read_yaml
+from kaldi_ec.tuning.hmm_chromosome import state_genes, with_genes
+from kaldi_ec.tuning.tune_am import tune_am
+
+MODEL = read_gmm_model(AM / "final.mdl")
+TIDS = np.concatenate([tids for _, tids in read_alignments(ANSWERS)])
+FEATURES = np.concatenate(list(kaldi_matrices(ANSWERS / "feats.ark").values()))
+
+
+def log_likelihood(model, likes=None):
+    likes = Scorer(model.mixtures)(FEATURES) if likes is None else likes
+    emitted = likes[np.arange(len(TIDS)), model.transitions.pdf[TIDS]]
+    return emitted.sum(dtype=float) + model.transitions.log_probs[TIDS].sum(dtype=float)
+
+
+def random_change():
+    """A changed model, and the log-likelihood that its states' fitness says it has gained."""
+    rng, found, gain = np.random.default_rng(0), [], 0.0
+    for state in state_genes(MODEL, Lang(LANG).phones):
+        if fitness := state.fitness(FEATURES, TIDS, prior_frames=0):
+            found.append((state, rng.normal(0, 0.3, state.size)))
+            gain += fitness(found[-1][1]) - fitness(np.zeros(state.size))
+    return with_genes(MODEL, found), gain
+
+
+def test_fitness_is_the_likelihood_of_the_model_that_the_genes_make():
+    model, gain = random_change()
+    assert gain < -100
+    assert log_likelihood(model) - log_likelihood(MODEL) == pytest.approx(gain, rel=1e-4)
+    transitions = model.transitions
+    assert not np.allclose(transitions.log_probs, MODEL.transitions.log_probs, atol=0.1)
+    np.testing.assert_allclose(
+        np.bincount(transitions.transition_state, np.exp(transitions.log_probs)), 1, atol=0.02
+    )
+    np.testing.assert_allclose(np.bincount(model.mixtures.pdf, model.mixtures.weights), 1, atol=1e-4)
+
+
+def test_kaldi_reads_a_changed_model(kaldi, tmp_path):
+    model, _ = random_change()
+    write_gmm_model(tmp_path / "final.mdl", model)
+    kaldi(f"gmm-compute-likes final.mdl 'ark:{ANSWERS}/feats.ark' ark:likes")
+    likes = np.concatenate(list(kaldi_matrices(tmp_path / "likes").values()))
+    assert log_likelihood(model, likes) == pytest.approx(log_likelihood(model), rel=1e-5)
+
+
+@pytest.mark.parametrize("search", ["ga", "tabu"])
+def test_a_search_adapts_to_a_synthetic_speaker(tmp_path_factory, tmp_path, search):
+    data = tmp_path / "data"
+    shutil.copytree(synthetic_speech(tmp_path_factory) / "test", data, ignore=shutil.ignore_patterns("wav"))
+    (data / "utt2spk").write_text("".join((data / "utt2spk").read_text().splitlines(True)[:25]))
+    tune_am(data=data, lang=LANG, am=AM, out_am=tmp_path / "out", search=search, generations=5)
+    summary = read_yaml(tmp_path / "out" / "tune_am.yaml")
+    assert summary["accepted"] and summary["wer_after"] < summary["wer_before"]
+    assert log_likelihood(read_gmm_model(tmp_path / "out" / "final.mdl")) > log_likelihood(MODEL) + 100
+    best = [
+        float(row[0]) for row in list(read_table(tmp_path / "out" / "tune_am_convergence.tsv").values())[1:]
+    ]
+    assert best == sorted(best) and best[-1] > best[0]
+
+
+def test_the_guard_keeps_the_model_when_nothing_can_be_held_out(kaldi, tmp_path):
+    (answers_data(tmp_path / "data") / "utt2spk").write_text("synth01-test-000 synth01\n")
+    said = kaldi(f"'{DEMO.parents[2]}/steps_ec/tune_am.sh' --search tabu data '{LANG}' '{AM}' out 2>&1")
+    assert "the model is unchanged" in said
+    assert (tmp_path / "out" / "final.mdl").read_bytes() == (AM / "final.mdl").read_bytes()
+
+
+def test_transcripts_of_another_language_are_refused(tmp_path):
+    data = answers_data(tmp_path / "data")
+    (data / "text").write_text("synth01-test-000 LE CHAT\n")
+    with pytest.raises(KaldiEcError, match="text: every line has words"):
+        tune_am(data=data, lang=LANG, am=AM, out_am=tmp_path / "out")
