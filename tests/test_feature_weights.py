@@ -162,7 +162,15 @@ def test_the_rewrite_is_exact_and_removed_features_are_not_scored(remove, backgr
     assert (offset > 0) == (remove == 30)
     scorer = Scorer(mixtures)
     np.testing.assert_allclose(scorer(FRAMES) + offset, weighted_formula(weights, background), rtol=1e-3)
-    assert {block.coefficients.shape[1] for block in scorer._blocks} == {2 * (39 - remove) + 1}
+    assert scorer.multiplications <= len(mixtures.weights) * (79 if remove < 30 else 50)
+
+
+def test_a_feature_that_all_phones_lack_costs_nothing():
+    weights = np.ones((MODEL.mixtures.num_pdfs, 39))
+    weights[:, [3, 20]] = 0
+    scorer = Scorer(reweight(MODEL.mixtures, weights)[0])
+    assert scorer.multiplications == len(MODEL.mixtures.weights) * (2 * 37 + 1)
+    np.testing.assert_allclose(scorer(FRAMES), weighted_formula(weights, True), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -10,44 +10,67 @@ from kaldi_ec.formats.lattice import gather_strings
 from kaldi_ec.jit import kernel
 
 # Together they keep one product's result in the processor's cache.
-FRAMES_AT_ONCE = 256
+FRAMES_AT_ONCE = 128
 GAUSSIANS_AT_ONCE = 512
+_CALL_COST = 1500  # of one more matrix product, in multiplications a frame
 _FLOOR = np.float32(-0.3)
 
 
 @partial(kernel, fastmath=True)
-def _mix(scores: np.ndarray, first: np.ndarray, peak: np.ndarray, mass: np.ndarray) -> None:
-    """For each pdf and frame, the best Gaussian's score and the sum of exp(score - best)."""
-    one, frames = np.float32(1), scores.shape[1]
-    for pdf in range(len(first) - 1):
-        top, total = peak[pdf], mass[pdf]
-        row = scores[first[pdf]]
-        for t in range(frames):
-            top[t], total[t] = row[t], 0
-        for gaussian in range(first[pdf] + 1, first[pdf + 1]):
-            row = scores[gaussian]
+def _score(
+    blocks: np.ndarray,
+    swaps: np.ndarray,
+    table: np.ndarray,
+    first: np.ndarray,
+    inputs: np.ndarray,
+    room: np.ndarray,
+    peak: np.ndarray,
+    mass: np.ndarray,
+) -> None:
+    """For each pdf and frame, the best Gaussian's score and the sum of exp(score - best).
+
+    A block is (end of its pdfs, end of its swaps, inputs used). Swapping a few rows of ``inputs``
+    brings those that the block uses to the top, where BLAS reads them without a copy.
+    """
+    one, frames = np.float32(1), inputs.shape[1]
+    begin = swapped = at = 0
+    for block in range(len(blocks)):
+        end, width = blocks[block, 0], blocks[block, 2]
+        for swap in range(swapped, blocks[block, 1]):
+            a, b = inputs[swaps[swap, 0]], inputs[swaps[swap, 1]]
             for t in range(frames):
-                top[t] = max(top[t], row[t])
-        for gaussian in range(first[pdf], first[pdf + 1]):
-            row = scores[gaussian]
+                a[t], b[t] = b[t], a[t]
+        base, size = first[begin], first[end] - first[begin]
+        scores = room[:size]
+        np.dot(table[at : at + size * width].reshape(size, width), inputs[:width], scores)
+        for pdf in range(begin, end):
+            top, total, row = peak[pdf], mass[pdf], scores[first[pdf] - base]
             for t in range(frames):
-                # exp(x) as exp(x / 64) ** 64, good to 1e-5: unlike the library's exp, it vectorises.
-                x = max((row[t] - top[t]) * np.float32(1 / 64), _FLOOR)
-                y = one + x * (
-                    one + x * (np.float32(1 / 2) + x * (np.float32(1 / 6) + x * np.float32(1 / 24)))
-                )
-                for _ in range(6):
-                    y *= y
-                total[t] += y
+                top[t], total[t] = row[t], 0
+            for gaussian in range(first[pdf] + 1, first[pdf + 1]):
+                row = scores[gaussian - base]
+                for t in range(frames):
+                    top[t] = max(top[t], row[t])
+            for gaussian in range(first[pdf], first[pdf + 1]):
+                row = scores[gaussian - base]
+                for t in range(frames):
+                    # exp(x) as exp(x / 64) ** 64, good to 1e-5: unlike the library's, it vectorises.
+                    x = max((row[t] - top[t]) * np.float32(1 / 64), _FLOOR)
+                    y = np.float32(1 / 2) + x * (np.float32(1 / 6) + x * np.float32(1 / 24))
+                    y = one + x * (one + x * y)
+                    for _ in range(6):
+                        y *= y
+                    total[t] += y
+        begin, swapped, at = end, blocks[block, 1], at + size * width
 
 
-def expand(features: np.ndarray) -> np.ndarray:
+def _expand(features: np.ndarray) -> np.ndarray:
     """Rows (x, -x²/2, 1), in which a Gaussian's log-density is linear."""
     return np.hstack([features, -0.5 * features**2, np.ones((len(features), 1), features.dtype)])
 
 
-def coefficients(mixtures: Mixtures) -> np.ndarray:
-    """A row for each Gaussian, to multiply ``expand(features)`` by."""
+def _coefficients(mixtures: Mixtures) -> np.ndarray:
+    """A row for each Gaussian, to multiply ``_expand(features)`` by."""
     return np.hstack([mixtures.means_invvars, mixtures.inv_vars, mixtures.gconsts[:, None]])
 
 
@@ -68,34 +91,63 @@ def _shared_densities(mixtures: Mixtures) -> tuple[np.ndarray, np.ndarray]:
     return removed, np.append(shared * removed.any(axis=0), 0)
 
 
-class _Block(NamedTuple):
-    rows: slice  # of the reordered pdfs
-    first: np.ndarray
-    inputs: np.ndarray | slice
-    coefficients: np.ndarray
+def _groups(removed: np.ndarray, sizes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Rows of ``removed`` to score together, with the features that they all lack.
+
+    Pdfs that lack different features are scored apart only where that saves more than it costs.
+    """
+    masks, kind = np.unique(removed, axis=0, return_inverse=True)
+    weights = np.bincount(kind.ravel(), sizes)
+    left, groups = list(range(len(masks))), []
+    while left:
+        kinds = [left.pop()]
+        mask = masks[kinds[0]]
+        while left:
+            common = (masks[left] & mask).sum(axis=1)
+            lost = weights[kinds].sum() * (mask.sum() - common) + weights[left] * (
+                masks[left].sum(axis=1) - common
+            )
+            if 2 * lost.min() > _CALL_COST:
+                break
+            kinds.append(left.pop(int(lost.argmin())))
+            mask = mask & masks[kinds[-1]]
+        groups.append((np.flatnonzero(np.isin(kind, kinds)), mask))
+    return groups
 
 
 class Scorer:
-    """Scores all pdfs, or those in ``pdfs``, on every frame. Removed features cost no work."""
+    """Scores all pdfs, or those in ``pdfs``, on every frame. Removed features are not multiplied."""
 
     def __init__(self, mixtures: Mixtures, pdfs: np.ndarray | None = None) -> None:
         pdfs = np.arange(mixtures.num_pdfs) if pdfs is None else pdfs
         removed, shared = _shared_densities(mixtures)
         # The shared densities are scored once for all pdfs, and each Gaussian adds its difference.
-        table = (coefficients(mixtures) - shared).astype(np.float32)
+        table = (_coefficients(mixtures) - shared).astype(np.float32)
         self._shared = shared.astype(np.float32) if shared.any() else None
-        masks, group = np.unique(removed[pdfs], axis=0, return_inverse=True)
-        self._blocks: list[_Block] = []
+        sizes, layout = np.diff(mixtures.first), np.arange(table.shape[1])
         order: list[int] = []
-        for index, mask in enumerate(masks):
-            members = pdfs[group.ravel() == index]
-            inputs = np.flatnonzero(~np.r_[mask, mask, False]) if mask.any() else slice(None)
-            part = np.cumsum(np.diff(mixtures.first)[members]) // GAUSSIANS_AT_ONCE
+        swaps: list[tuple[int, int]] = []
+        blocks, parts = [], []
+        for rows, mask in _groups(removed[pdfs], sizes[pdfs]):
+            members, used = pdfs[rows], ~np.r_[mask, mask, False]
+            width, is_used = int(used.sum()), used[layout]
+            for a, b in zip(np.flatnonzero(~is_used[:width]), width + np.flatnonzero(is_used[width:])):
+                swaps.append((a, b))
+                layout[[a, b]] = layout[[b, a]]
+            part = np.cumsum(sizes[members]) // GAUSSIANS_AT_ONCE
             for some in np.split(members, np.flatnonzero(np.diff(part)) + 1):
-                first, rows = gather_strings(mixtures.first, table, some)
-                span = slice(len(order), len(order) + len(some))
-                self._blocks.append(_Block(span, first, inputs, np.ascontiguousarray(rows[:, inputs])))
                 order += some.tolist()
+                blocks.append((len(order), len(swaps), width))
+                parts.append(gather_strings(mixtures.first, table, some)[1][:, layout[:width]].ravel())
+        self.multiplications = sum(map(len, parts))  # for each frame
+        first = np.append(0, np.cumsum(sizes[order]))
+        self._tables = (
+            np.array(blocks),
+            np.array(swaps, np.int64).reshape(-1, 2),
+            np.concatenate(parts),
+            first,
+        )
+        self._room = GAUSSIANS_AT_ONCE + int(sizes.max())
         self.column = np.zeros(mixtures.num_pdfs, np.int32)  # where each pdf stands in ``columns``
         self.column[order] = np.arange(len(order))
         self._width = len(order)
@@ -106,16 +158,15 @@ class Scorer:
         for begin in range(0, len(features), FRAMES_AT_ONCE):
             frames = features[begin : begin + FRAMES_AT_ONCE]
             # Whole vector registers are quicker than a ragged end.
-            inputs = np.zeros((2 * frames.shape[1] + 1, len(frames) + -len(frames) % 32), np.float32)
-            inputs[:, : len(frames)] = expand(frames).T
-            peak, mass = np.empty((2, self._width, inputs.shape[1]), np.float32)
-            for block in self._blocks:
-                _mix(
-                    block.coefficients @ inputs[block.inputs], block.first, peak[block.rows], mass[block.rows]
-                )
+            padded = len(frames) + -len(frames) % 32
+            inputs = np.zeros((2 * frames.shape[1] + 1, padded), np.float32)
+            inputs[:, : len(frames)] = _expand(frames).T
+            common = None if self._shared is None else self._shared @ inputs
+            peak, mass = np.empty((2, self._width, padded), np.float32)
+            _score(*self._tables, inputs, np.empty((self._room, padded), np.float32), peak, mass)
             peak += np.log(mass, out=mass)
-            if self._shared is not None:
-                peak += self._shared @ inputs
+            if common is not None:
+                peak += common
             result[begin : begin + len(frames)] = peak[:, : len(frames)].T
         return result
 

@@ -1,0 +1,149 @@
+"""Feature weighting: learned weights decoded by real Kaldi, the paper's tables, and the overlaps."""
+
+import logging
+import time
+from functools import partial
+
+import numpy as np
+from scipy.integrate import trapezoid
+
+import kaldi_ec
+from common import cpu_seconds, enter_pack, kaldi, parser, print_table
+from kaldi_ec.acoustic.features import Features
+from kaldi_ec.acoustic.likelihoods import Scorer
+from kaldi_ec.acoustic.model_dir import ModelDir
+from kaldi_ec.acoustic.overlap import overlaps
+from kaldi_ec.acoustic.units import make_units
+from kaldi_ec.acoustic.weight_features import weight_features
+from kaldi_ec.formats.data_dir import read_data_dir
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.text import read_yaml
+from recogniser import OCEAN_BEAMS, kaldi_wer
+
+OCEAN_TRANSFORMS = "exp/tri3/decode_dev"
+DECODE = "steps/decode.sh --nj 1 --skip-scoring true"
+OCEAN_DECODE = f"{DECODE} --beam 12 --max-active 3000 --transform-dir {OCEAN_TRANSFORMS} exp/tri3/graph"
+
+
+def learned_on_digits(arguments) -> None:
+    enter_pack(arguments, "digits")
+    speakers, rows = list(read_data_dir("data/test").spk2utt), []
+    for speaker in speakers:
+        kaldi(f"utils/subset_data_dir.sh --spk-list <(echo {speaker}) data/test data/test_{speaker}")
+    for size in (10, 30, 100):
+        learn = partial(weight_features, lang="data/lang", am="exp/mono", data=f"data/adapt{size}")
+        seconds = cpu_seconds(partial(learn, out_am="exp/pooled"))
+        kaldi(f"{DECODE} exp/mono/graph data/test exp/pooled/decode")
+        for speaker in speakers:
+            learn(out_am=f"exp/own_{speaker}", speaker=speaker)
+            kaldi(f"{DECODE} exp/mono/graph data/test_{speaker} exp/own_{speaker}/decode")
+        dirs = ("mono/decode_dev", "pooled/decode", "own_*/decode")
+        rows.append((size, *(kaldi_wer("data/test", f"exp/{name}", 12) for name in dirs), seconds))
+    print_table(
+        ["digits: utterances a speaker", "unweighted", "pooled", "per speaker", "CPU s, pooled"], rows
+    )
+
+
+def learned_on_ocean(arguments) -> None:
+    enter_pack(arguments, "ocean")
+    learn = partial(weight_features, lang="data/lang", am="exp/tri3", transform_dir=OCEAN_TRANSFORMS)
+    for adapt, test in ("ab", "ba"):
+        seconds = cpu_seconds(partial(learn, data=f"data/dev_{adapt}", out_am=f"exp/half_{adapt}"))
+        print(
+            f"dev_{adapt}, {seconds:.0f} CPU s:",
+            read_yaml(f"exp/half_{adapt}/feature_weights.yaml"),
+            flush=True,
+        )
+        kaldi(f"{OCEAN_DECODE} data/dev_{test} exp/half_{adapt}/decode")
+    dirs = (OCEAN_TRANSFORMS, "exp/half_?/decode")
+    rows = [(weight, *(kaldi_wer("data/dev", name, weight) for name in dirs)) for weight in (12, 17, 20, 25)]
+    print_table(["ocean: LM weight", "unweighted", "weighted"], rows)
+
+
+def scoring_time(am: str, features: np.ndarray) -> float:
+    """Microseconds a frame for all pdfs: the least of several runs."""
+    score = partial(Scorer(ModelDir(am).model.mixtures).columns, features)
+    return 1e6 * min(cpu_seconds(score) for _ in range(15)) / len(features)
+
+
+def paper_tables(am: str, adapt: str, test: str, lm_weight: int, **decoding) -> None:
+    def wer(model: str = "exp/paper", **options) -> float:
+        if options.get("algorithm") == 3:
+            options |= {"data": adapt, "phones": f"{am}/decode_phone_dev"}
+        if options:
+            weight_features(lang="data/lang", am=am, out_am=model, **options)
+        kaldi_ec.recognize(graph=f"{am}/graph", am=model, data=test, out=f"{model}/decode_paper", **decoding)
+        return kaldi_wer(test, f"{model}/decode_paper", lm_weight)
+
+    baseline = wer(am)
+    rows = [(m or "its own", *(wer(algorithm=a, rivals=m) for a in (1, 3))) for m in (1, 2, 3, 4, 5, 0)]
+    print_table([f"m (unweighted: {baseline})", "Algorithm 1", "Algorithm 3"], rows)
+    variants = [{"per_state": True}, {"weighting": "exponential"}, {"weighting": "complement"}]
+    print_table(["Algorithm 1, m = 3", "WER"], [(each, wer(algorithm=1, **each)) for each in variants])
+    source = Features(read_data_dir(test), ModelDir(am), decoding.get("transform_dir"))
+    frames = np.concatenate([source[utt] for utt in list(source.utt2spk)[:200]])[:4096]
+    rows = [(0, *[baseline] * 4, scoring_time(am, frames), "1.00")]
+    for remove in (1, 2, 3, 4, 5, 10, 20):
+        plain = wer(algorithm=2, remove=remove, background=False)
+        one, three, two = (wer(algorithm=a, remove=remove) for a in (1, 3, 2))
+        times = scoring_time("exp/paper", frames), scoring_time(am, frames)
+        rows.append((remove, one, two, three, plain, times[0], times[0] / times[1]))
+    print_table(["K", "Alg. 1", "Alg. 2", "Alg. 3", "Alg. 2, no background", "us a frame", "of K = 0"], rows)
+
+
+def tables_on_digits(arguments) -> None:
+    enter_pack(arguments, "digits")
+    paper_tables("exp/mono", "data/adapt30", "data/test", 12)
+
+
+def tables_on_ocean(arguments) -> None:
+    enter_pack(arguments, "ocean")
+    kaldi("awk 'NR % 2' data/dev_b/utt2spk >half")
+    kaldi("utils/subset_data_dir.sh --utt-list half data/dev_b data/quarter")
+    paper_tables("exp/tri3", "data/dev_a", "data/quarter", 20, transform_dir=OCEAN_TRANSFORMS, **OCEAN_BEAMS)
+
+
+def overlaps_on_ocean(arguments) -> None:
+    """The paper's rule in numpy, with each phone's densities computed only once, on three features."""
+    enter_pack(arguments, "ocean")
+    model, x = ModelDir("exp/tri3").model, np.linspace(-100, 100, 20001)
+    mixtures = model.mixtures
+    units = make_units(model.transitions, mixtures.num_pdfs, Lang("data/lang").phones)
+    overlaps(mixtures, units, [0])
+    rows = []
+    for feature in (0, 10, 39):
+        begin = time.process_time()
+        ours = overlaps(mixtures, units, [feature])[0]
+        middle, densities = time.process_time(), []
+        for unit in range(len(units)):
+            share = units.state_pdfs[units.unit_of_state == unit][:, mixtures.pdf] * mixtures.shares
+            used = share.any(axis=0)
+            mean, variance = mixtures.means[used, feature, None], mixtures.variances[used, feature, None]
+            curves = np.exp(-0.5 * (x - mean) ** 2 / variance) / np.sqrt(2 * np.pi * variance)
+            densities.append(units.evolution[:, units.unit_of_state == unit] @ (share[:, used] @ curves))
+        error = max(
+            abs(trapezoid(np.minimum(densities[i], densities[j]), dx=0.01).sum() - ours[i, j])
+            for i, j in zip(*np.tril_indices(len(units)))
+        )
+        theirs = time.process_time() - middle
+        rows.append((feature, f"{error:.1e}", theirs, f"{middle - begin:.3f}", theirs / (middle - begin)))
+    print_table(["feature", "largest error", "trapezoid CPU s", "ours CPU s", "ratio"], rows)
+    command = "kaldi-ec weight-features --algorithm 1 data/lang exp/tri3 exp/paper"
+    print("whole model:", kaldi(f"/usr/bin/time -f '%U + %S CPU s, %M kB' {command} 2>&1"))
+
+
+PARTS = [learned_on_digits, learned_on_ocean, tables_on_digits, tables_on_ocean, overlaps_on_ocean]
+
+
+def main() -> None:
+    made = parser(__doc__)
+    made.add_argument("--only", choices=[part.__name__ for part in PARTS], action="append")
+    arguments = made.parse_args()
+    logging.getLogger("kaldi_ec").setLevel(logging.ERROR)
+    for part in PARTS:
+        if not arguments.only or part.__name__ in arguments.only:
+            part(arguments)
+
+
+if __name__ == "__main__":
+    main()
