@@ -27,7 +27,7 @@ def _read_commands(path: PathLike, lang: Lang) -> list[tuple[int, ...]]:
     return found
 
 
-def make_grammar(*, commands: PathLike, lang: PathLike, out_lang: PathLike) -> None:
+def make_grammar(commands: PathLike, lang: PathLike, out_lang: PathLike) -> None:
     """Copy ``lang`` with a ``G.fst`` that accepts one line of ``commands``, each equally likely."""
     source = Lang(lang)
     strings = _read_commands(commands, source)

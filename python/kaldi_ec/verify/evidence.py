@@ -66,6 +66,9 @@ def path_evidence(utt: Utterance, segments: Evidence) -> Evidence:
     found["words"] = np.array([len(words) for words in nbest.words])
     for name in segments.keys() & {"ncm", "margin", "similarity", "subspace"}:
         found[name] = nbest.totals(segments[name])
+    if "subspace" in found:
+        # The mean over phones, as in the paper's Figure 4: a sum of negative scores favours short words.
+        found["subspace"] *= max(len(nbest.words[0]), 1) / np.maximum(found["phones"], 1)
     return found
 
 

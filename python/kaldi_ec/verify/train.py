@@ -184,11 +184,11 @@ def _check_options(features: str, score: str, eigenvectors: int, nbest: int, lm_
 
 
 def train_verifier(
-    *,
     data: PathLike,
     lang: PathLike,
     ali: PathLike,
     verifier: PathLike,
+    *,
     tune_data: PathLike | None = None,
     tune_decode: PathLike | None = None,
     tune_phones: PathLike | None = None,

@@ -151,12 +151,12 @@ def _write(
 
 
 def verify_words(
-    *,
     verifier: PathLike,
     data: PathLike,
     lang: PathLike,
     decode: PathLike,
     out: PathLike,
+    *,
     false_accept: float | None = None,
     phones: PathLike | None = None,
     confusions: PathLike | None = None,
