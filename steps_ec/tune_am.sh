@@ -2,13 +2,13 @@
 # Tunes a Gaussian model's own parameters to transcribed speech, by genetic or tabu search.
 set -euo pipefail
 
-search=ga
+search=tabu
 transform_dir=
 
 usage="Usage: $0 [options] <data-dir> <lang-dir> <model-dir> <new-model-dir>
- e.g.: $0 --search tabu data/adapt data/lang_test exp/mono exp/mono_tuned
+ e.g.: $0 --search ga data/adapt data/lang_test exp/mono exp/mono_tuned
 Options (others, such as --generations, go to kaldi-ec tune-am):
-  --search <ga|tabu>       default: ga
+  --search <ga|tabu>       default: tabu
   --transform-dir <dir>    the fMLLR transforms of the data"
 # shellcheck source=utils_ec/options.sh
 . "$(dirname "$0")/../utils_ec/options.sh"

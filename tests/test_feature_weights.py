@@ -254,7 +254,9 @@ def test_auto_keeps_the_model_when_the_evidence_is_thin(tmp_path, utterances):
 
 
 def test_auto_removes_as_many_features_as_asked(tmp_path):
-    weight_features(lang=LANG, am=AM, out_am=tmp_path / "out", data=answers_data(tmp_path / "data"), remove=4)
+    data = answers_data(tmp_path / "data")
+    (data / "text").write_text("synth01-test-000\nsynth01-test-001 THE GNU\nsynth01-test-002 THE CAT\n")
+    weight_features(lang=LANG, am=AM, out_am=tmp_path / "out", data=data, remove=4)
     assert set((stored_weights(tmp_path / "out")[1] == 0).sum(axis=1)) == {4}
 
 

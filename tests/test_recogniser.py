@@ -141,6 +141,16 @@ def path_costs(fst, state):
     return ending + [arc["weight"] + rest for arc in arcs for rest in path_costs(fst, arc["dst"])]
 
 
+@pytest.mark.parametrize("size", [1e2, 1e5, 1e9, np.inf, np.nan])
+def test_wild_scores_give_a_whole_path_or_none(size):
+    rng = np.random.default_rng(0)
+    arcs = [(s, s + step, 1 + s % 3, 0, 0.7) for s in range(30) for step in (0, 1)]
+    search = Viterbi(Fst.from_arcs(arcs, {30: 0}), np.array([0, 0, 1, 2]))
+    lattice, complete = search.search((size * rng.normal(size=(200, 3))).astype(np.float32), Beams(9, 1e-3))
+    assert complete == np.isfinite(size) == bool(len(lattice))
+    assert not complete or len(lattice.alignment(nbest(lattice, lattice.costs(12), 1)[0])) == 200
+
+
 def sentences(lattice, beam):
     costs = lattice.costs(12)
     return {tuple(lattice.words(path)): costs[path].sum() for path in nbest(lattice, costs, 1000, beam)}
@@ -184,7 +194,7 @@ def test_alignments_are_kaldis(cli, run, tmp_path):
 
 def test_fmllr_is_kaldis():
     model, features = ModelDir(AM).model, kaldi_matrices(ANSWERS / "feats.ark")
-    stats = FmllrStats(model.mixtures, prior_frames=0)
+    stats = FmllrStats(model.mixtures)
     for utt, tids in read_alignments(ANSWERS):
         occupied = Occupancy(np.arange(len(tids)), model.transitions.pdf[tids], np.ones(len(tids)))
         stats.add(features[utt], occupied, model.mixtures, features[utt])

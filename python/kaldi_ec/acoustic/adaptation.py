@@ -1,6 +1,5 @@
 """Estimating speakers' fMLLR transforms while recognising or aligning them."""
 
-import copy
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
@@ -63,12 +62,11 @@ def adapt(
     silence: Collection[int],
 ) -> None:
     """Give ``features`` a transform for each speaker: from an unadapted pass, then from an adapted one."""
-    prior = FmllrStats(am.model.mixtures)
     speakers = by_speaker((utt, features.utt2spk[utt]) for utt in utterances)
     for speaker, own in progress(speakers.items(), "estimating fMLLR"):
         matrix = None
         for judge in (am.unadapted_model, am.model):
-            stats = copy.copy(prior)
+            stats = FmllrStats(am.model.mixtures)
             for utt in own:
                 if len(plain := features.unadapted(utt)):
                     judged = plain if matrix is None else transform(plain, matrix)
@@ -79,7 +77,7 @@ def adapt(
                             judge.mixtures,
                             judged,
                         )
-            matrix = features.transforms[speaker] = stats.estimate()
+            matrix = features.transforms[speaker] = stats.estimate(matrix)
 
 
 def write_transforms(path: Path, features: Features, utterances: Sequence[str]) -> None:

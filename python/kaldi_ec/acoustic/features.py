@@ -4,6 +4,7 @@ import os
 import re
 import tempfile
 import weakref
+from functools import cache
 
 import numpy as np
 
@@ -16,21 +17,26 @@ from kaldi_ec.formats.matrices import MatrixTable, read_archive, read_matrix
 from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import require_dir
 
+_TRANSFORMS = re.compile(r"trans\.([0-9]+)")
+
 
 def _windows(features: np.ndarray, left: int, right: int) -> np.ndarray:
     """Each frame among its neighbours, with the first and last frame repeated beyond the ends."""
-    return features[
-        np.clip(np.arange(len(features))[:, None] + np.arange(-left, right + 1), 0, len(features) - 1)
-    ]
+    return features.take(np.arange(len(features))[:, None] + np.arange(-left, right + 1), axis=0, mode="clip")
 
 
-def add_deltas(features: np.ndarray, order: int, window: int) -> np.ndarray:
+@cache
+def _delta_filters(order: int, window: int) -> np.ndarray:
     slope = np.arange(-window, window + 1.0)
     filters = [np.ones(1)]
     for _ in range(order):
         filters.append(np.convolve(filters[-1], slope / (slope @ slope)))
-    taps = np.array([np.pad(each, order * window - len(each) // 2) for each in filters], np.float32)
-    return (taps @ _windows(features, order * window, order * window)).reshape(len(features), -1)
+    return np.array([np.pad(each, order * window - len(each) // 2) for each in filters], np.float32)
+
+
+def _add_deltas(features: np.ndarray, order: int, window: int) -> np.ndarray:
+    neighbours = _windows(features, order * window, order * window)
+    return (_delta_filters(order, window) @ neighbours).reshape(len(features), -1)
 
 
 def transform(features: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -45,7 +51,9 @@ def read_transforms(path: PathLike, data: DataDir, dim: int) -> dict[str, np.nda
     fix = "Give a dir with the fMLLR transforms of these speakers, or estimate them with --fmllr"
     wanted = {*data.utt2spk, *data.utt2spk.values()}
     transforms = {}
-    for archive in sorted(entry for entry in path.iterdir() if re.fullmatch(r"trans\.[0-9]+", entry.name)):
+    jobs = {int(match[1]): entry for entry in path.iterdir() if (match := _TRANSFORMS.fullmatch(entry.name))}
+    # Last job first: what an earlier run with more jobs left behind is then overridden.
+    for _, archive in sorted(jobs.items(), reverse=True):
         for key, matrix in read_archive(archive):
             if matrix.shape not in ((dim, dim), (dim, dim + 1)):
                 problem = f"the transform of {key} is {len(matrix)} by {matrix.shape[1]}"
@@ -127,7 +135,7 @@ class Features:
             features = (features - mean) / deviation if self._cmvn["norm-vars"] else features - mean
         features = features.astype(np.float32)
         if self._lda is None:
-            return add_deltas(features, *self._deltas.values())
+            return _add_deltas(features, *self._deltas.values())
         return transform(_windows(features, *self._splice.values()).reshape(len(features), -1), self._lda)
 
     def _checked(self, utt: str) -> np.ndarray:

@@ -4,7 +4,6 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from kaldi_ec.acoustic.likelihoods import gaussian_shares
 from kaldi_ec.formats.gmm import Mixtures
@@ -13,13 +12,13 @@ from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.search.paths import distances, posteriors
 
 SILENCE_WEIGHT = 0.01
-PRIOR_FRAMES = 200.0
+MIN_FRAMES = 500.0  # with fewer, Kaldi does not adapt at all
 _ITERATIONS = 40
 _PAIRS_AT_ONCE = 2048
 
 
 class Occupancy(NamedTuple):
-    """How far each frame belongs to each pdf, where that is not nil."""
+    """How far each frame belongs to each pdf, where that is not nil, in order of frames."""
 
     frame: np.ndarray
     pdf: np.ndarray
@@ -48,39 +47,48 @@ def occupancy(
 
 
 class FmllrStats:
-    """Starts from ``prior_frames`` that fit the model exactly, so little speech changes little."""
+    """One speaker's statistics."""
 
-    def __init__(self, mixtures: Mixtures, prior_frames: float = PRIOR_FRAMES) -> None:
+    def __init__(self, mixtures: Mixtures) -> None:
         self._mixtures, dim = mixtures, mixtures.dim
-        share = mixtures.shares * prior_frames / mixtures.num_pdfs
-        means = np.c_[mixtures.means, np.ones(len(share))]
-        precision = share[:, None] * mixtures.inv_vars
-        self._count = prior_frames
-        self._linear = (share[:, None] * mixtures.means_invvars).T @ means
-        self._quadratic = np.array([(means.T * column) @ means for column in precision.T])
-        self._quadratic[:, range(dim), range(dim)] += precision.T @ mixtures.variances
+        self._count, self._linear, self._quadratic = (
+            0.0,
+            np.zeros((dim, dim + 1)),
+            np.zeros((dim, dim + 1, dim + 1)),
+        )
 
     def add(self, features: np.ndarray, occupied: Occupancy, judge: Mixtures, judged: np.ndarray) -> None:
         """The model ``judge``, on its features ``judged``, divides each pdf's frames among its Gaussians."""
-        size = (len(features), len(self._mixtures.weights))
         precision, pull = np.zeros((2, *features.shape))
         for begin in range(0, len(occupied.frame), _PAIRS_AT_ONCE):
             frame, pdf, weight = (each[begin : begin + _PAIRS_AT_ONCE] for each in occupied)
             shares = gaussian_shares(judge, judged[frame], pdf)
-            mass = (shares.share * weight[shares.pair]).astype(np.float32)
-            by_frame = csr_array((mass, (frame[shares.pair], shares.gaussian)), size)
-            precision += by_frame @ self._mixtures.inv_vars
-            pull += by_frame @ self._mixtures.means_invvars
+            mass = (shares.share * weight[shares.pair]).astype(np.float32)[:, None]
+            frames, begins = np.unique(frame[shares.pair], return_index=True)
+            precision[frames] += np.add.reduceat(mass * self._mixtures.inv_vars[shares.gaussian], begins)
+            pull[frames] += np.add.reduceat(mass * self._mixtures.means_invvars[shares.gaussian], begins)
         extended = np.c_[features, np.ones(len(features))]
         self._count += float(occupied.weight.sum())
-        # Not in place: a shallow copy of the starting statistics serves each speaker.
-        self._linear = self._linear + pull.T @ extended
-        self._quadratic = self._quadratic + [(extended.T * column) @ extended for column in precision.T]
+        self._linear += pull.T @ extended
+        self._quadratic += [(extended.T * column) @ extended for column in precision.T]
 
-    def estimate(self) -> np.ndarray:
+    def _top_up(self, frames: float) -> None:
+        """Add frames that the model fits exactly, so that little speech changes little."""
+        mixtures, diagonal = self._mixtures, range(self._mixtures.dim)
+        share = (mixtures.shares * frames / mixtures.num_pdfs)[:, None]
+        means, precision = np.c_[mixtures.means, np.ones(len(share))], share * mixtures.inv_vars
+        self._count += frames
+        self._linear += (share * mixtures.means_invvars).T @ means
+        self._quadratic += [(means.T * column) @ means for column in precision.T]
+        self._quadratic[:, diagonal, diagonal] += precision.T @ mixtures.variances
+
+    def estimate(self, start: np.ndarray | None = None) -> np.ndarray:
         """Improve one row at a time; each has a closed form given the others."""
+        if self._count < MIN_FRAMES:
+            self._top_up(MIN_FRAMES - self._count)
         dim = self._mixtures.dim
-        matrix, inverse = np.eye(dim, dim + 1), np.eye(dim)
+        matrix = np.eye(dim, dim + 1) if start is None else start.astype(np.float64)
+        inverse = np.linalg.inv(matrix[:, :dim])
         solvers = np.linalg.pinv(self._quadratic, hermitian=True)
         for _ in range(_ITERATIONS):
             for row, (solver, linear) in enumerate(zip(solvers, self._linear)):

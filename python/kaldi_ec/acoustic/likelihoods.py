@@ -64,13 +64,8 @@ def _score(
         begin, swapped, at = end, blocks[block, 1], at + size * width
 
 
-def _expand(features: np.ndarray) -> np.ndarray:
-    """Rows (x, -x²/2, 1), in which a Gaussian's log-density is linear."""
-    return np.hstack([features, -0.5 * features**2, np.ones((len(features), 1), features.dtype)])
-
-
 def _coefficients(mixtures: Mixtures) -> np.ndarray:
-    """A row for each Gaussian, to multiply ``_expand(features)`` by."""
+    """A row for each Gaussian, to multiply (x, -x²/2, 1) by."""
     return np.hstack([mixtures.means_invvars, mixtures.inv_vars, mixtures.gconsts[:, None]])
 
 
@@ -154,13 +149,14 @@ class Scorer:
 
     def columns(self, features: np.ndarray) -> np.ndarray:
         """A row for each frame, with the log-likelihood of pdf ``p`` at ``column[p]``."""
-        result = np.empty((len(features), self._width), np.float32)
+        result, dim = np.empty((len(features), self._width), np.float32), features.shape[1]
         for begin in range(0, len(features), FRAMES_AT_ONCE):
             frames = features[begin : begin + FRAMES_AT_ONCE]
             # Whole vector registers are quicker than a ragged end.
             padded = len(frames) + -len(frames) % 32
-            inputs = np.zeros((2 * frames.shape[1] + 1, padded), np.float32)
-            inputs[:, : len(frames)] = _expand(frames).T
+            inputs = np.ones((2 * dim + 1, padded), np.float32)
+            inputs[:dim, : len(frames)] = frames.T
+            inputs[dim:-1] = -0.5 * inputs[:dim] ** 2
             common = None if self._shared is None else self._shared @ inputs
             peak, mass = np.empty((2, self._width, padded), np.float32)
             _score(*self._tables, inputs, np.empty((self._room, padded), np.float32), peak, mass)

@@ -1,7 +1,6 @@
 """The ``weight-features`` stage: a model dir whose Gaussians weigh their features."""
 
 import logging
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,18 +10,17 @@ import numpy as np
 from kaldi_ec.acoustic import paper_weights as paper
 from kaldi_ec.acoustic.model_dir import ModelDir
 from kaldi_ec.acoustic.overlap import uncertainty
+from kaldi_ec.acoustic.phone_errors import phone_pairs
 from kaldi_ec.acoustic.reweight import reweight
 from kaldi_ec.acoustic.trial import Trial
 from kaldi_ec.acoustic.units import Units, make_units
 from kaldi_ec.acoustic.weight_choice import UNIT, Choice, choose_weights
-from kaldi_ec.confusion.inventory import Inventory
-from kaldi_ec.confusion.phone_source import PhoneSource
-from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.gmm import GmmModel
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.output import output_dir
-from kaldi_ec.formats.spelling import base_phone, nfc
+from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import write_rows, write_yaml
 
 log = logging.getLogger(__name__)
@@ -75,46 +73,33 @@ def weight_features(
         def weighted(weights: np.ndarray, model: GmmModel = source.model) -> GmmModel:
             return replace(model, mixtures=reweight(model.mixtures, units.of_pdfs(weights), background)[0])
 
-        settings: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
-            "algorithm": algorithm,
-            "remove": remove,
-        }
-        settings |= {
-            "rivals": rivals,
-            "weighting": weighting,
-            "per_state": per_state,
-            "background": background,
-        }
+        findings = {}
         if algorithm == "2":
             weights = paper.greedy_removal(overlap, units, remove)
         elif algorithm == "1" or speech is None:
             weights = by_formula()
         elif algorithm == "3":
-            heard = (
-                _heard_phones(phones, speech, language)
-                if phones
-                else _recognised_phones(Trial(speech, language, source, transform_dir))
-            )
-            weights = by_formula(paper.error_rates(_phone_pairs(speech, language, heard), units))
+            pairs = phone_pairs(speech, language, source, phones, transform_dir)
+            weights = by_formula(paper.error_rates(pairs, units))
         else:
-            first = (
-                {"algorithm 2": paper.greedy_removal(overlap, units, remove)}
-                if remove
-                else {UNIT: np.ones((len(units), mixtures.dim))}
-            )
+            # Algorithm 2 with nothing to remove leaves unit weights.
+            starts = {"algorithm 2" if remove else UNIT: paper.greedy_removal(overlap, units, remove)}
             trial = Trial(speech, language, source, transform_dir)
-            choice = choose_weights(trial, units, first | {"algorithm 1": by_formula()}, weighted)
-            weights = choice.weights
-            settings |= _report(out, choice, trial)
-        if offset := reweight(mixtures, units.of_pdfs(weights), background)[1]:
-            log.info(
-                "every log-likelihood is lowered by %.2f to fit in single precision; no result changes",
-                offset,
-            )
+            choice = choose_weights(trial, units, starts | {"algorithm 1": by_formula()}, weighted)
+            weights, findings = choice.weights, _report(out, choice, trial)
         source.write_changed(out, weighted(weights), weighted(weights, source.unadapted_model))
-        write_yaml(out / "feature_weights.yaml", settings | {"log_likelihood_offset": offset})
         _write_weights(out / "feature_weights.tsv", units, weights)
+        settings = {
+            "format_version": FORMAT_VERSION,
+            "algorithm": algorithm,
+            "remove": remove,
+            "rivals": rivals,
+            "weighting": weighting,
+            "per_state": per_state,
+            "background": background,
+            "log_likelihood_offset": reweight(mixtures, units.of_pdfs(weights), background)[1],
+        }
+        write_yaml(out / "feature_weights.yaml", settings | findings)
 
 
 def _settle_algorithm(algorithm: str, remove: int, data: object, phones: object, about_data: object) -> str:
@@ -149,64 +134,14 @@ def _of_speaker(data: DataDir, speaker: str | None) -> DataDir:
     return DataDir(data.path, dict.fromkeys(own, nfc(speaker)))
 
 
-def _recognised_phones(trial: Trial) -> dict[str, list[str]]:
-    names, pause = trial.lang.phones, trial.lang.optional_silence
-    return {
-        utt: [base_phone(names[p]) for p in string if p != pause]
-        for utt, string in trial.phone_strings().items()
-    }
-
-
-def _heard_phones(path: PathLike, data: DataDir, lang: Lang) -> dict[str, list[str]]:
-    """In the model's phones, whatever alphabet they were written in."""
-    source = PhoneSource(path, data.utt2spk, lang)
-    names = {base_phone(name) for index, name in lang.phones.items() if index and index not in lang.disambig}
-    inventory = Inventory(names, names, ())
-    labels = source.labels(inventory)
-    found = ((utt, source.heard(utt, labels, best_only=True)) for utt in data.utterances)
-    strings = {utt: [inventory.heard[symbol] for symbol in heard.best] for utt, heard in found if heard}
-    if not strings:
-        raise bad_file(path, f"has no phones for the utterances of {data.path}", "Give their phone decode")
-    return strings
-
-
-def _phone_pairs(
-    data: DataDir, lang: Lang, heard: dict[str, list[str]]
-) -> Iterator[tuple[list[str], list[str]]]:
-    """Each transcript in its words' likeliest pronunciations, with what was heard."""
-    likeliest = {entry.word: entry.phones for entry in reversed(lang.pronunciations) if not entry.cost}
-    transcripts, unusable = data.transcripts(), []
-    for utt in data.utterances:
-        words = [lang.word_ids.get(word, 0) for word in lang.speller.spell_all(transcripts.get(utt, ()))]
-        if words and heard.get(utt) and all(word in likeliest for word in words):
-            yield [base_phone(lang.phones[phone]) for word in words for phone in likeliest[word]], heard[utt]
-        else:
-            unusable.append(utt)
-    if len(unusable) == len(data.utt2spk):
-        raise bad_file(
-            data.path / "text", f"has no line with phones and only words of {lang.path}", "Give its lang dir"
-        )
-    warn_count(log, unusable, "utterances lack phones or a transcript within the lexicon, and are left out")
-
-
 def _report(out: Path, choice: Choice, trial: Trial) -> dict[str, Any]:
     rows = [(*point, int(point == choice.chosen)) for point in choice.curve]
     write_rows(out / "feature_weights_curve.tsv", [("start", "strength", "wer", "chosen"), *rows], "\t")
     before, after = trial.wer(trial.baseline), choice.chosen.wer
-    if choice.chosen.start == UNIT and choice.chosen.strength == np.inf:
-        log.info(
-            "nothing clearly beats held-out WER %.2f on %d utterances: the model is unchanged",
-            before,
-            len(trial),
-        )
-    else:
-        log.info(
-            "chose %s: held-out WER %.2f, from %.2f, on %d utterances",
-            choice.chosen,
-            after,
-            before,
-            len(trial),
-        )
+    verdict = f"held-out WER {after:.2f}, from {before:.2f}"
+    if choice.chosen[:2] == (UNIT, np.inf):
+        verdict = f"nothing clearly beats their WER of {before:.2f}, so the model is unchanged"
+    log.info("chose %s on %d utterances: %s", choice.chosen, len(trial), verdict)
     return {
         "chosen": str(choice.chosen),
         "lm_weight": trial.lm_weight,

@@ -53,11 +53,11 @@ def weight_features(**given: Any) -> None:
 
 @options.command("tune-am", "data", "lang", "am", "out_am")
 @click.option(
-    "--search", type=click.Choice(["ga", "tabu"]), default="ga", help="Genetic algorithm or tabu search."
+    "--search", type=click.Choice(["ga", "tabu"]), default="tabu", help="Genetic algorithm or tabu search."
 )
 @transform_dir
 @click.option(
-    "--generations", type=click.IntRange(min=1), default=60, help="Generations or steps for each HMM state."
+    "--generations", type=click.IntRange(min=1), default=100, help="Generations or steps for each HMM state."
 )
 @click.option("--seed", type=COUNT, default=0, help="Seed of the search.")
 @mfcc_config

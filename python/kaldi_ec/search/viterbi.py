@@ -8,8 +8,6 @@ following the graph's arcs in reverse from the states that survive.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lattice import Lattice, empty_lattice, make_lattice
@@ -211,10 +209,11 @@ def _backward(
                     i = int(slot[arcs[a].state])
                     if i >= size or tokens[begin + i].state != arcs[a].state:
                         continue
-                    through = base + tokens[begin + i].cost + arcs[a].weight
-                    if not sweep:
-                        through -= scale * scores[frame, arcs[a].column]
-                    if through < extras[side, j] + 1e-3:  # rounding must not add up along a path
+                    acoustic = 0.0 if sweep else -scale * scores[frame, arcs[a].column]
+                    before, weight = tokens[begin + i].cost, arcs[a].weight
+                    through = base + before + weight + acoustic
+                    # The forward pass rounded to single precision; that must not add up along a path.
+                    if through - extras[side, j] < 1e-4 + 1e-6 * (abs(base) + before + abs(acoustic)):
                         through = extras[side, j]
                     if through > beam:
                         continue
@@ -234,7 +233,7 @@ def _backward(
             extras[there, alives[there, k]] = np.inf
         num_later = num_alive
     slot[0] = nodes[0, 0]  # the start is frame 0's first token
-    return num_links
+    return num_links if extras[0, 0] < np.inf else 0
 
 
 def _grouped(owner: np.ndarray, is_epsilon: np.ndarray, num_states: int) -> tuple[np.ndarray, np.ndarray]:
@@ -247,8 +246,13 @@ def _grouped(owner: np.ndarray, is_epsilon: np.ndarray, num_states: int) -> tupl
 def has_epsilon_cycle(graph: Fst) -> bool:
     silent = graph.arcs["ilabel"] == 0
     src, dst = graph.src[silent], graph.arcs["dst"][silent]
-    edges = coo_array((np.ones(len(src), bool), (src, dst)), (graph.num_states,) * 2)
-    return bool((src == dst).any() or connected_components(edges, connection="strong")[0] < graph.num_states)
+    # Peel off the arcs that no epsilon leads to; only cycles, and what follows them, can remain.
+    while len(src):
+        entered = np.isin(src, dst)
+        if entered.all():
+            return True
+        src, dst = src[entered], dst[entered]
+    return False
 
 
 class Viterbi:
@@ -296,7 +300,8 @@ class Viterbi:
 
         If none is reached, any state will do. ``scores`` has a row of log-likelihoods for each frame.
         """
-        if not len(scores) or (passed := self._run_forward(scores, beams)) is None:
+        is_sound = len(scores) and scores.max() < 1e20  # not so with features that overflow
+        if not is_sound or (passed := self._run_forward(scores, beams)) is None:
             return empty_lattice(), False
         frame_first, offsets = passed
         last = self._tokens[frame_first[-2] : frame_first[-1]]
@@ -310,6 +315,8 @@ class Viterbi:
             if len(self._links) >= MAX_TOKENS // 16:
                 raise TooLongError
             self._links = np.empty((4 * len(self._links), 4), np.int32)
+        if not count:
+            return empty_lattice(), False
         src, dst, arc, frame = self._links[:count].T
         ending = np.flatnonzero(arc < 0)
         taken = self._labels_in[np.maximum(arc, 0)]

@@ -48,7 +48,9 @@ class StateGenes:
         ).tolist()
         self.size = self._ends[-1]
         spans = [(begin, end) for begin, end in zip(self._ends, self._ends[1:]) if end > begin]
-        self.blocks = [Block(a, b, -_LIMIT, _LIMIT, max(1, (b - a) // 12), 0.2, local=True) for a, b in spans]
+        self.blocks = [
+            Block(a, b, -_LIMIT, _LIMIT, max(1, (b - a) // 12), 0.15, local=True) for a, b in spans
+        ]
 
     def decode(self, genes: np.ndarray) -> tuple[np.ndarray, ...]:
         """Log-probabilities of ``tids``, log-weights of ``gaussians``, and the other genes as they are."""

@@ -79,9 +79,9 @@ def tune_am(
     lang: PathLike,
     am: PathLike,
     out_am: PathLike,
-    search: str = "ga",
+    search: str = "tabu",
     transform_dir: PathLike | None = None,
-    generations: int = 60,
+    generations: int = 100,
     seed: int = 0,
     mfcc_config: PathLike | None = None,
 ) -> None:
