@@ -131,6 +131,15 @@ def test_tuning_speakers_get_their_own_subspaces(demo):
     assert own.values[vowel, 0] > verifier.general.values[vowel, 0]
 
 
+@pytest.mark.parametrize("known", [1, 0])
+def test_tuning_with_one_speaker_or_with_no_speaker_twice(demo, tmp_path, known):
+    data = shutil.copytree(demo.tune, tmp_path / "data", ignore=shutil.ignore_patterns("wav"))
+    write_rows(data / "utt2spk", ((utt, "../NO" if known else utt) for utt in read_table(data / "text")))
+    train_verifier(demo.train, LANG, demo.ali, tmp_path / "v", **demo.tuning | {"tune_data": data})
+    assert list(read_verifier(tmp_path / "v").speakers) == ["../NO"] * known
+    assert scores(demo.test, run(demo, tmp_path / "out", verifier=tmp_path / "v")).words.auc > 0.9
+
+
 @pytest.mark.parametrize(
     ("features", "score"), [("local", "cm"), ("compressed", "ncm"), ("mfcc", "ncm-mean")]
 )
@@ -245,7 +254,7 @@ def test_missing_and_unusable_lattices(demo, tmp_path, caplog):
     lattice = lattices[first]
     out = verify_only(first, replace(lattice, label=0 * lattice.label))
     assert read_table(out / "text")[second] == [] and len(read_table(out / "rejected")) == 80
-    assert "79 utterances have no lattice" in caplog.text
+    assert "79 utterances have no aligned lattice" in caplog.text
     for utt, bad, message in [
         ("other", lattice, "no lattice for any utterance"),
         (first, linear_lattice([5]), "has no alignment"),

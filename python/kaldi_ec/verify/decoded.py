@@ -1,6 +1,7 @@
 """A word decode joined with its audio: what tuning and verifying both start from."""
 
 from collections.abc import Container, Iterator, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.data_dir import DataDir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice
-from kaldi_ec.formats.lattice_archive import Lattices
+from kaldi_ec.formats.lattice_archive import Lattices, is_archive
 from kaldi_ec.formats.spelling import base_phone
 from kaldi_ec.formats.transitions import frame_subsampling, model_file, read_transition_model
 from kaldi_ec.search.paths import distances
@@ -43,6 +44,9 @@ class Decoded:
     ) -> None:
         self.lang, self.audio, self.splitter = lang, Audio(data.path), WordSplitter(lang)
         self.lattices = Lattices(decode, data.utt2spk)
+        if self.lattices and not any(len(lattice.tids) for lattice in self.lattices.values()):
+            fix = "Give a decode by a recogniser, or by kaldi-ec decode with --first-pass"
+            raise bad_file(decode, "has no alignments, so the phones cannot be found in the audio", fix)
         path = model_file(decode, model)
         self._model, self._subsampling = read_transition_model(path), frame_subsampling(path.parent)
         lang.check_model(self._model, path)
@@ -54,20 +58,21 @@ class Decoded:
 
             self._word_fit = WordFit(confusions, data, lang, phones, model)
         elif phones is not None:
+            if Path(phones).is_file() and not is_archive(Path(phones)):
+                fix = "Give a phone decode dir, or add --confusions"
+                raise bad_file(phones, "holds no likelihoods to normalise by", fix)
             self._phone_loop = Lattices(phones, data.utt2spk)
 
     def lattice(self, utt: str) -> Lattice | None:
-        """None if the decoder found no path."""
+        """None if the decoder found no path, or paths that have no alignment."""
         if utt not in self.lattices or not len(lattice := self.lattices[utt]):
             return None
         if lattice.label.max() >= len(self._is_word) or not self._is_word[lattice.label].all():
             problem = f"has words that are not in {self.lang.path / 'words.txt'}"
             raise self.lattices.error(utt, problem, "Give the lang dir of the decoding graph")
-        if not distances(lattice, np.diff(lattice.tid_first).astype(float))[1, 0]:
-            fix = "Give a decode by a recogniser, or by kaldi-ec decode with --first-pass"
-            raise self.lattices.error(utt, "has no alignment, so its phones cannot be found", fix)
         self._model.check_ids(lattice.tids, self.lattices.path)
-        return lattice
+        fewest_frames = distances(lattice, np.diff(lattice.tid_first).astype(float))[1, 0]
+        return lattice if fewest_frames else None
 
     def utterances(
         self, verifier: Verifier, utts: Sequence[str], seen: np.ndarray

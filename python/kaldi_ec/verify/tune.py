@@ -38,6 +38,7 @@ FOLDS = 5
 LM_WEIGHTS = range(7, 31)
 EXAMPLE_PATHS = 10  # the best paths whose words, with those of the least wrong path, are learned from
 MIN_UTTERANCES = 10
+MIN_SPEAKER_UTTERANCES = 4  # for subspaces of the speaker's own
 MAX_UTTERANCES = 5000  # their patterns are held in memory
 
 
@@ -223,7 +224,7 @@ def tune(verifier: Verifier, data: DataDir, decoded: Decoded, choose_lm_weight: 
     shared, calibrations, speakers = tuner.shared(examples), {"new_speakers": tuner.calibration(False)}, {}
     if tuner.full:
         for speaker, utts in by_speaker((each.utt.name, each.speaker) for each in examples).items():
-            if len(utts) > 1:  # one utterance cannot be both learned from and held out
+            if len(utts) >= MIN_SPEAKER_UTTERANCES:
                 speakers[speaker] = Speaker(
                     moments[speaker], partial(_adapted, shared, [by_name[u] for u in utts])
                 )

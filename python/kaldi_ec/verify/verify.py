@@ -34,10 +34,8 @@ def _calibration(verifier: Verifier, speaker: str) -> str:
 
 def _results(verifier: Verifier, decoded: Decoded, data: DataDir) -> Iterator[dict[str, Any]]:
     for speaker, utts in progress(data.spk2utt.items(), "Verifying speakers"):
-        known, calibration = (
-            verifier.speakers.get(speaker),
-            verifier.calibrations[_calibration(verifier, speaker)],
-        )
+        known = verifier.speakers.get(speaker)
+        calibration = verifier.calibrations[_calibration(verifier, speaker)]
         tuned = known.tuned() if known else verifier.tuned
         seen = known.moments.copy() if known else verifier.front_end.no_moments()
         for utt, lattice in decoded.utterances(verifier, utts, seen):
@@ -97,14 +95,9 @@ def _check_inputs(
     """Weights hold only for the evidence that they were tuned with."""
     check_optional(phones, confusions, "--phones")
     weights = {name for calibration in verifier.calibrations.values() for name in calibration.confidence}
-    needed = (
-        "--confusions and --phones"
-        if "word_fit" in weights
-        else "--phones"
-        if "whole_word" in weights
-        else ""
-    )
-    given = "--confusions and --phones" if confusions else "--phones" if phones else ""
+    flags = ("", "--phones", "--confusions and --phones")
+    needed = flags[2 if "word_fit" in weights else "whole_word" in weights]
+    given = flags[(phones is not None) + (confusions is not None)]
     if needed != given:
         fix = f"Give {needed} and no more" if needed else f"Leave out {given}, or tune it with --tune-phones"
         raise bad_file(path, f"was tuned with {needed or 'no heard phones'}", fix)
@@ -146,7 +139,9 @@ def _write(
     for job in range(1, len(offsets) + 1):
         (out / f"results.{job}").unlink()
     warn_count(log, silent, "utterances have silent or empty audio, and are rejected")
-    warn_count(log, data.utt2spk.keys() - job_of.keys(), "utterances have no lattice, and are rejected")
+    warn_count(
+        log, data.utt2spk.keys() - job_of.keys(), "utterances have no aligned lattice, and are rejected"
+    )
     log.info("Rejected %d of %d utterances", refused, len(data.utt2spk))
 
 
