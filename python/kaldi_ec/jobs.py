@@ -12,8 +12,9 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,8 +22,10 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from kaldi_ec.errors import KaldiEcError
+from kaldi_ec.progress import progress
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 
 def split(items: Sequence[T], nj: int) -> list[list[T]]:
@@ -49,6 +52,32 @@ def run_jobs(
             return [future.result() for future in futures]
         except BrokenProcessPool:
             raise KaldiEcError("A job was killed, most likely for want of memory. Lower --nj.") from None
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def submit_stage(name: str, arguments: dict[str, Any], out: str, cmd: str) -> None:
+    """Run a function of the public API as one job of a launcher, and repeat what it logged."""
+    parent = Path(out).absolute().parent
+    parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".job.", dir=parent) as spool:
+        _submit(_stage, [{"name": name, "arguments": arguments}], Path(spool), cmd)
+        for line in Path(spool, "log", "stage.1.log").read_text("utf-8", "replace").splitlines():
+            level, _, message = line.partition(": ")
+            if level in ("INFO", "WARNING"):
+                logging.getLogger("kaldi_ec").log(getattr(logging, level), "%s", message)
+
+
+def _stage(job: int, out: Path, name: str, arguments: dict[str, Any]) -> None:
+    getattr(importlib.import_module("kaldi_ec"), name)(**arguments)
+
+
+def in_threads(work: Callable[[T], R], items: Sequence[T], nj: int, what: str) -> list[R]:
+    """``work`` on each item, in order. Kernels release the GIL, so threads share the cores."""
+    with ThreadPoolExecutor(max(nj, 1)) as pool:
+        futures = [pool.submit(work, item) for item in items]
+        try:
+            return [future.result() for future in progress(futures, what)]
         finally:
             pool.shutdown(cancel_futures=True)
 

@@ -24,4 +24,26 @@ def prepare_lang(**arguments: Any) -> None:
     kaldi_ec.prepare_lang(**arguments)
 
 
-COMMANDS = [prepare_lang]
+@options.command("make-lang", "model", "lang", "out_lang")
+@click.option("--speaker", help="Whose confusions to use; the prior's if not given.")
+@click.option(
+    "--growth",
+    type=click.FloatRange(1, 100),
+    help="Budget: about how many times the graph may grow.  [default: 2.5]",
+)
+@click.option("--cost-scale", type=click.FloatRange(0, 100), help="Of the variants' costs.  [default: 1.2]")
+@click.option("--tune-data", type=options.PATH, help="Held-out data on which to choose the cost scale.")
+@click.option("--am", type=options.PATH, help="Gaussian model dir for --tune-data.")
+@click.option("--transform-dir", type=options.PATH, help="fMLLR transforms of --tune-data.")
+@click.option("--lexicon", type=options.PATH, help="An edited lexiconp.txt to use in place of the variants.")
+@options.nj
+@options.cmd
+def make_lang(**arguments: Any) -> None:
+    """Make a lang dir with the confusions in its lexicon, for the stock utils/mkgraph.sh.
+
+    e.g.: kaldi-ec make-lang --speaker spk01 exp/ec/model data/lang data/lang_spk01
+    """
+    options.run_stage("make_lang", "out_lang", arguments)
+
+
+COMMANDS = [prepare_lang, make_lang]

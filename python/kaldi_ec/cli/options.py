@@ -9,6 +9,7 @@ import click
 from kaldi_ec.errors import bad_file
 
 PATH = click.Path()
+SCRIPT_SECTION = "run_ec"  # of a config file, for local/run_ec.sh itself
 
 
 def _load_config(context: click.Context, _: click.Parameter, path: str | None) -> None:
@@ -18,10 +19,10 @@ def _load_config(context: click.Context, _: click.Parameter, path: str | None) -
     from kaldi_ec.formats.text import read_yaml
 
     root = context.find_root().command
-    commands = root.commands if isinstance(root, click.Group) else {}
+    sections = {SCRIPT_SECTION, *(root.commands if isinstance(root, click.Group) else ())}
     content = read_yaml(path)
     section = content.get(context.command.name or "")
-    given = {k: v for k, v in content.items() if not (k in commands and isinstance(v, dict | None))}
+    given = {k: v for k, v in content.items() if not (k in sections and isinstance(v, dict | None))}
     given.update(section if isinstance(section, dict) else {})
     known = {
         flag.lstrip("-"): option
@@ -74,6 +75,17 @@ def command(name: str, *arguments: str) -> Callable[[Callable[..., Any]], click.
 def given(options: dict[str, Any]) -> dict[str, Any]:
     """The options that were set, so that the API's own defaults apply to the rest."""
     return {name: value for name, value in options.items() if value is not None}
+
+
+def run_stage(name: str, out: str, arguments: dict[str, Any]) -> None:
+    """Call a function of the API that is a single job: here, or through ``--cmd``."""
+    import kaldi_ec
+    from kaldi_ec.jobs import submit_stage
+
+    if launcher := arguments.pop("cmd"):
+        submit_stage(name, given(arguments), arguments[out], launcher)
+    else:
+        getattr(kaldi_ec, name)(**given(arguments))
 
 
 POSITIVE = click.FloatRange(min=0, min_open=True)

@@ -14,14 +14,18 @@ from kaldi_ec.cli import options
 @click.option("--lang", type=options.PATH, help="For the words of a decode dir that has only lattices.")
 @click.option("--lm-weight", type=options.POSITIVE, help="For such a dir; by default the best from 7 to 20.")
 @click.option("--exact", type=bool, default=False, help="Let letter case and punctuation count as errors.")
-def score(ref_text: str, hyps: tuple[str, ...], **arguments: Any) -> None:
+@click.option("--table", type=bool, default=False, help="Print one line for each system.")
+def score(ref_text: str, hyps: tuple[str, ...], table: bool, **arguments: Any) -> None:
     """Print word error rates, and compare each system with the first.
 
     A HYP is a text file, a CTM or a decode dir.
 
     e.g.: kaldi-ec score data/test/text exp/tri3/decode_test exp/tri3/decode_test_ec
     """
-    click.echo("\n\n".join(map(str, kaldi_ec.score(ref_text, *hyps, **arguments))))
+    from kaldi_ec.scoring.score import results_table
+
+    scores = kaldi_ec.score(ref_text, *hyps, **arguments)
+    click.echo(results_table(scores) if table else "\n\n".join(map(str, scores)))
 
 
 COMMANDS = [score]

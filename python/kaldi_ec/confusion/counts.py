@@ -33,6 +33,13 @@ class Event(IntEnum):
     AFTER = 11
     AFTER_AGAIN = 12
     TUNED = 13  # a confusion matrix found by ``tune``, in place of the counted one
+    # As HEARD and INSERTED, but chosen by the acoustic model in forced alignment. Used by make-lang.
+    ALIGNED = 14
+    ALIGNED_INSERTED = 15
+
+
+TO_ALIGNED = {Event.HEARD: Event.ALIGNED, Event.INSERTED: Event.ALIGNED_INSERTED}
+FROM_ALIGNED = {aligned: plain for plain, aligned in TO_ALIGNED.items()}
 
 
 @dataclass(frozen=True)
@@ -86,6 +93,12 @@ class Counts:
     def only(self, *events: Event) -> "Counts":
         kept = np.isin(self.rows[:, 0], events)
         return Counts(self.rows[kept], self.weight[kept], self.rules)
+
+    def renamed(self, events: dict[Event, Event]) -> "Counts":
+        """Only the given events, each as another."""
+        kept = self.only(*events)
+        table = np.array([events.get(event, event) for event in Event], np.int32)
+        return Counts(np.column_stack([table[kept.rows[:, 0]], kept.rows[:, 1:]]), kept.weight)
 
     def matrix(self, event: Event, inventory: Inventory) -> np.ndarray:
         """Phones by outcomes, summed over contexts."""

@@ -15,7 +15,6 @@ from kaldi_ec.confusion.wfst import rule_transducer
 from kaldi_ec.search.edit_transducer import EditTransducer
 
 _STATE_EVENTS = (Event.CENTRAL, Event.BEFORE, Event.BEFORE_AGAIN, Event.AFTER, Event.AFTER_AGAIN)
-_TUNED_FLOOR = 0.5  # a tuned row of whole counts gets this many more, spread as the counted matrix is
 
 
 @dataclass(frozen=True)
@@ -133,7 +132,7 @@ class Estimator:
         visits = counts.matrix(Event.HEARD, self.inventory).sum(axis=1)
 
         def build(tuned: np.ndarray, lengths: np.ndarray) -> EditTransducer:
-            matrix = normalised(tuned + _TUNED_FLOOR * central)
+            matrix = self.matrix(np.vstack([joint[:1], tuned[1:]]), settings) if tuned.any() else central
             models = metamodels.extended_metamodels(visits, matrix, contexts.sum(axis=3), inserted, lengths)
             return models.compile(self.inventory)[0]
 

@@ -103,6 +103,11 @@ class Vocabulary:
         self.words = {word for word, _ in self.costs}
         self.units = {unit for _, phones in self.costs for unit in word_units(phones)}
 
+    @cached_property
+    def first_pronunciations(self) -> dict[int, tuple[str, ...]]:
+        """Each word's likeliest."""
+        return dict(sorted(self.costs, key=self.costs.__getitem__)[::-1])
+
     def spellings(self, inventory: Inventory) -> Spellings:
         number = inventory.unit_ids.__getitem__
         entries = [(word, tuple(map(number, word_units(p))), cost) for (word, p), cost in self.costs.items()]

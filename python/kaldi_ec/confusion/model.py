@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ec.confusion.counts import MAX_CONTEXT, Counts, Event, Rule
+from kaldi_ec.confusion.counts import FROM_ALIGNED, MAX_CONTEXT, Counts, Event, Rule
 from kaldi_ec.confusion.estimator import Estimator, Speaker
 from kaldi_ec.confusion.inventory import EDGE, Inventory, Vocabulary
 from kaldi_ec.confusion.settings import ALONE, Settings, Weights, check_range
@@ -66,6 +66,11 @@ class ConfusionModel:
     @cached_property
     def estimator(self) -> Estimator:
         return Estimator(self.inventory, list(self.pool.values()))
+
+    @cached_property
+    def aligned_estimator(self) -> Estimator:
+        """For the counts from forced alignment, once they are renamed with ``FROM_ALIGNED``."""
+        return Estimator(self.inventory, [counts.renamed(FROM_ALIGNED) for counts in self.pool.values()])
 
     def speaker(self, name: str | None) -> tuple[Speaker, Policy]:
         if name not in self.speakers:

@@ -25,7 +25,7 @@ BEAM = 3.0
 SCALE = 1.0
 # A path's posterior holds the recogniser's prior for its phones, and C supplies another. Handing back
 # the cost of an average phone keeps short paths from winning by being short.
-PHONE_REFUND = 3.3
+PHONE_REFUND = 2.5
 ABSENT = "have no phone lattice or string"
 _MAX_STATES = 2000
 _PROBES = 20  # lattices looked at to tell phones from words
@@ -44,6 +44,7 @@ class PhoneSource:
         self._lattices: Lattices | None = None
         self._strings: dict[str, list[int]] = {}
         self._from_alignments = False
+        self.model_path: Path | None = None  # the acoustic model behind lattices
         if self.path.is_dir() or is_archive(
             require_file(path, "Give a phone decode dir, or a file of strings")
         ):
@@ -128,7 +129,7 @@ class PhoneSource:
 
     def _open_lattices(self, wanted: Container[str], lang: Lang, model: PathLike | None) -> dict[int, str]:
         self._lattices = Lattices(self.path, wanted)
-        path = model_file(self.path if self.path.is_dir() else self.path.parent, model)
+        path = self.model_path = model_file(self.path if self.path.is_dir() else self.path.parent, model)
         self._model = read_transition_model(path)
         # The phone recogniser may have a phone set of its own, which its model dir then names.
         if (table := path.parent / "phones.txt").exists():

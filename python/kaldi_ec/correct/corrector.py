@@ -47,7 +47,7 @@ class Corrector:
     @cached_property
     def word_phones(self) -> scipy.sparse.csr_array:
         """Words by phones: how often each phone is in the word's first pronunciation."""
-        first = {word: phones for word, phones in reversed(self.vocabulary.costs)}
+        first = self.vocabulary.first_pronunciations
         rows = [word for word, phones in first.items() for _ in phones]
         columns = [self.inventory.phone_ids[phone] for phones in first.values() for phone in phones]
         shape = (self.vocabulary.num_words, len(self.inventory.phones))

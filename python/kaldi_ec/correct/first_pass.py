@@ -41,7 +41,7 @@ class FirstPass:
         names = lang_phones(lang)
         if names.keys() != model.topology.keys():
             return
-        spelled = {word: phones for word, phones in vocabulary.costs}
+        spelled = vocabulary.first_pronunciations
         quiet = {names[phone] for phone in lang.silence}
         errors = []
         for lattice in filter(None, map(self.get, itertools.islice(self._lattices, _PROBES))):

@@ -6,19 +6,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kaldi_ec.errors import KaldiEcError, PathLike
-from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.output import output_dir
 from kaldi_ec.formats.spelling import base_phone, nfc, without_position
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.arpa import write_grammar
 from kaldi_ec.graph.lexicon import (
     Entry,
-    Silence,
     position_tags,
     read_lexicon,
     write_lexicon_files,
     write_phone_set,
 )
+from kaldi_ec.graph.lexicon_fst import Frame, WordPath
 
 log = logging.getLogger(__name__)
 
@@ -58,20 +57,25 @@ def prepare_lang(
     words = ["<eps>", *sorted({entry.word for entry in entries}), "#0", "<s>", "</s>"]
     phone_ids, word_ids = ({name: index for index, name in enumerate(names)} for names in (phones, words))
 
-    def pronunciation(entry: Entry) -> Pronunciation:
+    phone_ids |= {"#0": len(phones), "#1": len(phones) + 1}
+    silence = phone_ids[noises[0]]
+    frame, joints = Frame.usual(
+        silence, silence_probability, phone_ids["#1"], (phone_ids["#0"], word_ids["#0"])
+    )
+
+    def pronunciation(entry: Entry) -> WordPath:
         marks = position_tags(len(entry.phones)) if position_dependent else [""] * len(entry.phones)
         spelling = tuple(phone_ids[phone + mark] for phone, mark in zip(entry.phones, marks))
-        return Pronunciation(word_ids[entry.word], spelling, -math.log(entry.probability))
+        return WordPath(word_ids[entry.word], spelling, -math.log(entry.probability), joints)
 
     with output_dir(out_lang, "prepare_lang", [lexicon, arpa]) as out:
-        silence = Silence(phone_ids[noises[0]], silence_probability)
-        write_lexicon_files(out, sorted(map(pronunciation, entries)), word_ids, phone_ids, silence)
+        write_lexicon_files(out, frame, sorted(map(pronunciation, entries)), word_ids, phone_ids, silence)
         write_rows(out / "words.txt", word_ids.items())
         write_rows(out / "oov.txt", [[unknown]])
         write_rows(out / "oov.int", [[word_ids[unknown]]])
         write_rows(out / "phones" / "wdisambig.txt", [["#0"]])
         write_rows(out / "phones" / "wdisambig_words.int", [[word_ids["#0"]]])
-        write_rows(out / "phones" / "wdisambig_phones.int", [[len(phone_ids)]])
+        write_rows(out / "phones" / "wdisambig_phones.int", [[phone_ids["#0"]]])
         _write_phone_lists(out, quiet, list(speech.values()), phone_ids, position_dependent)
         write_grammar(arpa, word_ids, out)
         log.info("Wrote %d words and %d phones to %s", len(words) - 4, len(used), out_lang)

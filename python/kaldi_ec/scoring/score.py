@@ -43,8 +43,8 @@ class Score:
     def __str__(self) -> str:
         total = self.total
         lines = [f"{total} {self.name}" + (f" (LM weight {self.lm_weight:g})" if self.lm_weight else "")]
-        wrong = f"{100 * total.wrong_sentences / total.sentences:.2f} [ {total.wrong_sentences} / {total.sentences} ]"
-        lines.append(f"%SER {wrong}")
+        wrong, sentences = total.wrong_sentences, total.sentences
+        lines.append(f"%SER {100 * wrong / sentences:.2f} [ {wrong} / {sentences} ]")
         lines += [f"  {name} {errors}" for name, errors in self.speakers.items() if len(self.speakers) > 1]
         if self._confidence is not None:
             lines.append(str(self._confidence))
@@ -179,3 +179,14 @@ def score(
 def compare_errors(baseline: dict[str, Errors], system: dict[str, Errors], utts: Sequence[str]) -> Comparison:
     totals = ([errors[utt].total for utt in utts] for errors in (baseline, system))
     return compare(next(totals), next(totals), [baseline[utt].words for utt in utts])
+
+
+def results_table(scores: Sequence[Score]) -> str:
+    lines = [f"{'%WER':>6} {'change':>7} {'95% interval':>17} {'p':>7}  system"]
+    for each in scores:
+        versus = ("",) * 3
+        if (c := each.comparison) is not None:
+            versus = (f"{c.difference:+.2f}", f"[{c.low:+.2f}, {c.high:+.2f}]", f"{c.p_value:.4f}")
+        note = f" (LM weight {each.lm_weight:g})" if each.lm_weight else ""
+        lines.append(f"{each.wer:6.2f} {versus[0]:>7} {versus[1]:>17} {versus[2]:>7}  {each.name}{note}")
+    return "\n".join(lines)

@@ -1,22 +1,25 @@
 """Cross-validation: every utterance is judged by a model that has not seen it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from kaldi_ec.confusion.settings import ALONE, Settings, Weights
 from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.inputs import Example, Inputs
-from kaldi_ec.progress import progress
+from kaldi_ec.jobs import in_threads
 from kaldi_ec.scoring.significance import matched_pairs
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.edit_alignment import align
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.tuning.weights import FROM_DEFAULTS, FROM_POOL, LM_WEIGHT_ONLY, Trial, WeightFitter
 
+T = TypeVar("T")
+
 MAX_UTTERANCES = 1500  # more would cost time and memory without moving the weights
+_LEAST_SCALE = 0.05
 _TRIAL_SCALE = 0.25  # C's weight in the lists of a first pass, until a better one is known
 
 
@@ -50,47 +53,62 @@ class Outcome:
 
 class HeldOut:
     def __init__(
-        self, folds: Sequence[Fold], inputs: Inputs, corrector: Corrector, untrained: EditTransducer
+        self,
+        folds: Sequence[Fold],
+        inputs: Inputs,
+        corrector: Corrector,
+        untrained: EditTransducer,
+        nj: int = 1,
     ) -> None:
         stride = max(1, -(-sum(len(fold.examples) for fold in folds) // MAX_UTTERANCES))
         self.folds = [replace(fold, examples=fold.examples[::stride]) for fold in folds]
-        self.inputs, self.corrector, self._untrained = inputs, corrector, untrained
+        self.inputs, self.corrector, self._untrained, self._nj = inputs, corrector, untrained, nj
 
-    def pairs(self, settings: Settings, what: str) -> Iterator[tuple[Example, EditTransducer]]:
-        for fold in progress(self.folds, what):
-            edits = fold.transducer(settings)
-            yield from ((example, edits) for example in fold.examples)
+    def _each(
+        self, work: Callable[[Example, EditTransducer], T | None], settings: Settings | None, what: str
+    ) -> list[T]:
+        """``work`` on every example, with its fold's transducer; with no settings, the untrained one."""
+
+        def run(fold: Fold) -> list[T | None]:
+            edits = self._untrained if settings is None else fold.transducer(settings)
+            return [work(example, edits) for example in fold.examples]
+
+        return [
+            each for part in in_threads(run, self.folds, self._nj, what) for each in part if each is not None
+        ]
 
     def cost(self, settings: Settings) -> float:
         """The negative log-likelihood of the held-out phones."""
-        return sum(
-            align(example.best, edits, example.reference, posteriors=True).cost
-            for example, edits in self.pairs(settings, "held-out likelihood")
-            if example.reference is not None
-        )
+
+        def cost(example: Example, edits: EditTransducer) -> float | None:
+            if example.reference is None:
+                return None
+            return align(example.best, edits, example.reference, posteriors=True).cost
+
+        return sum(self._each(cost, settings, "held-out likelihood"))
 
     def untrained_errors(self) -> np.ndarray:
         """Each utterance's errors with no first pass and none of these utterances learned."""
         search, tree = self.corrector.search(ALONE), self.corrector.tree
-        examples = [example for fold in self.folds for example in fold.examples]
-        return np.array(
-            [count_errors(e.words, search.best(e.heard, self._untrained, tree)[0]).total for e in examples]
-        )
+
+        def errors(example: Example, edits: EditTransducer) -> int:
+            return count_errors(example.words, search.best(example.heard, edits, tree)[0]).total
+
+        return np.array(self._each(errors, None, "decoding untrained"))
 
     def trials(self, settings: Settings, weights: Weights, with_first_pass: bool) -> list[Trial]:
         """The same utterances in the same order, whatever the settings."""
-        trials = []
-        for example, edits in self.pairs(settings, f"held-out decoding, {settings.method}"):
+
+        def trial(example: Example, edits: EditTransducer) -> Trial | None:
             if not with_first_pass:
                 found = self.corrector.alone(example.heard, edits, weights)
             elif (lattice := self.inputs.lattice(example.utt)) is not None:
                 found = self.corrector.combined(example.heard, edits, lattice, weights)
             else:
-                continue
-            size, width = len(example.words), 4 + len(self.corrector.inventory.phones)
-            lost = Trial(np.zeros((1, width), np.float32), np.array([size]), np.zeros((1, 1), np.uint8), size)
-            trials.append(lost if found is None else Trial.of(found, example.words, weights, self.corrector))
-        return trials
+                return None
+            return Trial.of(found, example.words, weights, self.corrector)
+
+        return self._each(trial, settings if weights.scale else None, f"held-out decoding, {settings.method}")
 
     def alone(self, settings: Settings, anchor: Weights) -> Outcome:
         """Weights for decoding without a first pass. The baseline is the anchor's."""
@@ -118,10 +136,11 @@ class HeldOut:
         trials = self.trials(settings, listed_at, with_first_pass=True)
         baseline, words = fitter.errors(unchanged, plain), sum(trial.words for trial in trials)
         errors = fitter.checked_errors(trials, anchor, spread, listed_at)[True]
-        # Weights from the pool stand unless these speakers refute them. New ones must show a gain.
+        # Weights from the pool stand unless these speakers refute them. New ones must lower the
+        # expected errors by enough to pull the scale off zero, and must not raise the counted ones.
         gain = baseline.sum() - errors.sum()
         refuted = gain < 0 and matched_pairs(baseline.tolist(), errors.tolist()) < 0.1
-        if refuted or not (trusted or gain > 0):
-            return Outcome(plain, baseline, baseline, words)
         weights = replace(fitter.fit(trials, anchor, spread, listed_at), minimum_risk=True)
+        if refuted or not (trusted or (gain >= 0 and weights.scale >= _LEAST_SCALE)):
+            return Outcome(plain, baseline, baseline, words)
         return Outcome(weights, errors, baseline, words)

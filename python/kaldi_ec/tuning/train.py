@@ -24,6 +24,7 @@ from kaldi_ec.scoring.significance import matched_pairs
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.tuning.held_out import Fold, HeldOut, Outcome
 from kaldi_ec.tuning.learning import Learner, group_by_speaker, make_folds
+from kaldi_ec.tuning.realignment import open_realigner
 
 log = logging.getLogger(__name__)
 
@@ -44,9 +45,12 @@ def train_prior(
     counts: str = "best-path",
     iterations: int = 4,
     lm_weight: float | None = None,
+    realign: bool | None = None,
+    transform_dir: PathLike | None = None,
+    nj: int = 1,
 ) -> None:
     """Learn the confusions that a pool of speakers shares, and weights on its held-out speakers."""
-    with output_dir(prior, "train_prior", [data, lang, phones, first_pass, am]) as out:
+    with output_dir(prior, "train_prior", [data, lang, phones, first_pass, am, transform_dir]) as out:
         inputs = Inputs(data, lang, phones, first_pass, am)
         inventory = _empty_model(inputs).inventory
         corrector, learner = (
@@ -69,8 +73,13 @@ def train_prior(
         part_counts = [learner.count(part, edits) for part in parts]
         others = [Estimator(inventory, part_counts[:k] + part_counts[k + 1 :]) for k in range(len(parts))]
         folds = [Fold(part, partial(other.transducer, Speaker())) for part, other in zip(parts, others)]
-        held_out = HeldOut(folds, inputs, corrector, Estimator(inventory).transducer(Speaker(), Settings()))
+        held_out = HeldOut(
+            folds, inputs, corrector, Estimator(inventory).transducer(Speaker(), Settings()), nj
+        )
         policy, report = _weigh(held_out, Settings(), None, lm_weight)
+        if realigner := open_realigner(realign, inputs, corrector, transform_dir):
+            aligned = realigner.counts(speakers, edits, Estimator(inventory), Settings(doubt=0.0))
+            pool = {name: own + aligned[name] for name, own in pool.items()}
         log.info("Learned from %d utterances of %d speakers", len(examples), len(speakers))
         _save(ConfusionModel(inventory, pool, {}, policy, policy, report), out)
 
@@ -91,6 +100,9 @@ def train(
     counts: str = "best-path",
     iterations: int = 2,
     lm_weight: float | None = None,
+    realign: bool | None = None,
+    transform_dir: PathLike | None = None,
+    nj: int = 1,
 ) -> None:
     """Learn the confusions of every speaker in ``data``, choosing settings by cross-validation."""
     check_choice("method", method, ("auto", *METHODS))
@@ -99,7 +111,7 @@ def train(
         raise KaldiEcError("--smoothing nmf completes a matrix from the pool's speakers. Give --prior.")
     if method in ("auto", "context") and (smoothing != "prior" or direction != "heard"):
         raise KaldiEcError("--smoothing and --direction are for the papers' methods. Add --method wfst.")
-    with output_dir(model, "train", [data, lang, phones, first_pass, am, prior]) as out:
+    with output_dir(model, "train", [data, lang, phones, first_pass, am, prior, transform_dir]) as out:
         inputs = Inputs(data, lang, phones, first_pass, am)
         start = (
             _empty_model(inputs)
@@ -129,7 +141,7 @@ def train(
             for own in speakers.values()
             for fold in _speaker_folds(make_folds(own, _FOLDS, by_prompt), edits, estimator, learner)
         ]
-        held_out = HeldOut(folds, inputs, corrector, edits)
+        held_out = HeldOut(folds, inputs, corrector, edits, nj)
         settings = _most_likely(held_out, settings, bool(start.pool))
         policy, report = _choose(held_out, settings, method, start.unseen, lm_weight)
         learned = {
@@ -138,6 +150,13 @@ def train(
             )
             for name in progress(speakers, "learning speakers")
         }
+        if realigner := open_realigner(realign, inputs, corrector, transform_dir):
+            for name in progress(speakers, "forced alignment"):
+                edits = estimator.rates(learned[name].counts, policy.settings).transducer(inventory)
+                aligned = realigner.counts(
+                    {name: speakers[name]}, edits, start.aligned_estimator, policy.settings
+                )
+                learned[name] = replace(learned[name], counts=learned[name].counts + aligned[name])
         unseen = start.unseen
         if unseen.first_pass is None and policy.first_pass is not None:
             unseen = replace(unseen, first_pass=Weights(lm_weight=round(policy.first_pass.lm_weight) or 1))

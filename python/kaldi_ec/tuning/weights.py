@@ -14,6 +14,7 @@ import scipy.sparse
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.hypotheses import Hypotheses
+from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.search.minimum_risk import edit_distances, least_risk
 
 _SHARPNESS = 2.0  # of the posterior over a list, at the weights that the list was made with
@@ -33,7 +34,11 @@ class Trial:
     words: int
 
     @staticmethod
-    def of(found: Hypotheses, reference: Sequence[int], weights: Weights, corrector: Corrector) -> "Trial":
+    def of(
+        found: Hypotheses | None, reference: Sequence[int], weights: Weights, corrector: Corrector
+    ) -> "Trial":
+        """If nothing was found, the one hypothesis is no words."""
+        found = found or Hypotheses(linear_lattice([]), np.zeros(1), from_first_pass=False)
         lattice = found.lattice
         best = found.nbest(found.costs(weights, corrector.word_costs(weights)))
         first, words = best.words
@@ -57,7 +62,7 @@ class Spread:
     phone_penalty: float
 
 
-FROM_DEFAULTS = Spread(0.25, 0.25, 0.3, 0.15)
+FROM_DEFAULTS = Spread(0.25, 0.35, 0.3, 0.15)
 FROM_POOL = Spread(0.08, 0.05, 0.1, 0.08)
 LM_WEIGHT_ONLY = Spread(0.25, 0.0, 0.0, 0.0)
 
