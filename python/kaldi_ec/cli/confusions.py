@@ -23,6 +23,16 @@ lm_weight = click.option(
 )
 
 
+realign = click.option(
+    "--realign",
+    type=bool,
+    help="Also count confusions in forced alignment, for make-lang. By default, whenever that is possible.",
+)
+transform_dir = click.option(
+    "--transform-dir", type=options.PATH, help="fMLLR transforms for that; by default the first pass's."
+)
+
+
 def iterations(default: int) -> Any:
     return click.option("--iterations", type=click.IntRange(1, 100), default=default, help="Rounds of EM.")
 
@@ -32,7 +42,11 @@ def iterations(default: int) -> Any:
 @lm_weight
 @counts
 @iterations(4)
+@realign
+@transform_dir
 @am
+@options.nj
+@options.cmd
 def train_prior(**arguments: Any) -> None:
     """Learn what a pool of speakers has in common.
 
@@ -40,7 +54,7 @@ def train_prior(**arguments: Any) -> None:
 
     e.g.: kaldi-ec train-prior data/pool data/lang exp/tri3/decode_phone_pool exp/ec/prior
     """
-    kaldi_ec.train_prior(**arguments)
+    options.run_stage("train_prior", "prior", arguments)
 
 
 @options.command("train", "data", "lang", "phones", "model")
@@ -60,7 +74,11 @@ def train_prior(**arguments: Any) -> None:
 @lm_weight
 @counts
 @iterations(2)
+@realign
+@transform_dir
 @am
+@options.nj
+@options.cmd
 def train(**arguments: Any) -> None:
     """Learn the confusions of every speaker in DATA.
 
@@ -68,7 +86,7 @@ def train(**arguments: Any) -> None:
 
     e.g.: kaldi-ec train --prior exp/ec/prior data/adapt data/lang exp/tri3/decode_phone_adapt exp/ec/model
     """
-    kaldi_ec.train(**arguments)
+    options.run_stage("train", "model", arguments)
 
 
 @options.command("decode", "model", "data", "lang", "phones", "out")
@@ -91,4 +109,26 @@ def decode(**arguments: Any) -> None:
     kaldi_ec.decode(**options.given(arguments))
 
 
-COMMANDS = [train_prior, train, decode]
+@options.command("tune", "model", "data", "lang", "phones", "out_model")
+@click.option("--search", type=click.Choice(["ga", "tabu"]), default="ga", help="Genetic or tabu search.")
+@first_pass
+@click.option(
+    "--genes",
+    type=click.Choice(["auto", "metamodels", "weights"]),
+    default="auto",
+    help="What to search. auto: the metamodels of an extended model, otherwise the weights.",
+)
+@click.option("--generations", type=click.IntRange(min=1), default=15, help="At most; for tabu, steps.")
+@click.option("--seed", type=click.IntRange(min=0), default=0, help="The same seed gives the same result.")
+@am
+@click.option("--nj", type=click.IntRange(min=1), help="Threads; by default one for each core, up to 8.")
+@options.cmd
+def tune(**arguments: Any) -> None:
+    """Search for a better model, and keep it if held-out data agrees.
+
+    e.g.: kaldi-ec tune exp/ec/model data/adapt data/lang exp/tri3/decode_phone_adapt exp/ec/tuned
+    """
+    options.run_stage("tune", "out_model", arguments)
+
+
+COMMANDS = [train_prior, train, tune, decode]
