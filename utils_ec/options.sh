@@ -26,6 +26,24 @@ have_kaldi() {
   command -v gmm-latgen-faster >/dev/null && [ -x utils/mkgraph.sh ] && [ -x steps/decode.sh ]
 }
 
+# choose_backend PATHS DATA...: settles `use_kaldi` as true or false, and sets the array `launcher`.
+choose_backend() {
+  local data
+  case ${use_kaldi:-auto} in
+    true) have_kaldi || die "Kaldi's programs, steps/ or utils/ are missing. Fix path.sh, or give --use-kaldi false." ;;
+    false) ;;
+    auto)
+      use_kaldi=true
+      # Kaldi's scripts cannot take a path with a space.
+      have_kaldi && [[ $1 != *\ * ]] || use_kaldi=false
+      for data in "${@:2}"; do [ -f "$data/feats.scp" ] || use_kaldi=false; done
+      ;;
+    *) die "--use-kaldi is '$use_kaldi'. Give auto, true or false." ;;
+  esac
+  # shellcheck disable=SC2034
+  read -ra launcher <<<"${cmd:-run.pl}"
+}
+
 extra=()
 while [ $# -gt 0 ]; do
   case $1 in

@@ -1,0 +1,8 @@
+run_ec:
+  use_kaldi: false
+  pool: data/pool
+  train: data/train
+  methods: [wfst, metamodels, nmf, extended_metamodels, ga, tabu]
+
+tune:
+  generations: 4   # enough to show it; the chapter has 15

@@ -1,0 +1,53 @@
+#!/usr/bin/env bash
+# Every stage of kaldi-ec on SYNTHETIC speech, from audio to a report. It needs no Kaldi.
+set -euo pipefail
+
+cd "$(dirname "$0")"
+stage=0
+nj=2
+
+usage="Usage: $0 [--stage <n>] [--nj <n>]
+Stage 0 makes the speech, 1 to 9 are those of local/run_ec.sh, and 10 is the command-word example."
+if ! command -v kaldi-ec >/dev/null; then
+  bin=$(../../../utils_ec/install.sh)
+  PATH=$bin:$PATH
+fi
+# shellcheck source=utils_ec/options.sh
+. utils_ec/options.sh
+need_args $# 0
+[ ${#extra[@]} -eq 0 ] || die "${extra[0]} is not an option. See --help."
+
+mkdir -p exp
+# The stages say a lot. The log has it all, and the screen only which stage is running.
+logged() {
+  "$@" 2> >(tee -a exp/demo.log | grep --line-buffered -E ': stage |ERROR' >&2) ||
+    die "$1 failed. See $PWD/exp/demo.log."
+}
+
+if [ "$stage" -le 0 ]; then
+  : >exp/demo.log
+  echo "$0: stage 0: synthesising speech" >&2
+  python=$(dirname "$(command -v kaldi-ec)")/python3
+  [ -x "$python" ] || python=python3
+  "$python" local/synthesize.py data
+fi
+
+if [ "$stage" -le 9 ]; then
+  logged local/run_ec.sh --config conf/run_ec.yaml --stage "$stage" --nj "$nj" \
+    fixtures/am fixtures/lang data/adapt data/test exp/ec >/dev/null
+fi
+
+echo "$0: stage 10: five digits as commands, and five more to reject" >&2
+logged steps_ec/run_commands.sh --nj "$nj" --use-kaldi false data/train fixtures/lang fixtures/am \
+  exp/ec/alignments data/commands_tune data/commands_test exp/commands >exp/commands.txt
+
+echo
+echo "The speech is SYNTHETIC: these figures show that the stages run, and say nothing of real speakers."
+echo
+grep -E '^%WER|tterances' exp/commands.txt | sed -E 's/^%WER.*\] //'
+echo
+cat exp/ec/RESULTS
+echo
+awk '$NF ~ /\/corrected$/ { after = $1 } NR == 2 { before = $1 }
+  END { print "WER before: " before "%, after correction: " after "%" }' exp/ec/RESULTS
+echo "Report: $PWD/exp/ec/report.html"

@@ -1,0 +1,91 @@
+"""Commands for recipes: linking the scripts in, and the small jobs that those scripts need."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+import click
+
+import kaldi_ec
+from kaldi_ec.cli import options
+from kaldi_ec.errors import bad_file
+
+
+@options.command("link", "recipe")
+def link(recipe: str) -> None:
+    """Put steps_ec, utils_ec and local/run_ec.sh into a Kaldi recipe.
+
+    The first two are links. run_ec.sh and run_ec.yaml are copies, yours to edit, and never replaced.
+
+    e.g.: kaldi-ec link ~/kaldi/egs/wsj/s5
+    """
+    from kaldi_ec.formats.text import require_dir
+
+    target = require_dir(recipe, "a recipe's directory, the one that holds run.sh")
+    package = Path(kaldi_ec.__file__).resolve().parent
+    home = package / "scripts" if (package / "scripts").is_dir() else package.parents[1]  # or a checkout
+    links = [target / name for name in ("steps_ec", "utils_ec")]
+    for path in links:
+        if path.exists() and not path.is_symlink():
+            raise bad_file(path, "exists and is not a link", "Move it away, or keep using it")
+    for path in links:
+        path.unlink(missing_ok=True)
+        path.symlink_to(home / path.name)
+    (target / "local").mkdir(exist_ok=True)
+    for name in ("run_ec.sh", "run_ec.yaml"):
+        if (target / "local" / name).exists():
+            click.echo(f"Kept your own {target / 'local' / name}")
+        else:
+            shutil.copy(home / "local" / name, target / "local" / name)
+    click.echo(f"Linked. In {target}, see: local/run_ec.sh --help")
+
+
+@options.command("make-phone-lang", "source", "lang", "am", "out_lang")
+def make_phone_lang(**arguments: Any) -> None:
+    """Make a phone-bigram lang dir, for a phone decode with stock Kaldi.
+
+    SOURCE is an alignment dir, or a data dir with transcripts.
+    """
+    from kaldi_ec.graph.phone_lang import make_phone_lang
+
+    make_phone_lang(**arguments)
+
+
+@options.command("split-data", "data", "out")
+@click.option("--by-speaker", type=bool, default=True, help="Otherwise make one copy.")
+def split_data(**arguments: Any) -> None:
+    """Copy what decoding needs of DATA into OUT/1, OUT/2, ..."""
+    from kaldi_ec.formats.recipe_dirs import split_data
+
+    split_data(**arguments)
+
+
+@options.command("merge-decodes")
+@click.argument("decodes", nargs=-1, required=True, type=options.PATH)
+@click.argument("out", type=options.PATH)
+def merge_decodes(**arguments: Any) -> None:
+    """Join decode dirs into one."""
+    from kaldi_ec.formats.recipe_dirs import merge_decodes
+
+    merge_decodes(**arguments)
+
+
+@options.command("script-options", "file")
+def script_options(file: str) -> None:
+    """Print the run_ec section of a YAML file as options, one a line."""
+    from kaldi_ec.formats.text import read_yaml
+
+    section = read_yaml(file).get(options.SCRIPT_SECTION) or {}
+    if not isinstance(section, dict):
+        raise bad_file(
+            file, f"{options.SCRIPT_SECTION} is not a section", "Indent 'name: value' lines under it"
+        )
+    for name, value in section.items():
+        text = " ".join(map(str, value)) if isinstance(value, list) else "" if value is None else str(value)
+        click.echo(f"--{name}={text.lower() if isinstance(value, bool) else ' '.join(text.splitlines())}")
+
+
+for helper in (split_data, merge_decodes, script_options):
+    helper.hidden = True
+
+COMMANDS = [link, make_phone_lang, split_data, merge_decodes, script_options]
