@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from kaldi_ec.graph.make_graph import make_graph as make_graph
     from kaldi_ec.graph.make_lang import make_lang as make_lang
     from kaldi_ec.graph.prepare_lang import prepare_lang as prepare_lang
+    from kaldi_ec.report.report import write_report as write_report
     from kaldi_ec.scoring.score import score as score
     from kaldi_ec.tuning.train import train as train
     from kaldi_ec.tuning.train import train_prior as train_prior
@@ -43,6 +44,7 @@ _HOMES = {
     "tune_am": "tuning.tune_am",
     "verify_words": "verify.verify",
     "weight_features": "acoustic.weight_features",
+    "write_report": "report.report",
 }
 
 __all__ = ["KaldiEcError", *_HOMES]

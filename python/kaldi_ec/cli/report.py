@@ -1,0 +1,30 @@
+"""The ``report`` command."""
+
+from typing import Any
+
+import click
+
+import kaldi_ec
+from kaldi_ec.cli import options
+
+
+@options.command("report", "data", "lang")
+@click.argument("hyps", metavar="[HYP...]", nargs=-1, type=options.PATH)
+@click.argument("out", metavar="OUT_HTML", type=options.PATH)
+@click.option("--model", type=options.PATH, help="A MODEL or a PRIOR, for the parts about sounds.")
+@click.option("--tuning", type=options.PATH, multiple=True, help="An output of tune or tune-am; repeatable.")
+@click.option("--feature-weights", type=options.PATH, help="An output of weight-features.")
+@click.option("--after", type=options.PATH, help="The HYP to compare with the first; by default the second.")
+@click.option("--prompts", type=options.PATH, help="Prompts to choose from, one a line; by default words.")
+@click.option("--speaker", help="Report on this speaker of DATA alone.")
+def report(data: str, lang: str, hyps: tuple[str, ...], **arguments: Any) -> None:
+    """Write one HTML page on each speaker's confusions, results and next recordings.
+
+    A HYP is a text file, a CTM or a decode dir; the first is "before". Give --model, HYPs or both.
+
+    e.g.: kaldi-ec report --model exp/ec/model data/test data/lang exp/tri3/decode exp/ec/decode report.html
+    """
+    kaldi_ec.write_report(data, lang, *hyps, **arguments)
+
+
+COMMANDS = [report]

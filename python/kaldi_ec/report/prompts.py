@@ -1,0 +1,132 @@
+"""Which prompts to record next: those with the sounds that are used most and known least.
+
+A rate estimated from n tries has a variance in proportion to 1 / (n + a). A prompt is worth the
+fall in that, over every phone and context in it, each weighted by its use in the grammar.
+"""
+
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from kaldi_ec.confusion.counts import Counts, Event
+from kaldi_ec.confusion.inventory import EDGE, Inventory
+from kaldi_ec.errors import PathLike, bad_file, examples, warn_count
+from kaldi_ec.formats.text import read_rows
+from kaldi_ec.report.words import Words
+
+log = logging.getLogger(__name__)
+
+SHOWN = 10
+MAX_PROMPTS = 20_000
+_PRIOR_TRIES = 3.0
+_EFFORT = 4  # of starting a recording, in phones
+_REASONS = 3
+
+
+class Prompt(NamedTuple):
+    text: str
+    words: Sequence[str]
+
+
+class Choice(NamedTuple):
+    text: str
+    teaches: list[tuple[str, int]]  # a phone or context, and how often it has been recorded
+
+
+class Advice(NamedTuple):
+    choices: list[Choice]
+    covered_before: float  # the share of neighbouring phones in running text that has been recorded
+    covered_after: float
+
+
+def read_prompts(path: PathLike, words: Words) -> list[Prompt]:
+    """One prompt on each line. The ids of a Kaldi ``text`` file are dropped."""
+    lines = [fields for _, fields in read_rows(path)]
+
+    def unknown(tokens: Sequence[str]) -> list[str]:
+        return [word for word in words.speller.spell_all(tokens) if word not in words.phones]
+
+    if all(unknown(fields[:1]) and any(map(str.isdigit, fields[0])) for fields in lines):
+        lines = [fields[1:] for fields in lines]
+    prompts: dict[tuple[str, ...], Prompt] = {}
+    missing: set[str] = set()
+    for fields in lines:
+        if lacking := unknown(fields):
+            missing.update(lacking)
+        elif spelled := tuple(words.speller.spell_all(fields)):
+            prompts.setdefault(spelled, Prompt(" ".join(fields), spelled))
+    if not prompts:
+        lacks = f" (it lacks {examples(missing)})" if missing else ""
+        raise bad_file(
+            path, f"has no prompt made of the lexicon's words{lacks}", "Give one prompt on each line"
+        )
+    if len(prompts) > MAX_PROMPTS:
+        raise bad_file(path, f"has {len(prompts):,} different prompts", f"Give at most {MAX_PROMPTS:,}")
+    warn_count(log, missing, f"words of {path} are not in the lexicon, so their prompts are left out")
+    return list(prompts.values())
+
+
+def _tally(rows: Sequence[Sequence[int]], width: int) -> sparse.csr_array:
+    """How often each row holds each number."""
+    owner = np.repeat(np.arange(len(rows)), [len(row) for row in rows])
+    numbers = np.array([number for row in rows for number in row], int)
+    return sparse.csr_array((np.ones(len(owner)), (owner, numbers)), shape=(len(rows), width))
+
+
+class PromptChooser:
+    def __init__(self, inventory: Inventory, words: Words, prompts: Sequence[Prompt] | None) -> None:
+        self._inventory = inventory
+        self._prompts = prompts or [Prompt(word, [word]) for word in words.common]
+        # A unit counts for its phone, and for that phone with each of its neighbours.
+        ids: dict[tuple[str, str, str], int] = {}
+        features = [
+            [
+                ids.setdefault(key, len(ids))
+                for key in (("", phone, ""), (left, phone, ""), ("", phone, right))
+            ]
+            for left, phone, right in inventory.units
+        ]
+        self._keys, self._features = list(ids), _tally(features, len(ids))
+        self._is_context = np.array([bool(left or right) for left, _, right in ids])
+
+        def units(texts: Sequence[Sequence[str]]) -> sparse.csr_array:
+            rows = [[inventory.unit_ids[u] for word in text for u in words.units(word)] for text in texts]
+            return _tally(rows, len(inventory.units))
+
+        self._use = words.share @ units([[word] for word in words.common]) @ self._features
+        held = units([prompt.words for prompt in self._prompts])
+        self._holds, self._effort = held @ self._features, held.sum(axis=1) + _EFFORT
+
+    def advise(self, counts: Counts, shown: int = SHOWN) -> Advice:
+        """Greedy: each choice counts as recorded when the next is made."""
+        heard = counts.only(Event.HEARD)
+        known = np.bincount(heard.rows[:, 1], heard.weight, len(self._inventory.units)) @ self._features
+        tries, holds = known.copy(), self._holds
+        is_open, choices = np.ones(len(self._prompts)), []
+        for _ in range(min(shown, len(self._prompts))):
+            before = tries[holds.indices] + _PRIOR_TRIES
+            gains = self._use[holds.indices] * (1 / before - 1 / (before + holds.data))
+            worth = is_open * np.add.reduceat(gains, holds.indptr[:-1]) / self._effort
+            if worth[best := int(worth.argmax())] <= 0:
+                break
+            span = slice(*holds.indptr[best : best + 2])
+            reasons: dict[str, tuple[str, int]] = {}
+            for feature in holds.indices[span][np.argsort(-gains[span], kind="stable")]:
+                reasons.setdefault(self._keys[feature][1], (self._name(feature), round(known[feature])))
+            choices.append(Choice(self._prompts[best].text, list(reasons.values())[:_REASONS]))
+            tries[holds.indices[span]] += holds.data[span]
+            is_open[best] = 0.0
+        return Advice(choices, self._covered(known), self._covered(tries))
+
+    def _covered(self, tries: np.ndarray) -> float:
+        use = self._use * self._is_context
+        return float(use[tries >= 0.5].sum() / max(use.sum(), 1e-30))
+
+    def _name(self, feature: int) -> str:
+        left, phone, right = self._keys[feature]
+        if EDGE in (left, right):
+            return f"{'initial' if left else 'final'} {phone}"
+        return f"{phone} after {left}" if left else f"{phone} before {right}" if right else phone

@@ -1,0 +1,128 @@
+"""Word errors before and after, for one speaker or for all."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from kaldi_ec.errors import PathLike
+from kaldi_ec.scoring.score import Score, compare_errors
+from kaldi_ec.scoring.significance import Comparison
+from kaldi_ec.scoring.wer import Errors, align_words, sum_errors
+
+SHOWN_UTTERANCES = 20
+SHOWN_MISTAKES = 10
+LEVEL = 0.05
+_LEAST_CHANGED = 6  # with fewer, even all going one way has a chance above LEVEL
+
+Aligned = list[tuple[str | None, str | None]]
+
+
+class Change(NamedTuple):
+    utt: str
+    said: list[str]
+    before: Aligned
+    after: Aligned
+    errors_before: int
+    errors_after: int
+
+
+class Mistake(NamedTuple):
+    said: str | None
+    found: str | None
+    before: int
+    after: int
+    utt: str
+    example: Aligned
+
+
+@dataclass(frozen=True)
+class Result:
+    before: Errors
+    after: Errors | None
+    comparison: Comparison | None
+    verdict: str
+    fixed: list[Change]  # the first SHOWN_UTTERANCES
+    broken: list[Change]
+    fewer: int  # utterances with fewer errors after
+    more: int
+    now_right: int  # those of them that are wholly right after, or were before
+    now_wrong: int
+    mistakes: list[Mistake]
+    swapped: dict[frozenset[str | None], int]  # how often two words were taken for each other, before
+
+    def mixed_up(self, first: str, second: str) -> int:
+        return self.swapped.get(frozenset((first, second)), 0)
+
+
+def short_names(paths: Sequence[PathLike]) -> list[str]:
+    """Paths without the folders that they share, which tell a reader nothing and may be private."""
+    whole = [os.path.abspath(path) for path in paths]
+    shared = os.path.commonpath([os.path.dirname(path) for path in whole]) if whole else ""
+    return [os.path.relpath(path, shared) for path in whole]
+
+
+def verdict(before: Score, after: Score, utts: Sequence[str], comparison: Comparison) -> str:
+    changed = sum(before.utterances[utt].total != after.utterances[utt].total for utt in utts)
+    if not changed:
+        return "no change"
+    if comparison.p_value >= LEVEL or changed < _LEAST_CHANGED:
+        return "could be chance"
+    return "better" if comparison.difference < 0 else "worse"
+
+
+def _aligned(system: Score, utt: str) -> Aligned:
+    said, found = system._references[utt], system._hypotheses.get(utt, [])
+    return align_words(said, found) if said or found else []
+
+
+def _mistakes(system: Score, utts: Sequence[str]) -> dict[tuple[str | None, str | None], list[str]]:
+    """The utterances in which each word error was made."""
+    found: dict[tuple[str | None, str | None], list[str]] = {}
+    for utt in utts:
+        for pair in _aligned(system, utt) if system.utterances[utt].total else ():
+            if pair[0] != pair[1]:
+                found.setdefault(pair, []).append(utt)
+    return found
+
+
+def result(before: Score, after: Score | None, utts: Sequence[str]) -> Result:
+    last = after or before
+    first, second = _mistakes(before, utts), _mistakes(last, utts)
+    mistakes = []
+    swapped: dict[frozenset[str | None], int] = {}
+    for pair, where in first.items():
+        swapped[frozenset(pair)] = swapped.get(frozenset(pair), 0) + len(where)
+    counts = {pair: (len(first.get(pair, ())), len(second.get(pair, ()))) for pair in first | second}
+    # Among equals, one word for another tells more than a word lost or added.
+    for pair in sorted(counts, key=lambda p: (-max(counts[p]), None in p, -sum(counts[p])))[:SHOWN_MISTAKES]:
+        system, where = (before, first[pair]) if pair in first else (last, second[pair])
+        utt = min(where, key=lambda utt: system.utterances[utt].total)
+        mistakes.append(Mistake(*pair, *counts[pair], utt, _aligned(system, utt)))
+
+    errors = {utt: (before.utterances[utt].total, last.utterances[utt].total) for utt in utts}
+    fewer = [utt for utt, (old, new) in errors.items() if new < old]
+    more = [utt for utt, (old, new) in errors.items() if new > old]
+
+    def changes(chosen: list[str]) -> list[Change]:
+        chosen = sorted(chosen, key=lambda utt: (min(errors[utt]) > 0, min(errors[utt]) - max(errors[utt])))
+        return [
+            Change(utt, before._references[utt], _aligned(before, utt), _aligned(last, utt), *errors[utt])
+            for utt in chosen[:SHOWN_UTTERANCES]
+        ]
+
+    comparison = after and compare_errors(before.utterances, after.utterances, utts)
+    return Result(
+        sum_errors(before.utterances[utt] for utt in utts),
+        after and sum_errors(after.utterances[utt] for utt in utts),
+        comparison,
+        verdict(before, last, utts, comparison) if comparison else "",
+        changes(fewer),
+        changes(more),
+        len(fewer),
+        len(more),
+        sum(not errors[utt][1] for utt in fewer),
+        sum(not errors[utt][0] for utt in more),
+        mistakes,
+        swapped,
+    )

@@ -1,0 +1,182 @@
+"""What a speaker's counts say of each sound: the heat map, the commonest confusions, the gaps."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_ec.confusion.counts import Counts, Event
+from kaldi_ec.confusion.inventory import Inventory, Unit, word_units
+from kaldi_ec.report.phonetics import change, chart_order, ipa
+from kaldi_ec.report.words import Words
+
+SHOWN = 10
+MAX_COLUMNS = 56
+ONCE = 0.5  # counts are sums of posteriors; from here up, they round to one or more
+ENOUGH = 3  # tries, before "never recognised" means anything
+_EXAMPLES = 3
+_FAINTEST = 0.02
+_PLACES = ("inside a word", "at the start of a word", "at the end of a word", "as a whole word")
+
+
+class Symbol(NamedTuple):
+    name: str
+    ipa: str = ""
+
+
+class Row(NamedTuple):
+    phone: Symbol
+    manner: str
+    said: float
+    right: float | None  # a share; None if no heard symbol stands for this phone
+    usual: Symbol | None  # its likeliest wrong outcome; None for being dropped
+
+
+class Cell(NamedTuple):
+    row: int
+    column: int
+    count: float
+    share: float
+    right: bool
+
+
+class Example(NamedTuple):
+    word: str
+    phones: tuple[str, ...]
+    at: int
+    recorded: bool  # in the speaker's own training transcripts
+
+
+class Confusion(NamedTuple):
+    phone: Symbol
+    heard: Symbol | None  # None if dropped
+    count: float
+    said: float
+    others: float | None  # the share among the pool's other speakers
+    change: str
+    place: str
+    examples: list[Example]
+
+
+@dataclass(frozen=True)
+class Sounds:
+    rows: list[Row]
+    columns: list[str]
+    cells: list[Cell]
+    confusions: list[Confusion]
+    inserted: list[tuple[Symbol, float]]
+    never_recognised: list[Row]
+    too_few: list[Row]  # never recognised either, but hardly tried
+    never_said: list[Symbol]
+    said: float
+    right: float | None
+
+
+class SoundTables:
+    def __init__(self, inventory: Inventory, words: Words, pool: Counts) -> None:
+        self._inventory, self._words = inventory, words
+        self._pool = pool.matrix(Event.HEARD, inventory)
+        self._phones = [Symbol(p, ipa(p, s)) for p, s in zip(inventory.phones, inventory.phone_sounds)]
+        self._heard = [Symbol(h, ipa(h, s)) for h, s in zip(inventory.heard, inventory.heard_sounds)]
+        speech = [p for p, name in enumerate(inventory.phones) if p and name not in words.silence]
+        self._order = sorted(speech, key=lambda p: chart_order(inventory.phone_sounds[p]))
+        self._correct = np.pad(inventory.correct, ((0, 0), (0, 1)))
+        self._in_use = {phone for _, phone, _ in words.example}
+        # Each heard symbol stands under its nearest phone, which puts what is right on a diagonal.
+        apart = (inventory.distance - inventory.correct)[self._order]
+        self._column_key = list(zip(apart.argmin(axis=0).tolist(), apart.min(axis=0).tolist()))
+
+    def of(self, counts: Counts, recorded: Iterable[str] = (), in_pool: bool = False) -> Sounds | None:
+        """``recorded`` are the words that the counts were made from, where they are known."""
+        inventory = self._inventory
+        matrix = counts.matrix(Event.HEARD, inventory)
+        said = matrix.sum(axis=1)
+        if not (phones := [p for p in self._order if said[p] >= ONCE]):
+            return None
+        rows = [self._row(p, matrix[p]) for p in phones]
+        missed = [row for row in rows if row.right is not None and row.right * row.said < ONCE]
+        judged = [(row.right, row.said) for row in rows if row.right is not None]
+        inserted = counts.matrix(Event.INSERTED, inventory).sum(axis=0)[:-1]
+        often = [
+            h for h in np.argsort(-inserted, kind="stable") if inventory.heard[h] not in self._words.silence
+        ]
+        others = self._pool - matrix if in_pool else self._pool
+        return Sounds(
+            rows,
+            *self._heat_map(matrix[phones], self._correct[phones]),
+            self._confusions(counts, matrix, others, phones, self._words.by_unit(recorded)),
+            [(self._heard[h], inserted[h]) for h in often[:5] if round(inserted[h]) >= 2],
+            sorted((row for row in missed if round(row.said) >= ENOUGH), key=lambda row: -row.said),
+            [row for row in missed if round(row.said) < ENOUGH],
+            [self._phones[p] for p in self._order if said[p] < ONCE and inventory.phones[p] in self._in_use],
+            said[phones].sum(),
+            sum(share * n for share, n in judged) / sum(n for _, n in judged) if judged else None,
+        )
+
+    def _outcome(self, outcome: int) -> Symbol | None:
+        return None if outcome == self._inventory.nothing else self._heard[outcome]
+
+    def _row(self, phone: int, counts: np.ndarray) -> Row:
+        correct = self._correct[phone]
+        return Row(
+            self._phones[phone],
+            self._inventory.phone_sounds[phone].manner,
+            counts.sum(),
+            counts[correct].sum() / counts.sum() if correct.any() else None,
+            self._outcome(int(np.where(correct, -1.0, counts).argmax())),
+        )
+
+    def _heat_map(self, matrix: np.ndarray, correct: np.ndarray) -> tuple[list[str], list[Cell]]:
+        """The last two columns are the rare symbols together, and deletions."""
+        totals, hits = matrix[:, :-1].sum(axis=0), (matrix * correct)[:, :-1].sum(axis=0)
+        ranked = np.lexsort((-totals, hits < ONCE))
+        kept = sorted(ranked[totals[ranked] >= ONCE][:MAX_COLUMNS].tolist(), key=self._column_key.__getitem__)
+        rest = np.delete(matrix[:, :-1], kept, axis=1).sum(axis=1)
+        table = np.column_stack([matrix[:, kept], rest, matrix[:, -1]])
+        right = np.pad(correct[:, kept], ((0, 0), (0, 2)))
+        share = table / table.sum(axis=1, keepdims=True)
+        cells = [
+            Cell(row, column, table[row, column], share[row, column], right[row, column])
+            for row, column in np.argwhere((table >= ONCE) & (share >= _FAINTEST)).tolist()
+        ]
+        return [*(self._inventory.heard[h] for h in kept), "other", "dropped"], cells
+
+    def _confusions(
+        self, counts: Counts, matrix: np.ndarray, others: np.ndarray, phones: list[int], own: dict[Unit, str]
+    ) -> list[Confusion]:
+        inventory, heard = self._inventory, counts.only(Event.HEARD).merged()
+        wrong = np.where(self._correct, 0.0, matrix)[phones]
+        found = []
+        for cell in np.argsort(-wrong, axis=None, kind="stable")[:SHOWN].tolist():
+            row, outcome = divmod(cell, wrong.shape[1])
+            if (count := wrong[row, outcome]) < ONCE:
+                break
+            phone = phones[row]
+            chosen = (inventory.phone[heard.rows[:, 1]] == phone) & (heard.rows[:, 2] == outcome)
+            units, weight = heard.rows[chosen, 1], heard.weight[chosen]
+            places = np.bincount((inventory.left[units] == 0) + 2 * (inventory.right[units] == 0), weight)
+            mostly = round(count) >= ENOUGH and places.max() >= 0.7 * count
+            likely = [inventory.units[units[k]] for k in np.argsort(-weight) if weight[k] >= ONCE / 2]
+            dropped = outcome == inventory.nothing
+            found.append(
+                Confusion(
+                    self._phones[phone],
+                    self._outcome(outcome),
+                    count,
+                    matrix[phone].sum(),
+                    others[phone, outcome] / others[phone].sum() if others[phone].sum() >= ENOUGH else None,
+                    "" if dropped else change(inventory.phone_sounds[phone], inventory.heard_sounds[outcome]),
+                    _PLACES[places.argmax()] if mostly else "",
+                    self._examples(likely, own),
+                )
+            )
+        return found
+
+    def _examples(self, units: list[Unit], own: dict[Unit, str]) -> list[Example]:
+        found: dict[str, Example] = {}
+        for unit in units:
+            if len(found) < _EXAMPLES and (word := own.get(unit) or self._words.example.get(unit)):
+                phones = self._words.phones[word]
+                found.setdefault(word, Example(word, phones, word_units(phones).index(unit), unit in own))
+        return list(found.values())
