@@ -61,7 +61,7 @@ def test_a_search_adapts_to_a_synthetic_speaker(tmp_path_factory, tmp_path, sear
     data = tmp_path / "data"
     shutil.copytree(synthetic_speech(tmp_path_factory) / "test", data, ignore=shutil.ignore_patterns("wav"))
     (data / "utt2spk").write_text("".join((data / "utt2spk").read_text().splitlines(True)[:25]))
-    tune_am(data=data, lang=LANG, am=AM, out_am=tmp_path / "out", search=search, generations=5)
+    tune_am(data=data, lang=LANG, am=AM, out_am=tmp_path / "out", search=search, generations=12)
     summary = read_yaml(tmp_path / "out" / "tune_am.yaml")
     assert summary["accepted"] and summary["wer_after"] < summary["wer_before"]
     assert log_likelihood(read_gmm_model(tmp_path / "out" / "final.mdl")) > log_likelihood(MODEL) + 100

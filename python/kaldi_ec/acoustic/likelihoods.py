@@ -127,7 +127,7 @@ class Scorer:
             members, used = pdfs[rows], ~np.r_[mask, mask, False]
             width, is_used = int(used.sum()), used[layout]
             for a, b in zip(np.flatnonzero(~is_used[:width]), width + np.flatnonzero(is_used[width:])):
-                swaps.append((a, b))
+                swaps.append((int(a), int(b)))
                 layout[[a, b]] = layout[[b, a]]
             part = np.cumsum(sizes[members]) // GAUSSIANS_AT_ONCE
             for some in np.split(members, np.flatnonzero(np.diff(part)) + 1):
