@@ -14,11 +14,11 @@ from kaldi_ec.confusion.inventory import Inventory
 from kaldi_ec.report.words import Words
 from kaldi_ec.scoring.wer import align_words
 
-SHOWN = 10
+SHOWN = 6  # of each kind
 MAX_WORDS = 1000
 MAX_PAIRS = 8000
 MAX_PHONES = 16
-USE_POWER = 0.25  # at 0.5, the bound on the Bayes error, only the commonest short words would be listed
+_EDIT = np.float32(0.2)  # what an edit leaves of a pair's nearness, before any speaker is known
 _TIMES_LISTED = 2
 _LEAST_OVERLAP = 0.01
 
@@ -29,6 +29,7 @@ class Pair(NamedTuple):
     phones: list[tuple[str | None, str | None]]  # aligned
     overlap: float
     others: float | None
+    common: bool  # listed for how often it is met, and not for its overlap alone
 
 
 def best_alignment(match: np.ndarray, skip_first: np.ndarray, skip_second: np.ndarray) -> np.ndarray:
@@ -47,9 +48,8 @@ class Confusable:
 
     def __init__(self, inventory: Inventory, words: Words) -> None:
         self._words = words
-        first_with: dict[
-            tuple[str, ...], int
-        ] = {}  # homophones are alike for everyone, so one stands for all
+        # Homophones are alike for everyone, so the commonest stands for all.
+        first_with: dict[tuple[str, ...], int] = {}
         for index, word in enumerate(words.common):
             if len(words.phones[word]) <= MAX_PHONES and len(first_with) < MAX_WORDS:
                 first_with.setdefault(words.phones[word], index)
@@ -60,15 +60,16 @@ class Confusable:
         for row, word in zip(self._units, self._names):
             row[: len(words.phones[word])] = [inventory.unit_ids[unit] for unit in words.units(word)]
         pairs = np.column_stack(np.triu_indices(len(kept), 1))
-        use = words.share[kept][pairs].prod(axis=1) ** USE_POWER
+        use = np.sqrt(words.share[kept][pairs].prod(axis=1))
         near = np.zeros(len(pairs))
         for rows, first, second in self._by_length(pairs):
-            # Each edit costs a third of a pair's weight, or less between sounds made alike.
             same = inventory.phone[first][:, None] == inventory.phone[second][None]
-            skips = (np.full(side.shape, 0.2, np.float32) for side in (first, second))
-            near[rows] = best_alignment(np.where(same, np.float32(1), np.float32(0.2)), *skips)
-        best = np.argsort(-near * use, kind="stable")[:MAX_PAIRS]
+            skips = (np.full(side.shape, _EDIT) for side in (first, second))
+            near[rows] = best_alignment(np.where(same, np.float32(1), _EDIT), *skips)
+        # Halfway between the two orders of ``ranked``, to serve both.
+        best = np.argsort(-near * np.sqrt(use), kind="stable")[:MAX_PAIRS]
         self._pairs, self._use = pairs[best], use[best]
+        self.pairs = [(self._names[first], self._names[second]) for first, second in self._pairs.tolist()]
         self._groups = self._by_length(self._pairs)
 
     def _by_length(self, pairs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -82,6 +83,7 @@ class Confusable:
         return groups
 
     def overlaps(self, rates: Rates) -> np.ndarray:
+        """For each of ``pairs``."""
         roots = np.sqrt(rates.heard)
         # A phone with no partner is either dropped, or heard as something that the other word inserts.
         skip = np.minimum(roots @ np.sqrt(rates.inserted.mean(axis=0)), 1.0)
@@ -91,17 +93,25 @@ class Confusable:
             found[rows] = best_alignment(match.transpose(1, 2, 0), skip[first], skip[second])
         return found
 
-    def ranked(self, overlaps: np.ndarray, others: np.ndarray | None, shown: int = SHOWN) -> list[Pair]:
+    def ranked(self, overlaps: np.ndarray, others: np.ndarray | None) -> list[Pair]:
+        """The pairs that bound the most errors in running text, and then the most alike of the rest."""
         listed: Counter[str] = Counter()
-        found: list[Pair] = []
-        for index in np.argsort(-overlaps * self._use, kind="stable").tolist():
-            first, second = (self._names[word] for word in self._pairs[index])
-            if overlaps[index] >= _LEAST_OVERLAP and max(listed[first], listed[second]) < _TIMES_LISTED:
-                listed.update((first, second))
-                phones = align_words(self._words.phones[first], self._words.phones[second])
-                found.append(
-                    Pair(first, second, phones, overlaps[index], None if others is None else others[index])
-                )
-                if len(found) == shown:
-                    break
-        return found
+        found: dict[int, Pair] = {}
+        for common, risk in ((True, overlaps * self._use), (False, overlaps)):
+            full = len(found) + SHOWN
+            for index in np.argsort(-risk, kind="stable").tolist():
+                pair = first, second = self.pairs[index]
+                if index in found or overlaps[index] < _LEAST_OVERLAP or self._are_homophones(*pair):
+                    continue
+                if max(listed[first], listed[second]) < _TIMES_LISTED:
+                    listed.update(pair)
+                    phones = align_words(self._words.phones[first], self._words.phones[second])
+                    usual = None if others is None else others[index]
+                    found[index] = Pair(first, second, phones, overlaps[index], usual, common)
+                    if len(found) == full:
+                        break
+        return list(found.values())
+
+    def _are_homophones(self, first: str, second: str) -> bool:
+        known = self._words.pronunciations
+        return not set(known[first]).isdisjoint(known[second])

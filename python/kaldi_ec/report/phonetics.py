@@ -1,6 +1,9 @@
 """Sounds and their changes, in a speech therapist's order and terms."""
 
+import numpy as np
+
 from kaldi_ec.confusion.articulation import Sound
+from kaldi_ec.confusion.inventory import Inventory
 
 _MANNERS = ("stop", "affricate", "fricative", "nasal", "lateral", "rhotic", "glide", "vowel", "other")
 _NEW_MANNER = {
@@ -12,6 +15,40 @@ _NEW_MANNER = {
 }
 _LOST_MANNER = {("nasal", "stop"): "denasalisation", ("affricate", "fricative"): "deaffrication"}
 _OBSTRUENTS = ("stop", "affricate", "fricative")
+_LIQUIDS = ("rhotic", "lateral")
+# Without its stress digits, ARPAbet has one symbol for a full vowel and for its weak form.
+_ALSO_WRITTEN = {
+    ("ʌ", "ə"),
+    ("ʌ", "ɐ"),
+    ("ɝ", "ɚ"),
+    ("ɝ", "ɜ"),
+    ("ɪ", "ᵻ"),
+    ("ɹ", "r"),
+    ("l", "ɫ"),
+    ("ɡ", "g"),
+}
+
+
+def _holds_liquid(sound: Sound) -> bool:
+    """Whether one symbol writes a vowel and the r or l after it, as ``ɑːɹ`` does."""
+    return sound.ending in _LIQUIDS and len(sound.spelling) > 1
+
+
+def heard_right(inventory: Inventory) -> np.ndarray:
+    """``inventory.correct``, and what differs only in notation: a reader would take that for an error."""
+    right = inventory.correct.copy()
+    for symbol, heard in enumerate(inventory.heard_sounds):
+        if inventory.heard[symbol] not in inventory.phone_ids:  # else the lexicon tells the two apart
+            spelling = heard.spelling[:-1] if _holds_liquid(heard) else heard.spelling
+            for phone, meant in enumerate(inventory.phone_sounds):
+                same = meant.spelling == spelling or (meant.spelling, spelling) in _ALSO_WRITTEN
+                right[phone, symbol] |= same
+    return right
+
+
+def hiding_place(meant: Sound, heard: Sound) -> bool:
+    """Whether a sound that seems dropped could be the end of this symbol."""
+    return _holds_liquid(heard) and heard.ending == meant.manner
 
 
 def chart_order(sound: Sound) -> tuple[int, int, int, bool, str]:
@@ -28,6 +65,12 @@ def _direction(step: int, down: str, up: str) -> list[str]:
     return [down if step < 0 else up] if step else []
 
 
+def _new_ending(meant: str, heard: str) -> str:
+    if "rhotic" in (meant, heard):
+        return "r-coloured" if heard == "rhotic" else "without r-colouring"
+    return "with another glide" if meant and heard else "made a diphthong" if heard else "without its glide"
+
+
 def change(meant: Sound, heard: Sound) -> str:
     """How one sound differs from another; nothing if either is of an unknown alphabet."""
     manners = (meant.manner, heard.manner)
@@ -38,11 +81,12 @@ def change(meant: Sound, heard: Sound) -> str:
         found += _direction(heard.place - meant.place, "fronted", "backed")
         found += _direction(heard.rounded - meant.rounded, "unrounded", "rounded")
         if meant.ending != heard.ending:
-            coloured = "rhotic" in (meant.ending, heard.ending)
-            found.append("with other r-colouring" if coloured else "with another glide")
+            found.append(_new_ending(meant.ending, heard.ending))
         return f"vowel {', '.join(found) or 'changed slightly'}"
     if "vowel" in manners:
         return "consonant for a vowel" if meant.manner == "vowel" else "vowel for a consonant"
+    if heard.spelling == "ɾ" and meant.spelling in ("t", "d"):
+        return "flapping"
     found = []
     if meant.manner != heard.manner:
         found.append(_LOST_MANNER.get(manners) or _NEW_MANNER.get(heard.manner, f"made {heard.manner}"))

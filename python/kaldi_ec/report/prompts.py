@@ -100,13 +100,13 @@ class PromptChooser:
         held = units([prompt.words for prompt in self._prompts])
         self._holds, self._effort = held @ self._features, held.sum(axis=1) + _EFFORT
 
-    def advise(self, counts: Counts, shown: int = SHOWN) -> Advice:
+    def advise(self, counts: Counts) -> Advice:
         """Greedy: each choice counts as recorded when the next is made."""
         heard = counts.only(Event.HEARD)
         known = np.bincount(heard.rows[:, 1], heard.weight, len(self._inventory.units)) @ self._features
         tries, holds = known.copy(), self._holds
         is_open, choices = np.ones(len(self._prompts)), []
-        for _ in range(min(shown, len(self._prompts))):
+        for _ in range(min(SHOWN, len(self._prompts))):
             before = tries[holds.indices] + _PRIOR_TRIES
             gains = self._use[holds.indices] * (1 / before - 1 / (before + holds.data))
             worth = is_open * np.add.reduceat(gains, holds.indptr[:-1]) / self._effort

@@ -19,29 +19,40 @@ class Rejection:
         path = Path(system.name)
         self._name, self._references = name, system._references
         self._ctm = read_ctm(path / "ctm" if path.is_dir() else path)
+        self._decoded = system._hypotheses.keys()
+        self._vocabulary = system._confidence.vocabulary if system._confidence else None
         self._rejected = set(read_map(path / "rejected")) if (path / "rejected").is_file() else None
 
     def chart(self, utts: Sequence[str]) -> Chart:
+        """False rejections against false acceptances, with a mark where the thresholds were set."""
+        everything = len(utts) == len(self._references)
+        utts = [utt for utt in utts if utt in self._decoded]
         entries = [self._ctm.get(utt, []) for utt in utts]
         values = [[entry.confidence or 0.0 for entry in row] for row in entries]
         found = [[entry.token for entry in row] for row in entries]
         said = [self._references[utt] for utt in utts]
         flat = [value for row in values for value in row]
-        right = np.array([bool(b) and a == b for a, b in zip(said, found)])
+        right = np.array([bool(b) and a == b for a, b in zip(said, found)], bool)
         flags = [flag for a, b in zip(said, found) if b for flag in right_words(a, b)]
         curves = {"words": detection(flat, flags)}
         if all(0 <= value <= 1 for value in flat) and any(len(row) != 1 for row in said + found):
             curves["utterances"] = detection([utterance_confidence(row) for row in values], right)
+        if everything:
+            curves["out of vocabulary"] = self._vocabulary
         lines = [Line(f"{kind} (AUC {c.auc:.2f})", c.far, c.frr) for kind, c in curves.items() if c]
         note = "" if lines else "A curve takes both right and wrong words. "
         if self._rejected is not None:
-            rejected = np.array([utt in self._rejected for utt in utts])
+            rejected = np.array([utt in self._rejected for utt in utts], bool)
             caught, lost = (rejected & ~right).sum(), (rejected & right).sum()
             note += f"Rejected: {caught} of {(~right).sum()} wrong utterances, "
             note += f"and {lost} of {right.sum()} right ones."
             if right.any() and not right.all():
                 lines.append(
-                    Line("as set", [100 - 100 * caught / (~right).sum()], [100 * lost / right.sum()])
+                    Line(
+                        "utterances, as set",
+                        [100 - 100 * caught / (~right).sum()],
+                        [100 * lost / right.sum()],
+                    )
                 )
         title = f"Rejection: {self._name}"
         if not lines:

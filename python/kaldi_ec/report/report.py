@@ -209,5 +209,5 @@ def _render(page: Page) -> str:
     )
     environment.filters["percent"] = lambda share: "–" if share is None else f"{share:.0%}"
     environment.filters["whole"] = lambda count: f"{count:,.0f}"
-    environment.filters["signed"] = lambda value: f"{round(value, 1) + 0.0:+.1f}".replace("-", "−")
+    environment.filters["signed"] = lambda n: f"{n:+.1f}".replace("-", "−") if round(n, 1) else "0.0"
     return environment.get_template("page.html").render(page=page, version=__version__)

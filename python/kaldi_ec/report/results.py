@@ -1,6 +1,7 @@
 """Word errors before and after, for one speaker or for all."""
 
 import os
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,9 +14,11 @@ from kaldi_ec.scoring.wer import Errors, align_words, sum_errors
 SHOWN_UTTERANCES = 20
 SHOWN_MISTAKES = 10
 LEVEL = 0.05
+_AROUND = 4  # words on each side, in an example
 _LEAST_CHANGED = 6  # with fewer, even all going one way has a chance above LEVEL
 
-Aligned = list[tuple[str | None, str | None]]
+WordPair = tuple[str | None, str | None]  # said, found
+Aligned = list[WordPair]
 
 
 class Change(NamedTuple):
@@ -33,7 +36,7 @@ class Mistake(NamedTuple):
     before: int
     after: int
     utt: str
-    example: Aligned
+    example: Aligned  # the words around it
 
 
 @dataclass(frozen=True)
@@ -49,10 +52,10 @@ class Result:
     now_right: int  # those of them that are wholly right after, or were before
     now_wrong: int
     mistakes: list[Mistake]
-    swapped: dict[frozenset[str | None], int]  # how often two words were taken for each other, before
+    swapped: Counter[frozenset[str | None]]  # how often two words were taken for each other, before
 
     def mixed_up(self, first: str, second: str) -> int:
-        return self.swapped.get(frozenset((first, second)), 0)
+        return self.swapped[frozenset((first, second))]
 
 
 def short_names(paths: Sequence[PathLike]) -> list[str]:
@@ -66,8 +69,10 @@ def verdict(before: Score, after: Score, utts: Sequence[str], comparison: Compar
     changed = sum(before.utterances[utt].total != after.utterances[utt].total for utt in utts)
     if not changed:
         return "no change"
-    if comparison.p_value >= LEVEL or changed < _LEAST_CHANGED:
+    if comparison.p_value >= LEVEL:
         return "could be chance"
+    if changed < _LEAST_CHANGED:
+        return "too few to tell"
     return "better" if comparison.difference < 0 else "worse"
 
 
@@ -76,9 +81,9 @@ def _aligned(system: Score, utt: str) -> Aligned:
     return align_words(said, found) if said or found else []
 
 
-def _mistakes(system: Score, utts: Sequence[str]) -> dict[tuple[str | None, str | None], list[str]]:
+def _mistakes(system: Score, utts: Sequence[str]) -> dict[WordPair, list[str]]:
     """The utterances in which each word error was made."""
-    found: dict[tuple[str | None, str | None], list[str]] = {}
+    found: dict[WordPair, list[str]] = {}
     for utt in utts:
         for pair in _aligned(system, utt) if system.utterances[utt].total else ():
             if pair[0] != pair[1]:
@@ -86,20 +91,29 @@ def _mistakes(system: Score, utts: Sequence[str]) -> dict[tuple[str | None, str 
     return found
 
 
+def _commonest(
+    before: Score, after: Score, first: dict[WordPair, list[str]], second: dict[WordPair, list[str]]
+) -> list[Mistake]:
+    ranked = []
+    for pair in first | second:
+        system, where = (before, first[pair]) if pair in first else (after, second[pair])
+        errors, utt = min((system.utterances[utt].total, utt) for utt in where)
+        counts = len(first.get(pair, ())), len(second.get(pair, ()))
+        # Among equals, one word for another in an otherwise good utterance tells the most.
+        ranked.append(((-max(counts), None in pair, errors), pair, counts, system, utt))
+    found: list[Mistake] = []
+    for _, pair, counts, system, utt in sorted(ranked, key=lambda each: each[0]):
+        if len(found) < SHOWN_MISTAKES and (max(counts) > 1 or all(utt != each.utt for each in found)):
+            aligned = _aligned(system, utt)
+            at = aligned.index(pair)
+            found.append(Mistake(*pair, *counts, utt, aligned[max(at - _AROUND, 0) : at + _AROUND + 1]))
+    return found
+
+
 def result(before: Score, after: Score | None, utts: Sequence[str]) -> Result:
+    """How ``after`` differs from ``before`` on these utterances; with no ``after``, the mistakes alone."""
     last = after or before
     first, second = _mistakes(before, utts), _mistakes(last, utts)
-    mistakes = []
-    swapped: dict[frozenset[str | None], int] = {}
-    for pair, where in first.items():
-        swapped[frozenset(pair)] = swapped.get(frozenset(pair), 0) + len(where)
-    counts = {pair: (len(first.get(pair, ())), len(second.get(pair, ()))) for pair in first | second}
-    # Among equals, one word for another tells more than a word lost or added.
-    for pair in sorted(counts, key=lambda p: (-max(counts[p]), None in p, -sum(counts[p])))[:SHOWN_MISTAKES]:
-        system, where = (before, first[pair]) if pair in first else (last, second[pair])
-        utt = min(where, key=lambda utt: system.utterances[utt].total)
-        mistakes.append(Mistake(*pair, *counts[pair], utt, _aligned(system, utt)))
-
     errors = {utt: (before.utterances[utt].total, last.utterances[utt].total) for utt in utts}
     fewer = [utt for utt, (old, new) in errors.items() if new < old]
     more = [utt for utt, (old, new) in errors.items() if new > old]
@@ -111,10 +125,10 @@ def result(before: Score, after: Score | None, utts: Sequence[str]) -> Result:
             for utt in chosen[:SHOWN_UTTERANCES]
         ]
 
-    comparison = after and compare_errors(before.utterances, after.utterances, utts)
+    comparison = compare_errors(before.utterances, after.utterances, utts) if after else None
     return Result(
         sum_errors(before.utterances[utt] for utt in utts),
-        after and sum_errors(after.utterances[utt] for utt in utts),
+        sum_errors(after.utterances[utt] for utt in utts) if after else None,
         comparison,
         verdict(before, last, utts, comparison) if comparison else "",
         changes(fewer),
@@ -123,6 +137,6 @@ def result(before: Score, after: Score | None, utts: Sequence[str]) -> Result:
         len(more),
         sum(not errors[utt][1] for utt in fewer),
         sum(not errors[utt][0] for utt in more),
-        mistakes,
-        swapped,
+        _commonest(before, last, first, second),
+        Counter(frozenset(pair) for pair, where in first.items() for _ in where),
     )

@@ -8,8 +8,8 @@ import numpy as np
 
 from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.inventory import Inventory, Unit, word_units
-from kaldi_ec.report.phonetics import change, chart_order, ipa
-from kaldi_ec.report.words import Words
+from kaldi_ec.report.phonetics import change, chart_order, heard_right, hiding_place, ipa
+from kaldi_ec.report.words import Pronounced, Words
 
 SHOWN = 10
 MAX_COLUMNS = 56
@@ -28,7 +28,7 @@ class Symbol(NamedTuple):
 class Row(NamedTuple):
     phone: Symbol
     manner: str
-    said: float
+    said: int
     right: float | None  # a share; None if no heard symbol stands for this phone
     usual: Symbol | None  # its likeliest wrong outcome; None for being dropped
 
@@ -36,7 +36,7 @@ class Row(NamedTuple):
 class Cell(NamedTuple):
     row: int
     column: int
-    count: float
+    times: int
     share: float
     right: bool
 
@@ -51,8 +51,8 @@ class Example(NamedTuple):
 class Confusion(NamedTuple):
     phone: Symbol
     heard: Symbol | None  # None if dropped
-    count: float
-    said: float
+    times: int
+    said: int
     others: float | None  # the share among the pool's other speakers
     change: str
     place: str
@@ -69,11 +69,18 @@ class Sounds:
     never_recognised: list[Row]
     too_few: list[Row]  # never recognised either, but hardly tried
     never_said: list[Symbol]
-    said: float
+    said: int
     right: float | None
 
 
+def _whole(count: float) -> int:
+    """Shares are taken of rounded counts, so that "7 of 10" never stands beside 75%."""
+    return int(count + ONCE)
+
+
 class SoundTables:
+    """Reads any speaker's counts under one inventory, lexicon and pool."""
+
     def __init__(self, inventory: Inventory, words: Words, pool: Counts) -> None:
         self._inventory, self._words = inventory, words
         self._pool = pool.matrix(Event.HEARD, inventory)
@@ -81,10 +88,10 @@ class SoundTables:
         self._heard = [Symbol(h, ipa(h, s)) for h, s in zip(inventory.heard, inventory.heard_sounds)]
         speech = [p for p, name in enumerate(inventory.phones) if p and name not in words.silence]
         self._order = sorted(speech, key=lambda p: chart_order(inventory.phone_sounds[p]))
-        self._correct = np.pad(inventory.correct, ((0, 0), (0, 1)))
+        self._correct = np.pad(heard_right(inventory), ((0, 0), (0, 1)))
         self._in_use = {phone for _, phone, _ in words.example}
         # Each heard symbol stands under its nearest phone, which puts what is right on a diagonal.
-        apart = (inventory.distance - inventory.correct)[self._order]
+        apart = (inventory.distance - self._correct[:, :-1])[self._order]
         self._column_key = list(zip(apart.argmin(axis=0).tolist(), apart.min(axis=0).tolist()))
 
     def of(self, counts: Counts, recorded: Iterable[str] = (), in_pool: bool = False) -> Sounds | None:
@@ -95,7 +102,7 @@ class SoundTables:
         if not (phones := [p for p in self._order if said[p] >= ONCE]):
             return None
         rows = [self._row(p, matrix[p]) for p in phones]
-        missed = [row for row in rows if row.right is not None and row.right * row.said < ONCE]
+        missed = [row for row in rows if row.right == 0]
         judged = [(row.right, row.said) for row in rows if row.right is not None]
         inserted = counts.matrix(Event.INSERTED, inventory).sum(axis=0)[:-1]
         often = [
@@ -107,10 +114,10 @@ class SoundTables:
             *self._heat_map(matrix[phones], self._correct[phones]),
             self._confusions(counts, matrix, others, phones, self._words.by_unit(recorded)),
             [(self._heard[h], inserted[h]) for h in often[:5] if round(inserted[h]) >= 2],
-            sorted((row for row in missed if round(row.said) >= ENOUGH), key=lambda row: -row.said),
-            [row for row in missed if round(row.said) < ENOUGH],
+            sorted((row for row in missed if row.said >= ENOUGH), key=lambda row: -row.said),
+            [row for row in missed if row.said < ENOUGH],
             [self._phones[p] for p in self._order if said[p] < ONCE and inventory.phones[p] in self._in_use],
-            said[phones].sum(),
+            sum(row.said for row in rows),
             sum(share * n for share, n in judged) / sum(n for _, n in judged) if judged else None,
         )
 
@@ -122,8 +129,8 @@ class SoundTables:
         return Row(
             self._phones[phone],
             self._inventory.phone_sounds[phone].manner,
-            counts.sum(),
-            counts[correct].sum() / counts.sum() if correct.any() else None,
+            _whole(counts.sum()),
+            _whole(counts[correct].sum()) / _whole(counts.sum()) if correct.any() else None,
             self._outcome(int(np.where(correct, -1.0, counts).argmax())),
         )
 
@@ -137,13 +144,18 @@ class SoundTables:
         right = np.pad(correct[:, kept], ((0, 0), (0, 2)))
         share = table / table.sum(axis=1, keepdims=True)
         cells = [
-            Cell(row, column, table[row, column], share[row, column], right[row, column])
+            Cell(row, column, _whole(table[row, column]), share[row, column], right[row, column])
             for row, column in np.argwhere((table >= ONCE) & (share >= _FAINTEST)).tolist()
         ]
         return [*(self._inventory.heard[h] for h in kept), "other", "dropped"], cells
 
     def _confusions(
-        self, counts: Counts, matrix: np.ndarray, others: np.ndarray, phones: list[int], own: dict[Unit, str]
+        self,
+        counts: Counts,
+        matrix: np.ndarray,
+        others: np.ndarray,
+        phones: list[int],
+        own: dict[Unit, Pronounced],
     ) -> list[Confusion]:
         inventory, heard = self._inventory, counts.only(Event.HEARD).merged()
         wrong = np.where(self._correct, 0.0, matrix)[phones]
@@ -156,27 +168,35 @@ class SoundTables:
             chosen = (inventory.phone[heard.rows[:, 1]] == phone) & (heard.rows[:, 2] == outcome)
             units, weight = heard.rows[chosen, 1], heard.weight[chosen]
             places = np.bincount((inventory.left[units] == 0) + 2 * (inventory.right[units] == 0), weight)
-            mostly = round(count) >= ENOUGH and places.max() >= 0.7 * count
+            mostly = _whole(count) >= ENOUGH and places.max() >= 0.7 * count
             likely = [inventory.units[units[k]] for k in np.argsort(-weight) if weight[k] >= ONCE / 2]
-            dropped = outcome == inventory.nothing
             found.append(
                 Confusion(
                     self._phones[phone],
                     self._outcome(outcome),
-                    count,
-                    matrix[phone].sum(),
+                    _whole(count),
+                    _whole(matrix[phone].sum()),
                     others[phone, outcome] / others[phone].sum() if others[phone].sum() >= ENOUGH else None,
-                    "" if dropped else change(inventory.phone_sounds[phone], inventory.heard_sounds[outcome]),
+                    self._change(phone, outcome, matrix.sum(axis=0)),
                     _PLACES[places.argmax()] if mostly else "",
                     self._examples(likely, own),
                 )
             )
         return found
 
-    def _examples(self, units: list[Unit], own: dict[Unit, str]) -> list[Example]:
+    def _change(self, phone: int, outcome: int, totals: np.ndarray) -> str:
+        inventory, meant = self._inventory, self._inventory.phone_sounds[phone]
+        if outcome != inventory.nothing:
+            return change(meant, inventory.heard_sounds[outcome])
+        hiding = totals[:-1] * [hiding_place(meant, sound) for sound in inventory.heard_sounds]
+        return (
+            f"may be inside symbols like {inventory.heard[hiding.argmax()]}" if hiding.max() >= ONCE else ""
+        )
+
+    def _examples(self, units: list[Unit], own: dict[Unit, Pronounced]) -> list[Example]:
         found: dict[str, Example] = {}
         for unit in units:
-            if len(found) < _EXAMPLES and (word := own.get(unit) or self._words.example.get(unit)):
-                phones = self._words.phones[word]
+            if len(found) < _EXAMPLES and (example := own.get(unit) or self._words.example.get(unit)):
+                word, phones = example
                 found.setdefault(word, Example(word, phones, word_units(phones).index(unit), unit in own))
         return list(found.values())

@@ -1,5 +1,6 @@
 """Plots of what ``tune``, ``tune-am`` and ``weight-features`` left in their output dirs."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -105,16 +106,12 @@ def tuning_charts(directory: PathLike, name: str) -> list[tuple[str | None, Char
 
 
 def _strength_chart(path: Path) -> Chart:
-    rows = _read_tsv(path, ("start", "strength", "wer", "chosen"))
-    # "inf" is a start as it stands, with nothing learned.
-    points = [
-        (
-            start,
-            np.inf if strength == "inf" else _numbers(path, n, [strength])[0],
-            *_numbers(path, n, rest[:2]),
-        )
-        for n, (start, strength, *rest) in rows
-    ]
+    points = []
+    for number, (start, given, *rest) in _read_tsv(path, ("start", "strength", "wer", "chosen")):
+        # "inf" is a start as it stands, with nothing learned.
+        strength = math.inf if given == "inf" else _numbers(path, number, [given])[0]
+        wer, chosen = _numbers(path, number, rest[:2])
+        points.append((start, strength, wer, chosen))
     strengths = sorted({point[1] for point in points}, reverse=True)
     series: dict[str, list[tuple[int, float]]] = {}
     for start, strength, wer, _ in points:
@@ -126,7 +123,7 @@ def _strength_chart(path: Path) -> Chart:
         "pull towards the starting weights",
         "held-out word errors, %",
         [Line(name, *zip(*sorted(line))) for name, line in series.items() if line],
-        ["fixed" if strength == np.inf else f"{strength:g}" for strength in strengths],
+        ["fixed" if strength == math.inf else f"{strength:g}" for strength in strengths],
     )
 
 

@@ -14,6 +14,8 @@ log = logging.getLogger(__name__)
 
 MAX_WORDS = 5000
 
+Pronounced = tuple[str, tuple[str, ...]]  # a word and its phones
+
 
 class Words:
     """``common`` runs from the most used word down, and ``share`` is each one's part of running text."""
@@ -26,6 +28,9 @@ class Words:
             for word, phones in vocabulary.first_pronunciations.items()
             if self.silence.isdisjoint(phones)
         }
+        self.pronunciations: dict[str, list[tuple[str, ...]]] = {}
+        for word, phones in vocabulary.costs:
+            self.pronunciations.setdefault(lang.words[word], []).append(phones)
         names = sorted(self.phones, key=lambda word: (len(self.phones[word]), word))
         share = np.zeros(len(names))
         if (lang.path / "G.fst").exists():
@@ -41,14 +46,15 @@ class Words:
     def units(self, word: str) -> list[Unit]:
         return word_units(self.phones[word])
 
-    def by_unit(self, words: Iterable[str]) -> dict[Unit, str]:
-        """For each phone in context, the first of these words that has it."""
-        found: dict[Unit, str] = {}
+    def by_unit(self, words: Iterable[str]) -> dict[Unit, Pronounced]:
+        """For each phone in context, the first of these words that has it in any pronunciation."""
+        found: dict[Unit, Pronounced] = {}
         for word in words:
-            for unit in self.units(word) if word in self.phones else ():
-                found.setdefault(unit, word)
+            for phones in self.pronunciations.get(word, ()):
+                for unit in word_units(phones):
+                    found.setdefault(unit, (word, phones))
         return found
 
     @cached_property
-    def example(self) -> dict[Unit, str]:
+    def example(self) -> dict[Unit, Pronounced]:
         return self.by_unit(self.common)
