@@ -199,7 +199,7 @@ def test_heat_map_cells_stand_under_their_labels(page):
 def test_confusable_words_follow_each_speaker(page):
     ann, bob = (rows(page[name], "Confusable words") for name in ("speaker-1", "speaker-2"))
     assert {row[0] for row in ann[:2]} == {"KEY / TEA", "CAP / TAP"}
-    assert {row[0]: row[-1] for row in ann}["KEY / TEA"] == "8"
+    assert {row[0]: row[-1] for row in ann}["KEY / TEA"] == "8 of 10"
     assert bob[0][:2] == ["SEA / SEAT", "– / T"]
     assert not any("QUAY" in row[0] for row in ann + bob)
 
@@ -221,7 +221,8 @@ def test_page_is_self_contained_and_text_stays_text(page):
 
 
 def test_each_input_is_enough_alone(task, report, tmp_path):
-    only_hyp = report(task.before)
+    only_hyp = report(task.before, note=MARKUP)
+    assert MARKUP in text(only_hyp["top"])
     assert rows(only_hyp["speaker-1"], "Word mistakes")[0][:3] == ["KEY", "TEA", "8"]
     assert "Sound" not in text(only_hyp.root.find(".//main"))
     shutil.copytree(task.data, tmp_path / "data", ignore=shutil.ignore_patterns("text"))
@@ -230,6 +231,16 @@ def test_each_input_is_enough_alone(task, report, tmp_path):
     assert rows(only_prior["pool"], "Sound confusions")[0][:3] == ["SH /ʃ/", "s", "4 of 8"]
     # A speaker of the pool is compared with the rest of it.
     assert rows(only_prior["speaker-1"], "Sound confusions")[0][2:5] == ["4 of 4", "100%", "0%"]
+
+
+def test_an_unknown_alphabet_is_not_called_wrong(task, report, tmp_path):
+    inventory = Inventory(task.inventory.phones, ["17", "23"], task.inventory.units)
+    counts = Counts.of(Event.HEARD, inventory.unit_ids["#", "K", "IY"], [0, 1], [5, 1])
+    (tmp_path / "model").mkdir()
+    ConfusionModel(inventory, {}, {"ann": Speaker(counts)}).save(tmp_path / "model")
+    section = report(model=tmp_path / "model")["speaker-1"]
+    assert rows(section, "Every sound") == [["K /k/", "6", "–", "17"]]
+    assert "symbols cannot be matched" in text(section) and not list(section.iter("li"))
 
 
 def test_after_and_speaker(task, report):
@@ -315,7 +326,8 @@ def test_work_is_bounded_by_the_commonest_words(task, report, monkeypatch, most)
     [
         ("K", "t", "fronting"),
         ("T", "ɡ", "backing, voicing"),
-        ("S", "t", "stopping"),
+        ("F", "p", "stopping"),
+        ("S", "k", "stopping, backing"),
         ("Z", "s", "devoicing"),
         ("R", "w", "gliding"),
         ("CH", "ʃ", "deaffrication"),

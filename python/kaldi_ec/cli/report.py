@@ -17,6 +17,7 @@ from kaldi_ec.cli import options
 @click.option("--after", type=options.PATH, help="The HYP to compare with the first; by default the second.")
 @click.option("--prompts", type=options.PATH, help="Prompts to choose from, one a line; by default words.")
 @click.option("--speaker", help="Report on this speaker of DATA alone.")
+@click.option("--note", help="A line to show under the title, such as whose speech this is.")
 def report(data: str, lang: str, hyps: tuple[str, ...], **arguments: Any) -> None:
     """Write one HTML page on each speaker's confusions, results and next recordings.
 

@@ -1,8 +1,10 @@
 """Sounds and their changes, in a speech therapist's order and terms."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from kaldi_ec.confusion.articulation import Sound
+from kaldi_ec.confusion.articulation import Sound, describe, is_arpabet
 from kaldi_ec.confusion.inventory import Inventory
 
 _MANNERS = ("stop", "affricate", "fricative", "nasal", "lateral", "rhotic", "glide", "vowel", "other")
@@ -56,9 +58,10 @@ def chart_order(sound: Sound) -> tuple[int, int, int, bool, str]:
     return _MANNERS.index(sound.manner), sound.place, sound.height, sound.voiced, sound.spelling
 
 
-def ipa(symbol: str, sound: Sound) -> str:
-    """The IPA for an ARPAbet symbol; nothing for one that is IPA already, or unknown."""
-    return sound.spelling if sound.manner != "other" and symbol.isascii() and symbol.isupper() else ""
+def ipa(alphabet: Sequence[str]) -> list[str]:
+    """The IPA for each ARPAbet symbol. Other alphabets get none: SAMPA's ``S`` is not /s/."""
+    arpabet = is_arpabet(alphabet)
+    return [sound.spelling if arpabet and sound.manner != "other" else "" for sound in describe(alphabet)]
 
 
 def _direction(step: int, down: str, up: str) -> list[str]:
@@ -90,9 +93,10 @@ def change(meant: Sound, heard: Sound) -> str:
     found = []
     if meant.manner != heard.manner:
         found.append(_LOST_MANNER.get(manners) or _NEW_MANNER.get(heard.manner, f"made {heard.manner}"))
-    # Gliding r to w moves the place as well, but nobody calls that fronting.
-    if meant.manner == heard.manner or set(manners) <= {*_OBSTRUENTS, "nasal"}:
-        found += _direction(heard.place - meant.place, "fronting", "backing")
+    # Gliding r to w, or stopping f to p, moves the place as well, but nobody calls that fronting.
+    step = heard.place - meant.place
+    if meant.manner == heard.manner or (abs(step) > 1 and set(manners) <= {*_OBSTRUENTS, "nasal"}):
+        found += _direction(step, "fronting", "backing")
     if set(manners) <= set(_OBSTRUENTS):
         found += _direction(heard.voiced - meant.voiced, "devoicing", "voicing")
     return ", ".join(found)

@@ -59,6 +59,7 @@ class System:
 @dataclass
 class Page:
     speakers: list[Section]
+    note: str | None
     systems: list[System] = field(default_factory=list)
     overall: Result | None = None
     pool: Section | None = None
@@ -82,11 +83,13 @@ def write_report(
     after: PathLike | None = None,
     prompts: PathLike | None = None,
     speaker: str | None = None,
+    note: str | None = None,
 ) -> None:
     """Write an HTML page on the speakers of ``data``, or on one ``speaker``.
 
     ``hyps`` are as for ``score``. The first is compared with ``after``, by default the second.
     ``model`` adds each speaker's sounds, confusable words, and what to record next out of ``prompts``.
+    ``note`` is shown under the title.
     """
     tuned = list(tuning) if isinstance(tuning, Sequence) and not isinstance(tuning, str) else [tuning]
     if Path(out).suffix.lower() not in (".html", ".htm"):
@@ -98,7 +101,7 @@ def write_report(
         raise KaldiEcError("Choosing among --prompts takes a speaker's counts. Give --model too.")
     second = _index_of_after(hyps, after)
     speech, language = read_data_dir(data), Lang(lang)
-    page = Page(_sections(speech, speaker))
+    page = Page(_sections(speech, speaker), note)
     with output_file(out, [data, lang, *hyps, model, *tuned, feature_weights, prompts]) as staging:
         _add_tuning(page, tuned, model)
         if feature_weights:

@@ -52,6 +52,7 @@ class Result:
     now_right: int  # those of them that are wholly right after, or were before
     now_wrong: int
     mistakes: list[Mistake]
+    said: Counter[str]
     swapped: Counter[frozenset[str | None]]  # how often two words were taken for each other, before
 
     def mixed_up(self, first: str, second: str) -> int:
@@ -138,5 +139,6 @@ def result(before: Score, after: Score | None, utts: Sequence[str]) -> Result:
         sum(not errors[utt][1] for utt in fewer),
         sum(not errors[utt][0] for utt in more),
         _commonest(before, last, first, second),
+        Counter(word for utt in utts for word in before._references[utt]),
         Counter(frozenset(pair) for pair, where in first.items() for _ in where),
     )

@@ -22,7 +22,7 @@ _PLACES = ("inside a word", "at the start of a word", "at the end of a word", "a
 
 class Symbol(NamedTuple):
     name: str
-    ipa: str = ""
+    ipa: str
 
 
 class Row(NamedTuple):
@@ -84,8 +84,8 @@ class SoundTables:
     def __init__(self, inventory: Inventory, words: Words, pool: Counts) -> None:
         self._inventory, self._words = inventory, words
         self._pool = pool.matrix(Event.HEARD, inventory)
-        self._phones = [Symbol(p, ipa(p, s)) for p, s in zip(inventory.phones, inventory.phone_sounds)]
-        self._heard = [Symbol(h, ipa(h, s)) for h, s in zip(inventory.heard, inventory.heard_sounds)]
+        self._phones = list(map(Symbol, inventory.phones, ipa(inventory.phones)))
+        self._heard = list(map(Symbol, inventory.heard, ipa(inventory.heard)))
         speech = [p for p, name in enumerate(inventory.phones) if p and name not in words.silence]
         self._order = sorted(speech, key=lambda p: chart_order(inventory.phone_sounds[p]))
         self._correct = np.pad(heard_right(inventory), ((0, 0), (0, 1)))

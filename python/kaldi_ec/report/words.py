@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from kaldi_ec.confusion.inventory import Unit, Vocabulary, lang_phones, word_units
+from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.variants import word_use
 
@@ -28,6 +29,8 @@ class Words:
             for word, phones in vocabulary.first_pronunciations.items()
             if self.silence.isdisjoint(phones)
         }
+        if not self.phones:
+            raise bad_file(lang.path / "L.fst", "has only silence and noise", "Give a lang dir with words")
         self.pronunciations: dict[str, list[tuple[str, ...]]] = {}
         for word, phones in vocabulary.costs:
             self.pronunciations.setdefault(lang.words[word], []).append(phones)
