@@ -64,7 +64,7 @@ def random_cascade(rng, phones=4, symbols=3, words=5, states=4):
             if not state or rng.random() < 0.4:
                 grammar.append((state, rng.integers(states), word, word, rng.uniform(0.6, 3)))
     lattice = random_lattice(rng, states=int(rng.integers(2, 8)), labels=symbols)
-    heard = Heard(lattice.with_costs(np.abs(lattice.graph)))
+    heard = Heard(lattice.with_costs(np.abs(lattice.graph), -np.abs(lattice.acoustic) / 4))
     return heard, edits, lexicon, Fst.from_arcs(grammar, {0: 0.5, states - 1: 0.2})
 
 
@@ -95,7 +95,9 @@ def openfst_cascade(heard, edits, lexicon, grammar):
             (path[i], path[i + 1], u, word * (i == 0), cost * (i == 0)) for i, u in enumerate(spelling)
         ]
     x = heard.lattice
-    result = to_kaldifst(Fst.from_arcs(zip(x.src, x.dst, x.label, x.label, x.graph), {x.num_states - 1: 0}))
+    result = to_kaldifst(
+        Fst.from_arcs(zip(x.src, x.dst, x.label, x.label, x.costs(1)), {x.num_states - 1: 0})
+    )
     for fst in (
         Fst.from_arcs(c, dict.fromkeys(range(units), 0)),
         Fst.from_arcs(lexicon_arcs, {0: 0}),

@@ -11,7 +11,7 @@ wanted="$root $(cksum <"$root/pyproject.toml")"
 if [ ! -f "$stamp" ] || [ "$(cat "$stamp")" != "$wanted" ]; then
   echo "$0: installing into $root/.venv" >&2
   "${PYTHON:-python3}" -m venv "$root/.venv" >&2
-  "$root/.venv/bin/python" -m pip install --quiet --no-compile --editable "$root${1:+[$1]}" >&2
+  "$root/.venv/bin/python" -m pip install --quiet --editable "$root${1:+[$1]}" >&2
   echo "$wanted" >"$stamp"
 fi
 echo "$root/.venv/bin"

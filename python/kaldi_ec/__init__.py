@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from kaldi_ec.acoustic.recognize import recognize as recognize
     from kaldi_ec.acoustic.weight_features import weight_features as weight_features
     from kaldi_ec.correct.decode import decode as decode
+    from kaldi_ec.graph.command_grammar import make_grammar as make_grammar
     from kaldi_ec.graph.make_graph import make_graph as make_graph
     from kaldi_ec.graph.make_lang import make_lang as make_lang
     from kaldi_ec.graph.prepare_lang import prepare_lang as prepare_lang
@@ -32,6 +33,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "align": "acoustic.align",
     "decode": "correct.decode",
+    "make_grammar": "graph.command_grammar",
     "make_graph": "graph.make_graph",
     "make_lang": "graph.make_lang",
     "prepare_lang": "graph.prepare_lang",

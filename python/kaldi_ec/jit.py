@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -41,3 +42,7 @@ def inline(function: F) -> F:
     """Decorator for a small helper of a kernel in the same file. It must not allocate arrays."""
     options: dict[str, Any] = {"_nrt": False, "forceinline": True, "no_cpython_wrapper": True}
     return cast(F, numba.njit(error_model="numpy", **options)(function))
+
+
+# Widens an array's element to the integer type that a kernel's variables and helpers use.
+wide = cast(Callable[[Any], int], np.int64)

@@ -192,12 +192,12 @@ def classes(sounds: Sequence[Sound]) -> dict[str, np.ndarray]:
             return ("vowel", sound.place)
         return (0, 0, 1, 1, 2, 2, 3, 3, 4, None)[sound.place]
 
-    features = {
+    features: dict[str, Sequence[object]] = {
         "manner": [sound.manner for sound in sounds],
         "place": [place(sound) for sound in sounds],
         "voice": [(sound.voiced, (sound.height + 1) // 2, sound.manner == "vowel") for sound in sounds],
     }
     return {
-        name: np.unique([repr(v) for v in values], return_inverse=True)[1]
+        name: np.unique(np.array([repr(v) for v in values]), return_inverse=True)[1]
         for name, values in features.items()
     }

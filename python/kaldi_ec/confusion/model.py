@@ -43,13 +43,14 @@ class Policy:
     settings: Settings = field(default_factory=Settings)
     alone: Weights = ALONE
     first_pass: Weights | None = None  # None if no first pass was seen in training
+    prefer_alone: bool = False  # held-out data did better without the first pass than with it
 
     @staticmethod
     def parse(content: dict[str, Any]) -> "Policy":
         first_pass = None if content.get("first_pass") is None else Weights(**content["first_pass"])
         alone = Weights(**content["alone"])
         check_range("the scale under 'alone'", alone.scale, 0.01, 100)
-        return Policy(Settings(**content["settings"]), alone, first_pass)
+        return Policy(Settings(**content["settings"]), alone, first_pass, content["prefer_alone"] is True)
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class ConfusionModel:
         return Estimator(self.inventory, [counts.renamed(FROM_ALIGNED) for counts in self.pool.values()])
 
     def speaker(self, name: str | None) -> tuple[Speaker, Policy]:
-        if name not in self.speakers:
+        if name is None or name not in self.speakers:
             return Speaker(), self.unseen
         speaker, policy = self.speakers[name], self.adapted
         if speaker.scale is not None:

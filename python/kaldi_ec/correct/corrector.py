@@ -18,7 +18,7 @@ from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.word_tree import WordTree, grammar_tree, lattice_tree
 
-BEAM = 12.0
+BEAM = 9.0
 LATTICE_BEAM = 6.0
 # A first-pass lattice is small, so its search can afford to keep nearly all of it.
 _FIRST_PASS_WIDENING = 4.0
@@ -82,7 +82,7 @@ class Corrector:
             tree = lattice_tree(
                 self.spellings, first_pass, first_pass.costs(weights.lm_weight, weights.word_penalty)
             )
-            search = Search(weights.scale, 0.0, self.beam + _FIRST_PASS_WIDENING)
+            search = Search(weights.scale, 0.0, self.beam + 2 * _FIRST_PASS_WIDENING)
             found = search.lattice(heard, edits, tree, self.lattice_beam + _FIRST_PASS_WIDENING)
             if len(found):
                 costs = (first_pass.graph, first_pass.acoustic)

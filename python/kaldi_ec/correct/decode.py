@@ -124,6 +124,9 @@ class _Decoder:
                 self._note("speakers are not in the model, and get its prior", name)
             if self.inputs.first_pass is not None and policy.first_pass is None:
                 self._note("speakers keep their first pass: train with --first-pass to combine with it", name)
+            self._alone = policy.prefer_alone and self.inputs.first_pass is not None
+            if self._alone:
+                self._note("speakers are decoded from their phones alone, which did better in training", name)
             self._weights = {False: policy.alone, True: policy.first_pass or Weights()}
             self._word_costs = {key: self._corrector.word_costs(each) for key, each in self._weights.items()}
             transducers = self._transducers(name, utts)
@@ -145,7 +148,7 @@ class _Decoder:
     def _search(
         self, heard: Heard | None, first_pass: Lattice | None, edits: EditTransducer
     ) -> Hypotheses | None:
-        if first_pass is not None:
+        if first_pass is not None and not (self._alone and heard is not None):
             return self._corrector.combined(heard, edits, first_pass, self._weights[True])
         return None if heard is None else self._corrector.alone(heard, edits, self._weights[False])
 

@@ -59,10 +59,15 @@ class Inputs:
     def lattice(self, utt: str) -> Lattice | None:
         return None if self.first_pass is None else self.first_pass.get(utt)
 
+    def is_complete(self, utt: str) -> bool:
+        """Whether the utterance is in the first pass, if there is one."""
+        return self.first_pass is None or self.lattice(utt) is not None
+
     def examples(self, inventory: Inventory, spellings: Spellings) -> list[Example]:
         """The transcribed utterances that something was heard of. The others are counted in warnings."""
         text, labels = self.data.transcripts(), self.phones.labels(inventory)
-        found, unknown = [], set()
+        found = []
+        unknown: set[str] = set()
         skipped: dict[str, list[str]] = {}
         for utt, speaker in self.data.utt2spk.items():
             heard = self.phones.heard(utt, labels) if utt in text else None

@@ -42,7 +42,7 @@ class WordFit:
         scores = np.zeros(len(word_ids))
         known = np.flatnonzero([word in self._vocabulary.words for word in word_ids])
         heard = self._phones.heard(utt, self._labels, best_only=True)
-        reference = Reference([word_ids[index] for index in known], self._spellings)
+        reference = Reference([word_ids[index] for index in known.tolist()], self._spellings)
         if heard is not None and len(known) and fits(heard, reference):
             edits, background = self._speaker(self._utt2spk[utt])
             found = align(Heard.string(heard.best), edits, reference)

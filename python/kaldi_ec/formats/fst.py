@@ -15,7 +15,7 @@ import numpy as np
 
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.text import read_bytes
-from kaldi_ec.jit import kernel
+from kaldi_ec.jit import kernel, wide
 
 MAGIC = struct.pack("<i", 2125659606)
 ARC = np.dtype([("ilabel", "<i4"), ("olabel", "<i4"), ("weight", "<f4"), ("dst", "<i4")])
@@ -128,7 +128,7 @@ def _state_offsets(words: np.ndarray, num_states: int) -> np.ndarray:
         if at + 3 > len(words) or words[at + 1] < 0 or words[at + 2] != 0:
             return offsets[:0]
         offsets[state] = at
-        at += 3 + 4 * np.int64(words[at + 1])
+        at += 3 + 4 * wide(words[at + 1])
     offsets[num_states] = at
     return offsets if at <= len(words) else offsets[:0]
 

@@ -41,7 +41,7 @@ class Lang:
     def phone_set(self, name: str) -> set[int]:
         """The ids in ``phones/<name>.int``; none if there is no such file."""
         path = self.path / "phones" / f"{name}.int"
-        found = set()
+        found: set[int] = set()
         for line, fields in read_rows(path) if path.exists() else ():
             if not all(field.isdecimal() and int(field) in self.phones for field in fields):
                 raise bad_file(path, "expected ids from phones.txt", _REMAKE, line)

@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_ec.formats.fst import CutShortError, Header, header_bytes, parse_header
 from kaldi_ec.formats.lattice import Lattice, empty_lattice, make_lattice
-from kaldi_ec.jit import kernel
+from kaldi_ec.jit import kernel, wide
 
 MAX_STATES = 20_000_000
 _CUT, _CORRUPT = -1, -2
@@ -29,17 +29,17 @@ def _walk(words: np.ndarray, num_states: int, compact: bool, rows: np.ndarray) -
             if weight + 3 > len(words):
                 return _CUT, 0
             if compact:
-                string, size = weight + 3, np.int64(words[weight + 2])
+                string, size = weight + 3, wide(words[weight + 2])
                 after = string + size
             else:
-                string, size = at, np.int64(not is_final and words[at] != 0)
+                string, size = at, wide(not is_final and words[at] != 0)
                 after = weight + 2
             if size < 0:
                 return _CORRUPT, 0
             if after + (2 if is_final else 1) > len(words):
                 return _CUT, 0
             if is_final:
-                dst, label, left = num_states, 0, np.int64(words[after])
+                dst, label, left = num_states, 0, wide(words[after])
                 if left < 0 or words[after + 1] != 0:
                     return _CORRUPT, 0
             else:

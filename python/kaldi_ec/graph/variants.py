@@ -20,7 +20,6 @@ from kaldi_ec.search.edit_transducer import NONE, EditTransducer
 _BEAM = 5.0
 # Frequent words are cheap to vary for what they cover, but their variants are short and confusable.
 FREQUENCY_POWER = 0.5
-HOMOPHONES = False
 MAX_WORDS = 30_000  # only the most frequent get variants
 _KEPT = 24  # partial strings kept after each phone
 
@@ -100,7 +99,8 @@ def word_use(grammar: Fst, num_words: int) -> WordUse:
     src, dst, word = grammar.src, grammar.arcs["dst"], grammar.arcs["olabel"]
     chance = np.exp(-grammar.arcs["weight"].astype(np.float64))
     chance /= np.maximum(np.bincount(src, chance, grammar.num_states) + np.exp(-grammar.final), 1e-30)[src]
-    here, visits = np.zeros(grammar.num_states), np.zeros(grammar.num_states)
+    here: np.ndarray = np.zeros(grammar.num_states)
+    visits = np.zeros(grammar.num_states)
     here[grammar.start] = 1.0
     for _ in range(30):
         visits += here
@@ -182,14 +182,12 @@ class Variants:
         share, arcs = word_use(self._lang.grammar, max(self._lang.words) + 1)
         words = sorted((word for word in self.by_word if arcs[word]), key=lambda word: -share[word])
         paths = [path for word in words for path in self.by_word[word]]
-        taken = set() if HOMOPHONES else {tuple(map(self._base.get, path.phones)) for path in paths}
         room = budget * sum(arcs[path.word] + len(path.phones) for path in paths)
         speech = self.speech(edits)
         variants = [
             variant
             for word in progress(words[:MAX_WORDS], "proposing variants")
             for variant in self.of(word, speech)
-            if tuple(map(self._base.get, variant.phones)) not in taken
         ]
         owner = np.array([variant.source.word for variant in variants], int)
         size = arcs[owner] + [len(variant.phones) for variant in variants]

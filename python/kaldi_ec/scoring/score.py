@@ -8,7 +8,7 @@ from pathlib import Path
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
 from kaldi_ec.formats.ctm import is_ctm, read_ctm
 from kaldi_ec.formats.data_dir import by_speaker, read_utt2spk
-from kaldi_ec.formats.lattice_archive import Lattices, archive_paths
+from kaldi_ec.formats.lattice_archive import Lattices, archive_paths, is_archive
 from kaldi_ec.formats.spelling import Speller
 from kaldi_ec.formats.text import read_symbols, read_table, require_file
 from kaldi_ec.scoring.confidence import ConfidenceScores, confidence_scores
@@ -96,7 +96,7 @@ def _read(
     path: Path, wanted: Text, reference: Path, lang: PathLike | None, lm_weight: float | None
 ) -> dict[float | None, Text]:
     """A system's words: under the key None, or for lattices under each LM weight to try."""
-    if path.is_dir() and not (path / "text").exists():
+    if not (path / "text").exists() if path.is_dir() else is_archive(require_file(path)):
         archive_paths(path)
         return _best_paths(
             path, wanted, _words_file(path, reference, lang), [lm_weight] if lm_weight else LM_WEIGHTS

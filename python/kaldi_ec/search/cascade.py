@@ -23,7 +23,7 @@ class Search:
 
     scale: float = 1.0
     penalty: float = 0.0
-    beam: float = 12.0
+    beam: float = 9.0
     max_active: int = 7000
 
     def best(self, heard: Heard, edits: EditTransducer, tree: WordTree) -> tuple[list[int], float]:
@@ -46,7 +46,7 @@ class Search:
         unscaled costs of C and the heard lattice. ``tids`` are the arcs of G that an arc spans.
         """
         tokens, links = self._run(heard, edits, tree, lattice_beam)
-        if not len(links):
+        if not len(links := links[core.surviving_links(tokens, links, float(lattice_beam))]):
             return empty_lattice()
         inner, way = links["dst"] >= 0, links["exit"]
         word = np.where(inner, tree.exit_word[way], 0)
@@ -63,8 +63,7 @@ class Search:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Tokens and links, valid until this thread's next search. No links if there is no path."""
         beam, retries = float(self.beam), _RETRIES
-        graph = (tree.child_first, tree.unit, tree.step, tree.exit_first, tree.exit_dst, tree.exit_word)
-        graph_tables = (*graph, tree.exit_step, tree.final, tree.order)
+        graph_tables = (tree.nodes, tree.exit_dst, tree.exit_word, tree.exit_step, tree.final, tree.order)
         while True:
             status, size, num_links = core.search(
                 heard.tables,
@@ -75,7 +74,11 @@ class Search:
                 beam,
                 self.max_active << (_RETRIES - retries),
                 float(link_beam),
-                *_room.buffers(len(tree.unit)),
+                _room.tokens,
+                _room.links,
+                _room.stack,
+                _room.slots(len(tree.nodes)),
+                core.scratch_for(heard.lattice.num_states),
             )
             if status == core.NEGATIVE_CYCLE:
                 raise KaldiEcError("G.fst has a cycle of negative cost. Check the language model's weights.")
@@ -94,7 +97,7 @@ class _Room(threading.local):
 
     def __init__(self) -> None:
         self._allocate(1 << 18)
-        self.slot = np.zeros(0, np.int32)
+        self.slot = np.zeros(0, np.uint32)
 
     def _allocate(self, size: int) -> None:
         self.tokens, self.links = np.empty(size, core.TOKEN), np.empty(size, core.LINK)
@@ -107,10 +110,10 @@ class _Room(threading.local):
             )
         self._allocate(2 * len(self.tokens))
 
-    def buffers(self, nodes: int) -> tuple[np.ndarray, ...]:
+    def slots(self, nodes: int) -> np.ndarray:
         if len(self.slot) < nodes:
-            self.slot = np.zeros(nodes, np.int32)
-        return self.tokens, self.links, self.stack, self.slot
+            self.slot = np.zeros(nodes, np.uint32)
+        return self.slot
 
 
 _room = _Room()

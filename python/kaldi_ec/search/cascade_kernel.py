@@ -6,11 +6,12 @@ and then closed under deletions, word ends and back-off. Back-off costs may be n
 closure corrects labels and does not rely on a priority order.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kaldi_ec.jit import inline, kernel
+from kaldi_ec.jit import inline, kernel, wide
 
 DONE, NEEDS_ROOM, NEGATIVE_CYCLE = 0, 1, 2
 # ``twin`` chains the tokens of one node. For a root token, ``back`` and ``exit`` are its best way
@@ -18,7 +19,8 @@ DONE, NEEDS_ROOM, NEGATIVE_CYCLE = 0, 1, 2
 TOKEN = np.dtype(
     [
         ("cost", "f8"),
-        *((name, "i4") for name in ("node", "state", "back", "twin", "exit")),
+        *((name, "u4") for name in ("node", "state")),
+        *((name, "i4") for name in ("back", "twin", "exit")),
         ("lap", "i2"),
         ("queued", "i2"),
     ]
@@ -29,13 +31,13 @@ LINK = np.dtype([("src", "i4"), ("dst", "i4"), ("exit", "i4"), ("cost", "f4")])
 @inline
 def _find(tokens: Any, slot: np.ndarray, begin: int, size: int, node: int, state: int) -> tuple[int, int]:
     """The frame's token for (node, state) and the head of the node's chain; -1 where there is none."""
-    head = np.int64(slot[node])
+    head = wide(slot[node])
     # ``slot`` is never cleared: an entry counts only if it points at this node in this frame.
     if head < begin or head >= size or tokens[head].node != node:
         return -1, -1
     at = head
     while at >= 0 and tokens[at].state != state:
-        at = np.int64(tokens[at].twin)
+        at = wide(tokens[at].twin)
     return at, head
 
 
@@ -79,7 +81,16 @@ def _is_inside(index: np.ndarray, state: int) -> bool:
     return state > 0 and index[state, 1] == index[state, index.shape[1] - 1]
 
 
-@kernel
+def scratch_for(frames: int) -> tuple[np.ndarray, ...]:
+    return (
+        np.zeros(frames + 1, np.int64),
+        np.zeros(frames, np.int64),
+        np.zeros(frames),
+        np.zeros(64, np.int64),
+    )
+
+
+@partial(kernel, _nrt=False)  # it allocates nothing, so arrays need no reference counts
 def search(
     heard: Any,
     edits: Any,
@@ -93,6 +104,7 @@ def search(
     links: Any,
     stack: np.ndarray,
     slot: np.ndarray,
+    scratch: Any,
 ) -> tuple[int, int, int]:
     """Return (status, number of tokens, number of links).
 
@@ -101,11 +113,9 @@ def search(
     """
     in_first, heard_src, heard_symbol, heard_cost, slack = heard
     phone, column, index, arc_dst, arc_emission, substitute, delete, insert, arc_cost, emissions = edits
-    child_first, unit, step, exit_first, exit_dst, exit_word, exit_step, final, order = tree
+    nodes, exit_dst, exit_word, exit_step, final, order = tree
     roots, frames, has_arcs = len(final), len(in_first) - 1, len(arc_dst) > 0
-    frame_first = np.zeros(frames + 1, np.int64)
-    frame_best, frame_cutoff = np.zeros(frames, np.int64), np.zeros(frames)
-    histogram = np.zeros(64, np.int64)
+    frame_first, frame_best, frame_cutoff, histogram = scratch
     _, size = _offer(tokens, slot, 0, 0, roots, 0, 0.0, -1)
     num_links = 0
     for frame in range(frames):
@@ -120,9 +130,9 @@ def search(
                 at = frame_best[source] if turn < frame_first[source] else turn
                 if at < 0 or tokens[at].cost > frame_cutoff[source]:
                     continue
-                node, state = np.int64(tokens[at].node), np.int64(tokens[at].state)
+                node, state = wide(tokens[at].node), wide(tokens[at].state)
                 base = tokens[at].cost + scale * heard_cost[way]
-                back = at if node < roots else np.int64(tokens[at].back)
+                back = at if node < roots else wide(tokens[at].back)
                 if symbol < 0:  # an epsilon; roots are reached again by the closure
                     if node >= roots and base <= cutoff:
                         _, size = _offer(tokens, slot, begin, size, node, state, base, back)
@@ -130,39 +140,35 @@ def search(
                     continue
                 if node >= roots:
                     if state == 0:
-                        cost = base + scale * insert[symbol, column[unit[node]]]
+                        cost = base + scale * insert[symbol, column[nodes[node].unit]]
                         if cost <= cutoff and cost < np.inf:
                             _, size = _offer(tokens, slot, begin, size, node, 0, cost, back)
                             cutoff = min(cutoff, cost + width)
                     for arc in range(index[state, 0], index[state, 1]):
                         cost = base + scale * (arc_cost[arc] + emissions[symbol, arc_emission[arc]])
                         if cost <= cutoff and cost < np.inf:
-                            _, size = _offer(
-                                tokens, slot, begin, size, node, np.int64(arc_dst[arc]), cost, back
-                            )
+                            _, size = _offer(tokens, slot, begin, size, node, wide(arc_dst[arc]), cost, back)
                             cutoff = min(cutoff, cost + width)
                 if _is_inside(index, state):
                     continue
-                for child in range(child_first[node], child_first[node + 1]):
-                    entered = base + step[child]
+                for child in range(wide(nodes[node].child), wide(nodes[node + 1].child)):
+                    entered = base + nodes[child].step
                     if entered > cutoff:
                         break
                     if state == 0:
-                        cost = entered + scale * substitute[symbol, column[unit[child]]]
+                        cost = entered + scale * substitute[symbol, column[nodes[child].unit]]
                         if cost <= cutoff and cost < np.inf:
-                            _, size = _offer(tokens, slot, begin, size, np.int64(child), 0, cost, back)
+                            _, size = _offer(tokens, slot, begin, size, wide(child), 0, cost, back)
                             cutoff = min(cutoff, cost + width)
                     if has_arcs:
-                        key = phone[unit[child]] + 1
+                        key = phone[nodes[child].unit] + 1
                         for arc in range(index[state, key], index[state, key + 1]):
                             if arc_emission[arc] < 0:
                                 continue
                             cost = entered + scale * (arc_cost[arc] + emissions[symbol, arc_emission[arc]])
                             if cost <= cutoff and cost < np.inf:
-                                target = np.int64(arc_dst[arc])
-                                _, size = _offer(
-                                    tokens, slot, begin, size, np.int64(child), target, cost, back
-                                )
+                                target = wide(arc_dst[arc])
+                                _, size = _offer(tokens, slot, begin, size, wide(child), target, cost, back)
                                 cutoff = min(cutoff, cost + width)
 
         best, lowest = -1, np.inf
@@ -170,7 +176,8 @@ def search(
             if tokens[at].cost < lowest:
                 best, lowest = at, tokens[at].cost
         if size - begin > max_active and beam < np.inf:
-            histogram[:] = 0
+            for at in range(len(histogram)):
+                histogram[at] = 0
             for at in range(begin, size):
                 histogram[int(min(63.0, 63.0 * (tokens[at].cost - lowest) / width))] += 1
             bins, kept = 0, 0
@@ -187,43 +194,41 @@ def search(
                 at = cursor
             else:
                 height -= 1
-                at = np.int64(stack[height])
+                at = wide(stack[height])
                 tokens[at].queued = 0
                 revisits += 1
                 if revisits > 1000 * (size - begin + 100):
                     return NEGATIVE_CYCLE, 0, 0
-            base, node, state = tokens[at].cost, np.int64(tokens[at].node), np.int64(tokens[at].state)
+            base, node, state = tokens[at].cost, wide(tokens[at].node), wide(tokens[at].state)
             if base > cutoff or _is_inside(index, state):
                 continue
-            back = at if node < roots else np.int64(tokens[at].back)
-            for way in range(exit_first[node], exit_first[node + 1]):
+            back = at if node < roots else wide(tokens[at].back)
+            for way in range(wide(nodes[node].exit), wide(nodes[node + 1].exit)):
                 cost = base + exit_step[way] + _penalty(exit_word[way], penalty, back >= begin)
                 if cost <= cutoff:
-                    root = np.int64(exit_dst[way])
+                    root = wide(exit_dst[way])
                     made, size = _offer(tokens, slot, begin, size, root, state, cost, back)
                     if made >= 0:
                         tokens[made].exit, tokens[made].lap = way, 0
                         if back >= begin:
                             tokens[made].lap = tokens[back].lap + (order[root] <= order[tokens[back].node])
                         height = _queue(tokens, stack, height, made, cursor)
-            for child in range(child_first[node], child_first[node + 1]):
-                entered = base + step[child]
+            for child in range(wide(nodes[node].child), wide(nodes[node + 1].child)):
+                entered = base + nodes[child].step
                 if entered > cutoff:
                     break
                 if state == 0:
-                    cost = entered + scale * delete[column[unit[child]]]
+                    cost = entered + scale * delete[column[nodes[child].unit]]
                     if cost <= cutoff and cost < np.inf:
-                        made, size = _offer(tokens, slot, begin, size, np.int64(child), 0, cost, back)
+                        made, size = _offer(tokens, slot, begin, size, wide(child), 0, cost, back)
                         height = _queue(tokens, stack, height, made, cursor)
                 if has_arcs:
-                    key = phone[unit[child]] + 1
+                    key = phone[nodes[child].unit] + 1
                     for arc in range(index[state, key], index[state, key + 1]):
                         cost = entered + scale * arc_cost[arc]
                         if arc_emission[arc] < 0 and cost <= cutoff:
-                            target = np.int64(arc_dst[arc])
-                            made, size = _offer(
-                                tokens, slot, begin, size, np.int64(child), target, cost, back
-                            )
+                            target = wide(arc_dst[arc])
+                            made, size = _offer(tokens, slot, begin, size, wide(child), target, cost, back)
                             height = _queue(tokens, stack, height, made, cursor)
         if size == len(tokens):
             return NEEDS_ROOM, 0, 0
@@ -231,12 +236,12 @@ def search(
 
         # Every way into a root, not only the best. Within a frame, links only go up in (lap, order).
         for at in range(begin, size if link_beam >= 0 else begin):
-            base, node = tokens[at].cost, np.int64(tokens[at].node)
-            back = at if node < roots else np.int64(tokens[at].back)
-            for way in range(exit_first[node], exit_first[node + 1] if base <= cutoff else 0):
+            base, node = tokens[at].cost, wide(tokens[at].node)
+            back = at if node < roots else wide(tokens[at].back)
+            for way in range(wide(nodes[node].exit), wide(nodes[node + 1].exit) if base <= cutoff else 0):
                 cost = base + exit_step[way] + _penalty(exit_word[way], penalty, back >= begin)
-                root = np.int64(exit_dst[way])
-                made, _ = _find(tokens, slot, begin, size, root, np.int64(tokens[at].state))
+                root = wide(exit_dst[way])
+                made, _ = _find(tokens, slot, begin, size, root, wide(tokens[at].state))
                 if made < 0 or cost > tokens[made].cost + link_beam + 1e-6:
                     continue
                 if back >= begin:
@@ -251,7 +256,7 @@ def search(
                 num_links += 1
 
     for at in range(frame_first[frames - 1], size):
-        node = np.int64(tokens[at].node)
+        node = wide(tokens[at].node)
         if node < roots and tokens[at].state == 0 and final[node] < np.inf:
             if num_links == len(links):
                 return NEEDS_ROOM, 0, 0
@@ -259,3 +264,26 @@ def search(
             link.src, link.dst, link.exit, link.cost = at, -1, -1, final[node]
             num_links += 1
     return DONE, size, num_links
+
+
+@kernel
+def surviving_links(tokens: Any, links: Any, beam: float) -> np.ndarray:
+    """Which links lie on a path within ``beam`` of the best. Most lead nowhere."""
+    ahead = np.full(len(tokens) + 1, np.inf)  # the last entry serves the index -1: the end, or the start
+    changed = True
+    while changed:  # links are in order from frame to frame, but not within one
+        changed = False
+        for at in range(len(links) - 1, -1, -1):
+            link = links[at]
+            cost = link.cost + (ahead[link.dst] if link.dst >= 0 else 0.0)
+            if cost < ahead[link.src]:
+                ahead[link.src], changed = cost, True
+    kept = np.empty(len(links), np.bool_)
+    for at in range(len(links)):
+        link = links[at]
+        before, after = (
+            tokens[link.src].cost if link.src >= 0 else 0.0,
+            ahead[link.dst] if link.dst >= 0 else 0.0,
+        )
+        kept[at] = before + link.cost + after <= ahead[-1] + beam + 1e-3
+    return kept

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from kaldi_ec.formats.lattice import Lattice, gather_strings, make_lattice
-from kaldi_ec.jit import kernel
+from kaldi_ec.jit import kernel, wide
 from kaldi_ec.search.paths import distances
 
 MAX_STATES = 20_000
@@ -70,12 +70,12 @@ def _determinize(
             if s == end:
                 heapq.heappush(leaving, (0, -1, s))
             for arc in range(first[s], first[s + 1]):
-                d = np.int64(dst[arc])
+                d = wide(dst[arc])
                 cost = total[s] + graph[arc] + scale * acoustic[arc]
                 if reached[state] + cost + ahead[d] > cutoff:
                     continue
                 if label[arc]:
-                    heapq.heappush(leaving, (np.int64(label[arc]) * (end + 1) + d, arc, s))
+                    heapq.heappush(leaving, (wide(label[arc]) * (end + 1) + d, arc, s))
                 elif seen[d] != stamp or cost < total[d]:
                     if seen[d] != stamp:
                         heapq.heappush(pending, d)
@@ -93,7 +93,7 @@ def _determinize(
                     o2 = cost2[source] + (acoustic[other] if other >= 0 else 0.0)
                     if o1 + scale * o2 < low:
                         low, c1, c2, arc, s = o1 + scale * o2, o1, o2, other, source
-                root, length = s, np.int64(arc >= 0 and payload[arc] >= 0)
+                root, length = s, wide(arc >= 0 and payload[arc] >= 0)
                 while via[root] >= 0:
                     length += payload[via_arc[root]] >= 0
                     root = via[root]

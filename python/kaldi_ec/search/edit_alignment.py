@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ec.jit import inline, kernel
+from kaldi_ec.jit import inline, kernel, wide
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.word_tree import Spellings
@@ -94,23 +94,23 @@ def _align(heard: Any, edits: Any, reference: Any, total: bool, arcs: Any) -> tu
     head[0], points[0, 0], points[0, 1], sizes[1] = 0, 0, -1, 1
     for cell in range(frames * nodes):
         frame, node = cell // nodes, cell % nodes
-        point = np.int64(head[cell])
+        point = wide(head[cell])
         while point >= 0:
-            state = np.int64(points[point, 0])
+            state = wide(points[point, 0])
             if frame == frames - 1 and state == 0 and edge_first[node] == edge_first[node + 1]:
                 _add(room, sizes, point, frames * nodes, 0, _SKIP, node, -1, 0.0)
             may_delete = frame < frames - 1 or not ends_in_epsilons
             for way in range(out_first[frame] - may_delete, out_first[frame + 1]):
                 takes = way >= out_first[frame]  # the first turn takes no heard symbol
-                symbol = np.int64(heard_label[way]) - 1 if takes else -1
-                row = np.int64(heard_dst[way]) * nodes if takes else frame * nodes
+                symbol = wide(heard_label[way]) - 1 if takes else -1
+                row = wide(heard_dst[way]) * nodes if takes else frame * nodes
                 base = heard_cost[way] if takes else 0.0
                 if takes and symbol < 0:
                     _add(room, sizes, point, row + node, state, _SKIP, node, -1, base)
                     continue
                 for edge in range(edge_first[node] - takes, edge_first[node + 1]):
                     moves = edge >= edge_first[node]  # the first turn takes no intended phone
-                    to = np.int64(edge_dst[edge]) if moves else node
+                    to = wide(edge_dst[edge]) if moves else node
                     paid = base + (edge_cost[edge] if moves else 0.0)
                     if state == 0:
                         at = column[unit[to]]
@@ -132,13 +132,13 @@ def _align(heard: Any, edits: Any, reference: Any, total: bool, arcs: Any) -> tu
                                 sizes,
                                 point,
                                 row + to,
-                                np.int64(arc_dst[arc]),
-                                np.int64(arc),
+                                wide(arc_dst[arc]),
+                                wide(arc),
                                 to,
                                 symbol,
                                 cost,
                             )
-            point = np.int64(points[point, 1])
+            point = wide(points[point, 1])
     size, end = sizes[0], head[-1]
     weight = np.zeros(size)
     if size == len(arcs) or end < 0:

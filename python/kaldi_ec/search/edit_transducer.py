@@ -46,9 +46,10 @@ class EditTransducer:
         states = int(max(self.arcs["src"].max(initial=0), self.arcs["dst"].max(initial=0))) + 1
         keys = self.arcs["src"].astype(np.int64) * width + self.arcs["phone"] + 1
         index = np.searchsorted(keys, np.arange(states * width)).reshape(states, width)
-        whole = (self.phone, self.column, index, self.arcs["dst"], self.arcs["emission"])
+        whole = (index, self.arcs["dst"], self.arcs["emission"])
         real = (self.substitute, self.delete, self.insert, self.arcs["cost"], self.emissions)
         return (
+            *(table.astype(np.uint32) for table in (self.phone, self.column)),
             *(np.array(table, np.int32, order="C") for table in whole),
             *(np.array(table, np.float32, order="C") for table in real),
         )

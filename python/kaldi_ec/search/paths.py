@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from kaldi_ec.formats.lattice import Lattice
-from kaldi_ec.jit import inline, kernel
+from kaldi_ec.jit import inline, kernel, wide
 
 
 @inline
@@ -63,7 +63,7 @@ def _nbest(
         state = 0
         if turn >= 0:
             arcs.append(turn)
-            state = np.int64(dst[turn])
+            state = wide(dst[turn])
         while state != end:
             best = first[state]
             for arc in range(first[state] + 1, first[state + 1]):
@@ -74,7 +74,7 @@ def _nbest(
                 if arc != best and detour <= beam:
                     heapq.heappush(heap, (detour, starts[-1], len(arcs), arc))
             arcs.append(best)
-            state = np.int64(dst[best])
+            state = wide(dst[best])
         starts.append(len(arcs))
     return np.array(starts), np.array(arcs)
 

@@ -6,6 +6,7 @@ the roots, so that a beam sees a word's language-model cost from its first phone
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,11 @@ from kaldi_ec.jit import kernel
 from kaldi_ec.search.paths import distances
 
 MAX_NODES = 400_000_000
+# Unsigned fields spare the kernel its checks for negative indices. ``step`` is the cost of entering.
+NODE = np.dtype([("child", "u4"), ("exit", "u4"), ("unit", "u4"), ("step", "f4")])
+# A token early in a long word has paid for several phones to come, and its rivals have not. So some
+# cost is put off to each of those phones. Totals do not change, and a narrower beam is enough.
+_DEFERRED_COST, _DEFERRED_PHONES = 0.6, 8
 
 
 class Spellings:
@@ -41,14 +47,11 @@ class Spellings:
 class WordTree:
     """Node ``s`` is the root of state ``s``; the node after the roots is where a search starts.
 
-    A node's children are ``child_first[n]:child_first[n + 1]``, cheapest first. Its *exits* end a
-    word (or take an epsilon arc of G) and lead to a root.
+    A node's children are ``nodes[n].child:nodes[n + 1].child``, cheapest first, and likewise its
+    *exits*, which end a word (or take an epsilon arc of G) and lead to a root.
     """
 
-    child_first: np.ndarray
-    unit: np.ndarray
-    step: np.ndarray  # the cost of entering a node
-    exit_first: np.ndarray
+    nodes: np.ndarray
     exit_dst: np.ndarray
     exit_word: np.ndarray
     exit_step: np.ndarray
@@ -65,12 +68,13 @@ def _grow(
     cost: np.ndarray,
     first: np.ndarray,
     units: np.ndarray,
-    room: int,
-) -> tuple[np.ndarray, ...]:
+    deferred: float,
+    nodes: Any,
+) -> tuple[int, np.ndarray, np.ndarray]:
     """Breadth first. A node is a range of the entries, which are sorted by state and spelling."""
     roots = len(state_first) - 1
-    child_first, exit_first = np.empty(room + 1, np.int32), np.empty(room + 1, np.int32)
-    unit, step = np.zeros(room, np.int32), np.zeros(room, np.float32)
+    room = len(nodes)
+    unit = np.zeros(room, np.int32)
     low, high = np.empty(room, np.int32), np.empty(room, np.int32)
     depth, paid = np.zeros(room, np.int16), np.zeros(room, np.float32)
     exit_entry, exit_step = np.empty(len(cost), np.int32), np.empty(len(cost), np.float32)
@@ -78,7 +82,7 @@ def _grow(
         low[root], high[root] = state_first[root], state_first[root + 1]
     node, size, exits = 0, roots, 0
     while node < size:
-        child_first[node], exit_first[node] = size, exits
+        nodes[node].child, nodes[node].exit, eldest = size, exits, size
         at, level = np.int64(low[node]), depth[node]
         while at < high[node] and first[spelling[at]] + level == first[spelling[at] + 1]:
             exit_entry[exits], exit_step[exits] = at, cost[at] - paid[node]
@@ -86,23 +90,33 @@ def _grow(
         while at < high[node]:
             begin, here, least = at, units[first[spelling[at]] + level], np.inf
             while at < high[node] and units[first[spelling[at]] + level] == here:
-                least, at = min(least, cost[at]), at + 1
+                to_come = min(first[spelling[at] + 1] - first[spelling[at]] - level - 1, _DEFERRED_PHONES)
+                least, at = min(least, cost[at] - deferred * to_come), at + 1
             slot = size
-            while slot > child_first[node] and paid[slot - 1] > least:
+            while slot > eldest and paid[slot - 1] > least:
                 unit[slot], paid[slot] = unit[slot - 1], paid[slot - 1]
                 low[slot], high[slot] = low[slot - 1], high[slot - 1]
                 slot -= 1
             unit[slot], paid[slot], low[slot], high[slot] = here, least, begin, at
             size += 1
-        for child in range(child_first[node], size):
-            depth[child], step[child] = level + 1, paid[child] - paid[node]
+        for child in range(eldest, size):
+            depth[child], nodes[child].unit, nodes[child].step = (
+                level + 1,
+                unit[child],
+                paid[child] - paid[node],
+            )
         node += 1
-    child_first[size], exit_first[size] = size, exits
-    return child_first[: size + 1], unit[:size], step[:size], exit_first[: size + 1], exit_entry, exit_step
+    nodes[size].child, nodes[size].exit = size, exits
+    return size, exit_entry, exit_step
 
 
 def _build(
-    spellings: Spellings, start: int, arcs: Sequence[np.ndarray], final: np.ndarray, order: np.ndarray
+    spellings: Spellings,
+    start: int,
+    arcs: Sequence[np.ndarray],
+    final: np.ndarray,
+    order: np.ndarray,
+    deferred: float,
 ) -> WordTree:
     # The start node is one more root, with an epsilon arc to G's start state.
     src, dst, word, cost = (np.append(*pair) for pair in zip(arcs, (len(final), start, 0, 0.0)))
@@ -116,16 +130,14 @@ def _build(
     if room > MAX_NODES:
         raise KaldiEcError(f"G.fst expands to over {MAX_NODES} phones. Use a pruned language model.")
     state_first = np.searchsorted(src[arc], np.arange(len(final) + 2))
-    child_first, unit, step, exit_first, entry, exit_step = _grow(
-        state_first, spelling, total, spellings.first, spellings.units, room
+    nodes = np.zeros(room + 1, NODE)
+    size, entry, exit_step = _grow(
+        state_first, spelling, total, spellings.first, spellings.units, deferred, nodes
     )
     arc = arc[entry]
     return WordTree(
-        child_first,
-        unit,
-        step,
-        exit_first,
-        dst[arc].astype(np.int32),
+        nodes[: size + 1],
+        dst[arc].astype(np.uint32),
         word[arc].astype(np.int32),
         exit_step,
         np.where(arc == len(src) - 1, -1, arc).astype(np.int32),
@@ -142,7 +154,7 @@ def grammar_tree(spellings: Spellings, grammar: Fst) -> WordTree:
     for _ in range(8):  # the depth of backing off
         np.maximum.at(order, below, order[above] + 1)
     arcs = (src, dst, word, grammar.arcs["weight"].astype(np.float64))
-    return _build(spellings, grammar.start, arcs, grammar.final, order)
+    return _build(spellings, grammar.start, arcs, grammar.final, order, _DEFERRED_COST)
 
 
 def lattice_tree(spellings: Spellings, lattice: Lattice, cost: np.ndarray) -> WordTree:
@@ -155,4 +167,4 @@ def lattice_tree(spellings: Spellings, lattice: Lattice, cost: np.ndarray) -> Wo
         spellings.word_first[lattice.label + 1] > spellings.word_first[lattice.label], lattice.label, 0
     )
     arcs = (lattice.src, lattice.dst, word, cost + ahead[lattice.dst] - ahead[lattice.src])
-    return _build(spellings, 0, arcs, final, np.arange(lattice.num_states))
+    return _build(spellings, 0, arcs, final, np.arange(lattice.num_states), 0.0)

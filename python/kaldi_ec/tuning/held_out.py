@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
 from kaldi_ec.confusion.settings import ALONE, Settings, Weights
 from kaldi_ec.correct.corrector import Corrector
+from kaldi_ec.correct.hypotheses import Hypotheses
 from kaldi_ec.correct.inputs import Example, Inputs
 from kaldi_ec.jobs import in_threads
 from kaldi_ec.scoring.significance import matched_pairs
@@ -37,6 +39,7 @@ class Outcome:
     errors: np.ndarray
     baseline: np.ndarray
     words: int
+    alone: bool = False  # the weights are for decoding without a first pass
 
     def summary(self) -> dict[str, Any]:
         def rate(errors: np.ndarray) -> float:
@@ -61,7 +64,10 @@ class HeldOut:
         nj: int = 1,
     ) -> None:
         stride = max(1, -(-sum(len(fold.examples) for fold in folds) // MAX_UTTERANCES))
-        self.folds = [replace(fold, examples=fold.examples[::stride]) for fold in folds]
+        self.folds = [
+            replace(fold, examples=[e for e in fold.examples[::stride] if inputs.is_complete(e.utt)])
+            for fold in folds
+        ]
         self.inputs, self.corrector, self._untrained, self._nj = inputs, corrector, untrained, nj
 
     def _each(
@@ -87,7 +93,8 @@ class HeldOut:
 
         return sum(self._each(cost, settings, "held-out likelihood"))
 
-    def untrained_errors(self) -> np.ndarray:
+    @cached_property
+    def _untrained_errors(self) -> np.ndarray:
         """Each utterance's errors with no first pass and none of these utterances learned."""
         search, tree = self.corrector.search(ALONE), self.corrector.tree
 
@@ -99,24 +106,24 @@ class HeldOut:
     def trials(self, settings: Settings, weights: Weights, with_first_pass: bool) -> list[Trial]:
         """The same utterances in the same order, whatever the settings."""
 
-        def trial(example: Example, edits: EditTransducer) -> Trial | None:
-            if not with_first_pass:
-                found = self.corrector.alone(example.heard, edits, weights)
-            elif (lattice := self.inputs.lattice(example.utt)) is not None:
-                found = self.corrector.combined(example.heard, edits, lattice, weights)
+        def trial(example: Example, edits: EditTransducer) -> Trial:
+            if with_first_pass and (lattice := self.inputs.lattice(example.utt)) is not None:
+                found: Hypotheses | None = self.corrector.combined(example.heard, edits, lattice, weights)
             else:
-                return None
+                found = self.corrector.alone(example.heard, edits, weights)
             return Trial.of(found, example.words, weights, self.corrector)
 
         return self._each(trial, settings if weights.scale else None, f"held-out decoding, {settings.method}")
 
-    def alone(self, settings: Settings, anchor: Weights) -> Outcome:
-        """Weights for decoding without a first pass. The baseline is the anchor's."""
+    def alone(self, settings: Settings) -> Outcome:
+        """Weights for decoding without a first pass. The baseline is what the user has without training."""
         fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=False)
-        trials = self.trials(settings, anchor, with_first_pass=False)
-        weights = replace(fitter.fit(trials, anchor, FROM_DEFAULTS, anchor), minimum_risk=True)
-        errors = fitter.checked_errors(trials, anchor, FROM_DEFAULTS, anchor)[True]
-        return Outcome(weights, errors, fitter.errors(trials, anchor), sum(trial.words for trial in trials))
+        trials = self.trials(settings, ALONE, with_first_pass=False)
+        weights = replace(fitter.fit(trials, ALONE, FROM_DEFAULTS, ALONE), minimum_risk=True)
+        errors = fitter.checked_errors(trials, ALONE, FROM_DEFAULTS, ALONE)
+        return Outcome(
+            weights, errors, self._untrained_errors, sum(trial.words for trial in trials), alone=True
+        )
 
     def combined(self, settings: Settings, from_pool: Weights | None, lm_weight: float | None) -> Outcome:
         """Weights for combining with the first pass; or weights that change nothing, if it does not help.
@@ -135,7 +142,7 @@ class HeldOut:
         listed_at = replace(anchor, scale=anchor.scale or _TRIAL_SCALE)
         trials = self.trials(settings, listed_at, with_first_pass=True)
         baseline, words = fitter.errors(unchanged, plain), sum(trial.words for trial in trials)
-        errors = fitter.checked_errors(trials, anchor, spread, listed_at)[True]
+        errors = fitter.checked_errors(trials, anchor, spread, listed_at)
         # Weights from the pool stand unless these speakers refute them. New ones must lower the
         # expected errors by enough to pull the scale off zero, and must not raise the counted ones.
         gain = baseline.sum() - errors.sum()

@@ -33,7 +33,7 @@ from kaldi_ec.tuning.learning import Learner
 log = logging.getLogger(__name__)
 
 COST_SCALE = 0.6
-ROUNDS = 1
+VARIANTS = 10  # for each word; the graph of a transcript grows with their square
 
 
 class Realigner:
@@ -66,15 +66,12 @@ class Realigner:
     ) -> dict[str, Counts]:
         """``edits`` proposes the first variants; ``estimator`` holds the pool's own aligned counts."""
         learner, found = Learner(self._inventory), {}
-        for _ in range(ROUNDS):
-            aligned = self._align(
-                [e for own in speakers.values() for e in own if e.reference is not None], edits
-            )
-            for _ in range(2):
-                found = {
-                    name: learner.count([e for e in aligned if e.speaker == name], edits) for name in speakers
-                }
-                edits = estimator.rates(Counts.total(found.values()), settings).transducer(self._inventory)
+        aligned = self._align([e for own in speakers.values() for e in own if e.reference is not None], edits)
+        for _ in range(2):
+            found = {
+                name: learner.count([e for e in aligned if e.speaker == name], edits) for name in speakers
+            }
+            edits = estimator.rates(Counts.total(found.values()), settings).transducer(self._inventory)
         return {name: counts.renamed(TO_ALIGNED) for name, counts in found.items()}
 
     def _align(self, examples: Sequence[Example], edits: EditTransducer) -> list[Example]:
@@ -82,7 +79,8 @@ class Realigner:
         speech, paths = self._variants.speech(edits), []
         for word in sorted({word for example in examples for word in example.words}):
             paths += self._variants.by_word.get(word, [])
-            paths += [variant.path(COST_SCALE) for variant in self._variants.of(word, speech)]
+            likeliest = sorted(self._variants.of(word, speech), key=lambda variant: variant.cost)[:VARIANTS]
+            paths += [variant.path(COST_SCALE) for variant in likeliest]
         lang = copy.copy(self._inputs.lang)
         lang.lexicon_fst = self._frame.build(paths, [0] * len(paths), sorted(lang.disambig))
         aligner, aligned = Aligner(self._inputs.data, lang, self._am), []

@@ -76,7 +76,7 @@ class Judge:
         self._known.update(zip(new, self._pool.map(self._fitness, new.values())))
         scores = np.array([self._known[genes.tobytes()] for genes in population])
         if scores.max() > self._best[1] or not self._history:
-            self._best = (population[scores.argmax()], float(scores.max()))
+            self._best = (population[int(scores.argmax())], float(scores.max()))
         self._history.append((self._best[1], float(scores.mean())))
         return scores
 

@@ -3,9 +3,8 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,25 +12,22 @@ from kaldi_ec.confusion.counts import Counts
 from kaldi_ec.confusion.estimator import Estimator, Speaker
 from kaldi_ec.confusion.export import write_transducers
 from kaldi_ec.confusion.inventory import Inventory, full_alphabet
-from kaldi_ec.confusion.model import ConfusionModel, Policy, load_model
-from kaldi_ec.confusion.settings import ALONE, METHODS, Settings, Weights, check_choice, check_range
+from kaldi_ec.confusion.model import ConfusionModel, load_model
+from kaldi_ec.confusion.settings import METHODS, Settings, Weights, check_choice
 from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.inputs import Example, Inputs
 from kaldi_ec.errors import KaldiEcError, PathLike, warn_count
 from kaldi_ec.formats.output import output_dir
 from kaldi_ec.progress import progress
-from kaldi_ec.scoring.significance import matched_pairs
 from kaldi_ec.search.edit_transducer import EditTransducer
-from kaldi_ec.tuning.held_out import Fold, HeldOut, Outcome
+from kaldi_ec.tuning.held_out import Fold, HeldOut
 from kaldi_ec.tuning.learning import Learner, group_by_speaker, make_folds
 from kaldi_ec.tuning.realignment import open_realigner
+from kaldi_ec.tuning.selection import choose_policy, most_likely
 
 log = logging.getLogger(__name__)
 
 _FOLDS = 5
-_STIFFNESSES = (0.3, 0.6, 1.0, 2.0, 4.0, 8.0, 16.0)
-_DOUBTS = (0.02, 0.1, 0.3)
-_LEVEL = 0.05  # another method replaces the context model only if it is significantly better
 
 
 def train_prior(
@@ -76,7 +72,7 @@ def train_prior(
         held_out = HeldOut(
             folds, inputs, corrector, Estimator(inventory).transducer(Speaker(), Settings()), nj
         )
-        policy, report = _weigh(held_out, Settings(), None, lm_weight)
+        policy, report = choose_policy(held_out, Settings(), ["context"], None, lm_weight)
         if realigner := open_realigner(realign, inputs, corrector, transform_dir):
             aligned = realigner.counts(speakers, edits, Estimator(inventory), Settings(doubt=0.0))
             pool = {name: own + aligned[name] for name, own in pool.items()}
@@ -142,8 +138,10 @@ def train(
             for fold in _speaker_folds(make_folds(own, _FOLDS, by_prompt), edits, estimator, learner)
         ]
         held_out = HeldOut(folds, inputs, corrector, edits, nj)
-        settings = _most_likely(held_out, settings, bool(start.pool))
-        policy, report = _choose(held_out, settings, method, start.unseen, lm_weight)
+        settings = most_likely(held_out, settings, bool(start.pool))
+        policy, report = choose_policy(
+            held_out, settings, METHODS if method == "auto" else [method], start.unseen, lm_weight
+        )
         learned = {
             name: Speaker(
                 learner.learn(speakers[name], estimator, policy.settings), [e.utt for e in speakers[name]]
@@ -193,82 +191,3 @@ def _speaker_folds(
         return estimator.transducer(Speaker(known), settings)
 
     return [Fold(part, partial(transducer, held)) for held, part in enumerate(parts)]
-
-
-def _most_likely(held_out: HeldOut, settings: Settings, has_pool: bool) -> Settings:
-    """Walk each grid from its default for as long as the held-out phones get likelier."""
-    cost = cache(held_out.cost)
-    for name, grid in (("stiffness", _STIFFNESSES), ("doubt", _DOUBTS))[: 1 + has_pool]:
-        at = grid.index(getattr(settings, name))
-        for onward in (grid[at + 1 :], grid[:at][::-1]):
-            for value in onward:
-                changes: dict[str, Any] = {name: value}
-                if cost(candidate := replace(settings, **changes)) >= cost(settings) - 1.0:
-                    break
-                settings = candidate
-            if getattr(settings, name) != grid[at]:
-                break
-    return settings
-
-
-def _outcome(held_out: HeldOut, settings: Settings, pool: Policy | None, lm_weight: float | None) -> Outcome:
-    if held_out.inputs.first_pass is None:
-        return held_out.alone(settings, ALONE)
-    return held_out.combined(settings, pool.first_pass if pool else None, lm_weight)
-
-
-def _choose(
-    held_out: HeldOut, settings: Settings, method: str, pool: Policy, lm_weight: float | None
-) -> tuple[Policy, dict[str, Any]]:
-    if method != "auto":
-        return _weigh(held_out, replace(settings, method=method), pool, lm_weight)
-    outcomes = {name: _outcome(held_out, replace(settings, method=name), pool, lm_weight) for name in METHODS}
-    best = min(outcomes, key=lambda name: outcomes[name].errors.sum())
-    p_value = matched_pairs(outcomes["context"].errors.tolist(), outcomes[best].errors.tolist())
-    chosen = best if p_value < _LEVEL else "context"
-    rates = {name: outcome.summary()["wer_after"] for name, outcome in outcomes.items()}
-    why = "no method has fewer held-out errors"
-    if best != chosen:
-        why = f"the lead of {best} could be chance (p = {p_value:.2f})"
-    log.info("Held-out WER: %s", ", ".join(f"{name} {rate:.1f}" for name, rate in rates.items()))
-    log.info("Picked %s (stiffness %g): %s", chosen, settings.stiffness, why)
-    policy, report = _weigh(held_out, replace(settings, method=chosen), pool, lm_weight, outcomes[chosen])
-    return policy, report | {"methods": rates, "picked": f"{chosen}: {why}"}
-
-
-def _weigh(
-    held_out: HeldOut,
-    settings: Settings,
-    pool: Policy | None,
-    lm_weight: float | None,
-    known: Outcome | None = None,
-) -> tuple[Policy, dict[str, Any]]:
-    """The weights for these settings, and what held-out data says of them."""
-    if lm_weight is not None:
-        check_range("lm_weight", lm_weight, 0.01, 1000)
-    outcome = known or _outcome(held_out, settings, pool, lm_weight)
-    if held_out.inputs.first_pass is None:
-        # With no first pass to compare with, the gain is over what the user has without this training.
-        before = held_out.untrained_errors()
-        summary = replace(outcome, baseline=before).summary()
-        policy, replaced = (
-            Policy(settings, outcome.weights, pool.first_pass if pool else None),
-            "without this training",
-        )
-    else:
-        summary, replaced = outcome.summary(), "in the first pass"
-        policy = Policy(settings, held_out.alone(settings, ALONE).weights, outcome.weights)
-    if outcome.weights.changes_nothing:
-        log.info(
-            "Held-out data (%d words, WER %.1f) shows no gain, so decode will leave the first pass as it is",
-            summary["words"],
-            summary["wer_before"],
-        )
-    else:
-        log.info(
-            "Held-out data (%d words) suggests WER %.1f, against %.1f %s (p = %.2g)",
-            *(summary[key] for key in ("words", "wer_after", "wer_before")),
-            replaced,
-            summary["p"],
-        )
-    return policy, summary

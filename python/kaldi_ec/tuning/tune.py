@@ -61,7 +61,7 @@ def tune(
             raise bad_file(model, "holds no extended metamodels", "Train it with --method extended")
         corrector = Corrector(inputs.lang, inputs.vocabulary, start.inventory)
         examples = inputs.examples(start.inventory, corrector.spellings)
-        examples = [e for e in examples if inputs.first_pass is None or inputs.lattice(e.utt) is not None]
+        examples = [e for e in examples if inputs.is_complete(e.utt)]
         if len(examples) < GUARD_SHARE:
             problem = f"has {len(examples)} usable utterances, too few to search and to check the result"
             raise bad_file(data, problem, f"Give at least {GUARD_SHARE}, or use the model as it is")

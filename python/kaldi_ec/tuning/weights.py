@@ -145,14 +145,11 @@ class WeightFitter:
 
     def checked_errors(
         self, trials: Sequence[Trial], anchor: Weights, spread: Spread, listed_at: Weights
-    ) -> dict[bool, np.ndarray]:
-        """Each trial's errors under weights fitted to other trials: without and with minimum risk."""
-        errors = {choice: np.zeros(len(trials), np.int64) for choice in (False, True)}
+    ) -> np.ndarray:
+        """Each trial's errors at minimum risk, under weights fitted to other trials."""
+        errors = np.zeros(len(trials), np.int64)
         for fold in range(min(_CHECK_FOLDS, len(trials))):
             others = [trial for index, trial in enumerate(trials) if index % _CHECK_FOLDS != fold]
-            weights = self.fit(others, anchor, spread, listed_at)
-            for choice, found in errors.items():
-                found[fold::_CHECK_FOLDS] = self.errors(
-                    trials[fold::_CHECK_FOLDS], replace(weights, minimum_risk=choice)
-                )
+            weights = replace(self.fit(others, anchor, spread, listed_at), minimum_risk=True)
+            errors[fold::_CHECK_FOLDS] = self.errors(trials[fold::_CHECK_FOLDS], weights)
         return errors
