@@ -20,9 +20,8 @@ from kaldi_ec.search.determinize import determinize
 from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.paths import best_path, distances, prune
 
-LM_WEIGHT = 10.0
-BEAM = 3.0
-SCALE = 1.0
+LM_WEIGHT, BEAM = 10.0, 4.0  # which paths of a phone lattice are kept
+SCALE = 0.6  # of their costs: the recogniser is too sure of itself
 # A path's posterior holds the recogniser's prior for its phones, and C supplies another. Handing back
 # the cost of an average phone keeps short paths from winning by being short.
 PHONE_REFUND = 2.5

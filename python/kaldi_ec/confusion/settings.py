@@ -46,11 +46,13 @@ class Weights:
     word_penalty: float = 0.0
     lm_weight: float = 12.0
     minimum_risk: bool = False
+    vote: float = 0.0  # in the risk, the share of the hypotheses found without the first pass
     phone_penalties: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_range("scale", self.scale, 0, 100)
         check_range("word_penalty", self.word_penalty, -100, 100)
+        check_range("vote", self.vote, 0, 1)
         check_range("lm_weight", self.lm_weight, 0.01, 1000)
         if not isinstance(self.minimum_risk, bool) or not isinstance(self.phone_penalties, dict):
             raise KaldiEcError("minimum_risk is true or false, and phone_penalties maps phones to numbers.")

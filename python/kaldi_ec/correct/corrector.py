@@ -8,7 +8,7 @@ import scipy.sparse
 
 from kaldi_ec.confusion.inventory import Inventory, Vocabulary
 from kaldi_ec.confusion.settings import Weights
-from kaldi_ec.correct.hypotheses import Hypotheses
+from kaldi_ec.correct.hypotheses import VOTERS, Hypotheses, Voters
 from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice, ragged_sums
@@ -73,6 +73,18 @@ class Corrector:
             found, graph=graph, acoustic=0 * graph, tid_first=0 * found.tid_first, tids=found.tids[:0]
         )
         return Hypotheses(bare, found.acoustic, from_first_pass=False)
+
+    def voters(self, heard: Heard | None, edits: EditTransducer, weights: Weights) -> Voters | None:
+        """The best hypotheses without the first pass. They err differently, which makes their vote useful."""
+        if heard is None or (found := self.alone(heard, edits, weights)) is None:
+            return None
+        cost = (
+            found.lattice.graph
+            + weights.scale * found.confusion
+            + weights.word_penalty * (found.lattice.label > 0)
+        )
+        paths = found.nbest(cost, VOTERS)
+        return Voters(paths, paths.sums(cost))
 
     def combined(
         self, heard: Heard | None, edits: EditTransducer, first_pass: Lattice, weights: Weights

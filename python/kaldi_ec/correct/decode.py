@@ -171,4 +171,6 @@ class _Decoder:
             return [], linear_lattice([])
         kind = found.from_first_pass
         self.lm_weights.add(output_lm_weight(self._weights[kind], kind))
-        return found.decide(self._weights[kind], self._word_costs[kind])
+        weights = self._weights[kind]
+        voters = self._corrector.voters(heard, edits, self._weights[False]) if weights.vote else None
+        return found.decide(weights, self._word_costs[kind], voters)

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.formats.lattice import Lattice, ragged_sums
-from kaldi_ec.search.minimum_risk import edit_distances, least_risk, promote
+from kaldi_ec.search.minimum_risk import edit_distances, expected_errors, promote
 from kaldi_ec.search.paths import nbest_ragged
 
-NBEST = 100
+NBEST, VOTERS = 100, 50
+_SHARPNESS = 1.2  # of the posterior over an N-best list
 OUTPUT_LM_WEIGHT = 12
 STOCK_LM_WEIGHTS = range(7, 18)  # what Kaldi's scoring scripts try
 
@@ -36,6 +38,26 @@ class NBest:
     def apart(self) -> np.ndarray:
         return edit_distances(*self.words, NBEST)
 
+    def judged_by(self, voters: "Voters") -> np.ndarray:
+        """Each path's expected errors, if the truth is one of another search's hypotheses."""
+        (first, words), (their_first, their_words) = self.words, voters.paths.words
+        size = len(first) - 1
+        apart = edit_distances(
+            np.append(first, first[-1] + their_first[1:]), np.append(words, their_words), size
+        )
+        return expected_errors(voters.costs, apart[:, size:])
+
+
+class Voters(NamedTuple):
+    paths: NBest
+    costs: np.ndarray
+
+
+def choose(costs: np.ndarray, apart: np.ndarray, votes: np.ndarray | None, weights: Weights) -> int:
+    """The hypothesis with the fewest expected word errors. ``votes`` is from ``judged_by``."""
+    risk = expected_errors(_SHARPNESS * costs, apart)
+    return int((risk if votes is None else (1 - weights.vote) * risk + weights.vote * votes).argmin())
+
 
 @dataclass(frozen=True)
 class Hypotheses:
@@ -52,11 +74,13 @@ class Hypotheses:
     def nbest(self, cost: np.ndarray, most: int = NBEST) -> NBest:
         return NBest(self.lattice, *nbest_ragged(self.lattice, cost, most))
 
-    def decide(self, weights: Weights, word_costs: np.ndarray) -> tuple[list[int], Lattice]:
+    def decide(
+        self, weights: Weights, word_costs: np.ndarray, voters: Voters | None = None
+    ) -> tuple[list[int], Lattice]:
         """The chosen words, and the lattice to write, whose best path they are at ``output_lm_weight``."""
         cost = self.costs(weights, word_costs)
         found = self.nbest(cost, NBEST if weights.minimum_risk else 1)
-        chosen = least_risk(found.sums(cost), found.apart) if weights.minimum_risk else 0
+        chosen = choose(found.sums(cost), found.apart, voters and found.judged_by(voters), weights)
         path = found.arcs[found.first[chosen] : found.first[chosen + 1]]
         at = output_lm_weight(weights, self.from_first_pass)
         if self.from_first_pass:  # acoustic costs stay as they are, so all else is scaled to suit them

@@ -39,9 +39,10 @@ def edit_distances(first: np.ndarray, words: np.ndarray, rows: int) -> np.ndarra
     return _edit_distances(first.astype(np.int64), words.astype(np.int64), min(rows, len(first) - 1))
 
 
-def least_risk(costs: np.ndarray, apart: np.ndarray) -> int:
-    """The hypothesis with the fewest expected errors, given their costs and ``edit_distances``."""
-    return int((apart @ np.exp(costs.min() - costs)).argmin())
+def expected_errors(costs: np.ndarray, apart: np.ndarray) -> np.ndarray:
+    """Of each row of ``apart``, if the truth is one of its columns, which have these costs."""
+    shares = np.exp(costs.min() - costs)
+    return apart @ (shares / shares.sum())
 
 
 def promote(lattice: Lattice, path: np.ndarray, lm_weights: list[float]) -> Lattice:

@@ -11,7 +11,7 @@ from kaldi_ec.confusion.counts import Event
 from kaldi_ec.confusion.estimator import Speaker
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.correct.inputs import Example
-from kaldi_ec.scoring.significance import matched_pairs
+from kaldi_ec.scoring.significance import is_better
 from kaldi_ec.tuning.learning import Learner
 from kaldi_ec.tuning.space import Block, Fitness, SearchResult
 
@@ -34,7 +34,7 @@ class Verdict:
 
     @property
     def accepted(self) -> bool:
-        return sum(self.after) < sum(self.before) and matched_pairs(self.before, self.after) < _GUARD_LEVEL
+        return is_better(self.after, self.before, _GUARD_LEVEL)
 
     def report(self) -> dict[str, Any]:
         log.info(

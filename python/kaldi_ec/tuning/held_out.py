@@ -12,7 +12,7 @@ from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.hypotheses import Hypotheses
 from kaldi_ec.correct.inputs import Example, Inputs
 from kaldi_ec.jobs import in_threads
-from kaldi_ec.scoring.significance import matched_pairs
+from kaldi_ec.scoring.significance import is_better, matched_pairs
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.edit_alignment import align
 from kaldi_ec.search.edit_transducer import EditTransducer
@@ -22,6 +22,7 @@ T = TypeVar("T")
 
 MAX_UTTERANCES = 1500  # more would cost time and memory without moving the weights
 _LEAST_SCALE = 0.05
+_VOTE, _DOUBT = 0.5, 0.3  # the vote is switched on or off if the gain from that has a p-value below this
 _TRIAL_SCALE = 0.25  # C's weight in the lists of a first pass, until a better one is known
 
 
@@ -111,7 +112,8 @@ class HeldOut:
                 found: Hypotheses | None = self.corrector.combined(example.heard, edits, lattice, weights)
             else:
                 found = self.corrector.alone(example.heard, edits, weights)
-            return Trial.of(found, example.words, weights, self.corrector)
+            voters = self.corrector.voters(example.heard, edits, ALONE) if weights.vote else None
+            return Trial.of(found, example.words, weights, self.corrector, voters)
 
         return self._each(trial, settings if weights.scale else None, f"held-out decoding, {settings.method}")
 
@@ -139,15 +141,18 @@ class HeldOut:
                 lm_weight=max(1, round(fitter.fit(unchanged, plain, LM_WEIGHT_ONLY, plain).lm_weight))
             )
         anchor, spread = (from_pool, FROM_POOL) if from_pool and trusted else (plain, FROM_DEFAULTS)
-        listed_at = replace(anchor, scale=anchor.scale or _TRIAL_SCALE)
+        listed_at = replace(anchor, scale=anchor.scale or _TRIAL_SCALE, vote=_VOTE)
         trials = self.trials(settings, listed_at, with_first_pass=True)
         baseline, words = fitter.errors(unchanged, plain), sum(trial.words for trial in trials)
         errors = fitter.checked_errors(trials, anchor, spread, listed_at)
+        rival = replace(anchor, vote=0.0 if anchor.vote else _VOTE)
+        rival_errors = fitter.checked_errors(trials, rival, spread, listed_at)
+        if is_better(rival_errors, errors, _DOUBT):
+            anchor, errors = rival, rival_errors
         # Weights from the pool stand unless these speakers refute them. New ones must lower the
         # expected errors by enough to pull the scale off zero, and must not raise the counted ones.
-        gain = baseline.sum() - errors.sum()
-        refuted = gain < 0 and matched_pairs(baseline.tolist(), errors.tolist()) < 0.1
         weights = replace(fitter.fit(trials, anchor, spread, listed_at), minimum_risk=True)
-        if refuted or not (trusted or (gain >= 0 and weights.scale >= _LEAST_SCALE)):
+        shown = errors.sum() <= baseline.sum() and weights.scale >= _LEAST_SCALE
+        if is_better(baseline, errors, 0.1) or not (trusted or shown):
             return Outcome(plain, baseline, baseline, words)
         return Outcome(weights, errors, baseline, words)

@@ -6,11 +6,9 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 from kaldi_ec.confusion.model import Policy
 from kaldi_ec.confusion.settings import Settings, check_range
-from kaldi_ec.scoring.significance import matched_pairs
+from kaldi_ec.scoring.significance import is_better
 from kaldi_ec.tuning.held_out import HeldOut, Outcome
 
 log = logging.getLogger(__name__)
@@ -36,10 +34,6 @@ def most_likely(held_out: HeldOut, settings: Settings, has_pool: bool) -> Settin
     return settings
 
 
-def _clearly_better(errors: np.ndarray, rival: np.ndarray) -> bool:
-    return errors.sum() < rival.sum() and matched_pairs(rival.tolist(), errors.tolist()) < _LEVEL
-
-
 def choose_policy(
     held_out: HeldOut,
     settings: Settings,
@@ -63,7 +57,7 @@ def choose_policy(
     # A combination can only reorder the first pass. For a speaker whose words are often not in those
     # lattices at all, the phones alone do better.
     has_first_pass, chosen = held_out.inputs.first_pass is not None, methods[0]
-    prefer_alone = has_first_pass and _clearly_better(alone(chosen).errors, combined(chosen).errors)
+    prefer_alone = has_first_pass and is_better(alone(chosen).errors, combined(chosen).errors, _LEVEL)
     judge = combined if has_first_pass and not prefer_alone else alone
     report: dict[str, Any] = {}
     if methods[1:]:
@@ -71,7 +65,7 @@ def choose_policy(
             min(methods, key=lambda name: judge(name).errors.sum()),
             "no method has fewer held-out errors",
         )
-        if _clearly_better(judge(best).errors, judge(chosen).errors):
+        if is_better(judge(best).errors, judge(chosen).errors, _LEVEL):
             chosen = best
         elif best != chosen:
             why = f"the lead of {best} could be chance"

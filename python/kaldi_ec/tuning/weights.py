@@ -13,9 +13,9 @@ import scipy.sparse
 
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.correct.corrector import Corrector
-from kaldi_ec.correct.hypotheses import Hypotheses
+from kaldi_ec.correct.hypotheses import Hypotheses, Voters, choose
 from kaldi_ec.formats.lattice import linear_lattice
-from kaldi_ec.search.minimum_risk import edit_distances, least_risk
+from kaldi_ec.search.minimum_risk import edit_distances
 
 _SHARPNESS = 2.0  # of the posterior over a list, at the weights that the list was made with
 _CHECK_FOLDS = 3
@@ -31,11 +31,16 @@ class Trial:
     features: np.ndarray
     errors: np.ndarray
     apart: np.ndarray
+    votes: np.ndarray | None
     words: int
 
     @staticmethod
     def of(
-        found: Hypotheses | None, reference: Sequence[int], weights: Weights, corrector: Corrector
+        found: Hypotheses | None,
+        reference: Sequence[int],
+        weights: Weights,
+        corrector: Corrector,
+        voters: Voters | None,
     ) -> "Trial":
         """If nothing was found, the one hypothesis is no words."""
         found = found or Hypotheses(linear_lattice([]), np.zeros(1), from_first_pass=False)
@@ -49,7 +54,13 @@ class Trial:
         features = np.column_stack([*columns, np.diff(first), (counts @ corrector.word_phones).toarray()])
         errors = edit_distances(np.append(0, first + len(reference)), np.append(reference, words), 1)[0, 1:]
         apart = np.minimum(best.apart, 255).astype(np.uint8)
-        return Trial((features - features[0]).astype(np.float32), errors, apart, len(reference))
+        return Trial(
+            (features - features[0]).astype(np.float32),
+            errors,
+            apart,
+            voters and best.judged_by(voters),
+            len(reference),
+        )
 
 
 @dataclass(frozen=True)
@@ -62,7 +73,7 @@ class Spread:
     phone_penalty: float
 
 
-FROM_DEFAULTS = Spread(0.25, 0.35, 0.3, 0.15)
+FROM_DEFAULTS = Spread(0.25, 0.35, 0.3, 0.2)
 FROM_POOL = Spread(0.08, 0.05, 0.1, 0.08)
 LM_WEIGHT_ONLY = Spread(0.25, 0.0, 0.0, 0.0)
 
@@ -80,7 +91,11 @@ class WeightFitter:
         for trial in trials:
             costs = trial.features @ vector
             found.append(
-                trial.errors[least_risk(costs, trial.apart) if weights.minimum_risk else costs.argmin()]
+                trial.errors[
+                    choose(costs, trial.apart, trial.votes, weights)
+                    if weights.minimum_risk
+                    else costs.argmin()
+                ]
             )
         return np.array(found, np.int64)
 
