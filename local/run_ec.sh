@@ -176,7 +176,7 @@ if [ ! -f "$test/text" ]; then
   echo "$0: $test has no transcripts to score with. The corrected words are in $dir/corrected/text."
 elif at_stage 9 "results"; then
   outputs=("${systems[@]/#/$dir/}")
-  shown=(--model "$dir/model")
+  shown=(--config "$config" --model "$dir/model")
   for system in "${systems[@]}"; do
     case $system in
       corrected_ga | corrected_tabu) shown+=(--tuning "$dir/model_${system#corrected_}") ;;

@@ -3,7 +3,7 @@
 # Usage: utils_ec/install.sh [extras]     e.g.: utils_ec/install.sh dev
 set -euo pipefail
 
-root=$(cd "$(dirname "$0")/.." && pwd -P)
+root=$(cd -P "$(dirname "$0")" && cd .. && pwd)
 [ -f "$root/pyproject.toml" ] || { echo "$0: $root is not a checkout of kaldi-ec." >&2 && exit 1; }
 stamp=$root/.venv/installed${1:+-$1}
 wanted="$root $(cksum <"$root/pyproject.toml")"
