@@ -66,7 +66,7 @@ def scoring_time(am: str, features: np.ndarray) -> float:
     return 1e6 * min(cpu_seconds(score) for _ in range(15)) / len(features)
 
 
-def paper_tables(am: str, adapt: str, test: str, lm_weight: int, **decoding) -> None:
+def paper_tables(am: str, adapt: str, test: str, lm_weight: int, removals: tuple, **decoding) -> None:
     def wer(model: str = "exp/paper", **options) -> float:
         if options.get("algorithm") == 3:
             options |= {"data": adapt, "phones": f"{am}/decode_phone_dev"}
@@ -83,7 +83,7 @@ def paper_tables(am: str, adapt: str, test: str, lm_weight: int, **decoding) -> 
     source = Features(read_data_dir(test), ModelDir(am), decoding.get("transform_dir"))
     frames = np.concatenate([source[utt] for utt in list(source.utt2spk)[:200]])[:4096]
     rows = [(0, *[baseline] * 4, scoring_time(am, frames), "1.00")]
-    for remove in (1, 2, 3, 4, 5, 10, 20):
+    for remove in removals:
         plain = wer(algorithm=2, remove=remove, background=False)
         one, three, two = (wer(algorithm=a, remove=remove) for a in (1, 3, 2))
         times = scoring_time("exp/paper", frames), scoring_time(am, frames)
@@ -93,14 +93,22 @@ def paper_tables(am: str, adapt: str, test: str, lm_weight: int, **decoding) -> 
 
 def tables_on_digits(arguments) -> None:
     enter_pack(arguments, "digits")
-    paper_tables("exp/mono", "data/adapt30", "data/test", 12)
+    paper_tables("exp/mono", "data/adapt30", "data/test", 12, (1, 2, 3, 4, 5, 10, 20))
 
 
 def tables_on_ocean(arguments) -> None:
     enter_pack(arguments, "ocean")
     kaldi("awk 'NR % 2' data/dev_b/utt2spk >half")
     kaldi("utils/subset_data_dir.sh --utt-list half data/dev_b data/quarter")
-    paper_tables("exp/tri3", "data/dev_a", "data/quarter", 20, transform_dir=OCEAN_TRANSFORMS, **OCEAN_BEAMS)
+    paper_tables(
+        "exp/tri3",
+        "data/dev_a",
+        "data/quarter",
+        20,
+        (1, 3, 5, 10, 20),
+        transform_dir=OCEAN_TRANSFORMS,
+        **OCEAN_BEAMS,
+    )
 
 
 def overlaps_on_ocean(arguments) -> None:

@@ -12,6 +12,7 @@ from scipy.stats import norm
 from demo_fixtures import AM, ANSWERS, DEMO, LANG, answers_data, kaldi_matrices, synthetic_speech
 from kaldi_ec import KaldiEcError
 from kaldi_ec.acoustic import paper_weights as paper
+from kaldi_ec.acoustic.align import align
 from kaldi_ec.acoustic.likelihoods import Scorer
 from kaldi_ec.acoustic.overlap import overlaps, uncertainty
 from kaldi_ec.acoustic.recognize import recognize
@@ -286,3 +287,16 @@ def test_refusals(tmp_path, options, message):
         )
     assert [entry.name for entry in tmp_path.iterdir()] == ["am"]
     assert (am / "final.mdl").read_bytes() == (AM / "final.mdl").read_bytes()
+
+
+def test_fmllr_does_not_stretch_the_features_that_weigh_little(tmp_path):
+    data, out = answers_data(tmp_path / "data"), tmp_path / "out"
+    weight_features(lang=LANG, am=AM, out_am=out, algorithm=1)
+    weights = np.ones((MODEL.mixtures.num_pdfs, 39))
+    weights[:, 3] = 0.05
+    write_gmm_model(out / "final.mdl", type(MODEL)(MODEL.transitions, reweight(MODEL.mixtures, weights)[0]))
+    spreads = []
+    for model in (AM, out):
+        align(data=data, lang=LANG, am=model, out_ali=tmp_path / "ali", fmllr=True)
+        spreads.append((FRAMES @ kaldi_matrices(tmp_path / "ali" / "trans.1")["synth01"][3, :39]).std())
+    assert spreads[1] == pytest.approx(spreads[0], rel=0.15)

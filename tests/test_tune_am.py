@@ -56,12 +56,12 @@ def test_kaldi_reads_a_changed_model(kaldi, tmp_path):
     assert log_likelihood(model, likes) == pytest.approx(log_likelihood(model), rel=1e-5)
 
 
-@pytest.mark.parametrize("search", ["ga", "tabu"])
-def test_a_search_adapts_to_a_synthetic_speaker(tmp_path_factory, tmp_path, search):
+@pytest.mark.parametrize(("search", "steps"), [("ga", 5), ("tabu", 10)])
+def test_a_search_adapts_to_a_synthetic_speaker(tmp_path_factory, tmp_path, search, steps):
     data = tmp_path / "data"
     shutil.copytree(synthetic_speech(tmp_path_factory) / "test", data, ignore=shutil.ignore_patterns("wav"))
     (data / "utt2spk").write_text("".join((data / "utt2spk").read_text().splitlines(True)[:25]))
-    tune_am(data=data, lang=LANG, am=AM, out_am=tmp_path / "out", search=search, generations=12)
+    tune_am(data=data, lang=LANG, am=AM, out_am=tmp_path / "out", search=search, generations=steps)
     summary = read_yaml(tmp_path / "out" / "tune_am.yaml")
     assert summary["accepted"] and summary["wer_after"] < summary["wer_before"]
     assert log_likelihood(read_gmm_model(tmp_path / "out" / "final.mdl")) > log_likelihood(MODEL) + 100

@@ -24,9 +24,6 @@ def check_choice(am: ModelDir, transform_dir: PathLike | None, fmllr: bool) -> N
         raise KaldiEcError("--fmllr estimates transforms and --transform-dir reads them. Give only one.")
     if not fmllr:
         am.require_transforms(transform_dir, ", or --fmllr to estimate them")
-    elif not np.array_equal(am.model.mixtures.first, am.unadapted_model.mixtures.first):
-        problem = f"has other numbers of Gaussians than {am.file}"
-        raise bad_file(am.path / "final.alimdl", problem, "Copy both from one model dir")
 
 
 def split_speakers(data: DataDir, nj: int) -> list[list[str]]:
@@ -62,11 +59,16 @@ def adapt(
     silence: Collection[int],
 ) -> None:
     """Give ``features`` a transform for each speaker: from an unadapted pass, then from an adapted one."""
+    judges, target = (am.unadapted_model, am.model), am.fmllr_model.mixtures
+    if not all(np.array_equal(judge.mixtures.first, target.first) for judge in judges):
+        raise bad_file(
+            am.path, "its models differ in their numbers of Gaussians", "Copy all from one model dir"
+        )
     speakers = by_speaker((utt, features.utt2spk[utt]) for utt in utterances)
     for speaker, own in progress(speakers.items(), "estimating fMLLR"):
         matrix = None
-        for judge in (am.unadapted_model, am.model):
-            stats = FmllrStats(am.model.mixtures)
+        for judge in judges:
+            stats = FmllrStats(target)
             for utt in own:
                 if len(plain := features.unadapted(utt)):
                     judged = plain if matrix is None else transform(plain, matrix)

@@ -11,17 +11,10 @@ from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.gmm import GmmModel, read_gmm_model, write_gmm_model
 from kaldi_ec.formats.text import parse_number, read_bytes, read_text, require_dir, require_file
 
-# All that decoding reads from a model dir, apart from the models.
-SETTINGS = (
-    "tree",
-    "phones.txt",
-    "final.mat",
-    "full.mat",
-    "final.occs",
-    "cmvn_opts",
-    "splice_opts",
-    "delta_opts",
-)
+UNWEIGHTED = "unweighted.mdl"  # in a feature-weighted model dir, the model that it was made from
+# What goes with the models into another model dir.
+_SETTINGS = ("tree", "phones.txt", "final.mat", "full.mat", "final.occs", UNWEIGHTED)
+_OPTION_FILES = ("cmvn_opts", "splice_opts", "delta_opts")
 _TRUTH = {"true": True, "t": True, "1": True, "": True, "false": False, "f": False, "0": False}
 
 
@@ -67,14 +60,18 @@ class ModelDir:
     @cached_property
     def unadapted_model(self) -> GmmModel:
         """The model for features without a transform."""
-        if not self.is_speaker_adapted:
-            return self.model
-        other = read_gmm_model(self.path / "final.alimdl")
+        return self._companion("final.alimdl") if self.is_speaker_adapted else self.model
+
+    @cached_property
+    def fmllr_model(self) -> GmmModel:
+        """The model to estimate transforms for. A weighted one would have them stretch its weak features."""
+        return self._companion(UNWEIGHTED) if (self.path / UNWEIGHTED).exists() else self.model
+
+    def _companion(self, name: str) -> GmmModel:
+        other = read_gmm_model(self.path / name)
         ours, theirs = self.model.mixtures, other.mixtures
         if (ours.dim, ours.num_pdfs) != (theirs.dim, theirs.num_pdfs):
-            raise bad_file(
-                self.path / "final.alimdl", f"does not fit {self.file}", "Copy both from one model dir"
-            )
+            raise bad_file(self.path / name, f"does not fit {self.file}", "Copy both from one model dir")
         return other
 
     def require_transforms(self, transform_dir: PathLike | None, way_out: str = "") -> None:
@@ -94,7 +91,7 @@ class ModelDir:
         return self._mfcc_config or next(found, None)
 
     def copy_settings(self, out: Path) -> None:
-        for name in SETTINGS:
+        for name in _SETTINGS + _OPTION_FILES:
             if (self.path / name).is_file():
                 shutil.copyfile(self.path / name, out / name)
         if self.mfcc_config:

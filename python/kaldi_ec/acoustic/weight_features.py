@@ -1,6 +1,7 @@
 """The ``weight-features`` stage: a model dir whose Gaussians weigh their features."""
 
 import logging
+import shutil
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_ec.acoustic import paper_weights as paper
-from kaldi_ec.acoustic.model_dir import ModelDir
+from kaldi_ec.acoustic.model_dir import UNWEIGHTED, ModelDir
 from kaldi_ec.acoustic.overlap import uncertainty
 from kaldi_ec.acoustic.phone_errors import phone_pairs
 from kaldi_ec.acoustic.reweight import reweight
@@ -88,6 +89,14 @@ def weight_features(
             choice = choose_weights(trial, units, starts | {"algorithm 1": by_formula()}, weighted)
             weights, findings = choice.weights, _report(out, choice, trial)
         source.write_changed(out, weighted(weights), weighted(weights, source.unadapted_model))
+        if not (out / UNWEIGHTED).exists():
+            shutil.copyfile(source.file, out / UNWEIGHTED)
+        if source.is_speaker_adapted and (weights != 1).any():
+            log.warning(
+                "Kaldi must estimate fMLLR without the weights: give steps/decode_fmllr.sh --adapt-model %s, "
+                "or steps/decode.sh the --transform-dir of the source model",
+                Path(out_am, UNWEIGHTED),
+            )
         _write_weights(out / "feature_weights.tsv", units, weights)
         settings = {
             "format_version": FORMAT_VERSION,
