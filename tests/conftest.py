@@ -1,11 +1,15 @@
 """Fixtures for the things a fresh machine lacks: real Kaldi and the data packs."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+
+import kaldi_ec
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -61,3 +65,34 @@ def cli():
         return done
 
     return run
+
+
+@pytest.fixture(scope="session")
+def toy(tmp_path_factory):
+    """The task of toy.py with a trained prior and model, under a path with a space."""
+    from toy import build
+
+    return build(tmp_path_factory.mktemp("toy task"))
+
+
+@pytest.fixture(scope="session")
+def spoken(tmp_path_factory):
+    """The demo's synthetic speakers, recognised as words and as phones, with a prior and a model."""
+    from demo_fixtures import AM, LANG, synthetic_speech
+
+    speech, exp = synthetic_speech(tmp_path_factory), tmp_path_factory.mktemp("exp")
+    shutil.copytree(AM, exp, dirs_exist_ok=True)
+    kaldi_ec.make_graph(lang=LANG, am=AM, graph=exp / "graph")
+    kaldi_ec.make_graph(lang=LANG, am=AM, graph=exp / "graph_phone", phone_bigram=speech / "train")
+    for name in ("pool", "adapt", "test"):
+        data = speech / name
+        kaldi_ec.recognize(graph=exp / "graph", am=AM, data=data, out=exp / f"decode_{name}")
+        kaldi_ec.recognize(
+            graph=exp / "graph_phone", am=AM, data=data, out=exp / f"phones_{name}", lattice_beam=3
+        )
+    kaldi_ec.train_prior(
+        speech / "pool", LANG, exp / "phones_pool", exp / "prior", first_pass=exp / "decode_pool"
+    )
+    options = {"prior": exp / "prior", "first_pass": exp / "decode_adapt", "method": "context"}
+    kaldi_ec.train(speech / "adapt", LANG, exp / "phones_adapt", exp / "model", **options)
+    return SimpleNamespace(exp=exp, adapt=speech / "adapt", test=speech / "test", lang=LANG)

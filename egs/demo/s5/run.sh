@@ -4,10 +4,9 @@ set -euo pipefail
 
 cd "$(dirname "$0")"
 stage=0
-nj=2
 
-usage="Usage: $0 [--stage <n>] [--nj <n>]
-Stage 0 makes the speech, 1 to 9 are those of local/run_ec.sh, and 10 is the command-word example."
+usage="Usage: $0 [--stage <n>]
+Stage 0 makes the speech, and 1 to 9 are those of local/run_ec.sh. A command-word example runs beside them."
 if ! command -v kaldi-ec >/dev/null; then
   bin=$(../../../utils_ec/install.sh)
   PATH=$bin:$PATH
@@ -32,19 +31,24 @@ if [ "$stage" -le 0 ]; then
   "$python" local/synthesize.py data
 fi
 
-if [ "$stage" -le 9 ]; then
-  logged local/run_ec.sh --config conf/run_ec.yaml --stage "$stage" --nj "$nj" \
-    fixtures/am fixtures/lang data/adapt data/test exp/ec >/dev/null
-fi
+# The two parts run side by side, a job each: on data this small, that beats splitting each stage.
+commands() {
+  steps_ec/align.sh data/train fixtures/lang fixtures/am exp/train_ali &&
+    steps_ec/run_commands.sh --use-kaldi false data/train fixtures/lang fixtures/am exp/train_ali \
+      data/commands_tune data/commands_test exp/commands
+}
+commands >exp/commands.txt 2>exp/commands.log &
+trap 'kill $(jobs -p) 2>/dev/null || true' EXIT
 
-echo "$0: stage 10: five digits as commands, and five more to reject" >&2
-logged steps_ec/run_commands.sh --nj "$nj" --use-kaldi false data/train fixtures/lang fixtures/am \
-  exp/ec/alignments data/commands_tune data/commands_test exp/commands >exp/commands.txt
+logged local/run_ec.sh --config conf/run_ec.yaml --stage "$stage" \
+  fixtures/am fixtures/lang data/adapt data/test exp/ec >/dev/null
+wait %1 || die "the command-word example failed. See $PWD/exp/commands.log."
 
 echo
 echo "The speech is SYNTHETIC: these figures show that the stages run, and say nothing of real speakers."
 echo
-grep -E '^%WER|tterances' exp/commands.txt | sed -E 's/^%WER.*\] //'
+echo "Five digits as commands, and five more to reject:"
+awk '/^%WER/ { name = $NF } /out of vocabulary/ { sub(/.*%EER /, ""); print "  %EER " $1 + 0 "  " name }' exp/commands.txt
 echo
 cat exp/ec/RESULTS
 echo

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from kaldi_ec.confusion import metamodels, nmf, smoothing
+from kaldi_ec.confusion import metamodels, smoothing
 from kaldi_ec.confusion.context_model import ContextEstimator, Rates, default_rates, normalised
 from kaldi_ec.confusion.counts import MAX_CONTEXT, Counts, Event
 from kaldi_ec.confusion.inventory import Inventory
@@ -31,6 +32,7 @@ class Estimator:
     def __init__(self, inventory: Inventory, pool: Sequence[Counts] = ()) -> None:
         self.inventory, self.pool = inventory, pool
         self.context = ContextEstimator(inventory)
+        self._completers: dict[str, Any] = {}
 
     @cached_property
     def _pooled(self) -> Counts:
@@ -72,8 +74,7 @@ class Estimator:
         if settings.smoothing == "prior":
             return turned(smoothing.prior_smoothing(counts, independent, settings.stiffness))
         if settings.smoothing == "nmf":
-            pool = [turned(smoothing.joint_counts(other, self.inventory)) for other in self.pool]
-            return turned(_completed(counts, pool, independent))
+            return turned(self._completed("transposed" if transposed else "joint", counts, independent))
         accuracy = smoothing.phone_accuracy(joint, self.inventory)
         own = smoothing.base_smoothing(counts, turned(smoothing.diagonal(self.inventory)), accuracy)
         weight = settings.si_weight if settings.smoothing == "si" else 0.0
@@ -85,15 +86,26 @@ class Estimator:
         reserve = smoothing.PRIOR_COUNT * settings.stiffness if settings.smoothing == "prior" else 1.0
         return rule_transducer(self.inventory, matrix, joint, counts.rules, reserve)
 
-    @cached_property
-    def _pool_insertions(self) -> list[np.ndarray]:
-        return [other.matrix(Event.INSERTED, self.inventory) for other in self.pool]
+    def _completed(self, kind: str, counts: np.ndarray, independent: np.ndarray) -> np.ndarray:
+        """NMF's estimate can hold zeros, which would forbid words; a tenth of the pool's fills them."""
+        if kind not in self._completers:
+            from kaldi_ec.confusion.nmf import Completer  # it is slow to import, and seldom used
+
+            if kind == "insertions":
+                pool = [other.matrix(Event.INSERTED, self.inventory) for other in self.pool]
+            else:
+                pool = [smoothing.joint_counts(other, self.inventory) for other in self.pool]
+            self._completers[kind] = Completer(
+                [m.T for m in pool] if kind == "transposed" else pool, independent
+            )
+        return smoothing.si_smoothing(self._completers[kind].complete(counts), independent, 0.1)
 
     def _insertions(self, counts: np.ndarray, everywhere: np.ndarray, settings: Settings) -> np.ndarray:
         """What an insertion state of each phone emits. ``everywhere`` is what the speaker inserts at all."""
         shared = normalised(np.append(everywhere[:-1], 0.0))
         if settings.smoothing == "nmf":
-            return _completed(counts, self._pool_insertions, np.tile(shared, (len(counts), 1)))
+            pooled = normalised(np.append(self._pool_joint[0, :-1], 0.0))
+            return self._completed("insertions", counts, np.tile(pooled, (len(counts), 1)))
         return smoothing.prior_smoothing(counts, shared, settings.stiffness)
 
     def metamodels(self, counts: Counts, settings: Settings) -> metamodels.Metamodels:
@@ -137,8 +149,3 @@ class Estimator:
             return models.compile(self.inventory)[0]
 
         return build
-
-
-def _completed(counts: np.ndarray, pool: Sequence[np.ndarray], independent: np.ndarray) -> np.ndarray:
-    """NMF's estimate can hold zeros, which would forbid words; a tenth of the pool's fills them."""
-    return smoothing.si_smoothing(nmf.complete(counts, pool, independent), independent, 0.1)

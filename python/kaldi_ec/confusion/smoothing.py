@@ -39,7 +39,8 @@ def base_smoothing(counts: np.ndarray, correct: np.ndarray, accuracy: float) -> 
     counts = np.where(counts >= SEEN, counts, 0.0)
     table = normalised(counts)
     lacking = correct.any(axis=1) & ~(counts * correct).any(axis=1)
-    table[lacking] = (1 - accuracy) * table[lacking] + accuracy * normalised(correct[lacking])
+    table[lacking] += accuracy * normalised(correct[lacking])
+    table /= np.maximum(table.sum(axis=1, keepdims=True), 1.0)
     unseen = table == 0
     stolen = STOLEN_SHARE * table * correct * unseen.any(axis=1, keepdims=True)
     spare = 1 - (table - stolen).sum(axis=1, keepdims=True)

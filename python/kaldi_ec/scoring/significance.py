@@ -33,7 +33,7 @@ def matched_pairs(baseline: Sequence[int], system: Sequence[int]) -> float:
 
 def is_better(system: Any, baseline: Any, level: float) -> bool:
     """Whether a system has fewer errors, with a p-value below ``level``."""
-    return bool(sum(system) < sum(baseline)) and matched_pairs(baseline, system) < level
+    return bool(sum(system) < sum(baseline)) and bool(matched_pairs(baseline, system) < level)
 
 
 def compare(baseline: Sequence[int], system: Sequence[int], words: Sequence[int]) -> Comparison:

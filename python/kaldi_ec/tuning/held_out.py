@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.hypotheses import Hypotheses
 from kaldi_ec.correct.inputs import Example, Inputs
 from kaldi_ec.jobs import in_threads
-from kaldi_ec.scoring.significance import is_better, matched_pairs
+from kaldi_ec.scoring.significance import is_better
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.edit_alignment import align
 from kaldi_ec.search.edit_transducer import EditTransducer
@@ -34,25 +33,10 @@ class Fold:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Weights, and the held-out errors of each utterance with them and with what they replace."""
+    """Weights, and the held-out errors of each utterance with them."""
 
     weights: Weights
     errors: np.ndarray
-    baseline: np.ndarray
-    words: int
-    alone: bool = False  # the weights are for decoding without a first pass
-
-    def summary(self) -> dict[str, Any]:
-        def rate(errors: np.ndarray) -> float:
-            return round(100 * float(errors.sum()) / max(self.words, 1), 2)
-
-        p_value = round(matched_pairs(self.baseline.tolist(), self.errors.tolist()), 4)
-        return {
-            "words": self.words,
-            "wer_before": rate(self.baseline),
-            "wer_after": rate(self.errors),
-            "p": p_value,
-        }
 
 
 class HeldOut:
@@ -69,7 +53,11 @@ class HeldOut:
             replace(fold, examples=[e for e in fold.examples[::stride] if inputs.is_complete(e.utt)])
             for fold in folds
         ]
+        self.words = sum(len(example.words) for fold in self.folds for example in fold.examples)
         self.inputs, self.corrector, self._untrained, self._nj = inputs, corrector, untrained, nj
+
+    def wer(self, errors: np.ndarray) -> float:
+        return round(100 * float(errors.sum()) / max(self.words, 1), 2)
 
     def _each(
         self, work: Callable[[Example, EditTransducer], T | None], settings: Settings | None, what: str
@@ -94,8 +82,7 @@ class HeldOut:
 
         return sum(self._each(cost, settings, "held-out likelihood"))
 
-    @cached_property
-    def _untrained_errors(self) -> np.ndarray:
+    def untrained_errors(self) -> np.ndarray:
         """Each utterance's errors with no first pass and none of these utterances learned."""
         search, tree = self.corrector.search(ALONE), self.corrector.tree
 
@@ -118,41 +105,43 @@ class HeldOut:
         return self._each(trial, settings if weights.scale else None, f"held-out decoding, {settings.method}")
 
     def alone(self, settings: Settings) -> Outcome:
-        """Weights for decoding without a first pass. The baseline is what the user has without training."""
+        """Weights for decoding without a first pass."""
         fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=False)
         trials = self.trials(settings, ALONE, with_first_pass=False)
         weights = replace(fitter.fit(trials, ALONE, FROM_DEFAULTS, ALONE), minimum_risk=True)
-        errors = fitter.checked_errors(trials, ALONE, FROM_DEFAULTS, ALONE)
-        return Outcome(
-            weights, errors, self._untrained_errors, sum(trial.words for trial in trials), alone=True
-        )
+        return Outcome(weights, fitter.checked_errors(trials, ALONE, FROM_DEFAULTS, ALONE))
 
-    def combined(self, settings: Settings, from_pool: Weights | None, lm_weight: float | None) -> Outcome:
-        """Weights for combining with the first pass; or weights that change nothing, if it does not help.
-
-        The baseline is the first pass at ``lm_weight``, or at the best LM weight for these utterances.
-        """
+    def first_pass(self, from_pool: Weights | None, lm_weight: float | None) -> Outcome:
+        """The first pass as it is: at ``lm_weight``, or at the best LM weight for these utterances."""
         fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=True)
-        trusted = from_pool is not None and not from_pool.changes_nothing
         plain = Weights(lm_weight=lm_weight or (from_pool or Weights()).lm_weight)
-        unchanged = self.trials(settings, plain, with_first_pass=True)
+        trials = self.trials(Settings(), plain, with_first_pass=True)
         if lm_weight is None:
             plain = Weights(
-                lm_weight=max(1, round(fitter.fit(unchanged, plain, LM_WEIGHT_ONLY, plain).lm_weight))
+                lm_weight=max(1, round(fitter.fit(trials, plain, LM_WEIGHT_ONLY, plain).lm_weight))
             )
-        anchor, spread = (from_pool, FROM_POOL) if from_pool and trusted else (plain, FROM_DEFAULTS)
-        listed_at = replace(anchor, scale=anchor.scale or _TRIAL_SCALE, vote=_VOTE)
+        return Outcome(plain, fitter.errors(trials, plain))
+
+    def combined(
+        self, settings: Settings, from_pool: Weights | None, plain: Outcome, may_vote: bool
+    ) -> Outcome:
+        """Weights for combining with the first pass; or ``plain``, that pass as it is, if they do not help."""
+        fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=True)
+        trusted = from_pool is not None and not from_pool.changes_nothing
+        anchor, spread = (from_pool, FROM_POOL) if from_pool and trusted else (plain.weights, FROM_DEFAULTS)
+        anchor = replace(anchor, vote=anchor.vote * may_vote)
+        listed_at = replace(anchor, scale=anchor.scale or _TRIAL_SCALE, vote=_VOTE * may_vote)
         trials = self.trials(settings, listed_at, with_first_pass=True)
-        baseline, words = fitter.errors(unchanged, plain), sum(trial.words for trial in trials)
         errors = fitter.checked_errors(trials, anchor, spread, listed_at)
-        rival = replace(anchor, vote=0.0 if anchor.vote else _VOTE)
-        rival_errors = fitter.checked_errors(trials, rival, spread, listed_at)
-        if is_better(rival_errors, errors, _DOUBT):
-            anchor, errors = rival, rival_errors
+        if may_vote:
+            rival = replace(anchor, vote=0.0 if anchor.vote else _VOTE)
+            rival_errors = fitter.checked_errors(trials, rival, spread, listed_at)
+            if is_better(rival_errors, errors, _DOUBT):
+                anchor, errors = rival, rival_errors
+        weights = replace(fitter.fit(trials, anchor, spread, listed_at), minimum_risk=True)
         # Weights from the pool stand unless these speakers refute them. New ones must lower the
         # expected errors by enough to pull the scale off zero, and must not raise the counted ones.
-        weights = replace(fitter.fit(trials, anchor, spread, listed_at), minimum_risk=True)
-        shown = errors.sum() <= baseline.sum() and weights.scale >= _LEAST_SCALE
-        if is_better(baseline, errors, 0.1) or not (trusted or shown):
-            return Outcome(plain, baseline, baseline, words)
-        return Outcome(weights, errors, baseline, words)
+        shown = errors.sum() <= plain.errors.sum() and weights.scale >= _LEAST_SCALE
+        if is_better(plain.errors, errors, 0.1) or not (trusted or shown):
+            return plain
+        return Outcome(weights, errors)

@@ -8,7 +8,7 @@ from typing import Any
 
 from kaldi_ec.confusion.model import Policy
 from kaldi_ec.confusion.settings import Settings, check_range
-from kaldi_ec.scoring.significance import is_better
+from kaldi_ec.scoring.significance import is_better, matched_pairs
 from kaldi_ec.tuning.held_out import HeldOut, Outcome
 
 log = logging.getLogger(__name__)
@@ -16,6 +16,11 @@ log = logging.getLogger(__name__)
 _STIFFNESSES = (0.3, 0.6, 1.0, 2.0, 4.0, 8.0, 16.0)
 _DOUBTS = (0.02, 0.1, 0.3)
 _LEVEL = 0.05  # another method replaces the context model only if it is significantly better
+_NO_GAIN = (
+    "Held-out data (%(words)d words, WER %(wer_before).1f) shows no gain, "
+    "so decode will leave the first pass as it is"
+)
+_GAIN = "Held-out data (%(words)d words) suggests WER %(wer_after).1f, against %(wer_before).1f %(rival)s (p = %(p).2g)"
 
 
 def most_likely(held_out: HeldOut, settings: Settings, has_pool: bool) -> Settings:
@@ -44,66 +49,54 @@ def choose_policy(
     """The first of ``methods`` unless another is clearly better, and what held-out data says of it."""
     if lm_weight is not None:
         check_range("lm_weight", lm_weight, 0.01, 1000)
-    from_pool = pool.first_pass if pool else None
+    from_pool, chosen = pool.first_pass if pool else None, methods[0]
+    plain = None if held_out.inputs.first_pass is None else held_out.first_pass(from_pool, lm_weight)
 
     @cache
     def alone(method: str) -> Outcome:
         return held_out.alone(replace(settings, method=method))
 
     @cache
-    def combined(method: str) -> Outcome:
-        return held_out.combined(replace(settings, method=method), from_pool, lm_weight)
+    def combined(method: str, may_vote: bool = True) -> Outcome:
+        if plain is None:
+            return alone(method)
+        return held_out.combined(replace(settings, method=method), from_pool, plain, may_vote)
 
     # A combination can only reorder the first pass. For a speaker whose words are often not in those
     # lattices at all, the phones alone do better.
-    has_first_pass, chosen = held_out.inputs.first_pass is not None, methods[0]
-    prefer_alone = has_first_pass and is_better(alone(chosen).errors, combined(chosen).errors, _LEVEL)
-    judge = combined if has_first_pass and not prefer_alone else alone
+    prefer_alone = is_better(alone(chosen).errors, combined(chosen).errors, _LEVEL)
     report: dict[str, Any] = {}
     if methods[1:]:
-        best, why = (
-            min(methods, key=lambda name: judge(name).errors.sum()),
-            "no method has fewer held-out errors",
-        )
-        if is_better(judge(best).errors, judge(chosen).errors, _LEVEL):
+        # The vote takes a second search, and is left out while the methods are compared.
+        errors = {name: (alone(name) if prefer_alone else combined(name, False)).errors for name in methods}
+        best, why = min(methods, key=lambda name: errors[name].sum()), "no method has fewer held-out errors"
+        if is_better(errors[best], errors[chosen], _LEVEL):
             chosen = best
         elif best != chosen:
             why = f"the lead of {best} could be chance"
-        report = {
-            "methods": {name: judge(name).summary()["wer_after"] for name in methods},
-            "picked": f"{chosen}: {why}",
-        }
-        log.info(
-            "Held-out WER: %s", ", ".join(f"{name} {rate:.1f}" for name, rate in report["methods"].items())
-        )
+        rates = {name: held_out.wer(found) for name, found in errors.items()}
+        log.info("Held-out WER: %s", ", ".join(f"{name} {rate:.1f}" for name, rate in rates.items()))
         log.info("Picked %s (stiffness %g): %s", chosen, settings.stiffness, why)
-    outcome = judge(chosen)
-    if has_first_pass:
-        outcome, from_pool = replace(outcome, baseline=combined(chosen).baseline), combined(chosen).weights
-    _tell(outcome, has_first_pass)
-    policy = Policy(replace(settings, method=chosen), alone(chosen).weights, from_pool, bool(prefer_alone))
-    return policy, outcome.summary() | report
-
-
-def _tell(outcome: Outcome, has_first_pass: bool) -> None:
-    words, before, after, p_value = outcome.summary().values()
-    if outcome.weights.changes_nothing:
+        report = {"methods": rates, "picked": f"{chosen}: {why}"}
+    outcome = alone(chosen) if prefer_alone else combined(chosen)
+    before = held_out.untrained_errors() if plain is None else plain.errors
+    summary = {
+        "words": held_out.words,
+        "wer_before": held_out.wer(before),
+        "wer_after": held_out.wer(outcome.errors),
+        "p": round(matched_pairs(before.tolist(), outcome.errors.tolist()), 4),
+    }
+    if outcome is plain:
+        log.info(_NO_GAIN, summary)
+    else:
         log.info(
-            "Held-out data (%d words, WER %.1f) shows no gain, so decode will leave the first pass as it is",
-            words,
-            before,
+            _GAIN, summary | {"rival": "without this training" if plain is None else "in the first pass"}
         )
-        return
-    rival = "in the first pass" if has_first_pass else "without this training"
-    log.info(
-        "Held-out data (%d words) suggests WER %.1f, against %.1f %s (p = %.2g)",
-        words,
-        after,
-        before,
-        rival,
-        p_value,
-    )
-    if has_first_pass and outcome.alone:
+    if prefer_alone:
         log.info(
             "That is from the phones alone, which beat the combination. Such lattices have no alignments"
         )
+    first_pass = from_pool if plain is None else combined(chosen).weights
+    return Policy(
+        replace(settings, method=chosen), alone(chosen).weights, first_pass, prefer_alone
+    ), summary | report

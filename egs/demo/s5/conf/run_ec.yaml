@@ -1,4 +1,5 @@
 run_ec:
+  nj: 1
   use_kaldi: false
   pool: data/pool
   train: data/train

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+import scipy.stats
+
+import kaldi_ec
+from demo_fixtures import ANSWERS, LANG
+from kaldi_ec.scoring.significance import compare, matched_pairs
+
+
+def test_lines_are_compute_wers_and_a_missing_utterance_is_all_deleted(cli, tmp_path):
+    (tmp_path / "text").write_text("u1 A B C\nu2 D E\nu3 F\n")
+    (tmp_path / "utt2spk").write_text("u1 x\nu2 y\nu3 y\n")
+    (tmp_path / "hyp").write_text("u1 A X C Y\nu2 D E\nextra Z\n")
+    done = cli("score", "text", "hyp", "text", cwd=tmp_path)
+    assert done.stdout.splitlines()[:4] == [
+        "%WER 50.00 [ 3 / 6, 1 ins, 1 del, 1 sub ] hyp",
+        "%SER 66.67 [ 2 / 3 ]",
+        "  x %WER 66.67 [ 2 / 3, 1 ins, 0 del, 1 sub ]",
+        "  y %WER 33.33 [ 1 / 3, 0 ins, 1 del, 0 sub ]",
+    ]
+    assert "-50.00 WER" in done.stdout and "1 utterances are missing" in done.stderr
+
+
+def test_lattices_are_scored_at_their_best_path():
+    found = kaldi_ec.score(ANSWERS / "text", ANSWERS / "lat.1.gz", lang=LANG, lm_weight=12)[0]
+    assert (found.wer, found.lm_weight) == (0, 12)
+
+
+def test_significance_agrees_with_scipy():
+    rng = np.random.default_rng(0)
+    a, b, words = rng.poisson(2, 2000), rng.poisson(1.9, 2000), rng.integers(4, 9, 2000)
+    assert matched_pairs(a, b) == pytest.approx(scipy.stats.ttest_rel(a, b).pvalue, abs=1e-3)
+    assert matched_pairs(a, a) == 1
+    options = {"paired": True, "method": "percentile", "n_resamples": 2000, "random_state": 0}
+    expected = scipy.stats.bootstrap((b - a, words), lambda d, n: 100 * d.sum() / n.sum(), **options)
+    found = compare(a, b, words)
+    assert (found.low, found.high) == pytest.approx(tuple(expected.confidence_interval), abs=0.15)
+
+
+def test_counts_are_compute_wers(kaldi, tmp_path):
+    rng = np.random.default_rng(0)
+    for name in ("ref", "hyp"):
+        lines = (f"u{n:03} {' '.join(rng.choice(list('ABCD'), rng.integers(8)))}\n" for n in range(300))
+        (tmp_path / name).write_text("".join(lines))
+    expected = kaldi("compute-wer --text ark:ref ark:hyp").splitlines()[0]
+    assert str(kaldi_ec.score(tmp_path / "ref", tmp_path / "hyp")[0].total) == expected
