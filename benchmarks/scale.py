@@ -27,7 +27,7 @@ def big_lang(out):
     """New words join the start of one real word to the end of another. N-grams follow Zipf's law."""
     rng = np.random.default_rng(0)
     entries = [fields for _, fields in read_rows("data/local/lexicon.txt")]
-    real = [tokens for tokens in read_table("data/am/text").values()]
+    real = read_table("data/am/text").values()
     seen, counts = np.unique([word for tokens in real for word in tokens], return_counts=True)
     words = list(dict.fromkeys([*seen[np.argsort(-counts)].tolist(), *(entry[0] for entry in entries)]))
     for index, (a, b) in enumerate(rng.integers(1, len(entries), (WORDS - len(words), 2)).tolist()):

@@ -238,7 +238,8 @@ def test_kaldis_scoring_and_launcher_work_on_our_stage(spoken, combined, kaldi, 
     shutil.copytree(spoken.test, tmp_path / "test")
     steps = Path(__file__).parents[1] / "steps_ec"
     kaldi(
-        f"{steps}/decode.sh --nj 2 --cmd run.pl --first-pass {exp}/decode_test {exp}/combining test {spoken.lang} {exp}/phones_test out"
+        f"{steps}/decode.sh --nj 2 --cmd run.pl --first-pass {exp}/decode_test "
+        f"{exp}/combining test {spoken.lang} {exp}/phones_test out"
     )
     assert (tmp_path / "out/text").read_bytes() == (combined / "text").read_bytes()
     kaldi(f"steps/score_kaldi.sh test {spoken.lang} out")

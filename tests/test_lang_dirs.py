@@ -120,8 +120,9 @@ def test_silence_probabilities_survive_and_kaldi_builds_the_graph(spoken, kaldi,
     assert "SUCCESS" in kaldi("utils/validate_lang.pl b")
     if topology == "chain":
         kaldi(
-            "python steps/nnet3/chain/gen_topo.py $(cat b/phones/nonsilence.csl) $(cat b/phones/silence.csl) >b/topo;"
-            "mkdir am; gmm-init-mono b/topo 5 am/final.mdl am/tree; utils/mkgraph.sh --self-loop-scale 1.0 b am graph"
+            "python steps/nnet3/chain/gen_topo.py $(cat b/phones/{nonsilence,silence}.csl) >b/topo;"
+            "mkdir am; gmm-init-mono b/topo 5 am/final.mdl am/tree;"
+            "utils/mkgraph.sh --self-loop-scale 1.0 b am graph"
         )
         assert read_fst(tmp_path / "graph/HCLG.fst").num_states > 100
         return
@@ -129,7 +130,8 @@ def test_silence_probabilities_survive_and_kaldi_builds_the_graph(spoken, kaldi,
     shutil.copytree(spoken.test, tmp_path / "test")
     (tmp_path / "wav").symlink_to(spoken.test.parent)
     kaldi(
-        f"sed -i 's|{spoken.test.parent}|wav|' test/wav.scp; steps/make_mfcc.sh --nj 1 --mfcc-config am/mfcc.conf test;"
+        f"sed -i 's|{spoken.test.parent}|wav|' test/wav.scp;"
+        "steps/make_mfcc.sh --nj 1 --mfcc-config am/mfcc.conf test;"
         "steps/compute_cmvn_stats.sh test; utils/mkgraph.sh b am graph;"
         "steps/decode.sh --nj 1 --skip-scoring true graph test am/out;"
         "steps/get_ctm.sh --min-lmwt 12 --max-lmwt 12 test b am/out"

@@ -109,7 +109,7 @@ class HeldOut:
         fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=False)
         trials = self.trials(settings, ALONE, with_first_pass=False)
         weights = replace(fitter.fit(trials, ALONE, FROM_DEFAULTS, ALONE), minimum_risk=True)
-        return Outcome(weights, fitter.checked_errors(trials, ALONE, FROM_DEFAULTS, ALONE))
+        return Outcome(weights, fitter.check(trials, ALONE, FROM_DEFAULTS, ALONE).errors)
 
     def first_pass(self, from_pool: Weights | None, lm_weight: float | None) -> Outcome:
         """The first pass as it is: at ``lm_weight``, or at the best LM weight for these utterances."""
@@ -125,23 +125,23 @@ class HeldOut:
     def combined(
         self, settings: Settings, from_pool: Weights | None, plain: Outcome, may_vote: bool
     ) -> Outcome:
-        """Weights for combining with the first pass; or ``plain``, that pass as it is, if they do not help."""
+        """Weights for combining with the first pass; or ``plain``, that pass as it is, if none help."""
         fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=True)
         trusted = from_pool is not None and not from_pool.changes_nothing
         anchor, spread = (from_pool, FROM_POOL) if from_pool and trusted else (plain.weights, FROM_DEFAULTS)
         anchor = replace(anchor, vote=anchor.vote * may_vote)
         listed_at = replace(anchor, scale=anchor.scale or _TRIAL_SCALE, vote=_VOTE * may_vote)
         trials = self.trials(settings, listed_at, with_first_pass=True)
-        errors = fitter.checked_errors(trials, anchor, spread, listed_at)
+        errors, expected_gain = fitter.check(trials, anchor, spread, listed_at)
         if may_vote:
             rival = replace(anchor, vote=0.0 if anchor.vote else _VOTE)
-            rival_errors = fitter.checked_errors(trials, rival, spread, listed_at)
+            rival_errors = fitter.check(trials, rival, spread, listed_at).errors
             if is_better(rival_errors, errors, _DOUBT):
                 anchor, errors = rival, rival_errors
         weights = replace(fitter.fit(trials, anchor, spread, listed_at), minimum_risk=True)
-        # Weights from the pool stand unless these speakers refute them. New ones must lower the
-        # expected errors by enough to pull the scale off zero, and must not raise the counted ones.
-        shown = errors.sum() <= plain.errors.sum() and weights.scale >= _LEAST_SCALE
+        # Weights from the pool stand unless these speakers refute them. New ones must also pull the
+        # scale off zero against its prior, and lower the expected errors of trials they have not seen.
+        shown = expected_gain > 0 and weights.scale >= _LEAST_SCALE
         if is_better(plain.errors, errors, 0.1) or not (trusted or shown):
             return plain
         return Outcome(weights, errors)

@@ -20,7 +20,10 @@ _NO_GAIN = (
     "Held-out data (%(words)d words, WER %(wer_before).1f) shows no gain, "
     "so decode will leave the first pass as it is"
 )
-_GAIN = "Held-out data (%(words)d words) suggests WER %(wer_after).1f, against %(wer_before).1f %(rival)s (p = %(p).2g)"
+_GAIN = (
+    "Held-out data (%(words)d words) suggests WER %(wer_after).1f, "
+    "against %(wer_before).1f %(rival)s (p = %(p).2g)"
+)
 
 
 def most_likely(held_out: HeldOut, settings: Settings, has_pool: bool) -> Settings:

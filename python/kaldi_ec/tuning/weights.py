@@ -6,6 +6,7 @@ at an anchor until the evidence outweighs it.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.optimize
@@ -78,6 +79,43 @@ FROM_POOL = Spread(0.08, 0.05, 0.1, 0.08)
 LM_WEIGHT_ONLY = Spread(0.25, 0.0, 0.0, 0.0)
 
 
+def _contested(trials: Sequence[Trial]) -> list[Trial]:
+    return [trial for trial in trials if np.ptp(trial.errors)]
+
+
+class _Risk:
+    """The expected word errors of some lists, and their gradient, as a function of the weights.
+
+    Larger weights sharpen the posterior, which alone lowers the expected errors. So costs are scaled
+    to the spread that they have at ``listed``, and only the weights' proportions count.
+    """
+
+    def __init__(self, trials: Sequence[Trial], listed: np.ndarray) -> None:
+        self._features = features = np.concatenate([trial.features for trial in trials]).astype(np.float64)
+        self._errors = np.concatenate([trial.errors for trial in trials])
+        sizes = np.array([len(trial.errors) for trial in trials])
+        self._first, self._owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(trials)), sizes)
+        self._moments = features.T @ (features / sizes[self._owner, None]) + 1e-9 * np.eye(features.shape[1])
+        self._target = _SHARPNESS * np.sqrt(listed @ self._moments @ listed)
+
+    def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
+        first, owner, square = self._first, self._owner, vector @ self._moments @ vector
+        gain = self._target / np.sqrt(square)
+        costs = gain * (self._features @ vector)
+        shares = np.exp(np.minimum.reduceat(costs, first)[owner] - costs)
+        shares /= np.add.reduceat(shares, first)[owner]
+        risks = np.add.reduceat(shares * self._errors, first)
+        slope = -gain * (shares * (self._errors - risks[owner])) @ self._features
+        return risks.sum(), slope - (slope @ vector) * (self._moments @ vector) / square
+
+
+class Check(NamedTuple):
+    """Of weights fitted to other trials than they are tried on."""
+
+    errors: np.ndarray  # of each trial, at minimum risk
+    expected_gain: float  # in word errors, over the anchor; unlike a count, no one utterance tips it
+
+
 class WeightFitter:
     def __init__(self, phones: Sequence[str], with_first_pass: bool) -> None:
         self._phones, self._with_first_pass = phones, with_first_pass
@@ -101,18 +139,9 @@ class WeightFitter:
 
     def fit(self, trials: Sequence[Trial], anchor: Weights, spread: Spread, listed_at: Weights) -> Weights:
         """``listed_at`` are the weights with which the lists were made."""
-        trials = [trial for trial in trials if np.ptp(trial.errors)]
-        if not trials:
+        if not (trials := _contested(trials)):
             return anchor
-        features = np.concatenate([trial.features for trial in trials]).astype(np.float64)
-        errors = np.concatenate([trial.errors for trial in trials])
-        sizes = np.array([len(trial.errors) for trial in trials])
-        first, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(trials)), sizes)
-        # Larger weights sharpen the posterior, which alone lowers the expected errors. Dividing by
-        # the spread of the costs leaves only the weights' proportions to be learned.
-        moments = features.T @ (features / sizes[owner, None]) + 1e-9 * np.eye(features.shape[1])
-        listed = self._vector(listed_at)
-        target = _SHARPNESS * np.sqrt(listed @ moments @ listed)
+        risk = _Risk(trials, self._vector(listed_at))
         centre = self._vector(anchor)
         phone_spread = spread.phone_penalty * self._with_first_pass
         steps = np.array(
@@ -126,16 +155,9 @@ class WeightFitter:
 
         def objective(moved: np.ndarray) -> tuple[float, np.ndarray]:
             vector = vector_at(moved)
-            square = vector @ moments @ vector
-            gain = target / np.sqrt(square)
-            costs = gain * (features @ vector)
-            shares = np.exp(np.minimum.reduceat(costs, first)[owner] - costs)
-            shares /= np.add.reduceat(shares, first)[owner]
-            risks = np.add.reduceat(shares * errors, first)
-            slope = -gain * (shares * (errors - risks[owner])) @ features
-            slope -= (slope @ vector) * (moments @ vector) / square
+            value, slope = risk(vector)
             slope[_ACOUSTIC] *= vector[_ACOUSTIC]
-            return risks.sum() + 0.5 * moved @ moved, steps * slope + moved
+            return value + 0.5 * moved @ moved, steps * slope + moved
 
         bounds = [(-8.0, 8.0)] * len(centre)
         lowest = 0.0 if self._with_first_pass else _LOWEST_SCALE_ALONE
@@ -158,13 +180,13 @@ class WeightFitter:
             phone_penalties={phone: value for phone, value in zip(self._phones, rounded[_PHONES:]) if value},
         )
 
-    def checked_errors(
-        self, trials: Sequence[Trial], anchor: Weights, spread: Spread, listed_at: Weights
-    ) -> np.ndarray:
-        """Each trial's errors at minimum risk, under weights fitted to other trials."""
-        errors = np.zeros(len(trials), np.int64)
+    def check(self, trials: Sequence[Trial], anchor: Weights, spread: Spread, listed_at: Weights) -> Check:
+        errors, gain = np.zeros(len(trials), np.int64), 0.0
         for fold in range(min(_CHECK_FOLDS, len(trials))):
             others = [trial for index, trial in enumerate(trials) if index % _CHECK_FOLDS != fold]
             weights = replace(self.fit(others, anchor, spread, listed_at), minimum_risk=True)
             errors[fold::_CHECK_FOLDS] = self.errors(trials[fold::_CHECK_FOLDS], weights)
-        return errors
+            if contested := _contested(trials[fold::_CHECK_FOLDS]):
+                risk = _Risk(contested, self._vector(listed_at))
+                gain += risk(self._vector(anchor))[0] - risk(self._vector(weights))[0]
+        return Check(errors, gain)
