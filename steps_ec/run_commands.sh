@@ -28,18 +28,7 @@ steps_ec=$(dirname "$0")
 train=$1 lang=$2 model=$3 ali=$4 tune=$5 test=$6 dir=$7
 need_files "$train/wav.scp" "$lang/words.txt" "$model/final.mdl" "$model/tree" "$ali/final.mdl" \
   "$tune/wav.scp" "$tune/text" "$test/wav.scp" "$test/text"
-case $use_kaldi in
-  true) have_kaldi || die "Kaldi's programs, steps/ or utils/ are missing. Fix path.sh, or give --use-kaldi false." ;;
-  false) ;;
-  auto)
-    use_kaldi=false
-    # Kaldi's scripts cannot take a path with a space.
-    if have_kaldi && [ -f "$tune/feats.scp" ] && [ -f "$test/feats.scp" ] && [[ $tune$test$dir != *\ * ]]; then
-      use_kaldi=true
-    fi
-    ;;
-  *) die "--use-kaldi is '$use_kaldi'. Give auto, true or false." ;;
-esac
+choose_backend "$tune$test$dir" "$tune" "$test"
 jobs=(--nj "$nj" ${cmd:+--cmd "$cmd"})
 am=$dir/recogniser
 

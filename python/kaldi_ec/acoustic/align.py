@@ -92,11 +92,11 @@ def report_failures(data: Path, total: int, failed: list[str], unknown: set[str]
 
 
 def align(
-    *,
     data: PathLike,
     lang: PathLike,
     am: PathLike,
     out_ali: PathLike,
+    *,
     transform_dir: PathLike | None = None,
     fmllr: bool = False,
     mfcc_config: PathLike | None = None,

@@ -29,11 +29,11 @@ _DEFAULTS = Beams()
 
 
 def recognize(
-    *,
     graph: PathLike,
     am: PathLike,
     data: PathLike,
     out: PathLike,
+    *,
     transform_dir: PathLike | None = None,
     fmllr: bool = False,
     model: PathLike | None = None,

@@ -30,10 +30,10 @@ FORMAT_VERSION = 1
 
 
 def weight_features(
-    *,
     lang: PathLike,
     am: PathLike,
     out_am: PathLike,
+    *,
     algorithm: str | int = "auto",
     remove: int = 0,
     data: PathLike | None = None,

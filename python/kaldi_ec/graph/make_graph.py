@@ -41,10 +41,10 @@ def word_graph(lang: Lang, hmms: Hmms, self_loop_scale: float = 0.1, max_growth:
 
 
 def make_graph(
-    *,
     lang: PathLike,
     am: PathLike,
     graph: PathLike,
+    *,
     phone_bigram: PathLike | None = None,
     self_loop_scale: float | None = None,
     max_growth: float = MAX_GROWTH,

@@ -74,11 +74,11 @@ class _Tuner(NamedTuple):
 
 
 def tune_am(
-    *,
     data: PathLike,
     lang: PathLike,
     am: PathLike,
     out_am: PathLike,
+    *,
     search: str = "tabu",
     transform_dir: PathLike | None = None,
     generations: int = 100,
