@@ -66,15 +66,24 @@ def repeated(times):
     return data, phones
 
 
-def cold_jobs(model, count):
+def cold_jobs(count):
     """Whether that many commands, started at once on an empty compile cache, all succeed and agree."""
     data = first_utterances("data/dev_a", 1)
-    with tempfile.TemporaryDirectory() as scratch:
-        command = [sys.executable, "-m", "kaldi_ec", "decode", model, data, LANG, PHONES]
-        environment = {**os.environ, "NUMBA_CACHE_DIR": f"{scratch}/cache"}
-        jobs = [subprocess.Popen([*command, f"{scratch}/{n}"], env=environment) for n in range(count)]
-        passed = [job.wait() for job in jobs].count(0)
-        return passed, len({path.read_bytes() for path in Path(scratch).glob("*/text")}) == 1
+    with tempfile.TemporaryDirectory() as cache:
+        command = [
+            sys.executable,
+            "-m",
+            "kaldi_ec",
+            "score",
+            "--lm-weight",
+            "20",
+            data,
+            "exp/tri3/decode_dev",
+        ]
+        environment = {**os.environ, "NUMBA_CACHE_DIR": cache}
+        jobs = [subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) for _ in range(count)]
+        printed = {job.communicate()[0] for job in jobs}
+        return [job.returncode for job in jobs].count(0), len(printed) == 1
 
 
 def main():
@@ -105,7 +114,7 @@ def main():
         Path("ec/scale/10_1/text").read_bytes() == Path("ec/scale/10_2/text").read_bytes(),
     )
     if arguments.cold_jobs:
-        print("On a cold cache (succeeded, agree):", cold_jobs(model, arguments.cold_jobs))
+        print("On a cold cache (succeeded, agree):", cold_jobs(arguments.cold_jobs))
 
 
 if __name__ == "__main__":

@@ -14,7 +14,8 @@ test_speakers=12
 usage="Usage: $0 [--corpus <dir>] [--nj <n>] [--stage <n>] [--pool-speakers <n>] [--test-speakers <n>]
  e.g.: KALDI_ROOT=~/kaldi $0 --corpus ~/speechocean762
 The corpus is downloaded if it is not there. A relative path starts at this recipe's directory.
-Stages: 0 data, 1 features, 2 monophones, 3 triphones, 4 LDA, 5 SAT, 10 + n: stage n of local/run_ec.sh."
+Stages: 0 data, 1 features, 2 monophones, 3 triphones, 4 LDA, 5 SAT, 6 the stock decode,
+10 + n: stage n of local/run_ec.sh."
 # shellcheck source=utils_ec/options.sh
 . utils_ec/options.sh
 # shellcheck source=egs/speechocean762/s5/cmd.sh
@@ -55,11 +56,18 @@ fi
 if [ "$stage" -le 5 ]; then
   steps/train_sat.sh "${brief[@]}" 1200 8000 data/train data/lang exp/tri2 exp/tri3
 fi
+if [ "$stage" -le 6 ]; then
+  steps_ec/decode_words.sh --use-kaldi true --nj "$nj" --cmd "$decode_cmd" --fmllr true --graph exp/tri3/graph \
+    data/lang exp/tri3 data/test exp/tri3/decode_test
+  steps/score_kaldi.sh --cmd "$decode_cmd" --max-lmwt 20 --word-ins-penalty 0.0 --stats false \
+    data/test data/lang exp/tri3/decode_test
+fi
 
 local/run_ec.sh --config conf/run_ec.yaml --stage $((stage > 10 ? stage - 10 : 0)) --nj "$nj" --cmd "$decode_cmd" \
   exp/tri3 data/lang data/adapt data/test exp/ec
 {
   echo "$(wc -l <data/test/spk2utt) children, 10 adaptation and 10 test sentences each; $(wc -l <data/pool/spk2utt) more as the pool."
   echo "The bigram has seen all prompts, the test prompts too."
+  echo "Stock Kaldi: $(cat exp/tri3/decode_test/scoring_kaldi/best_wer)"
   cat exp/ec/RESULTS
 } >exp/RESULTS

@@ -7,7 +7,7 @@ counted is what it clearly prefers.
 
 import copy
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -48,7 +48,6 @@ class Realigner:
             transform_dir = next((path for path in decodes if (path / "trans.1").exists()), None)
         self._am.require_transforms(transform_dir)
         self._features = Features(inputs.data, self._am, transform_dir)
-        self._features[inputs.data.utterances[0]]  # fails now, if the features have moved
         self._scorer = Scorer(self._am.model.mixtures)
         self._frame, paths = take_apart(inputs.lang)
         self._variants = Variants(inputs.lang, paths, self._inventory)
@@ -91,16 +90,20 @@ class Realigner:
         return aligned
 
 
-def open_realigner(
-    wanted: bool | None, inputs: Inputs, corrector: Corrector, transform_dir: PathLike | None
-) -> Realigner | None:
-    """With ``wanted`` None, inputs that do not allow forced alignment are no error."""
+def realigned(
+    wanted: bool | None,
+    inputs: Inputs,
+    corrector: Corrector,
+    transform_dir: PathLike | None,
+    work: Callable[[Realigner], dict[str, Counts]],
+) -> dict[str, Counts]:
+    """The counts of ``work``, by speaker. With ``wanted`` None, inputs that do not allow it give none."""
     if wanted is False or (wanted is None and inputs.phones.model_path is None):
-        return None
+        return {}
     try:
-        return Realigner(inputs, corrector, transform_dir)
+        return work(Realigner(inputs, corrector, transform_dir))
     except KaldiEcError as error:
         if wanted or transform_dir is not None:
             raise
         log.info("No forced alignment, so make-lang will gain less; decode is not affected. %s", error)
-        return None
+        return {}

@@ -22,7 +22,7 @@ from kaldi_ec.progress import progress
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.tuning.held_out import Fold, HeldOut
 from kaldi_ec.tuning.learning import Learner, group_by_speaker, make_folds
-from kaldi_ec.tuning.realignment import open_realigner
+from kaldi_ec.tuning.realignment import Realigner, realigned
 from kaldi_ec.tuning.selection import choose_policy, most_likely
 
 log = logging.getLogger(__name__)
@@ -73,9 +73,12 @@ def train_prior(
             folds, inputs, corrector, Estimator(inventory).transducer(Speaker(), Settings()), nj
         )
         policy, report = choose_policy(held_out, Settings(), ["context"], None, lm_weight)
-        if realigner := open_realigner(realign, inputs, corrector, transform_dir):
-            aligned = realigner.counts(speakers, edits, Estimator(inventory), Settings(doubt=0.0))
-            pool = {name: own + aligned[name] for name, own in pool.items()}
+
+        def align_pool(realigner: Realigner) -> dict[str, Counts]:
+            return realigner.counts(speakers, edits, Estimator(inventory), Settings(doubt=0.0))
+
+        for name, aligned in realigned(realign, inputs, corrector, transform_dir, align_pool).items():
+            pool[name] += aligned
         log.info("Learned from %d utterances of %d speakers", len(examples), len(speakers))
         _save(ConfusionModel(inventory, pool, {}, policy, policy, report), out)
 
@@ -148,13 +151,18 @@ def train(
             )
             for name in progress(speakers, "learning speakers")
         }
-        if realigner := open_realigner(realign, inputs, corrector, transform_dir):
+
+        def align_speakers(realigner: Realigner) -> dict[str, Counts]:
+            found: dict[str, Counts] = {}
             for name in progress(speakers, "forced alignment"):
-                edits = estimator.rates(learned[name].counts, policy.settings).transducer(inventory)
-                aligned = realigner.counts(
-                    {name: speakers[name]}, edits, start.aligned_estimator, policy.settings
+                own = estimator.rates(learned[name].counts, policy.settings).transducer(inventory)
+                found |= realigner.counts(
+                    {name: speakers[name]}, own, start.aligned_estimator, policy.settings
                 )
-                learned[name] = replace(learned[name], counts=learned[name].counts + aligned[name])
+            return found
+
+        for name, aligned in realigned(realign, inputs, corrector, transform_dir, align_speakers).items():
+            learned[name] = replace(learned[name], counts=learned[name].counts + aligned)
         unseen = start.unseen
         if unseen.first_pass is None and policy.first_pass is not None:
             unseen = replace(unseen, first_pass=Weights(lm_weight=round(policy.first_pass.lm_weight) or 1))
