@@ -20,10 +20,11 @@ def main() -> None:
     options.add_argument("--skip-speakers", action="store_true", help="leave out the speakers' own graphs")
     arguments = options.parse_args()
     enter_pack(arguments, "ocean")
+    stock = f"steps_ec/decode_words.sh --use-kaldi true {DECODING} --graph ec/graph"
     kaldi_ec.make_lang(OCEAN.prior(), LANG, "ec/lang_pool")
     pool = once(
         "exp/tri3/pool_graph",
-        f"steps_ec/decode_words.sh --use-kaldi true {DECODING} --graph ec/graph ec/lang_pool exp/tri3 data/dev",
+        f"{stock} ec/lang_pool exp/tri3 data/dev",
     )
     growth = Path("ec/graph/HCLG.fst").stat().st_size / Path("exp/tri3/graph/HCLG.fst").stat().st_size
     print(f"The pool's graph is {growth:.2f} times the size of the baseline's.\n")

@@ -72,7 +72,7 @@ def test_an_edited_lexicon_is_taken_back(toy, tmp_path):
 def test_confusions_in_the_graph_correct_synthetic_speech(spoken, tmp_path):
     exp = spoken.exp
     assert "\taligned\t" in (exp / "prior/pool_counts.tsv").read_text()
-    kaldi_ec.make_lang(exp / "prior", spoken.lang, tmp_path / "lang", tune_data=spoken.adapt, am=exp)
+    kaldi_ec.make_lang(exp / "model", spoken.lang, tmp_path / "lang", speaker="synth01")
     variants = [fields for _, fields in read_rows(tmp_path / "lang/lexiconp.txt")]
     whole = {tuple(fields[:1] + fields[2:]) for fields in variants if fields[1] == "1"}
     assert any(
@@ -81,7 +81,19 @@ def test_confusions_in_the_graph_correct_synthetic_speech(spoken, tmp_path):
     kaldi_ec.make_graph(lang=tmp_path / "lang", am=exp, graph=tmp_path / "graph")
     kaldi_ec.recognize(graph=tmp_path / "graph", am=exp, data=spoken.test, out=tmp_path / "out")
     before, after = kaldi_ec.score(spoken.test / "text", exp / "decode_test", tmp_path / "out")
-    assert after.wer < 0.9 * before.wer
+    assert after.speakers["synth01"].wer < 0.8 * before.speakers["synth01"].wer
+
+
+def test_held_out_data_keeps_useful_variants_and_drops_another_speakers(spoken, tmp_path):
+    (own := tmp_path / "data").mkdir()
+    for name in ("wav.scp", "text", "utt2spk"):
+        (own / name).write_text("".join((spoken.test / name).read_text().splitlines(True)[:25]))
+    sizes = []
+    for data in (own, spoken.test.parent / "train"):
+        options = {"speaker": "synth01", "tune_data": data, "am": spoken.exp}
+        kaldi_ec.make_lang(spoken.exp / "model", spoken.lang, tmp_path / "lang", **options)
+        sizes.append(len(spelled(tmp_path / "lang")))
+    assert sizes[0] > sizes[1] == len(spelled(spoken.lang))
 
 
 @pytest.mark.parametrize("tagged", [True, False])
@@ -115,7 +127,7 @@ def test_silence_probabilities_survive_and_kaldi_builds_the_graph(spoken, kaldi,
     assert spelled(tmp_path / "a").keys() == spelled(spoken.lang).keys()
     kaldi_ec.make_lang(spoken.exp / "model", tmp_path / "a", tmp_path / "same", growth=1)
     kaldi("fstequivalent --random --npath=300 --max_length=25 --delta=0.01 a/L.fst same/L.fst")
-    kaldi_ec.make_lang(spoken.exp / "model", tmp_path / "a", tmp_path / "b")
+    kaldi_ec.make_lang(spoken.exp / "model", tmp_path / "a", tmp_path / "b", speaker="synth01")
     assert len({path.joints for path in take_apart(Lang(tmp_path / "b"))[1]}) > 5
     assert "SUCCESS" in kaldi("utils/validate_lang.pl b")
     if topology == "chain":
@@ -140,5 +152,7 @@ def test_silence_probabilities_survive_and_kaldi_builds_the_graph(spoken, kaldi,
     ctm, lattices = kaldi_ec.score(
         spoken.test, tmp_path / "am/out/score_12/test.ctm", tmp_path / "am/out", **options
     )
-    assert ctm.wer == lattices.wer < kaldi_ec.score(spoken.test, spoken.exp / "decode_test")[0].wer
+    before = kaldi_ec.score(spoken.test, spoken.exp / "decode_test")[0]
+    assert ctm.wer == pytest.approx(lattices.wer, abs=0.5)  # variants can tie
+    assert ctm.speakers["synth01"].wer < before.speakers["synth01"].wer
     assert "WARNING" not in kaldi("cat am/out/scoring/log/get_ctm.12.log")

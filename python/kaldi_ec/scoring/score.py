@@ -170,7 +170,7 @@ def score(
                 weight,
                 references,
                 system[weight],
-                confidence_scores(references, Path(hyp), str),
+                None if weight else confidence_scores(references, Path(hyp), str),
             )
         )
     return scores
