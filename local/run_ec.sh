@@ -12,6 +12,7 @@ train=
 alignments=
 graph=
 methods=
+tune_graph=true
 speaker_graphs=true
 feature_weights=true
 verifier=true
@@ -133,14 +134,17 @@ done
 if at_stage 6 "decoding again, with the confusions in the graph"; then
   on_top=model
   if [ -n "$pool" ]; then
-    "$steps/make_lang.sh" "${ours[@]}" "$dir/prior" "$lang" "$dir/lang_pool"
+    tuning=()
+    [ "$tune_graph" != true ] || tuning=(--tune-data "$adapt" --am "$model")
+    [ "$tune_graph$fmllr" != truetrue ] || tuning+=(--transform-dir "$(transforms adapt)")
+    "$steps/make_lang.sh" "${ours[@]}" ${tuning[@]+"${tuning[@]}"} "$dir/prior" "$lang" "$dir/lang_pool"
     from=0
     for set in test adapt; do
       "$steps/decode_words.sh" "${decoder[@]}" --stage $from --graph "$dir/graph_pool" --transform-dir "$(transforms $set)" \
         "$dir/lang_pool" "$model" "${!set}" "$dir/pool_graph_$set"
       from=1
     done
-    # This graph has not seen the adaptation data, so weights for its lattices can be learned there.
+    # This graph's variants do not come from the adaptation data, so weights for its lattices can be learned there.
     on_top=model_on_graph
     learn train.sh pool_graph_adapt $on_top --method context --realign false
     correct $on_top pool_graph_test pool_graph_corrected

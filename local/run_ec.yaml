@@ -8,6 +8,7 @@ run_ec:
   alignments:            # its alignments; made if not given
   graph:                 # the model's graph dir; made if not given
   methods: []            # also try: wfst, metamodels, extended_metamodels, nmf (needs a pool), ga, tabu
+  tune_graph: true       # check the pool's graph on the adaptation data: four more graphs and decodes
   speaker_graphs: true   # a graph for each speaker: slow with many speakers or a large grammar
   feature_weights: true
   verifier: true

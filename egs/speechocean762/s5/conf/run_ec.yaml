@@ -1,6 +1,7 @@
 run_ec:
   use_kaldi: false   # the embedded recogniser is several times faster here; run.sh also makes a stock decode
   graph: exp/tri3/graph
+  tune_graph: false
   pool: data/pool
   train: data/train
   alignments: exp/tri3
