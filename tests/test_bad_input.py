@@ -152,6 +152,18 @@ def test_swapped_decodes_are_named(spoken, toy, tmp_path):
         kaldi_ec.decode(*start, exp / "phones_adapt", tmp_path / "out")
 
 
+def test_a_lang_dir_that_does_not_fit_the_acoustic_model_is_named(spoken, tmp_path):
+    exp, fixtures, lang = spoken.exp, spoken.lang.parent, tmp_path / "lang"
+    kaldi_ec.prepare_lang(fixtures / "lexicon.txt", fixtures / "lm.arpa", lang, position_dependent=False)
+    arguments = (exp / "model", spoken.test, lang, exp / "phones_test", tmp_path / "out")
+    with pytest.raises(KaldiEcError, match=r"phones\.txt: .* do not fit .* --model"):
+        kaldi_ec.decode(*arguments)
+    with pytest.raises(KaldiEcError, match="do not fit"):
+        kaldi_ec.decode(*arguments, am=exp, first_pass=exp / "decode_test")
+    kaldi_ec.decode(*arguments, am=exp)
+    assert kaldi_ec.score(spoken.test, tmp_path / "out")[0].wer < 20
+
+
 def test_small_faults_are_counted_and_every_utterance_gets_a_line(toy, cli, tmp_path):
     data = shutil.copytree(toy.test, tmp_path / "data")
     lines = (data / "phones").read_text().splitlines(True)

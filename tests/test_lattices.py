@@ -129,3 +129,13 @@ def test_kaldi_reads_what_we_write(kaldi, tmp_path, binary):
     kaldi("lattice-copy --write-compact=false ark:ours ark:theirs")
     found = Lattices(tmp_path / "theirs")
     assert all(best_by_words(found[key], 10) == best_by_words(x, 10) for key, x in lattices.items())
+
+
+def test_phones_from_alignments_are_those_of_lattice_to_phone_lattice(packs):
+    model = read_transition_model(packs / "ocean/exp/tri3/final.mdl")
+    words, phones = Lattices(packs / "golden/compact.ark"), Lattices(packs / "golden/phone_labels.ark")
+    for key, expected in phones.items():
+        ours = words[key].alignment(best_path(words[key], words[key].costs(20)))
+        assert model.phone[ours[model.is_final[ours]]].tolist() == expected.words(
+            best_path(expected, expected.costs(20))
+        )

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_ec.confusion.inventory import Inventory
-from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.confusion.inventory import Inventory, lang_phones
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.ctm import is_ctm, read_ctm
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice, linear_lattice, make_lattice
@@ -135,6 +135,18 @@ class PhoneSource:
             names = {label: name for name, label in read_symbols(table).items()}
             if not self._model.topology.keys() <= names.keys():
                 raise bad_file(table, f"does not fit the phones of {path}", "Copy the model's own phones.txt")
+            # Nearly the same phones under other ids are more often a wrong lang dir than a second recogniser.
+            theirs, ours = (
+                {base_phone(names[p]) for p in self._model.topology},
+                set(lang_phones(lang).values()),
+            )
+            if model is None and len(theirs & ours) > 0.8 * len(theirs | ours):
+                try:
+                    lang.check_model(self._model, path)
+                except KaldiEcError as error:
+                    raise KaldiEcError(
+                        f"{error} If they differ on purpose, name the model with --model."
+                    ) from None
         else:
             lang.check_model(self._model, path)
             names = lang.phones

@@ -35,12 +35,11 @@ class FirstPass:
     def _check_words(self, lang: Lang, vocabulary: Vocabulary) -> None:
         """Ids from another words.txt would give wrong words silently; their alignments give them away."""
         try:
-            model = read_transition_model(model_file(self.path))
+            path = model_file(self.path)
         except KaldiEcError:
             return  # the combination itself needs no model
-        names = lang_phones(lang)
-        if names.keys() != model.topology.keys():
-            return
+        model, names = read_transition_model(path), lang_phones(lang)
+        lang.check_model(model, path)
         spelled = vocabulary.first_pronunciations
         quiet = {names[phone] for phone in lang.silence}
         errors = []

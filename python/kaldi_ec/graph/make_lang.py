@@ -107,6 +107,8 @@ def _transducer(model: ConfusionModel, name: str | None, path: PathLike) -> Edit
     if policy.settings.method == "context" and any(
         len(c.rows) for c in (aligned, *model.aligned_estimator.pool)
     ):
+        if len(counts.rows) and not len(aligned.rows):
+            log.warning("Only the prior of %s has counts from forced alignment, so only it is used", path)
         estimator, speaker = model.aligned_estimator, Speaker(aligned)
     return estimator.transducer(speaker, policy.settings)
 

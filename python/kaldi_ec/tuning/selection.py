@@ -87,7 +87,7 @@ def choose_policy(
         "words": held_out.words,
         "wer_before": held_out.wer(before),
         "wer_after": held_out.wer(outcome.errors),
-        "p": round(matched_pairs(before.tolist(), outcome.errors.tolist()), 4),
+        "p": float(f"{matched_pairs(before.tolist(), outcome.errors.tolist()):.2g}"),
     }
     if outcome is plain:
         log.info(_NO_GAIN, summary)

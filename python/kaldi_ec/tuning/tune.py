@@ -56,6 +56,8 @@ def tune(
     with output_dir(out_model, "tune", [model, data, lang, phones, first_pass, am]) as out:
         inputs = Inputs(data, lang, phones, first_pass, am)
         start = load_model(model, inputs.vocabulary)
+        if start.adapted.prefer_alone:  # decode will not use the first pass either
+            inputs.first_pass = None
         is_extended = bool(start.speakers) and start.adapted.settings.method == "extended"
         if genes == "metamodels" and not is_extended:
             raise bad_file(model, "holds no extended metamodels", "Train it with --method extended")
