@@ -86,6 +86,15 @@ def nmf_distances(protocol, full, partial):
         yield protocol.pack, size, *(f"{mean:.3f}" for mean in np.mean(rows, axis=0))
 
 
+def untranscribed():
+    """`torgo` without and with adaptation to the test utterances themselves."""
+    for size, model in ((0, TORGO.prior()), (4, "ec/methods/4_0.model0")):
+        outs = [
+            TORGO.decode(model, "data/test", f"ec/self_{flag}", unsupervised=flag) for flag in (False, True)
+        ]
+        yield size, *(score.wer for score in kaldi_ec.score("data/test", *outs))
+
+
 def plot(results, path):
     figure, axes = plt.subplots(1, 3, figsize=(13, 4.2), layout="constrained")
     for axis, (pack, (baseline, cells)) in zip(axes, results.items()):
@@ -114,6 +123,8 @@ def main():
         for adapt, _ in HALVES if protocol is OCEAN else ():
             first_utterances(adapt, 4)
         results[protocol.pack] = measure(protocol)
+        if protocol is TORGO and not arguments.only:
+            print_table(("transcribed utterances", "--unsupervised false", "true"), untranscribed())
         if protocol.pool and not arguments.only:
             sets = ("data/dev", "data/dev_a") if protocol is OCEAN else ("data/adapt100",) * 2
             distances += nmf_distances(protocol, *sets)

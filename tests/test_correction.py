@@ -133,15 +133,14 @@ def test_an_edited_count_changes_the_model(toy, tmp_path):
 def combined(spoken):
     """These speakers do better without their first pass, so the combination has to be asked for."""
     exp = spoken.exp
-    table = shutil.copytree(exp / "model", exp / "combining") / "model.yaml"
-    table.write_text(table.read_text().replace("prefer_alone: true", "prefer_alone: false"))
     kaldi_ec.decode(
-        exp / "combining",
+        exp / "model",
         spoken.test,
         spoken.lang,
         exp / "phones_test",
         exp / "ec",
         first_pass=exp / "decode_test",
+        keep_alignments=True,
     )
     return exp / "ec"
 
@@ -239,7 +238,7 @@ def test_kaldis_scoring_and_launcher_work_on_our_stage(spoken, combined, kaldi, 
     steps = Path(__file__).parents[1] / "steps_ec"
     kaldi(
         f"{steps}/decode.sh --nj 2 --cmd run.pl --first-pass {exp}/decode_test "
-        f"{exp}/combining test {spoken.lang} {exp}/phones_test out"
+        f"--keep-alignments true {exp}/model test {spoken.lang} {exp}/phones_test out"
     )
     assert (tmp_path / "out/text").read_bytes() == (combined / "text").read_bytes()
     kaldi(f"steps/score_kaldi.sh test {spoken.lang} out")

@@ -166,7 +166,9 @@ def test_continuous_speech_with_confusions_and_corrected_lattices(demo, tmp_path
         kaldi_ec.recognize(graph=demo.am / "graph_phone", am=AM, data=data, out=phones)
         if name == "pool":
             kaldi_ec.train_prior(data, LANG, phones, tmp_path / "prior", first_pass=words, am=AM)
-        kaldi_ec.decode(tmp_path / "prior", data, LANG, phones, corrected, first_pass=words, am=AM)
+        kaldi_ec.decode(
+            tmp_path / "prior", data, LANG, phones, corrected, first_pass=words, am=AM, keep_alignments=True
+        )
         decodes[name] = phones, corrected
     shared = {"confusions": tmp_path / "prior", "model": AM}
     tuning = dict(zip(("tune_phones", "tune_decode"), decodes["pool"]), tune_data=demo.home / "pool")

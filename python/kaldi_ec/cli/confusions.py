@@ -98,6 +98,12 @@ def train(**arguments: Any) -> None:
     type=bool,
     help="Adapt to DATA itself. By default: with no first pass, for speakers with few transcripts.",
 )
+@click.option(
+    "--keep-alignments",
+    type=bool,
+    default=False,
+    help="Use the first pass even if the phones alone do better.",
+)
 @am
 @options.nj
 @options.cmd

@@ -29,6 +29,7 @@ from kaldi_ec.search.heard import Heard
 log = logging.getLogger(__name__)
 
 _NO_PHONES = f"utterances {ABSENT}"
+_ALONE = "speakers do better on their phones alone, and get no alignments without --keep-alignments true"
 _NO_FIRST_PASS = "utterances have no first-pass lattice, and are decoded from their phones alone"
 
 
@@ -44,19 +45,22 @@ def decode(
     beam: float = BEAM,
     lattice_beam: float = LATTICE_BEAM,
     unsupervised: bool | None = None,
+    keep_alignments: bool = False,
     nj: int = 1,
     cmd: str | None = None,
 ) -> None:
     """Write ``lat.*.gz``, ``text`` and ``num_jobs``. Transcripts are never read.
 
     ``unsupervised`` adapts to the utterances being decoded. By default it does so for speakers with
-    few or no transcribed utterances, when there is no first pass.
+    few or no transcribed utterances, when there is no first pass. ``keep_alignments`` combines with the
+    first pass even if training found that the phones alone do better.
     """
     check_range("beam", beam, 0.1, np.inf)
     check_range("lattice_beam", lattice_beam, 0, 100)
     paths = {"model": model, "data": data, "lang": lang, "phones": phones, "first_pass": first_pass, "am": am}
     shared: dict[str, Any] = {name: None if path is None else os.fspath(path) for name, path in paths.items()}
     shared |= {"beam": beam, "lattice_beam": lattice_beam, "unsupervised": unsupervised}
+    shared["keep_alignments"] = keep_alignments
     utts = [utt for own in read_data_dir(data).spk2utt.values() for utt in own]
     parts = split(utts, nj)
     with output_dir(out, "decode", paths.values()) as staging:
@@ -98,6 +102,7 @@ class _Decoder:
         beam: float,
         lattice_beam: float,
         unsupervised: bool | None,
+        keep_alignments: bool,
         **paths: Any,
     ) -> None:
         # A speaker split between jobs is adapted to in each, from all of the speaker's utterances.
@@ -109,6 +114,7 @@ class _Decoder:
         inventory = self._model.inventory
         self._corrector = Corrector(self.inputs.lang, self.inputs.vocabulary, inventory, beam, lattice_beam)
         self._labels, self._unsupervised = self.inputs.phones.labels(inventory), unsupervised
+        self._may_drop_first_pass = self.inputs.first_pass is not None and not keep_alignments
         self.lm_weights: set[int] = set()
         self.notes: dict[str, list[str]] = {}
         for symbol in self.inputs.phones.symbols - set(inventory.heard):
@@ -124,9 +130,9 @@ class _Decoder:
                 self._note("speakers are not in the model, and get its prior", name)
             if self.inputs.first_pass is not None and policy.first_pass is None:
                 self._note("speakers keep their first pass: train with --first-pass to combine with it", name)
-            self._alone = policy.prefer_alone and self.inputs.first_pass is not None
+            self._alone = policy.prefer_alone and self._may_drop_first_pass
             if self._alone:
-                self._note("speakers are decoded from their phones alone, which did better in training", name)
+                self._note(_ALONE, name)
             self._weights = {False: policy.alone, True: policy.first_pass or Weights()}
             self._word_costs = {key: self._corrector.word_costs(each) for key, each in self._weights.items()}
             transducers = self._transducers(name, utts)

@@ -14,7 +14,7 @@ from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.word_tree import WordTree
 
 MAX_TOKENS = 1 << 25  # a gigabyte
-_RETRIES = 4  # each widens the beam by half, when no path reached the end of the grammar
+_RETRIES = 5  # each widens the beam by half, when no path reached the end of the grammar
 
 
 @dataclass(frozen=True)
