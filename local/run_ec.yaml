@@ -17,7 +17,7 @@ run_ec:
 train:
   # lm-weight: 15        # the LM weight that you score at, if you know it
 decode:
-  # beam: 12
+  # beam: 9.5
 make-lang:
   # growth: 2.5
 verify:

@@ -91,7 +91,7 @@ def train(**arguments: Any) -> None:
 
 @options.command("decode", "model", "data", "lang", "phones", "out")
 @first_pass
-@click.option("--beam", type=options.POSITIVE, help="Of the search.  [default: 9]")
+@click.option("--beam", type=options.POSITIVE, help="Of the search.  [default: 9.5]")
 @click.option("--lattice-beam", type=click.FloatRange(0, 100), help="Of the lattices.  [default: 6]")
 @click.option(
     "--unsupervised",

@@ -18,10 +18,10 @@ from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.word_tree import WordTree, grammar_tree, lattice_tree
 
-BEAM = 9.0
+BEAM = 9.5
 LATTICE_BEAM = 6.0
 # A first-pass lattice is small, so its search can afford to keep nearly all of it.
-_FIRST_PASS_WIDENING = 4.0
+_FIRST_PASS_WIDER_BEAM, _FIRST_PASS_WIDER_LATTICE = 7.5, 4.0
 
 
 class Corrector:
@@ -61,7 +61,9 @@ class Corrector:
         return costs
 
     def search(self, weights: Weights) -> Search:
-        return Search(weights.scale, weights.word_penalty, self.beam)
+        """The limit on tokens grows with the grammar, and with a beam that the user has widened."""
+        most = np.clip(len(self.tree.nodes) / 50, 1200, 7000) * 2.0 ** np.clip(self.beam - BEAM, 0, 10)
+        return Search(weights.scale, weights.word_penalty, self.beam, int(most))
 
     def alone(self, heard: Heard, edits: EditTransducer, weights: Weights) -> Hypotheses | None:
         """None if no sentence of the grammar can be reached."""
@@ -94,8 +96,8 @@ class Corrector:
             tree = lattice_tree(
                 self.spellings, first_pass, first_pass.costs(weights.lm_weight, weights.word_penalty)
             )
-            search = Search(weights.scale, 0.0, self.beam + 2 * _FIRST_PASS_WIDENING)
-            found = search.lattice(heard, edits, tree, self.lattice_beam + _FIRST_PASS_WIDENING)
+            search = Search(weights.scale, 0.0, self.beam + _FIRST_PASS_WIDER_BEAM)
+            found = search.lattice(heard, edits, tree, self.lattice_beam + _FIRST_PASS_WIDER_LATTICE)
             if len(found):
                 costs = (first_pass.graph, first_pass.acoustic)
                 own = found.with_costs(*(ragged_sums(found.tid_first, cost[found.tids]) for cost in costs))

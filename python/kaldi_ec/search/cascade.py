@@ -23,7 +23,7 @@ class Search:
 
     scale: float = 1.0
     penalty: float = 0.0
-    beam: float = 9.0
+    beam: float = 9.5
     max_active: int = 7000
 
     def best(self, heard: Heard, edits: EditTransducer, tree: WordTree) -> tuple[list[int], float]:

@@ -45,7 +45,7 @@ class Decoded:
         self.lang, self.audio, self.splitter = lang, Audio(data.path), WordSplitter(lang)
         self.lattices = Lattices(decode, data.utt2spk)
         if self.lattices and not any(len(lattice.tids) for lattice in self.lattices.values()):
-            fix = "Give a decode by a recogniser, or by kaldi-ec decode with --first-pass and --keep-alignments true"
+            fix = "Give a recogniser's decode, or ours with --first-pass and --keep-alignments true"
             raise bad_file(decode, "has no alignments, so the phones cannot be found in the audio", fix)
         path = model_file(decode, model)
         self._model, self._subsampling = read_transition_model(path), frame_subsampling(path.parent)
