@@ -1,6 +1,5 @@
 """The search against OpenFst on `ocean`, decoding speed and memory, and the reference GA on `torgo`."""
 
-import os
 import subprocess
 import sys
 import time
@@ -93,14 +92,17 @@ def against_openfst():
 
 def measured(*arguments):
     """Wall seconds, CPU seconds and peak megabytes of a kaldi-ec command, start-up included."""
-    start = time.perf_counter()
-    process = subprocess.Popen(
-        [sys.executable, "-m", "kaldi_ec", *map(str, arguments)], stdout=subprocess.DEVNULL
+    # A child starts with its parent's peak memory, so a small process stands between.
+    program = (
+        "import os, subprocess, sys, time; start = time.perf_counter();"
+        "_, status, used = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0);"
+        "print(status, time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss // 1024)"
     )
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
+    command = [sys.executable, "-c", program, sys.executable, "-m", "kaldi_ec", *map(str, arguments)]
+    status, wall, cpu, megabytes = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.split()
+    if int(status):
         sys.exit(f"failed: kaldi-ec {arguments}")
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss // 1024
+    return float(wall), float(cpu), int(megabytes)
 
 
 def audio_seconds(decode):

@@ -88,6 +88,14 @@ def test_jobs_change_nothing_and_transcripts_are_not_read(toy, tmp_path, model):
     assert np.mean([len(nbest(x, x.costs(12), 5)) for x in one.values()]) > 2
 
 
+def test_many_speakers_are_shared_between_jobs(toy, tmp_path):
+    data = write_data(tmp_path / "data", {f"s{n}": {} for n in range(9)}, 2, 6)
+    for nj in (1, 2):
+        kaldi_ec.decode(toy.prior, data, toy.lang, data / "phones", tmp_path / str(nj), nj=nj)
+    assert (tmp_path / "1/text").read_bytes() == (tmp_path / "2/text").read_bytes()
+    assert [len(Lattices(tmp_path / f"2/lat.{job}.gz")) for job in (1, 2)] == [10, 8]
+
+
 def test_untranscribed_speech_teaches_a_habit(toy, tmp_path):
     data = write_data(tmp_path / "data", {"new": {"IY": "OW", "EY": "IY"}}, 80, 5)
     for flag in (False, True):

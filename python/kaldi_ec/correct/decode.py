@@ -61,8 +61,9 @@ def decode(
     shared: dict[str, Any] = {name: None if path is None else os.fspath(path) for name, path in paths.items()}
     shared |= {"beam": beam, "lattice_beam": lattice_beam, "unsupervised": unsupervised}
     shared["keep_alignments"] = keep_alignments
-    utts = [utt for own in read_data_dir(data).spk2utt.values() for utt in own]
-    parts = split(utts, nj)
+    speakers = list(read_data_dir(data).spk2utt.values())
+    utts = [utt for own in speakers for utt in own]
+    parts = _share_out(speakers, nj) if 0 < 4 * nj <= len(speakers) else split(utts, nj)
     with output_dir(out, "decode", paths.values()) as staging:
         results = run_jobs(_decode, [shared | {"utts": part} for part in parts], staging, cmd)
         notes: dict[str, set[str]] = {}
@@ -81,6 +82,14 @@ def decode(
         write_rows(staging / "num_jobs", [[len(parts)]])
         weights = " or ".join(map(str, sorted({w for result in results for w in result["lm_weights"]})))
         log.info("Decoded %d utterances; text is the lattices' best path at LM weight %s", len(text), weights)
+
+
+def _share_out(speakers: list[list[str]], nj: int) -> list[list[str]]:
+    """Each speaker goes to the job with the least so far. Neighbours in order are often alike in length."""
+    parts: list[list[str]] = [[] for _ in range(nj)]
+    for own in speakers:
+        min(parts, key=len).extend(own)
+    return parts
 
 
 def _decode(job: int, out: Path, utts: list[str], **options: Any) -> dict[str, Any]:
