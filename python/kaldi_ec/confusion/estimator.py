@@ -15,6 +15,7 @@ from kaldi_ec.confusion.settings import Settings
 from kaldi_ec.confusion.wfst import rule_transducer
 from kaldi_ec.search.edit_transducer import EditTransducer
 
+_NMF_COUNT = 3.0  # the completed row weighs as much as this many of the speaker's phones
 _STATE_EVENTS = (Event.CENTRAL, Event.BEFORE, Event.BEFORE_AGAIN, Event.AFTER, Event.AFTER_AGAIN)
 
 
@@ -87,7 +88,10 @@ class Estimator:
         return rule_transducer(self.inventory, matrix, joint, counts.rules, reserve)
 
     def _completed(self, kind: str, counts: np.ndarray, independent: np.ndarray) -> np.ndarray:
-        """NMF's estimate can hold zeros, which would forbid words; a tenth of the pool's fills them."""
+        """NMF's estimate is made of other speakers' patterns, so it yields to a row's own counts.
+
+        It can also hold zeros, which would forbid words; a tenth of the pool's matrix fills them.
+        """
         if kind not in self._completers:
             from kaldi_ec.confusion.nmf import Completer  # it is slow to import, and seldom used
 
@@ -98,7 +102,8 @@ class Estimator:
             self._completers[kind] = Completer(
                 [m.T for m in pool] if kind == "transposed" else pool, independent
             )
-        return smoothing.si_smoothing(self._completers[kind].complete(counts), independent, 0.1)
+        estimate = smoothing.si_smoothing(self._completers[kind].complete(counts), independent, 0.1)
+        return normalised(counts + _NMF_COUNT * estimate)
 
     def _insertions(self, counts: np.ndarray, everywhere: np.ndarray, settings: Settings) -> np.ndarray:
         """What an insertion state of each phone emits. ``everywhere`` is what the speaker inserts at all."""

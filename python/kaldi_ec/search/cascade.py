@@ -63,6 +63,8 @@ class Search:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Tokens and links, valid until this thread's next search. No links if there is no path."""
         beam, retries = float(self.beam), _RETRIES
+        # With states in C, a node holds several tokens.
+        most = max(self.max_active, min(6 * self.max_active, Search.max_active) * bool(len(edits.arcs)))
         graph_tables = (tree.nodes, tree.exit_dst, tree.exit_word, tree.exit_step, tree.final, tree.order)
         while True:
             status, size, num_links = core.search(
@@ -72,7 +74,7 @@ class Search:
                 float(self.scale),
                 float(self.penalty),
                 beam,
-                self.max_active << (_RETRIES - retries),
+                most << (_RETRIES - retries),
                 float(link_beam),
                 _room.tokens,
                 _room.links,
