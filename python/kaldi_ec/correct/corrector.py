@@ -12,13 +12,12 @@ from kaldi_ec.correct.hypotheses import VOTERS, Hypotheses, Voters
 from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice, ragged_sums
-from kaldi_ec.search.cascade import Search
+from kaldi_ec.search.cascade import BEAM, MAX_ACTIVE, Search
 from kaldi_ec.search.determinize import with_alignments
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.word_tree import WordTree, grammar_tree, lattice_tree
 
-BEAM = 9.5
 LATTICE_BEAM = 6.0
 # A first-pass lattice is small, so its search can afford to keep nearly all of it.
 _FIRST_PASS_WIDER_BEAM, _FIRST_PASS_WIDER_LATTICE = 7.5, 4.0
@@ -62,7 +61,7 @@ class Corrector:
 
     def search(self, weights: Weights) -> Search:
         """The limit on tokens grows with the grammar, and with a beam that the user has widened."""
-        most = np.clip(len(self.tree.nodes) / 50, 1200, 7000) * 2.0 ** np.clip(self.beam - BEAM, 0, 10)
+        most = np.clip(len(self.tree.nodes) / 50, 1200, MAX_ACTIVE) * 2.0 ** np.clip(self.beam - BEAM, 0, 10)
         return Search(weights.scale, weights.word_penalty, self.beam, int(most))
 
     def alone(self, heard: Heard, edits: EditTransducer, weights: Weights) -> Hypotheses | None:

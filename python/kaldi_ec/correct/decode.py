@@ -12,7 +12,7 @@ from kaldi_ec.confusion.model import load_model
 from kaldi_ec.confusion.phone_source import ABSENT
 from kaldi_ec.confusion.settings import Weights, check_range
 from kaldi_ec.correct import self_adaptation
-from kaldi_ec.correct.corrector import BEAM, LATTICE_BEAM, Corrector
+from kaldi_ec.correct.corrector import LATTICE_BEAM, Corrector
 from kaldi_ec.correct.hypotheses import Hypotheses, output_lm_weight
 from kaldi_ec.correct.inputs import SAME_IDS, Inputs
 from kaldi_ec.errors import PathLike, bad_file, warn_count
@@ -23,6 +23,7 @@ from kaldi_ec.formats.output import output_dir
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.jobs import run_jobs, split
 from kaldi_ec.progress import progress
+from kaldi_ec.search.cascade import BEAM
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
 

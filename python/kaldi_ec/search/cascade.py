@@ -13,6 +13,7 @@ from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.word_tree import WordTree
 
+BEAM, MAX_ACTIVE = 9.5, 7000
 MAX_TOKENS = 1 << 25  # a gigabyte
 _RETRIES = 5  # each widens the beam by half, when no path reached the end of the grammar
 
@@ -23,8 +24,8 @@ class Search:
 
     scale: float = 1.0
     penalty: float = 0.0
-    beam: float = 9.5
-    max_active: int = 7000
+    beam: float = BEAM
+    max_active: int = MAX_ACTIVE
 
     def best(self, heard: Heard, edits: EditTransducer, tree: WordTree) -> tuple[list[int], float]:
         """The best words and their cost; no words and an infinite cost if there is no path."""
@@ -63,8 +64,9 @@ class Search:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Tokens and links, valid until this thread's next search. No links if there is no path."""
         beam, retries = float(self.beam), _RETRIES
-        # With states in C, a node holds several tokens.
-        most = max(self.max_active, min(6 * self.max_active, Search.max_active) * bool(len(edits.arcs)))
+        most = self.max_active
+        if len(edits.arcs) and most < MAX_ACTIVE:  # with states in C, a node holds several tokens
+            most = min(6 * most, MAX_ACTIVE)
         graph_tables = (tree.nodes, tree.exit_dst, tree.exit_word, tree.exit_step, tree.final, tree.order)
         while True:
             status, size, num_links = core.search(
