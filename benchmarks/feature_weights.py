@@ -10,7 +10,7 @@ from scipy.integrate import trapezoid
 import kaldi_ec
 from common import cpu_seconds, enter_pack, kaldi, parser, print_table
 from kaldi_ec.acoustic.features import Features
-from kaldi_ec.acoustic.likelihoods import Scorer
+from kaldi_ec.acoustic.likelihoods import GaussianScorer
 from kaldi_ec.acoustic.model_dir import ModelDir
 from kaldi_ec.acoustic.overlap import overlaps
 from kaldi_ec.acoustic.units import make_units
@@ -62,7 +62,7 @@ def learned_on_ocean(arguments) -> None:
 
 def scoring_time(am: str, features: np.ndarray) -> float:
     """Microseconds a frame for all pdfs: the least of several runs."""
-    score = partial(Scorer(ModelDir(am).model.mixtures).columns, features)
+    score = partial(GaussianScorer(ModelDir(am).model.mixtures).columns, features)
     return 1e6 * min(cpu_seconds(score) for _ in range(15)) / len(features)
 
 

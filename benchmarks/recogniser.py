@@ -8,7 +8,7 @@ import numpy as np
 import kaldi_ec
 from common import cpu_seconds, enter_pack, kaldi, parser, print_table
 from kaldi_ec.acoustic.features import Features
-from kaldi_ec.acoustic.likelihoods import Scorer
+from kaldi_ec.acoustic.likelihoods import GaussianScorer
 from kaldi_ec.acoustic.model_dir import ModelDir
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.fst import read_fst
@@ -34,7 +34,7 @@ def golden(packs: Path) -> None:
     ours = Features(read_data_dir("data/dev"), am, "exp/tri3/decode_dev")[utt]
     rows = [
         ("features, against their largest", f"{np.abs(ours - features).max() / np.abs(features).max():.0e}"),
-        ("log-likelihoods", f"{np.abs(Scorer(am.model.mixtures)(ours) / likes - 1).max():.0e}"),
+        ("log-likelihoods", f"{np.abs(GaussianScorer(am.model.mixtures)(ours) / likes - 1).max():.0e}"),
     ]
     print_table(["golden", "largest relative error"], rows)
 

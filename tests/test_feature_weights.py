@@ -13,7 +13,7 @@ from demo_fixtures import AM, ANSWERS, DEMO, LANG, answers_data, kaldi_matrices,
 from kaldi_ec import KaldiEcError
 from kaldi_ec.acoustic import paper_weights as paper
 from kaldi_ec.acoustic.align import align
-from kaldi_ec.acoustic.likelihoods import Scorer
+from kaldi_ec.acoustic.likelihoods import GaussianScorer
 from kaldi_ec.acoustic.overlap import overlaps, uncertainty
 from kaldi_ec.acoustic.recognize import recognize
 from kaldi_ec.acoustic.reweight import reweight
@@ -161,7 +161,7 @@ def test_the_rewrite_is_exact_and_removed_features_are_not_scored(remove, backgr
     weights = UNITS.of_pdfs(weights * paper.without_weakest(weights, remove))
     mixtures, offset = reweight(MODEL.mixtures, weights, background)
     assert (offset > 0) == (remove == 30)
-    scorer = Scorer(mixtures)
+    scorer = GaussianScorer(mixtures)
     np.testing.assert_allclose(scorer(FRAMES) + offset, weighted_formula(weights, background), rtol=1e-3)
     assert scorer.multiplications <= len(mixtures.weights) * (79 if remove < 30 else 50)
 
@@ -169,7 +169,7 @@ def test_the_rewrite_is_exact_and_removed_features_are_not_scored(remove, backgr
 def test_a_feature_that_all_phones_lack_costs_nothing():
     weights = np.ones((MODEL.mixtures.num_pdfs, 39))
     weights[:, [3, 20]] = 0
-    scorer = Scorer(reweight(MODEL.mixtures, weights)[0])
+    scorer = GaussianScorer(reweight(MODEL.mixtures, weights)[0])
     assert scorer.multiplications == len(MODEL.mixtures.weights) * (2 * 37 + 1)
     np.testing.assert_allclose(scorer(FRAMES), weighted_formula(weights, True), rtol=1e-4)
 

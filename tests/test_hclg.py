@@ -12,7 +12,7 @@ from kaldi_ec.formats.fst import Fst, from_kaldifst, read_fst, to_kaldifst, writ
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.graph.make_graph import make_graph
-from kaldi_ec.graph.optimize import GraphError, determinize, push, remove_local_epsilons
+from kaldi_ec.graph.optimize import GraphError, determinize_fst, push, remove_local_epsilons
 from kaldi_ec.graph.phone_bigram import phone_bigram
 
 
@@ -105,7 +105,7 @@ def test_pushing_evens_out_the_mass():
 def test_a_runaway_determinization_stops(second_loop):
     arcs = [(0, 1, 1, 1, 0), (0, 2, 1, 1, 1), (1, 1, 2, 2, 1), second_loop, (1, 3, 3, 3, 0), (2, 3, 4, 4, 0)]
     with pytest.raises(GraphError, match=r"limit of 2004 states, \d+ MB or \d+ s"):
-        determinize(Fst.from_arcs(arcs, {3: 0}), max_growth=1)
+        determinize_fst(Fst.from_arcs(arcs, {3: 0}), max_growth=1)
 
 
 def test_bad_inputs_are_named(tmp_path):

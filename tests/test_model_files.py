@@ -9,7 +9,7 @@ import pytest
 
 from demo_fixtures import AM, ANSWERS, kaldi_matrices
 from kaldi_ec import KaldiEcError
-from kaldi_ec.acoustic.likelihoods import Scorer
+from kaldi_ec.acoustic.likelihoods import GaussianScorer
 from kaldi_ec.formats.gmm import GmmModel, Mixtures, read_gmm_model, write_gmm_model
 from kaldi_ec.formats.matrices import MatrixTable, read_archive, write_archive
 from kaldi_ec.formats.objects import ObjectWriter
@@ -136,7 +136,7 @@ def damaged(data, rng):
 
 def use_model(path):
     model = read_gmm_model(path)
-    Scorer(model.mixtures)(np.ones((3, model.mixtures.dim), np.float32))[:, model.transitions.pdf]
+    GaussianScorer(model.mixtures)(np.ones((3, model.mixtures.dim), np.float32))[:, model.transitions.pdf]
 
 
 def use_transitions(path):

@@ -24,7 +24,7 @@ from kaldi_ec.acoustic.adaptation import split_speakers
 from kaldi_ec.acoustic.align import align
 from kaldi_ec.acoustic.features import Features
 from kaldi_ec.acoustic.fmllr import FmllrStats, Occupancy
-from kaldi_ec.acoustic.likelihoods import Scorer
+from kaldi_ec.acoustic.likelihoods import GaussianScorer
 from kaldi_ec.acoustic.model_dir import ModelDir
 from kaldi_ec.acoustic.recognize import recognize
 from kaldi_ec.formats.alignments import read_alignments
@@ -70,7 +70,7 @@ def test_features_and_likelihoods_from_audio_are_kaldis(run):
     for utt, expected in theirs.items():
         np.testing.assert_allclose(features[utt], expected, atol=2e-3)
     ((utt, expected),) = kaldi_matrices(ANSWERS / "loglikes.ark").items()
-    np.testing.assert_allclose(Scorer(ModelDir(AM).model.mixtures)(theirs[utt]), expected, rtol=1e-5)
+    np.testing.assert_allclose(GaussianScorer(ModelDir(AM).model.mixtures)(theirs[utt]), expected, rtol=1e-5)
 
 
 def test_lda_fmllr_features_and_likelihoods_match_golden(packs, monkeypatch):
@@ -80,7 +80,7 @@ def test_lda_fmllr_features_and_likelihoods_match_golden(packs, monkeypatch):
     features = Features(read_data_dir("data/dev"), am, "exp/tri3/decode_dev")[utt]
     np.testing.assert_allclose(features, expected, atol=1e-4)
     likes = kaldi_matrices(packs / "golden" / "loglikes.ark")[utt]
-    np.testing.assert_allclose(Scorer(am.model.mixtures)(features), likes, rtol=1e-4)
+    np.testing.assert_allclose(GaussianScorer(am.model.mixtures)(features), likes, rtol=1e-4)
 
 
 def test_feature_options_and_segments_match_kaldis(kaldi, run):

@@ -6,7 +6,7 @@ import pytest
 from kaldi_ec import KaldiEcError
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.search.cascade import Search
-from kaldi_ec.search.edit_alignment import DELETE, INSERT, SUBSTITUTE, Reference, align
+from kaldi_ec.search.edit_alignment import DELETE, INSERT, SUBSTITUTE, Reference, align_edits
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.paths import best_path, nbest
@@ -43,7 +43,9 @@ def test_alignment_finds_openfsts_cost_and_no_alternative_is_too_cheap(seed):
     for path in paths:
         words = lattice.words(path)
         expected = openfst_best_cost(openfst_cascade(heard, edits, lexicon, sentence(words)))
-        assert align(heard, edits, Reference(words, spellings)).cost == pytest.approx(expected, abs=1e-3)
+        assert align_edits(heard, edits, Reference(words, spellings)).cost == pytest.approx(
+            expected, abs=1e-3
+        )
         grammar_cost = grammar.arcs["weight"][lattice.alignment(path)].sum()
         assert lattice.costs(1)[path].sum() >= expected + grammar_cost - 1e-3
 
@@ -68,7 +70,9 @@ def test_posteriors_are_those_of_every_alignment_listed():
             total += np.exp(-cost)
             for step in steps:
                 mass[step] = mass.get(step, 0.0) + np.exp(-cost)
-    found = align(Heard.string(symbols), edits, Reference([1], Spellings([(1, intended, 0.0)], 2)), True)
+    found = align_edits(
+        Heard.string(symbols), edits, Reference([1], Spellings([(1, intended, 0.0)], 2)), True
+    )
     assert found.cost == pytest.approx(-np.log(total), abs=1e-5)
     for (kind, unit, h), expected in mass.items():
         chosen = (found.kind == kind) & (found.unit == unit) & (found.heard == h)

@@ -7,7 +7,7 @@ import pytest
 
 from demo_fixtures import AM, ANSWERS, DEMO, LANG, answers_data, kaldi_matrices, synthetic_speech
 from kaldi_ec import KaldiEcError
-from kaldi_ec.acoustic.likelihoods import Scorer
+from kaldi_ec.acoustic.likelihoods import GaussianScorer
 from kaldi_ec.formats.alignments import read_alignments
 from kaldi_ec.formats.gmm import read_gmm_model, write_gmm_model
 from kaldi_ec.formats.lang_dir import Lang
@@ -21,7 +21,7 @@ FEATURES = np.concatenate(list(kaldi_matrices(ANSWERS / "feats.ark").values()))
 
 
 def log_likelihood(model, likes=None):
-    likes = Scorer(model.mixtures)(FEATURES) if likes is None else likes
+    likes = GaussianScorer(model.mixtures)(FEATURES) if likes is None else likes
     emitted = likes[np.arange(len(TIDS)), model.transitions.pdf[TIDS]]
     return emitted.sum(dtype=float) + model.transitions.log_probs[TIDS].sum(dtype=float)
 

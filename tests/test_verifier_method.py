@@ -15,7 +15,7 @@ from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.search.paths import nbest
 from kaldi_ec.verify import fitting
 from kaldi_ec.verify.calibration import ASSURANCE, threshold, weigh
-from kaldi_ec.verify.features import DIMENSIONS, FrontEnd, filter_bank, frame_features
+from kaldi_ec.verify.features import DIMENSIONS, PatternFrontEnd, filter_bank, frame_features
 from kaldi_ec.verify.sausage import nbest_lattice, sausage
 from kaldi_ec.verify.segments import WordSplitter, find_nbest
 from kaldi_ec.verify.subspace import PRIOR_PATTERNS, Subspaces, paper_score
@@ -57,7 +57,7 @@ def test_a_segment_of_any_length_is_resampled_to_ten_frames(frames):
     values = np.random.default_rng(0).normal(size=(40, 13)).astype(np.float32)
     times = np.linspace(2, 1 + frames, 10)
     expected = np.array([np.interp(times, np.arange(40), column) for column in values.T[:12]]).T.ravel()
-    front_end, segment = FrontEnd("compressed", 8000, 0, None), np.array([[1, 2, frames]])
+    front_end, segment = PatternFrontEnd("compressed", 8000, 0, None), np.array([[1, 2, frames]])
     assert front_end.patterns(values, segment)[0] == pytest.approx(
         expected / np.linalg.norm(expected), abs=1e-6
     )

@@ -8,7 +8,7 @@ import numpy as np
 from kaldi_ec.acoustic.features import Features, transform
 from kaldi_ec.acoustic.fmllr import FmllrStats, occupancy
 from kaldi_ec.acoustic.model_dir import ModelDir
-from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
+from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.data_dir import DataDir, by_speaker
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.formats.matrices import write_archive
@@ -17,13 +17,6 @@ from kaldi_ec.progress import progress
 
 # Searches an utterance's features: with the model for unadapted features if the flag is set.
 Search = Callable[[str, np.ndarray, bool], Lattice]
-
-
-def check_choice(am: ModelDir, transform_dir: PathLike | None, fmllr: bool) -> None:
-    if fmllr and transform_dir is not None:
-        raise KaldiEcError("--fmllr estimates transforms and --transform-dir reads them. Give only one.")
-    if not fmllr:
-        am.require_transforms(transform_dir, ", or --fmllr to estimate them")
 
 
 def split_speakers(data: DataDir, nj: int) -> list[list[str]]:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ec.acoustic.adaptation import adapt, check_choice, split_speakers, write_transforms
+from kaldi_ec.acoustic.adaptation import adapt, split_speakers, write_transforms
 from kaldi_ec.acoustic.decoder import too_long
 from kaldi_ec.acoustic.features import Features
-from kaldi_ec.acoustic.likelihoods import Scorer
+from kaldi_ec.acoustic.likelihoods import GaussianScorer
 from kaldi_ec.acoustic.model_dir import ModelDir
 from kaldi_ec.errors import PathLike, bad_file, warn_count
 from kaldi_ec.formats.alignments import AlignmentWriter
@@ -65,7 +65,7 @@ class Aligner:
             raise bad_file(self._lang.path / "L.fst", "has a cycle of epsilons", "Make the lang dir again")
         return graph
 
-    def __call__(self, utt: str, features: np.ndarray, scorer: Scorer) -> Lattice:
+    def __call__(self, utt: str, features: np.ndarray, scorer: GaussianScorer) -> Lattice:
         """The best path alone; an empty lattice if there is none."""
         if not len(features) or (graph := self.graph(utt)) is None:
             return empty_lattice()
@@ -108,7 +108,7 @@ def align(
     ``fmllr`` estimates each speaker's transform from the transcripts.
     """
     model_dir, data_dir = ModelDir(am, None, mfcc_config), read_data_dir(data)
-    check_choice(model_dir, transform_dir, fmllr)
+    model_dir.check_fmllr_options(transform_dir, fmllr)
     parts = split_speakers(data_dir, nj)
     paths = {"data": data, "lang": lang, "am": am, "transform_dir": transform_dir, "mfcc_config": mfcc_config}
     shared = {name: path and os.fspath(path) for name, path in paths.items()} | {"fmllr": fmllr}
@@ -134,9 +134,9 @@ def _align(
         Lang(given["lang"]),
     )
     aligner, features = Aligner(data, lang, am), Features(data, am, given["transform_dir"])
-    scorer = Scorer(am.model.mixtures)
+    scorer = GaussianScorer(am.model.mixtures)
     if fmllr:
-        unadapted = Scorer(am.unadapted_model.mixtures)
+        unadapted = GaussianScorer(am.unadapted_model.mixtures)
 
         def search(utt: str, frames: np.ndarray, is_first: bool) -> Lattice:
             return aligner(utt, frames, unadapted if is_first else scorer)

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_ec.acoustic.likelihoods import Scorer
+from kaldi_ec.acoustic.likelihoods import GaussianScorer
 from kaldi_ec.acoustic.model_dir import ModelDir
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.fst import Fst, read_fst
@@ -76,7 +76,7 @@ class Decoder:
     def __init__(self, graph: Fst, model: GmmModel) -> None:
         pdf = model.transitions.pdf
         tids = np.flatnonzero(np.bincount(graph.arcs["ilabel"])[1:]) + 1
-        self._scorer = Scorer(model.mixtures, np.unique(pdf[tids]))
+        self._scorer = GaussianScorer(model.mixtures, np.unique(pdf[tids]))
         self._column = self._scorer.column[pdf]
         self._viterbi = Viterbi(graph, self._column)
 

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, vstack
 
 from kaldi_ec.acoustic.decoder import Decoder
 from kaldi_ec.acoustic.likelihoods import gaussian_shares
-from kaldi_ec.acoustic.trial import BEAMS, Trial
+from kaldi_ec.acoustic.trial import BEAMS, Bench
 from kaldi_ec.acoustic.units import Units
 from kaldi_ec.formats.gmm import LOG_2PI, GmmModel, Mixtures
 from kaldi_ec.formats.lattice import Lattice
@@ -37,12 +37,12 @@ class Contests:
     errors: np.ndarray
 
 
-def _rivals(trial: Trial, decoder: Decoder, index: int) -> tuple[Lattice, list[np.ndarray]]:
+def _rivals(bench: Bench, decoder: Decoder, index: int) -> tuple[Lattice, list[np.ndarray]]:
     """Beams widen where few sentences compete, as with a small grammar."""
-    beams = BEAMS._replace(acwt=1 / trial.lm_weight)
+    beams = BEAMS._replace(acwt=1 / bench.lm_weight)
     while True:
-        lattice = decoder.decode(trial.utterances[index], trial.features[index], beams)[0]
-        paths = nbest(lattice, lattice.costs(trial.lm_weight), RIVALS)
+        lattice = decoder.decode(bench.utterances[index], bench.features[index], beams)[0]
+        paths = nbest(lattice, lattice.costs(bench.lm_weight), RIVALS)
         if len(paths) >= RIVALS // 4 or beams.lattice_beam >= 32:
             return lattice, paths
         beams = beams._replace(beam=2 * beams.lattice_beam + 6, lattice_beam=2 * beams.lattice_beam)
@@ -62,23 +62,23 @@ def _unit_scores(
     return np.array([units.owners[pdf[row]].T @ of_pair[row] for row in which.reshape(pdfs.shape)])
 
 
-def gather_contests(trial: Trial, units: Units, start: GmmModel) -> Contests | None:
+def gather_contests(bench: Bench, units: Units, start: GmmModel) -> Contests | None:
     """From recognising with the model ``start``. None if no transcript has a rival."""
-    decoder, weight = Decoder(trial.graph, start), trial.lm_weight
+    decoder, weight = Decoder(bench.graph, start), bench.lm_weight
     exact = BEAMS._replace(beam=200, lattice_beam=1e-3, acwt=1 / weight)
     utterance, lead, slope, errors = [], [], [], []
-    for index in progress(range(len(trial)), "collecting rival sentences"):
-        if (graph := trial.reference_graph(index)) is None:
+    for index in progress(range(len(bench)), "collecting rival sentences"):
+        if (graph := bench.reference_graph(index)) is None:
             continue
-        features, reference = trial.features[index], trial.references[index]
-        truth, complete = decoder.search(trial.utterances[index], features, exact, graph)
-        lattice, paths = _rivals(trial, decoder, index)
+        features, reference = bench.features[index], bench.references[index]
+        truth, complete = decoder.search(bench.utterances[index], features, exact, graph)
+        lattice, paths = _rivals(bench, decoder, index)
         paths = [path for path in paths if lattice.words(path) != reference]
         if not complete or not paths:
             continue
         right = best_path(truth, truth.costs(weight))
         pdfs = start.transitions.pdf[[truth.alignment(right), *map(lattice.alignment, paths)]]
-        scores = _unit_scores(trial.model.mixtures, start.mixtures, units, features, pdfs).reshape(
+        scores = _unit_scores(bench.model.mixtures, start.mixtures, units, features, pdfs).reshape(
             len(pdfs), -1
         )
         slope.append(csr_array(((scores[1:] - scores[0]) / weight).astype(np.float32)))

@@ -110,7 +110,7 @@ def _groups(removed: np.ndarray, sizes: np.ndarray) -> list[tuple[np.ndarray, np
     return groups
 
 
-class Scorer:
+class GaussianScorer:
     """Scores all pdfs, or those in ``pdfs``, on every frame. Removed features are not multiplied."""
 
     def __init__(self, mixtures: Mixtures, pdfs: np.ndarray | None = None) -> None:

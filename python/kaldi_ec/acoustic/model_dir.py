@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.gmm import GmmModel, read_gmm_model, write_gmm_model
 from kaldi_ec.formats.text import parse_number, read_bytes, read_text, require_dir, require_file
 
@@ -82,6 +82,12 @@ class ModelDir:
             raise bad_file(
                 self.file, "is speaker-adapted (it has a final.alimdl) and needs fMLLR transforms", fix
             )
+
+    def check_fmllr_options(self, transform_dir: PathLike | None, fmllr: bool) -> None:
+        if fmllr and transform_dir is not None:
+            raise KaldiEcError("--fmllr estimates transforms and --transform-dir reads them. Give only one.")
+        if not fmllr:
+            self.require_transforms(transform_dir, ", or --fmllr to estimate them")
 
     @property
     def mfcc_config(self) -> Path | None:

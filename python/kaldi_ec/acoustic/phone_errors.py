@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 
 from kaldi_ec.acoustic.model_dir import ModelDir
-from kaldi_ec.acoustic.trial import Trial
+from kaldi_ec.acoustic.trial import Bench
 from kaldi_ec.confusion.inventory import Inventory, lang_phones
 from kaldi_ec.confusion.phone_source import PhoneSource
 from kaldi_ec.errors import PathLike, bad_file, warn_count
@@ -32,7 +32,7 @@ def phone_pairs(
     """Each transcript in its likeliest pronunciations, with ``phones`` or those of the recognised words."""
     names = lang_phones(lang)
     if phones is None:
-        strings = Trial(data, lang, am, transform_dir).phone_strings()
+        strings = Bench(data, lang, am, transform_dir).phone_strings()
         heard = {utt: [names[p] for p in each if p != lang.optional_silence] for utt, each in strings.items()}
     else:
         heard = _read_phones(phones, data, lang)

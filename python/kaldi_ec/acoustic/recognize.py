@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ec.acoustic.adaptation import adapt, check_choice, split_speakers, write_transforms
+from kaldi_ec.acoustic.adaptation import adapt, split_speakers, write_transforms
 from kaldi_ec.acoustic.decoder import Decoder, read_graph
 from kaldi_ec.acoustic.features import Features
 from kaldi_ec.acoustic.model_dir import ModelDir
@@ -53,7 +53,7 @@ def recognize(
     if not all(0 < value < 2**31 for value in beams):
         raise KaldiEcError("--beam, --lattice-beam, --max-active and --acwt must be finite and above 0.")
     model_dir, data_dir = ModelDir(am, model, mfcc_config), read_data_dir(data)
-    check_choice(model_dir, transform_dir, fmllr)
+    model_dir.check_fmllr_options(transform_dir, fmllr)
     parts = split_speakers(data_dir, nj) if fmllr else split(data_dir.utterances, nj)
     paths = {"graph": graph, "am": am, "data": data, "transform_dir": transform_dir}
     paths |= {"model": model, "mfcc_config": mfcc_config}

@@ -38,7 +38,7 @@ def is_better(before: np.ndarray, after: np.ndarray) -> bool:
     return bool(after.sum() < before.sum() and matched_pairs(before.tolist(), after.tolist()) < MAX_P)
 
 
-class Trial:
+class Bench:
     """Utterances are known by their index. A speaker-adapted model without transforms gets its own."""
 
     def __init__(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ec.acoustic.learned_weights import gather_contests, learn
-from kaldi_ec.acoustic.trial import Trial, is_better
+from kaldi_ec.acoustic.trial import Bench, is_better
 from kaldi_ec.acoustic.units import Units
 from kaldi_ec.formats.gmm import GmmModel
 
@@ -30,21 +30,21 @@ class Point(NamedTuple):
         return f"{learned if self.strength < np.inf else ''}{self.start} weights"
 
 
-class Choice(NamedTuple):
+class WeightChoice(NamedTuple):
     weights: np.ndarray
     curve: list[Point]
     chosen: Point
 
 
 def choose_weights(
-    trial: Trial, units: Units, starts: dict[str, np.ndarray], weighted: Callable[[np.ndarray], GmmModel]
-) -> Choice:
+    bench: Bench, units: Units, starts: dict[str, np.ndarray], weighted: Callable[[np.ndarray], GmmModel]
+) -> WeightChoice:
     """The first of ``starts`` stays unless another, or learning from the best of them, is clearly better."""
     curve: list[Point] = []
     errors: dict[Point, np.ndarray] = {}
 
     def record(start: str, strength: float, made: np.ndarray) -> Point:
-        curve.append(point := Point(start, strength, trial.wer(made)))
+        curve.append(point := Point(start, strength, bench.wer(made)))
         errors[point] = made
         log.info("held-out WER %.2f with %s", point.wer, point)
         return point
@@ -54,20 +54,20 @@ def choose_weights(
         return best if is_better(errors[incumbent], errors[best]) else incumbent
 
     for name, weights in starts.items():
-        record(name, np.inf, trial.baseline if name == UNIT else trial.errors(weighted(weights)))
+        record(name, np.inf, bench.baseline if name == UNIT else bench.errors(weighted(weights)))
     fixed = best_of(curve[0])
     start = starts[fixed.start]
-    if (contests := gather_contests(trial, units, weighted(start))) is None:
+    if (contests := gather_contests(bench, units, weighted(start))) is None:
         log.warning("no transcript has a rival sentence in the grammar, so there is nothing to learn from")
-        return Choice(start, curve, fixed)
+        return WeightChoice(start, curve, fixed)
     for strength in STRENGTHS:
-        made = np.zeros(len(trial), np.int64)
-        for held in trial.folds(FOLDS):
-            made[held] = trial.errors(weighted(learn(contests, start, ~held, strength)), held)
+        made = np.zeros(len(bench), np.int64)
+        for held in bench.folds(FOLDS):
+            made[held] = bench.errors(weighted(learn(contests, start, ~held, strength)), held)
         point = record(fixed.start, strength, made)
         # Once freedom clearly does harm, more of it will not help.
         if is_better(errors[point], errors[min(curve, key=lambda point: point.wer)]):
             break
     if (chosen := best_of(fixed)) == fixed:
-        return Choice(start, curve, fixed)
-    return Choice(learn(contests, start, np.ones(len(trial), bool), chosen.strength), curve, chosen)
+        return WeightChoice(start, curve, fixed)
+    return WeightChoice(learn(contests, start, np.ones(len(bench), bool), chosen.strength), curve, chosen)

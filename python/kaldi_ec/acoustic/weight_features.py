@@ -13,9 +13,9 @@ from kaldi_ec.acoustic.model_dir import UNWEIGHTED, ModelDir
 from kaldi_ec.acoustic.overlap import uncertainty
 from kaldi_ec.acoustic.phone_errors import phone_pairs
 from kaldi_ec.acoustic.reweight import reweight
-from kaldi_ec.acoustic.trial import Trial
+from kaldi_ec.acoustic.trial import Bench
 from kaldi_ec.acoustic.units import Units, make_units
-from kaldi_ec.acoustic.weight_choice import UNIT, Choice, choose_weights
+from kaldi_ec.acoustic.weight_choice import UNIT, WeightChoice, choose_weights
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.gmm import GmmModel
@@ -85,9 +85,9 @@ def weight_features(
         else:
             # Algorithm 2 with nothing to remove leaves unit weights.
             starts = {"algorithm 2" if remove else UNIT: paper.greedy_removal(overlap, units, remove)}
-            trial = Trial(speech, language, source, transform_dir)
-            choice = choose_weights(trial, units, starts | {"algorithm 1": by_formula()}, weighted)
-            weights, findings = choice.weights, _report(out, choice, trial)
+            bench = Bench(speech, language, source, transform_dir)
+            choice = choose_weights(bench, units, starts | {"algorithm 1": by_formula()}, weighted)
+            weights, findings = choice.weights, _report(out, choice, bench)
         source.write_changed(out, weighted(weights), weighted(weights, source.unadapted_model))
         if not (out / UNWEIGHTED).exists():
             shutil.copyfile(source.file, out / UNWEIGHTED)
@@ -143,17 +143,17 @@ def _of_speaker(data: DataDir, speaker: str | None) -> DataDir:
     return DataDir(data.path, dict.fromkeys(own, nfc(speaker)))
 
 
-def _report(out: Path, choice: Choice, trial: Trial) -> dict[str, Any]:
+def _report(out: Path, choice: WeightChoice, bench: Bench) -> dict[str, Any]:
     rows = [(*point, int(point == choice.chosen)) for point in choice.curve]
     write_rows(out / "feature_weights_curve.tsv", [("start", "strength", "wer", "chosen"), *rows], "\t")
-    before, after = trial.wer(trial.baseline), choice.chosen.wer
+    before, after = bench.wer(bench.baseline), choice.chosen.wer
     verdict = f"held-out WER {after:.2f}, from {before:.2f}"
     if choice.chosen[:2] == (UNIT, np.inf):
         verdict = f"nothing clearly beats their WER of {before:.2f}, so the model is unchanged"
-    log.info("chose %s on %d utterances: %s", choice.chosen, len(trial), verdict)
+    log.info("chose %s on %d utterances: %s", choice.chosen, len(bench), verdict)
     return {
         "chosen": str(choice.chosen),
-        "lm_weight": trial.lm_weight,
+        "lm_weight": bench.lm_weight,
         "wer_before": before,
         "wer_after": after,
     }

@@ -180,7 +180,7 @@ def distance(a: Sound, b: Sound) -> float:
     return 0.2 + manner + place + 0.7 * (a.voiced != b.voiced)
 
 
-def distances(rows: Sequence[Sound], columns: Sequence[Sound]) -> np.ndarray:
+def sound_distances(rows: Sequence[Sound], columns: Sequence[Sound]) -> np.ndarray:
     return np.array([[distance(a, b) for b in columns] for a in rows]).reshape(len(rows), len(columns))
 
 

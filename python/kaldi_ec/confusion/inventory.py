@@ -32,7 +32,7 @@ def full_alphabet(phones: Sequence[str], heard: set[str]) -> set[str]:
         return heard.union(phones)
     symbols = sorted(heard)
     sounds = articulation.describe(phones)
-    apart = articulation.distances(sounds, articulation.describe(symbols)).min(axis=1)
+    apart = articulation.sound_distances(sounds, articulation.describe(symbols)).min(axis=1)
     missing = [(p, sound) for p, sound, gap in zip(phones, sounds, apart) if gap and sound.manner != "other"]
     return heard.union(p if articulation.is_arpabet(symbols) else sound.spelling for p, sound in missing)
 
@@ -70,7 +70,7 @@ class Inventory:
     @cached_property
     def distance(self) -> np.ndarray:
         """Between each phone and each heard symbol."""
-        table = articulation.distances(self.phone_sounds, self.heard_sounds)
+        table = articulation.sound_distances(self.phone_sounds, self.heard_sounds)
         for phone, index in self.phone_ids.items():
             if phone in self.heard_ids and self.phone_sounds[index].manner == "other":
                 table[index, self.heard_ids[phone]] = 0.0
@@ -85,7 +85,7 @@ class Inventory:
     def stand_in(self, symbol: str) -> int:
         """The heard symbol to use for one never seen in training."""
         sound = articulation.describe([*self.heard, symbol])[-1]
-        apart = articulation.distances([sound], self.heard_sounds)[0]
+        apart = articulation.sound_distances([sound], self.heard_sounds)[0]
         return int(apart.argmin()) if apart.min() < _NEAR_ENOUGH else self.heard_ids[UNKNOWN]
 
 

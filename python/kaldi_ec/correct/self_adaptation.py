@@ -11,7 +11,7 @@ from kaldi_ec.confusion.estimator import Estimator, Speaker
 from kaldi_ec.confusion.settings import Settings
 from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.hypotheses import Hypotheses
-from kaldi_ec.search.edit_alignment import Reference, align, fits
+from kaldi_ec.search.edit_alignment import Reference, align_edits, fits
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
 
@@ -50,7 +50,9 @@ def adapted_transducers(
         for (begin, end), share in zip(pairwise(first), shares / shares.sum()):
             spoken = [word for word in words[begin:end].tolist() if word in corrector.vocabulary.words]
             if fits(best, reference := Reference(spoken, corrector.spellings)):
-                counts = count_edits(align(best, edits, reference, posteriors=True), estimator.inventory)
+                counts = count_edits(
+                    align_edits(best, edits, reference, posteriors=True), estimator.inventory
+                )
                 folds[index % FOLDS].append(counts.scaled(_TRUST * share))
     for fold in range(FOLDS):
         others = [counts for index, part in enumerate(folds) if index != fold for counts in part]

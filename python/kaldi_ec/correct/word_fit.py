@@ -11,7 +11,7 @@ from kaldi_ec.confusion.phone_source import PhoneSource
 from kaldi_ec.errors import PathLike
 from kaldi_ec.formats.data_dir import DataDir
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.search.edit_alignment import Reference, align, fits
+from kaldi_ec.search.edit_alignment import Reference, align_edits, fits
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
 
@@ -45,7 +45,7 @@ class WordFit:
         reference = Reference([word_ids[index] for index in known.tolist()], self._spellings)
         if heard is not None and len(known) and fits(heard, reference):
             edits, background = self._speaker(self._utt2spk[utt])
-            found = align(Heard.string(heard.best), edits, reference)
+            found = align_edits(Heard.string(heard.best), edits, reference)
             gain = np.where(found.heard >= 0, background[found.heard], 0.0) - found.edit_cost
             scores[known] = np.bincount(np.maximum(found.position, 0), gain, len(known))
         return scores

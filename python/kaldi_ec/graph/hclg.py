@@ -8,7 +8,14 @@ import numpy as np
 
 from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
 from kaldi_ec.graph.hmm import Hmms, add_self_loops
-from kaldi_ec.graph.optimize import MAX_GROWTH, GraphError, determinize, minimize, push, remove_local_epsilons
+from kaldi_ec.graph.optimize import (
+    MAX_GROWTH,
+    GraphError,
+    determinize_fst,
+    minimize,
+    push,
+    remove_local_epsilons,
+)
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +30,7 @@ def compile_lg(lexicon: Fst, grammar: Fst, max_growth: float = MAX_GROWTH) -> Fs
     lg = kaldifst.compose(to_kaldifst(lexicon.sorted_by("olabel")), to_kaldifst(grammar.sorted_by("ilabel")))
     if not lg.num_states:
         raise GraphError("the lexicon can say no sentence of the grammar")
-    return _logged("LG", push(minimize(determinize(_logged("L o G", from_kaldifst(lg)), max_growth))))
+    return _logged("LG", push(minimize(determinize_fst(_logged("L o G", from_kaldifst(lg)), max_growth))))
 
 
 def compile_hclg(
@@ -35,7 +42,7 @@ def compile_hclg(
 ) -> Fst:
     """``lg`` is deterministic, and reads phones and the symbols ``disambig``. Raises GraphError."""
     clg, windows = hmms.in_context(to_kaldifst(lg), disambig)
-    hclg = determinize(hmms.expand(_logged("CLG", clg), windows), max_growth)
+    hclg = determinize_fst(hmms.expand(_logged("CLG", clg), windows), max_growth)
     hclg.arcs["ilabel"][hclg.arcs["ilabel"] > hmms.transitions.num_ids] = 0
     return _logged(
         "HCLG", add_self_loops(minimize(remove_local_epsilons(hclg)), hmms.transitions, self_loop_scale)

@@ -18,7 +18,7 @@ class GraphError(ValueError):
     """The inputs make no graph. The caller knows which files they came from."""
 
 
-def determinize(fst: Fst, max_growth: float = MAX_GROWTH) -> Fst:
+def determinize_fst(fst: Fst, max_growth: float = MAX_GROWTH) -> Fst:
     """In the log semiring, removing epsilons, within limits that grow with the size of ``fst``."""
     states = min(int(max_growth * (fst.num_states + 2000)), 2**31 - 1)
     megabytes = int(256 + max_growth * (25 + len(fst.arcs) / 5000))

@@ -31,13 +31,13 @@ class Prompt(NamedTuple):
     words: Sequence[str]
 
 
-class Choice(NamedTuple):
+class Suggestion(NamedTuple):
     text: str
     teaches: list[tuple[str, int]]  # a phone or context, and how often it has been recorded
 
 
 class Advice(NamedTuple):
-    choices: list[Choice]
+    choices: list[Suggestion]
     covered_before: float  # the share of neighbouring phones in running text that has been recorded
     covered_after: float
 
@@ -116,7 +116,7 @@ class PromptChooser:
             reasons: dict[str, tuple[str, int]] = {}
             for feature in holds.indices[span][np.argsort(-gains[span], kind="stable")]:
                 reasons.setdefault(self._keys[feature][1], (self._name(feature), round(known[feature])))
-            choices.append(Choice(self._prompts[best].text, list(reasons.values())[:_REASONS]))
+            choices.append(Suggestion(self._prompts[best].text, list(reasons.values())[:_REASONS]))
             tries[holds.indices[span]] += holds.data[span]
             is_open[best] = 0.0
         return Advice(choices, self._covered(known), self._covered(tries))

@@ -41,7 +41,7 @@ class Cell(NamedTuple):
     right: bool
 
 
-class Example(NamedTuple):
+class ShownWord(NamedTuple):
     word: str
     phones: tuple[str, ...]
     at: int
@@ -56,7 +56,7 @@ class Confusion(NamedTuple):
     others: float | None  # the share among the pool's other speakers
     change: str
     place: str
-    examples: list[Example]
+    examples: list[ShownWord]
 
 
 @dataclass(frozen=True)
@@ -193,10 +193,10 @@ class SoundTables:
             f"may be inside symbols like {inventory.heard[hiding.argmax()]}" if hiding.max() >= ONCE else ""
         )
 
-    def _examples(self, units: list[Unit], own: dict[Unit, Pronounced]) -> list[Example]:
-        found: dict[str, Example] = {}
+    def _examples(self, units: list[Unit], own: dict[Unit, Pronounced]) -> list[ShownWord]:
+        found: dict[str, ShownWord] = {}
         for unit in units:
             if len(found) < _EXAMPLES and (example := own.get(unit) or self._words.example.get(unit)):
                 word, phones = example
-                found.setdefault(word, Example(word, phones, word_units(phones).index(unit), unit in own))
+                found.setdefault(word, ShownWord(word, phones, word_units(phones).index(unit), unit in own))
         return list(found.values())

@@ -162,7 +162,9 @@ def fits(heard: Heard, reference: Reference) -> bool:
     return heard.lattice.num_states * len(reference.unit) <= MAX_CELLS
 
 
-def align(heard: Heard, edits: EditTransducer, reference: Reference, posteriors: bool = False) -> Alignment:
+def align_edits(
+    heard: Heard, edits: EditTransducer, reference: Reference, posteriors: bool = False
+) -> Alignment:
     """The best alignment, or all of them with their posteriors. With no path, the cost is infinite."""
     lattice = heard.lattice
     tables = (lattice.first, lattice.dst, lattice.label, lattice.costs(1.0))

@@ -13,9 +13,9 @@ from kaldi_ec.correct.inputs import Example, Inputs
 from kaldi_ec.jobs import in_threads
 from kaldi_ec.scoring.significance import is_better
 from kaldi_ec.scoring.wer import count_errors
-from kaldi_ec.search.edit_alignment import align
+from kaldi_ec.search.edit_alignment import align_edits
 from kaldi_ec.search.edit_transducer import EditTransducer
-from kaldi_ec.tuning.weights import FROM_DEFAULTS, FROM_POOL, LM_WEIGHT_ONLY, Trial, WeightFitter
+from kaldi_ec.tuning.weights import FROM_DEFAULTS, FROM_POOL, LM_WEIGHT_ONLY, Rivals, WeightFitter
 
 T = TypeVar("T")
 
@@ -78,7 +78,7 @@ class HeldOut:
         def cost(example: Example, edits: EditTransducer) -> float | None:
             if example.reference is None:
                 return None
-            return align(example.best, edits, example.reference, posteriors=True).cost
+            return align_edits(example.best, edits, example.reference, posteriors=True).cost
 
         return sum(self._each(cost, settings, "held-out likelihood"))
 
@@ -91,16 +91,16 @@ class HeldOut:
 
         return np.array(self._each(errors, None, "decoding untrained"))
 
-    def trials(self, settings: Settings, weights: Weights, with_first_pass: bool) -> list[Trial]:
+    def trials(self, settings: Settings, weights: Weights, with_first_pass: bool) -> list[Rivals]:
         """The same utterances in the same order, whatever the settings."""
 
-        def trial(example: Example, edits: EditTransducer) -> Trial:
+        def trial(example: Example, edits: EditTransducer) -> Rivals:
             if with_first_pass and (lattice := self.inputs.lattice(example.utt)) is not None:
                 found: Hypotheses | None = self.corrector.combined(example.heard, edits, lattice, weights)
             else:
                 found = self.corrector.alone(example.heard, edits, weights)
             voters = self.corrector.voters(example.heard, edits, ALONE) if weights.vote else None
-            return Trial.of(found, example.words, weights, self.corrector, voters)
+            return Rivals.of(found, example.words, weights, self.corrector, voters)
 
         return self._each(trial, settings if weights.scale else None, f"held-out decoding, {settings.method}")
 

@@ -10,7 +10,7 @@ from kaldi_ec.confusion.inventory import Inventory
 from kaldi_ec.confusion.metamodels import expected_state_counts
 from kaldi_ec.confusion.settings import Settings, check_choice, check_range
 from kaldi_ec.correct.inputs import Example
-from kaldi_ec.search.edit_alignment import Alignment, align
+from kaldi_ec.search.edit_alignment import Alignment, align_edits
 from kaldi_ec.search.edit_transducer import EditTransducer
 
 SOURCES = ("best-path", "posteriors")
@@ -33,14 +33,16 @@ class Learner:
         for example in examples:
             if example.reference is not None:
                 heard = example.best if self.source == "best-path" else example.heard
-                yield align(heard, edits, example.reference, posteriors=True)
+                yield align_edits(heard, edits, example.reference, posteriors=True)
 
     def count(self, examples: Sequence[Example], edits: EditTransducer, patterns: bool = False) -> Counts:
         """One E step. ``patterns`` adds the rules and insertion contexts that the papers' methods need."""
         parts = [count_edits(found, self.inventory) for found in self.alignments(examples, edits)]
         for example in examples if patterns else ():
             if example.reference is not None:
-                parts.append(count_patterns(align(example.best, edits, example.reference), self.inventory))
+                parts.append(
+                    count_patterns(align_edits(example.best, edits, example.reference), self.inventory)
+                )
         return Counts.total(parts).merged()
 
     def learn(self, examples: Sequence[Example], estimator: Estimator, settings: Settings) -> Counts:

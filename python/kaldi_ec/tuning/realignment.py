@@ -14,7 +14,7 @@ import numpy as np
 
 from kaldi_ec.acoustic.align import Aligner
 from kaldi_ec.acoustic.features import Features
-from kaldi_ec.acoustic.likelihoods import Scorer
+from kaldi_ec.acoustic.likelihoods import GaussianScorer
 from kaldi_ec.acoustic.model_dir import ModelDir
 from kaldi_ec.confusion.counts import TO_ALIGNED, Counts
 from kaldi_ec.confusion.estimator import Estimator
@@ -48,7 +48,7 @@ class Realigner:
             transform_dir = next((path for path in decodes if (path / "trans.1").exists()), None)
         self._am.require_transforms(transform_dir)
         self._features = Features(inputs.data, self._am, transform_dir)
-        self._scorer = Scorer(self._am.model.mixtures)
+        self._scorer = GaussianScorer(self._am.model.mixtures)
         self._frame, paths = take_apart(inputs.lang)
         self._variants = Variants(inputs.lang, paths, self._inventory)
         self._symbol = np.full(max(inputs.lang.phones) + 1, -1)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ec.acoustic.align import Aligner, report_failures
-from kaldi_ec.acoustic.likelihoods import Scorer, gaussian_shares
+from kaldi_ec.acoustic.likelihoods import GaussianScorer, gaussian_shares
 from kaldi_ec.acoustic.model_dir import ModelDir
-from kaldi_ec.acoustic.trial import Trial, is_better
+from kaldi_ec.acoustic.trial import Bench, is_better
 from kaldi_ec.errors import KaldiEcError, PathLike
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.gmm import GmmModel
@@ -31,7 +31,7 @@ SEARCHES = {"ga": genetic_search, "tabu": tabu_search}
 
 
 class _Tuner(NamedTuple):
-    trial: Trial
+    bench: Bench
     alignments: list[np.ndarray]  # empty where there is none
     search: str
     generations: int
@@ -40,18 +40,18 @@ class _Tuner(NamedTuple):
     def _aligned(self, mask: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         return [
             (f, tids)
-            for f, tids, used in zip(self.trial.features, self.alignments, mask)
+            for f, tids, used in zip(self.bench.features, self.alignments, mask)
             if used and len(tids)
         ]
 
     def tune(self, mask: np.ndarray) -> tuple[GmmModel, np.ndarray]:
         """The model for some utterances, and for each generation the best and mean fitness gained a frame."""
-        model, history = self.trial.model, np.zeros((self.generations + 1, 2))
+        model, history = self.bench.model, np.zeros((self.generations + 1, 2))
         if not (aligned := self._aligned(mask)):
             return model, history
         features, tids = map(np.concatenate, zip(*aligned))
         found: list[tuple[StateGenes, np.ndarray]] = []
-        for state in progress(state_genes(model, self.trial.lang.phones), "searching HMM states"):
+        for state in progress(state_genes(model, self.bench.lang.phones), "searching HMM states"):
             if fitness := state.fitness(features, tids):
                 start, seed = np.zeros(state.size), self.seed + len(found)
                 result = SEARCHES[self.search](
@@ -93,28 +93,28 @@ def tune_am(
         raise KaldiEcError("Give --search ga or tabu, 1 to 100,000 --generations, and a --seed from 0 up.")
     speech, language, source = read_data_dir(data), Lang(lang), ModelDir(am, None, mfcc_config)
     with output_dir(out_am, "tune_am", [data, lang, am, transform_dir]) as out:
-        trial, aligner = Trial(speech, language, source, transform_dir), Aligner(speech, language, source)
-        scorer = Scorer(source.model.mixtures)
-        alignments = [aligner(utt, each, scorer).tids for utt, each in zip(trial.utterances, trial.features)]
+        bench, aligner = Bench(speech, language, source, transform_dir), Aligner(speech, language, source)
+        scorer = GaussianScorer(source.model.mixtures)
+        alignments = [aligner(utt, each, scorer).tids for utt, each in zip(bench.utterances, bench.features)]
         report_failures(
             speech.path,
-            len(trial),
-            [u for u, tids in zip(trial.utterances, alignments) if not len(tids)],
+            len(bench),
+            [u for u, tids in zip(bench.utterances, alignments) if not len(tids)],
             set(),
         )
-        tuner = _Tuner(trial, alignments, search, generations, seed)
-        errors, gain = np.zeros(len(trial), np.int64), 0.0
-        for held in trial.folds(FOLDS):
+        tuner = _Tuner(bench, alignments, search, generations, seed)
+        errors, gain = np.zeros(len(bench), np.int64), 0.0
+        for held in bench.folds(FOLDS):
             model = tuner.tune(~held)[0]
-            errors[held] = trial.errors(
+            errors[held] = bench.errors(
                 model, held, word_graph(language, Hmms(source.path, model.transitions))
             )
             gain += tuner.log_likelihood(model, held) - tuner.log_likelihood(source.model, held)
         gain /= sum(map(len, alignments))
-        before, after = trial.wer(trial.baseline), trial.wer(errors)
+        before, after = bench.wer(bench.baseline), bench.wer(errors)
         log.info("held out: WER %.2f, from %.2f; log-likelihood %+.3f a frame", after, before, gain)
-        if accepted := gain > 0 and is_better(trial.baseline, errors):
-            model, history = tuner.tune(np.ones(len(trial), bool))
+        if accepted := gain > 0 and is_better(bench.baseline, errors):
+            model, history = tuner.tune(np.ones(len(bench), bool))
             rows = [(index, f"{best:.4f}", f"{mean:.4f}") for index, (best, mean) in enumerate(history)]
             write_rows(out / "tune_am_convergence.tsv", [("generation", "best", "mean"), *rows], "\t")
             log.info("tuned; make the graph again for the new transition probabilities to count")

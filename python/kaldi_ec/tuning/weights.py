@@ -26,7 +26,7 @@ _GRAPH, _ACOUSTIC, _CONFUSION, _WORDS, _PHONES = range(5)
 
 
 @dataclass(frozen=True)
-class Trial:
+class Rivals:
     """The rival hypotheses of one held-out utterance."""
 
     features: np.ndarray
@@ -42,7 +42,7 @@ class Trial:
         weights: Weights,
         corrector: Corrector,
         voters: Voters | None,
-    ) -> "Trial":
+    ) -> "Rivals":
         """If nothing was found, the one hypothesis is no words."""
         found = found or Hypotheses(linear_lattice([]), np.zeros(1), from_first_pass=False)
         lattice = found.lattice
@@ -55,7 +55,7 @@ class Trial:
         features = np.column_stack([*columns, np.diff(first), (counts @ corrector.word_phones).toarray()])
         errors = edit_distances(np.append(0, first + len(reference)), np.append(reference, words), 1)[0, 1:]
         apart = np.minimum(best.apart, 255).astype(np.uint8)
-        return Trial(
+        return Rivals(
             (features - features[0]).astype(np.float32),
             errors,
             apart,
@@ -79,7 +79,7 @@ FROM_POOL = Spread(0.08, 0.05, 0.1, 0.08)
 LM_WEIGHT_ONLY = Spread(0.25, 0.0, 0.0, 0.0)
 
 
-def _contested(trials: Sequence[Trial]) -> list[Trial]:
+def _contested(trials: Sequence[Rivals]) -> list[Rivals]:
     return [trial for trial in trials if np.ptp(trial.errors)]
 
 
@@ -90,7 +90,7 @@ class _Risk:
     to the spread that they have at ``listed``, and only the weights' proportions count.
     """
 
-    def __init__(self, trials: Sequence[Trial], listed: np.ndarray) -> None:
+    def __init__(self, trials: Sequence[Rivals], listed: np.ndarray) -> None:
         self._features = features = np.concatenate([trial.features for trial in trials]).astype(np.float64)
         self._errors = np.concatenate([trial.errors for trial in trials])
         sizes = np.array([len(trial.errors) for trial in trials])
@@ -124,7 +124,7 @@ class WeightFitter:
         penalties = (weights.phone_penalties.get(phone, 0.0) for phone in self._phones)
         return np.array([1.0, 1 / weights.lm_weight, weights.scale, weights.word_penalty, *penalties])
 
-    def errors(self, trials: Sequence[Trial], weights: Weights) -> np.ndarray:
+    def errors(self, trials: Sequence[Rivals], weights: Weights) -> np.ndarray:
         vector, found = self._vector(weights), []
         for trial in trials:
             costs = trial.features @ vector
@@ -137,7 +137,7 @@ class WeightFitter:
             )
         return np.array(found, np.int64)
 
-    def fit(self, trials: Sequence[Trial], anchor: Weights, spread: Spread, listed_at: Weights) -> Weights:
+    def fit(self, trials: Sequence[Rivals], anchor: Weights, spread: Spread, listed_at: Weights) -> Weights:
         """``listed_at`` are the weights with which the lists were made."""
         if not (trials := _contested(trials)):
             return anchor
@@ -180,7 +180,7 @@ class WeightFitter:
             phone_penalties={phone: value for phone, value in zip(self._phones, rounded[_PHONES:]) if value},
         )
 
-    def check(self, trials: Sequence[Trial], anchor: Weights, spread: Spread, listed_at: Weights) -> Check:
+    def check(self, trials: Sequence[Rivals], anchor: Weights, spread: Spread, listed_at: Weights) -> Check:
         errors, gain = np.zeros(len(trials), np.int64), 0.0
         for fold in range(min(_CHECK_FOLDS, len(trials))):
             others = [trial for index, trial in enumerate(trials) if index % _CHECK_FOLDS != fold]

@@ -77,7 +77,7 @@ class Decoded:
     def utterances(
         self, verifier: Verifier, utts: Sequence[str], seen: np.ndarray
     ) -> Iterator[tuple[Utterance, Lattice]]:
-        """Those of one speaker's utterances that have a path. For ``seen``, see ``FrontEnd.speaker``."""
+        """Those of one speaker's utterances that have a path. For ``seen``, see ``PatternFrontEnd.speaker``."""
         table = np.where(self._speech, phone_table(self.lang, verifier.phones), -1)
         for utt, frames in zip(utts, verifier.front_end.speaker(self.audio, utts, seen)):
             if (lattice := self.lattice(utt)) is None:

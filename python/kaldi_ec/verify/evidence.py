@@ -7,7 +7,7 @@ import numpy as np
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.verify.calibration import Evidence
 from kaldi_ec.verify.sausage import nbest_lattice, sausage
-from kaldi_ec.verify.segments import NBest
+from kaldi_ec.verify.segments import TimedPaths
 from kaldi_ec.verify.subspace import paper_score
 from kaldi_ec.verify.verifier import Tuned, Verifier
 
@@ -22,7 +22,7 @@ class Utterance:
     """A decoded utterance with its audio. The arrays have a row for each of ``nbest.segments``."""
 
     name: str
-    nbest: NBest
+    nbest: TimedPaths
     times: np.ndarray  # first frame and frames, of 10 ms
     patterns: np.ndarray
     phones: np.ndarray  # the verifier's phone; -1 for silence, noise and phones without a subspace
@@ -83,7 +83,7 @@ def _beside(values: np.ndarray, edge: float) -> np.ndarray:
     return padded[:-2] + padded[2:]
 
 
-def _lattice_evidence(lattice: Lattice, lm_weight: float, nbest: NBest, ranks: np.ndarray) -> Evidence:
+def _lattice_evidence(lattice: Lattice, lm_weight: float, nbest: TimedPaths, ranks: np.ndarray) -> Evidence:
     chosen = int(ranks.argmax())
     words, cost, reranked = nbest.words[chosen], lattice.costs(lm_weight), nbest_lattice(nbest.words, -ranks)
     sharp, flat = sausage(lattice, [cost, FLAT_SCALE * cost], words)

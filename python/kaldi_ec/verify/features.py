@@ -75,7 +75,7 @@ def moments(frames: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class FrontEnd:
+class PatternFrontEnd:
     kind: str
     rate: int
     context: int  # frames taken in on each side of a segment

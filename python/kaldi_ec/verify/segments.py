@@ -16,7 +16,7 @@ from kaldi_ec.search.paths import nbest_ragged
 
 
 @dataclass(frozen=True)
-class NBest:
+class TimedPaths:
     """The best paths of a lattice, best first. Paths share most segments, which are held once."""
 
     arcs: list[np.ndarray]
@@ -35,7 +35,7 @@ class NBest:
         return np.add.reduceat(values[self.members], self.first[:-1], dtype=float)
 
 
-def find_nbest(lattice: Lattice, cost: np.ndarray, most: int, model: TransitionModel) -> NBest:
+def find_nbest(lattice: Lattice, cost: np.ndarray, most: int, model: TransitionModel) -> TimedPaths:
     """The lattice must have a path, and transition-ids of ``model`` on every path."""
     arc_first, arcs = nbest_ragged(lattice, cost, most)
     tid_first, tids = gather_strings(lattice.tid_first, lattice.tids, arcs)
@@ -49,7 +49,7 @@ def find_nbest(lattice: Lattice, cost: np.ndarray, most: int, model: TransitionM
     _, distinct, members = np.unique(keys, return_index=True, return_inverse=True)
     paths = [arcs[begin:end] for begin, end in pairwise(arc_first.tolist())]
     graph, acoustic = (np.add.reduceat(c[arcs], arc_first[:-1]) for c in (lattice.graph, lattice.acoustic))
-    return NBest(
+    return TimedPaths(
         paths, [lattice.words(path) for path in paths], graph, acoustic, rows.T[distinct], first, members
     )
 

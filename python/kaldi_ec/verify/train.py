@@ -22,10 +22,10 @@ from kaldi_ec.jobs import run_jobs, split
 from kaldi_ec.progress import progress
 from kaldi_ec.verify.calibration import PAPER_SCORES, UNTUNED, WORD_PRIOR, Calibration, first_pass
 from kaldi_ec.verify.decoded import Decoded, check_optional, check_phones
-from kaldi_ec.verify.features import DIMENSIONS, MIN_RATE, FrontEnd, check_length, moments
+from kaldi_ec.verify.features import DIMENSIONS, MIN_RATE, PatternFrontEnd, check_length, moments
 from kaldi_ec.verify.segments import phone_table
 from kaldi_ec.verify.subspace import Subspaces
-from kaldi_ec.verify.tune import tune, tuning_set
+from kaldi_ec.verify.tune import tune_verifier, tuning_set
 from kaldi_ec.verify.verifier import Tuned, Verifier, write_verifier
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ class _Aligned:
         self._table = phone_table(lang, self.phones)
 
     def patterns(
-        self, front_end: FrontEnd, utts: Sequence[str]
+        self, front_end: PatternFrontEnd, utts: Sequence[str]
     ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
         """Each utterance that has an alignment and sound, its rows (phone, frames), and its patterns."""
         aligned = {
@@ -74,7 +74,7 @@ def _accumulate(
 ) -> list[str]:
     """Save each phone's sums of outer products and of powers of log durations. Returns the unused."""
     aligned = _Aligned(read_data_dir(data), Lang(lang), ali)
-    front = FrontEnd(**front_end)
+    front = PatternFrontEnd(**front_end)
     front = replace(front, prior=None if front.prior is None else np.array(front.prior))
     products = np.zeros((len(aligned.phones), front.pattern_size, front.pattern_size))
     durations, unused = np.zeros((len(aligned.phones), 3)), set(utts)
@@ -99,11 +99,11 @@ def _accumulate(
     return sorted(unused)
 
 
-def _front_end(audio: Audio, sample: Sequence[str], features: str, score: str) -> FrontEnd:
+def _front_end(audio: Audio, sample: Sequence[str], features: str, score: str) -> PatternFrontEnd:
     rate = Counter(audio[utt].rate for utt in sample).most_common(1)[0][0]
     if rate < MIN_RATE:
         raise bad_file(audio.path, f"the sample rate is {rate} Hz", f"Give speech of at least {MIN_RATE} Hz")
-    plain = FrontEnd(features, rate, 0, None)
+    plain = PatternFrontEnd(features, rate, 0, None)
     total = np.sum([moments(plain.raw(audio, utt)) for utt in sample], axis=0)
     if not total[0, 0]:
         raise bad_file(audio.path, "the audio is silent or empty", "Check the recordings")
@@ -232,7 +232,7 @@ def train_verifier(
         if tuning:
             both = tuning[0].utt2spk.keys() & aligned.data.utt2spk.keys()
             warn_count(log, both, "tuning utterances are also trained on, which makes confidences too high")
-            made = tune(made, *tuning, choose_lm_weight=lm_weight is None)
+            made = tune_verifier(made, *tuning, choose_lm_weight=lm_weight is None)
         else:
             log.warning("Without --tune-data, confidences are not calibrated and nothing is reranked")
             weights = {name: WORD_PRIOR[name] for name in UNTUNED}

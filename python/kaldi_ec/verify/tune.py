@@ -30,7 +30,7 @@ from kaldi_ec.verify.calibration import (
 )
 from kaldi_ec.verify.decoded import Decoded, Hypothesis
 from kaldi_ec.verify.evidence import Utterance, path_evidence, segment_evidence
-from kaldi_ec.verify.verifier import Speaker, Tuned, Verifier
+from kaldi_ec.verify.verifier import KnownSpeaker, Tuned, Verifier
 
 log = logging.getLogger(__name__)
 
@@ -204,7 +204,7 @@ def tuning_set(data: DataDir) -> DataDir:
     return DataDir(data.path, {utt: data.utt2spk[utt] for utt in utts})
 
 
-def tune(verifier: Verifier, data: DataDir, decoded: Decoded, choose_lm_weight: bool) -> Verifier:
+def tune_verifier(verifier: Verifier, data: DataDir, decoded: Decoded, choose_lm_weight: bool) -> Verifier:
     references = {utt: decoded.lang.speller.spell_all(text) for utt, text in data.transcripts().items()}
     if choose_lm_weight:
         verifier = replace(verifier, lm_weight=_best_lm_weight(decoded, references, verifier.lm_weight))
@@ -225,7 +225,7 @@ def tune(verifier: Verifier, data: DataDir, decoded: Decoded, choose_lm_weight: 
     if tuner.full:
         for speaker, utts in by_speaker((each.utt.name, each.speaker) for each in examples).items():
             if len(utts) >= MIN_SPEAKER_UTTERANCES:
-                speakers[speaker] = Speaker(
+                speakers[speaker] = KnownSpeaker(
                     moments[speaker], partial(_adapted, shared, [by_name[u] for u in utts])
                 )
     if speakers:

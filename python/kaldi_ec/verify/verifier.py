@@ -20,7 +20,7 @@ from kaldi_ec.formats.text import (
     write_yaml,
 )
 from kaldi_ec.verify.calibration import PAPER_SCORES, Calibration, known_weights
-from kaldi_ec.verify.features import DIMENSIONS, MIN_RATE, FrontEnd
+from kaldi_ec.verify.features import DIMENSIONS, MIN_RATE, PatternFrontEnd
 from kaldi_ec.verify.subspace import Subspaces
 
 FORMAT_VERSION = 1
@@ -35,7 +35,7 @@ class Tuned(NamedTuple):
     wrong: Subspaces
 
 
-class Speaker(NamedTuple):
+class KnownSpeaker(NamedTuple):
     """A speaker of the tuning data. The subspaces are made or read only when they are needed."""
 
     moments: np.ndarray
@@ -44,7 +44,7 @@ class Speaker(NamedTuple):
 
 @dataclass(frozen=True)
 class Verifier:
-    front_end: FrontEnd
+    front_end: PatternFrontEnd
     score: str
     nbest: int
     lm_weight: float
@@ -54,7 +54,7 @@ class Verifier:
     general: Subspaces
     tuned: Tuned
     calibrations: dict[str, Calibration]  # for ``new_speakers``, and ``known_speakers`` if there are any
-    speakers: dict[str, Speaker] = field(default_factory=dict)
+    speakers: dict[str, KnownSpeaker] = field(default_factory=dict)
 
 
 def _numbers(values: np.ndarray) -> Any:
@@ -209,7 +209,7 @@ def read_verifier(path: PathLike) -> Verifier:
     score = top.take("score", lambda value: value in ("full", *PAPER_SCORES))
     shape = (3, DIMENSIONS[kind])
     prior = top.array("moments", shape, lambda m: (m[0] == 1).all()) if score == "full" else None
-    front_end = FrontEnd(
+    front_end = PatternFrontEnd(
         kind, top.integer("sample_rate", MIN_RATE, 10**6), top.integer("context", 0, 100), prior
     )
     table = _Fields(source, top.take("log_durations", lambda value: isinstance(value, dict) and value))
@@ -225,10 +225,10 @@ def read_verifier(path: PathLike) -> Verifier:
         absent = np.isnan(subspaces.values)
         subspaces.values[absent], subspaces.vectors[absent] = general.values[absent], general.vectors[absent]
 
-    def speaker(entry: _Fields) -> Speaker:
+    def speaker(entry: _Fields) -> KnownSpeaker:
         own = folder / "speakers" / f"{entry.integer('number', 1, 10**9)}.txt.gz"
         moments = entry.array("moments", shape, lambda m: (m[0] >= 0).all())
-        return Speaker(moments, lambda: Tuned(**_read_table(own, phones, sets)))
+        return KnownSpeaker(moments, lambda: Tuned(**_read_table(own, phones, sets)))
 
     listed = top.section("speakers")
     speakers = {str(name): speaker(listed.section(name)) for name in listed.content}
