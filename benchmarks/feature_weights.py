@@ -9,15 +9,15 @@ from scipy.integrate import trapezoid
 
 import kaldi_ec
 from common import cpu_seconds, enter_pack, kaldi, parser, print_table
-from kaldi_ec.acoustic.features import Features
-from kaldi_ec.acoustic.likelihoods import GaussianScorer
-from kaldi_ec.acoustic.model_dir import ModelDir
-from kaldi_ec.acoustic.overlap import overlaps
-from kaldi_ec.acoustic.units import make_units
-from kaldi_ec.acoustic.weight_features import weight_features
+from kaldi_ec.adapt.units import make_units
+from kaldi_ec.adapt.weights.overlap import overlaps
+from kaldi_ec.am.likelihoods import GaussianScorer
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_yaml
+from kaldi_ec.stages.common.features import Features
+from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.stages.weight_features import weight_features
 from recogniser import OCEAN_BEAMS, kaldi_wer
 
 OCEAN_TRANSFORMS = "exp/tri3/decode_dev"

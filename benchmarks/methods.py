@@ -10,10 +10,10 @@ from common import ROOT, enter_pack, parser, print_table
 from kaldi_ec.confusion import nmf
 from kaldi_ec.confusion.context_model import normalised
 from kaldi_ec.confusion.inventory import Vocabulary
-from kaldi_ec.confusion.model import load_model
 from kaldi_ec.confusion.settings import Settings
 from kaldi_ec.confusion.smoothing import joint_counts
 from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.stages.common.confusion_dir import load_model
 from protocols import DIGITS, HALVES, LANG, OCEAN, TORGO, first_utterances, joined
 
 METHODS = {

@@ -10,8 +10,8 @@ import kaldi_ec
 from common import cpu_seconds, enter_pack, parser, print_table
 from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.inventory import Vocabulary
-from kaldi_ec.confusion.model import load_model
-from kaldi_ec.correct.inputs import Inputs
+from kaldi_ec.correct.training.examples import group_by_speaker
+from kaldi_ec.correct.training.learning import Learner
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import write_rows
@@ -19,7 +19,8 @@ from kaldi_ec.report.confusable import Confusable
 from kaldi_ec.report.prompts import Prompt, PromptChooser
 from kaldi_ec.report.results import result
 from kaldi_ec.report.words import Words
-from kaldi_ec.tuning.learning import Learner, group_by_speaker
+from kaldi_ec.stages.common.confusion_dir import load_model
+from kaldi_ec.stages.common.inputs import Inputs
 
 OUT = Path("exp/report")
 LANG = "data/lang"

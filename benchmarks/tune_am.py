@@ -4,7 +4,7 @@ from functools import partial
 
 from common import cpu_seconds, enter_pack, kaldi, parser, print_table
 from kaldi_ec.formats.text import read_yaml
-from kaldi_ec.tuning.tune_am import tune_am
+from kaldi_ec.stages.tune_am import tune_am
 from recogniser import kaldi_wer
 
 

@@ -17,15 +17,16 @@ from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.lattice_archive import Lattices
 from kaldi_ec.formats.text import read_table, write_rows
-from kaldi_ec.graph.command_grammar import make_grammar
-from kaldi_ec.scoring.confidence import confidence_scores, detection, right_words
+from kaldi_ec.scoring.confidence import detection, right_words
 from kaldi_ec.scoring.wer import count_errors, sum_errors
 from kaldi_ec.search.paths import best_path
-from kaldi_ec.tuning.train import train_prior
+from kaldi_ec.stages.common.confidences import confidence_scores
+from kaldi_ec.stages.make_grammar import make_grammar
+from kaldi_ec.stages.train_prior import train_prior
+from kaldi_ec.stages.train_verifier import train_verifier
+from kaldi_ec.stages.verify_words import verify_words
 from kaldi_ec.verify import calibration
 from kaldi_ec.verify.fitting import fit_confidence
-from kaldi_ec.verify.train import train_verifier
-from kaldi_ec.verify.verify import verify_words
 
 GRAMMARS = {
     "0-4": "ZERO ONE TWO THREE FOUR",

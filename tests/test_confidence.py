@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from kaldi_ec.formats.text import read_table
-from kaldi_ec.scoring.confidence import confidence_scores, detection
+from kaldi_ec.scoring.confidence import detection
+from kaldi_ec.stages.common.confidences import confidence_scores
 
 
 @pytest.mark.parametrize("seed", range(5))

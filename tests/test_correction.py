@@ -9,15 +9,15 @@ import yaml
 
 import kaldi_ec
 from kaldi_ec.confusion.inventory import Vocabulary
-from kaldi_ec.confusion.model import load_model
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice_archive import Lattices, LatticeWriter
 from kaldi_ec.formats.text import read_table
+from kaldi_ec.optimize.genetic import genetic_search, roulette
+from kaldi_ec.optimize.space import Block
+from kaldi_ec.optimize.tabu import tabu_search
 from kaldi_ec.search.minimum_risk import edit_distances, promote
 from kaldi_ec.search.paths import best_path, nbest
-from kaldi_ec.tuning.genetic import genetic_search, roulette
-from kaldi_ec.tuning.space import Block
-from kaldi_ec.tuning.tabu import tabu_search
+from kaldi_ec.stages.common.confusion_dir import load_model, save_model
 from oracles import all_paths, random_lattice
 from toy import HABITS, wer, write_data
 
@@ -116,7 +116,7 @@ def test_one_utterance_and_a_pool_of_one_give_usable_models(toy, tmp_path):
 
 def test_a_model_of_format_1_still_opens_whole(toy, tmp_path):
     model = load_model(STORED, Vocabulary(Lang(toy.lang)))
-    model.save(tmp_path)
+    save_model(model, tmp_path)
     for name in ("counts.tsv", "pool_counts.tsv"):
         assert sorted((tmp_path / name).read_text().splitlines()) == sorted(
             (STORED / name).read_text().splitlines()

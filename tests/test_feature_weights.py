@@ -11,20 +11,21 @@ from scipy.stats import norm
 
 from demo_fixtures import AM, ANSWERS, DEMO, LANG, answers_data, kaldi_matrices, synthetic_speech
 from kaldi_ec import KaldiEcError
-from kaldi_ec.acoustic import paper_weights as paper
-from kaldi_ec.acoustic.align import align
-from kaldi_ec.acoustic.likelihoods import GaussianScorer
-from kaldi_ec.acoustic.overlap import overlaps, uncertainty
-from kaldi_ec.acoustic.recognize import recognize
-from kaldi_ec.acoustic.reweight import reweight
-from kaldi_ec.acoustic.trial import is_better
-from kaldi_ec.acoustic.units import Units, make_units
-from kaldi_ec.acoustic.weight_features import weight_features
-from kaldi_ec.formats.gmm import Mixtures, read_gmm_model, write_gmm_model
+from kaldi_ec.adapt.bench import is_better
+from kaldi_ec.adapt.units import Units, make_units
+from kaldi_ec.adapt.weights import paper
+from kaldi_ec.adapt.weights.overlap import overlaps, uncertainty
+from kaldi_ec.adapt.weights.reweight import reweight
+from kaldi_ec.am.likelihoods import GaussianScorer
+from kaldi_ec.formats.gmm import Mixtures
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_table, read_yaml
-from kaldi_ec.graph.make_graph import make_graph
 from kaldi_ec.scoring.wer import count_errors
+from kaldi_ec.stages.align import align
+from kaldi_ec.stages.common.model_dir import read_gmm_model, write_gmm_model
+from kaldi_ec.stages.make_graph import make_graph
+from kaldi_ec.stages.recognize import recognize
+from kaldi_ec.stages.weight_features import weight_features
 
 MODEL = read_gmm_model(AM / "final.mdl")
 UNITS = make_units(MODEL.transitions, MODEL.mixtures.num_pdfs, Lang(LANG).phones)

@@ -11,9 +11,9 @@ from kaldi_ec import KaldiEcError
 from kaldi_ec.formats.fst import Fst, from_kaldifst, read_fst, to_kaldifst, write_fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.transitions import read_transition_model
-from kaldi_ec.graph.make_graph import make_graph
 from kaldi_ec.graph.optimize import GraphError, determinize_fst, push, remove_local_epsilons
-from kaldi_ec.graph.phone_bigram import phone_bigram
+from kaldi_ec.stages.common.phone_strings import read_phone_bigram
+from kaldi_ec.stages.make_graph import make_graph
 
 
 def random_inputs(fst, rng):
@@ -124,7 +124,7 @@ def test_bad_inputs_are_named(tmp_path):
 @pytest.mark.parametrize("source", [ANSWERS, ANSWERS / "data"], ids=["alignments", "transcripts"])
 def test_the_phone_bigram_is_normalised_smoothed_and_keeps_word_positions(source):
     lang = Lang(LANG)
-    fst = phone_bigram(source, lang, read_transition_model(AM / "final.mdl"))
+    fst = read_phone_bigram(source, lang, read_transition_model(AM / "final.mdl"))
     mass = np.bincount(fst.src, np.exp(-fst.arcs["weight"]), fst.num_states) + np.exp(-fst.final)
     np.testing.assert_allclose(mass[np.unique(fst.arcs["dst"])], 1, atol=1e-5)
     cost = {(lang.phones[a], lang.phones[arc["olabel"]]): arc["weight"] for a, arc in zip(fst.src, fst.arcs)}

@@ -9,8 +9,9 @@ import pytest
 
 from demo_fixtures import AM, ANSWERS, kaldi_matrices
 from kaldi_ec import KaldiEcError
-from kaldi_ec.acoustic.likelihoods import GaussianScorer
-from kaldi_ec.formats.gmm import GmmModel, Mixtures, read_gmm_model, write_gmm_model
+from kaldi_ec.am.gmm import GmmModel
+from kaldi_ec.am.likelihoods import GaussianScorer
+from kaldi_ec.formats.gmm import Mixtures
 from kaldi_ec.formats.matrices import MatrixTable, read_archive, write_archive
 from kaldi_ec.formats.objects import ObjectWriter
 from kaldi_ec.formats.transitions import (
@@ -20,6 +21,7 @@ from kaldi_ec.formats.transitions import (
     read_transition_model,
 )
 from kaldi_ec.formats.tree import read_tree
+from kaldi_ec.stages.common.model_dir import read_gmm_model, write_gmm_model
 
 
 def tiny_model():

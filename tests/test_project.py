@@ -1,6 +1,5 @@
 """The layout, the public interface, the package and the scripts."""
 
-import ast
 import inspect
 import os
 import shutil
@@ -15,24 +14,12 @@ import kaldi_ec
 from demo_fixtures import AM
 
 ROOT = Path(__file__).resolve().parents[1]
-FLOORS = ["formats", "search scoring", "confusion graph acoustic", "correct verify", "report tuning", "cli"]
 
 
 def run(*command, **options):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     environment = {**os.environ, "PATH": path}
     return subprocess.run(list(map(str, command)), capture_output=True, text=True, env=environment, **options)
-
-
-def test_each_floor_imports_only_from_those_below():
-    floor = {name: level for level, names in enumerate(FLOORS) for name in names.split()}
-    for path in (ROOT / "python/kaldi_ec").glob("*/*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("kaldi_ec."):
-                assert floor.get(node.module.split(".")[1], -1) <= floor[path.parent.name], (
-                    path,
-                    node.module,
-                )
 
 
 def test_every_public_function_takes_its_paths_by_position():

@@ -24,6 +24,7 @@ from kaldi_ec.report import words as words_module
 from kaldi_ec.report.charts import HEIGHT, WIDTH, Line, line_chart, ticks
 from kaldi_ec.report.phonetics import change, heard_right
 from kaldi_ec.report.words import Words
+from kaldi_ec.stages.common.confusion_dir import save_model
 from toy import arpa
 
 MARKUP = "<img/src=x>&amp;{{7*7}}\"'"
@@ -114,7 +115,7 @@ def task(tmp_path_factory):
     }
     for path, own in ((made.model, speakers), (made.prior, {})):
         path.mkdir()
-        ConfusionModel(inventory, pool, own).save(path)
+        save_model(ConfusionModel(inventory, pool, own), path)
     # Ann has 8 of 10 utterances fixed; Bob has one broken; Cy is not in the model.
     said = {f"ann-{k}": "KEY SEA" for k in range(10)} | {
         "bob-0": f"SEAT {MARKUP}",
@@ -237,7 +238,7 @@ def test_an_unknown_alphabet_is_not_called_wrong(task, report, tmp_path):
     inventory = Inventory(task.inventory.phones, ["17", "23"], task.inventory.units)
     counts = Counts.of(Event.HEARD, inventory.unit_ids["#", "K", "IY"], [0, 1], [5, 1])
     (tmp_path / "model").mkdir()
-    ConfusionModel(inventory, {}, {"ann": Speaker(counts)}).save(tmp_path / "model")
+    save_model(ConfusionModel(inventory, {}, {"ann": Speaker(counts)}), tmp_path / "model")
     section = report(model=tmp_path / "model")["speaker-1"]
     assert rows(section, "Every sound") == [["K /k/", "6", "–", "17"]]
     assert "symbols cannot be matched" in text(section) and not list(section.iter("li"))

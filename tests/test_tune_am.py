@@ -7,13 +7,13 @@ import pytest
 
 from demo_fixtures import AM, ANSWERS, DEMO, LANG, answers_data, kaldi_matrices, synthetic_speech
 from kaldi_ec import KaldiEcError
-from kaldi_ec.acoustic.likelihoods import GaussianScorer
+from kaldi_ec.adapt.hmm_chromosome import state_genes, with_genes
+from kaldi_ec.am.likelihoods import GaussianScorer
 from kaldi_ec.formats.alignments import read_alignments
-from kaldi_ec.formats.gmm import read_gmm_model, write_gmm_model
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_table, read_yaml
-from kaldi_ec.tuning.hmm_chromosome import state_genes, with_genes
-from kaldi_ec.tuning.tune_am import tune_am
+from kaldi_ec.stages.common.model_dir import read_gmm_model, write_gmm_model
+from kaldi_ec.stages.tune_am import tune_am
 
 MODEL = read_gmm_model(AM / "final.mdl")
 TIDS = np.concatenate([tids for _, tids in read_alignments(ANSWERS)])

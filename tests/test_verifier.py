@@ -25,9 +25,9 @@ from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.formats.lattice_archive import Lattices, LatticeWriter
 from kaldi_ec.formats.text import read_map, read_table, write_rows
 from kaldi_ec.formats.transitions import read_transition_model
-from kaldi_ec.graph.command_grammar import make_grammar
-from kaldi_ec.scoring.confidence import confidence_scores
-from kaldi_ec.verify.verifier import read_verifier
+from kaldi_ec.stages.common.confidences import confidence_scores
+from kaldi_ec.stages.common.verifier_dir import read_verifier
+from kaldi_ec.stages.make_grammar import make_grammar
 from test_confidence import sclite_nce
 
 STORED = Path(__file__).parent / "fixtures" / "verifier_v1"

@@ -46,7 +46,7 @@ COUNT = click.IntRange(min=0)
 @mfcc_config
 def weight_features(**given: Any) -> None:
     """Weight or remove each phone's features, into a model dir that decodes with the same graph."""
-    from kaldi_ec.acoustic.weight_features import weight_features
+    from kaldi_ec.stages.weight_features import weight_features
 
     weight_features(**given)
 
@@ -63,7 +63,7 @@ def weight_features(**given: Any) -> None:
 @mfcc_config
 def tune_am(**given: Any) -> None:
     """Search for HMM parameters that make DATA likelier, if held-out speech agrees."""
-    from kaldi_ec.tuning.tune_am import tune_am
+    from kaldi_ec.stages.tune_am import tune_am
 
     tune_am(**given)
 

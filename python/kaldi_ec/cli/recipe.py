@@ -46,7 +46,7 @@ def make_phone_lang(**arguments: Any) -> None:
 
     SOURCE is an alignment dir, or a data dir with transcripts.
     """
-    from kaldi_ec.graph.phone_lang import make_phone_lang
+    from kaldi_ec.stages.make_phone_lang import make_phone_lang
 
     make_phone_lang(**arguments)
 
@@ -55,7 +55,7 @@ def make_phone_lang(**arguments: Any) -> None:
 @click.option("--by-speaker", type=bool, default=True, help="Otherwise make one copy.")
 def split_data(**arguments: Any) -> None:
     """Copy what decoding needs of DATA into OUT/1, OUT/2, ..."""
-    from kaldi_ec.formats.recipe_dirs import split_data
+    from kaldi_ec.stages.recipe_dirs import split_data
 
     split_data(**arguments)
 
@@ -65,7 +65,7 @@ def split_data(**arguments: Any) -> None:
 @click.argument("out", type=options.PATH)
 def merge_decodes(**arguments: Any) -> None:
     """Join decode dirs into one."""
-    from kaldi_ec.formats.recipe_dirs import merge_decodes
+    from kaldi_ec.stages.recipe_dirs import merge_decodes
 
     merge_decodes(**arguments)
 

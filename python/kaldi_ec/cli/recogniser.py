@@ -27,7 +27,7 @@ mfcc_config = click.option(
 )
 def make_graph(**given: Any) -> None:
     """Make GRAPH/HCLG.fst from a lang dir and a model dir, without Kaldi."""
-    from kaldi_ec.graph.make_graph import make_graph
+    from kaldi_ec.stages.make_graph import make_graph
 
     make_graph(**given)
 
@@ -47,7 +47,7 @@ def make_graph(**given: Any) -> None:
 @options.cmd
 def recognize(**given: Any) -> None:
     """Decode DATA with a Gaussian model into lattices and text, without Kaldi."""
-    from kaldi_ec.acoustic.recognize import recognize
+    from kaldi_ec.stages.recognize import recognize
 
     recognize(**given)
 
@@ -60,7 +60,7 @@ def recognize(**given: Any) -> None:
 @options.cmd
 def align(**given: Any) -> None:
     """Align DATA to its transcripts into a Kaldi alignment dir, without Kaldi."""
-    from kaldi_ec.acoustic.align import align
+    from kaldi_ec.stages.align import align
 
     align(**given)
 

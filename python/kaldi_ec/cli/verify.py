@@ -39,7 +39,7 @@ confusions = click.option(
 @options.cmd
 def train_verifier(**given: Any) -> None:
     """Train a word verifier on the audio of DATA and its alignment dir ALI."""
-    from kaldi_ec.verify.train import train_verifier
+    from kaldi_ec.stages.train_verifier import train_verifier
 
     train_verifier(**given)
 
@@ -55,7 +55,7 @@ def train_verifier(**given: Any) -> None:
 @options.cmd
 def verify(**given: Any) -> None:
     """Rerank DECODE, and write text, a ctm with confidences, and the rejected utterances."""
-    from kaldi_ec.verify.verify import verify_words
+    from kaldi_ec.stages.verify_words import verify_words
 
     verify_words(**given)
 
@@ -63,7 +63,7 @@ def verify(**given: Any) -> None:
 @options.command("make-grammar", "commands", "lang", "out_lang")
 def make_grammar(**given: Any) -> None:
     """Copy LANG with a grammar of the lines of the file COMMANDS."""
-    from kaldi_ec.graph.command_grammar import make_grammar
+    from kaldi_ec.stages.make_grammar import make_grammar
 
     make_grammar(**given)
 

@@ -1,22 +1,12 @@
-"""The confusion transducer C as an OpenFst file, from heard symbols to intended phones."""
-
-from pathlib import Path
-from urllib.parse import quote
+"""The confusion transducer C as an FST, from heard symbols to intended phones."""
 
 import kaldifst
 import numpy as np
 
 from kaldi_ec.confusion.context_model import Rates, normalised
-from kaldi_ec.confusion.inventory import Inventory
 from kaldi_ec.confusion.model import ConfusionModel
-from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst, write_fst
-from kaldi_ec.formats.text import write_rows
+from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
 from kaldi_ec.search.edit_transducer import NONE, EditTransducer
-
-
-def file_name(speaker: str) -> str:
-    """A speaker id made safe as one part of a path."""
-    return quote(speaker, safe="").replace(".", "%2E")[-200:]
 
 
 def phone_rates(model: ConfusionModel, name: str | None) -> Rates:
@@ -54,18 +44,3 @@ def to_fst(edits: EditTransducer) -> Fst:
     for column, field in enumerate(("ilabel", "olabel", "weight")):
         result.arcs[field] = decoded[:, column]
     return result.sorted_by("ilabel")
-
-
-def write_transducers(model: ConfusionModel, out: Path) -> None:
-    """``C.fst`` for a speaker never seen, and ``C/<speaker>.fst``, with their symbol tables."""
-    inventory: Inventory = model.inventory
-    write_rows(out / "heard.txt", ((name, i) for i, name in enumerate(["<eps>", *inventory.heard])))
-    write_rows(out / "phones.txt", ((name, i) for i, name in enumerate(["<eps>", *inventory.phones[1:]])))
-    for name in (None, *model.speakers):
-        if model.speaker(name)[1].settings.method == "context":
-            edits = phone_rates(model, name).transducer(inventory, inventory.phone)
-        else:
-            edits = model.transducer(name)
-        path = out / "C.fst" if name is None else out / "C" / f"{file_name(name)}.fst"
-        path.parent.mkdir(exist_ok=True)
-        write_fst(path, to_fst(edits))

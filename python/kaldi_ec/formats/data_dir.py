@@ -1,10 +1,10 @@
 """Kaldi data dirs."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.errors import PathLike, bad_file, examples
 from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import read_map, read_table, require_dir, require_file
 
@@ -23,6 +23,17 @@ class DataDir:
     @property
     def spk2utt(self) -> dict[str, list[str]]:
         return by_speaker(self.utt2spk.items())
+
+    def of_speakers(self, speakers: Container[str]) -> "DataDir":
+        return DataDir(self.path, {utt: name for utt, name in self.utt2spk.items() if name in speakers})
+
+    def of_speaker(self, speaker: str | None) -> "DataDir":
+        """For a ``--speaker`` option: all speakers if it is None, and an error if it is unknown."""
+        if speaker is not None and nfc(speaker) not in (known := self.spk2utt):
+            raise bad_file(
+                self.path / "utt2spk", f"has no speaker {speaker}", f"Give one of {examples(known)}"
+            )
+        return self if speaker is None else self.of_speakers({nfc(speaker)})
 
     def transcripts(self) -> dict[str, list[str]]:
         """The tokens of every utterance that has a line in ``text``."""

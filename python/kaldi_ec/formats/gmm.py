@@ -64,12 +64,6 @@ class Mixtures:
         return self.log_weights - 0.5 * terms.sum(axis=1)
 
 
-@dataclass(frozen=True)
-class GmmModel:
-    transitions: TransitionModel
-    mixtures: Mixtures
-
-
 def _parse_pdf(reader: ObjectReader, dim: int) -> tuple[np.ndarray, ...]:
     if reader.peek().startswith("<FullGMM"):
         raise bad_file(reader.path, "is a full-covariance model", _NOT_OURS)
@@ -89,7 +83,7 @@ def _parse_pdf(reader: ObjectReader, dim: int) -> tuple[np.ndarray, ...]:
     return weights, means_invvars, inv_vars, gconsts
 
 
-def read_gmm_model(path: PathLike) -> GmmModel:
+def read_mixtures(path: PathLike) -> tuple[TransitionModel, Mixtures]:
     reader = ObjectReader(path, "Kaldi model")
     transitions = parse_transition_model(reader) if reader.peek() == "<TransitionModel>" else None
     for start, kind in (("<Nnet", "neural"), ("<FullGMM", "full-covariance"), ("<SGMM", "subspace")):
@@ -115,12 +109,12 @@ def read_gmm_model(path: PathLike) -> GmmModel:
         sound = (weights >= 0).all() and (inv_vars < 1e18).all() and (np.abs(mixtures.gconsts) < 1e18).all()
     if not sound:
         raise reader.error("a weight, mean or variance is out of range")
-    return GmmModel(transitions, mixtures)
+    return transitions, mixtures
 
 
-def write_gmm_model(path: Path, model: GmmModel, binary: bool = True) -> None:
-    writer, mixtures = ObjectWriter(binary), model.mixtures
-    put_transition_model(writer, model.transitions)
+def write_mixtures(path: Path, transitions: TransitionModel, mixtures: Mixtures, binary: bool) -> None:
+    writer = ObjectWriter(binary)
+    put_transition_model(writer, transitions)
     for token, value in (("<DIMENSION>", mixtures.dim), ("<NUMPDFS>", mixtures.num_pdfs)):
         writer.tokens(token)
         writer.integer(value)

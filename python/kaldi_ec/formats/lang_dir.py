@@ -77,11 +77,28 @@ class Lang:
 
     @cached_property
     def lexicon_fst(self) -> Fst:
-        path = self.file("L.fst")
+        return self._lexicon("L.fst")
+
+    def _lexicon(self, name: str) -> Fst:
+        path = self.file(name)
         fst = read_fst(path)
         self._check_labels(path, fst.arcs["olabel"], self.words, "words.txt")
         self._check_labels(path, fst.arcs["ilabel"], self.phones, "phones.txt")
         return fst
+
+    @cached_property
+    def disambiguated_lexicon_fst(self) -> Fst:
+        return self._lexicon("L_disambig.fst")
+
+    @property
+    def has_nonterminals(self) -> bool:
+        return (self.path / "phones" / "nonterm_phones_offset.int").exists()
+
+    @cached_property
+    def oov(self) -> int:
+        """The word that stands for those outside the lexicon; 0 if there is none."""
+        path = self.path / "oov.txt"
+        return next((self.word_ids.get(row[0], 0) for _, row in read_rows(path)), 0) if path.exists() else 0
 
     @cached_property
     def pronunciations(self) -> list[Pronunciation]:

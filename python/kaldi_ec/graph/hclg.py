@@ -6,7 +6,9 @@ from collections.abc import Collection, Sequence
 import kaldifst
 import numpy as np
 
+from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
+from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hmm import Hmms, add_self_loops
 from kaldi_ec.graph.optimize import (
     MAX_GROWTH,
@@ -69,3 +71,15 @@ class TranscriptGraphs:
             return None
         graph = self._hmms.expand(*self._hmms.in_context(phones, ()))
         return add_self_loops(graph, self._hmms.transitions, self._scale)
+
+
+def word_graph(lang: Lang, hmms: Hmms, self_loop_scale: float = 0.1, max_growth: float = MAX_GROWTH) -> Fst:
+    """The HCLG of a lang dir."""
+    if lang.has_nonterminals:
+        raise bad_file(lang.path, "has nonterminal symbols", "Make a grammar graph with utils/mkgraph.sh")
+    try:
+        lg = compile_lg(lang.disambiguated_lexicon_fst, lang.grammar, max_growth)
+        return compile_hclg(lg, lang.disambig, hmms, self_loop_scale, max_growth)
+    except GraphError as error:
+        fix = "Give homophones and back-off arcs disambiguation symbols; utils/validate_lang.pl checks"
+        raise bad_file(lang.path, f"L_disambig.fst and G.fst make no graph: {error}", fix) from None

@@ -1,18 +1,16 @@
 """The H and C of HCLG: from an FST over phones to one over transition-ids."""
 
 from collections.abc import Collection, Sequence
-from pathlib import Path
 from typing import Any
 
 import kaldifst
 import numpy as np
 
-from kaldi_ec.errors import KaldiEcError, bad_file
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.fst import ARC, Fst, from_kaldifst
 from kaldi_ec.formats.lattice import gather_strings
-from kaldi_ec.formats.text import require_file
 from kaldi_ec.formats.transitions import TransitionModel
-from kaldi_ec.formats.tree import read_tree
+from kaldi_ec.formats.tree import Tree
 
 # An HMM is a list of (source, target, transition-id, cost). It starts and ends in the states of the
 # arc that it replaces; its own states count from 0.
@@ -21,12 +19,10 @@ _ENTRY, _EXIT = -1, -2
 
 
 class Hmms:
-    """The HMM of each phone in context, from a model dir's tree and a transition model."""
+    """The HMM of each phone in context. ``source`` names the tree in errors."""
 
-    def __init__(self, am: Path, transitions: TransitionModel) -> None:
-        self.transitions = transitions
-        self._path = require_file(am / "tree", "Give the model dir as Kaldi's training left it")
-        self.tree = read_tree(self._path)
+    def __init__(self, tree: Tree, transitions: TransitionModel, source: PathLike = "tree") -> None:
+        self.tree, self.transitions, self._source = tree, transitions, source
         if self.tree.num_pdfs != transitions.num_pdfs:
             raise self._misfit(f"it has {self.tree.num_pdfs} pdfs, and the model {transitions.num_pdfs}")
         self._classes = {
@@ -35,9 +31,12 @@ class Hmms:
         }
         self._known: dict[tuple[int, ...], _Hmm] = {}
 
+    def with_transitions(self, transitions: TransitionModel) -> "Hmms":
+        return Hmms(self.tree, transitions, self._source)
+
     def _misfit(self, detail: str) -> KaldiEcError:
         problem = f"does not fit the model beside it: {detail}"
-        return bad_file(self._path, problem, "Copy tree and final.mdl from one model dir")
+        return bad_file(self._source, problem, "Copy tree and final.mdl from one model dir")
 
     def _hmm(self, window: Sequence[int]) -> _Hmm:
         """Without self-loops, and with the other transitions' probabilities made to sum to 1."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ec.errors import bad_file
-from kaldi_ec.formats.fst import Fst, read_fst
+from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import MAX_WORD_PHONES, Lang
 
 Arc = tuple[int, int, int, int, float]  # src, dst, phone, word, cost
@@ -83,8 +83,7 @@ def disambiguators(paths: Sequence[WordPath], silence: int | None) -> list[int]:
 
 def take_apart(lang: Lang) -> tuple[Frame, list[WordPath]]:
     """The frame and the pronunciations of a lang dir's ``L_disambig.fst``."""
-    source = lang.file("L_disambig.fst")
-    fst = read_fst(source)
+    source, fst = lang.path / "L_disambig.fst", lang.disambiguated_lexicon_fst
     arcs, first = fst.arcs.tolist(), fst.first.tolist()  # (phone, word, cost, dst)
     number, frame_arcs, queue = {fst.start: 0}, [], [fst.start]
     starts = []

@@ -4,7 +4,6 @@ A rate estimated from n tries has a variance in proportion to 1 / (n + a). A pro
 fall in that, over every phone and context in it, each weighted by its use in the grammar.
 """
 
-import logging
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,11 +12,7 @@ from scipy import sparse
 
 from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.inventory import EDGE, Inventory
-from kaldi_ec.errors import PathLike, bad_file, examples, warn_count
-from kaldi_ec.formats.text import read_rows
 from kaldi_ec.report.words import Words
-
-log = logging.getLogger(__name__)
 
 SHOWN = 10
 MAX_PROMPTS = 20_000
@@ -40,33 +35,6 @@ class Advice(NamedTuple):
     choices: list[Suggestion]
     covered_before: float  # the share of neighbouring phones in running text that has been recorded
     covered_after: float
-
-
-def read_prompts(path: PathLike, words: Words) -> list[Prompt]:
-    """One prompt on each line. The ids of a Kaldi ``text`` file are dropped."""
-    lines = [fields for _, fields in read_rows(path)]
-
-    def unknown(tokens: Sequence[str]) -> list[str]:
-        return [word for word in words.speller.spell_all(tokens) if word not in words.phones]
-
-    if all(unknown(fields[:1]) and any(map(str.isdigit, fields[0])) for fields in lines):
-        lines = [fields[1:] for fields in lines]
-    prompts: dict[tuple[str, ...], Prompt] = {}
-    missing: set[str] = set()
-    for fields in lines:
-        if lacking := unknown(fields):
-            missing.update(lacking)
-        elif spelled := tuple(words.speller.spell_all(fields)):
-            prompts.setdefault(spelled, Prompt(" ".join(fields), spelled))
-    if not prompts:
-        lacks = f" (it lacks {examples(missing)})" if missing else ""
-        raise bad_file(
-            path, f"has no prompt made of the lexicon's words{lacks}", "Give one prompt on each line"
-        )
-    if len(prompts) > MAX_PROMPTS:
-        raise bad_file(path, f"has {len(prompts):,} different prompts", f"Give at most {MAX_PROMPTS:,}")
-    warn_count(log, missing, f"words of {path} are not in the lexicon, so their prompts are left out")
-    return list(prompts.values())
 
 
 def _tally(rows: Sequence[Sequence[int]], width: int) -> sparse.csr_array:

@@ -1,27 +1,24 @@
 """How well a system's confidences tell right from wrong, and what ``verify`` rejected."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from kaldi_ec.formats.ctm import read_ctm
-from kaldi_ec.formats.text import read_map
+from kaldi_ec.formats.ctm import CtmEntry
 from kaldi_ec.report.charts import Chart, Line, line_chart
 from kaldi_ec.scoring.confidence import detection, right_words, utterance_confidence
 from kaldi_ec.scoring.score import Score
 
 
 class Rejection:
-    """For a system with confidences. Its files are read once, for any number of speakers."""
+    """For a system with confidences. ``rejected`` holds the utterances that it turned down, if it did."""
 
-    def __init__(self, system: Score, name: str) -> None:
-        path = Path(system.name)
-        self._name, self._references = name, system._references
-        self._ctm = read_ctm(path / "ctm" if path.is_dir() else path)
+    def __init__(
+        self, system: Score, name: str, ctm: Mapping[str, list[CtmEntry]], rejected: set[str] | None
+    ) -> None:
+        self._name, self._references, self._ctm, self._rejected = name, system._references, ctm, rejected
         self._decoded = system._hypotheses.keys()
         self._vocabulary = system._confidence.vocabulary if system._confidence else None
-        self._rejected = set(read_map(path / "rejected")) if (path / "rejected").is_file() else None
 
     def chart(self, utts: Sequence[str]) -> Chart:
         """False rejections against false acceptances, with a mark where the thresholds were set."""

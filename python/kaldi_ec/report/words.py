@@ -9,7 +9,7 @@ import numpy as np
 from kaldi_ec.confusion.inventory import Unit, Vocabulary, lang_phones, word_units
 from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.graph.variants import word_use
+from kaldi_ec.graph.word_use import word_use
 
 log = logging.getLogger(__name__)
 

@@ -1,13 +1,11 @@
 """How good confidences are: NCE, AUC, and false rejections against false acceptances."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from kaldi_ec.formats.ctm import is_ctm, read_ctm
-from kaldi_ec.formats.text import read_table
+from kaldi_ec.formats.ctm import CtmEntry
 from kaldi_ec.scoring.wer import align_words
 
 CLIP = 0.005  # Kaldi's CTMs round to 0.00 and 1.00, and one such mistake would make NCE infinite
@@ -98,25 +96,14 @@ class ConfidenceScores:
         return "\n".join(lines) or "Confidence: not scored, since it takes both right and wrong words"
 
 
-def confidence_scores(
-    references: dict[str, list[str]], hyp: Path, spell: Callable[[str], str]
+def score_confidences(
+    references: dict[str, list[str]], ctm: Mapping[str, Sequence[CtmEntry]], decoded: Container[str]
 ) -> ConfidenceScores | None:
-    """Score a CTM, or the ``ctm`` of a directory. None if there are no confidences.
-
-    ``spell`` maps a word of the hypothesis to the references' spelling.
-    """
-    path = hyp / "ctm" if hyp.is_dir() else hyp
-    if not path.is_file() or not is_ctm(path):
-        return None
-    ctm = read_ctm(path)
-    if any(entry.confidence is None for entries in ctm.values() for entry in entries):
-        return None
-    # An utterance in which no word was found has a line in ``text`` and none in the CTM.
-    decoded = ctm.keys() | (read_table(hyp / "text") if (hyp / "text").is_file() else ())
+    """``decoded`` also holds the utterances in which no word was found."""
     if not (utts := [utt for utt in references if utt in decoded]):
         return None
     said = [references[utt] for utt in utts]
-    found = [[spell(entry.token) for entry in ctm.get(utt, ())] for utt in utts]
+    found = [[entry.token for entry in ctm.get(utt, ())] for utt in utts]
     values = [[entry.confidence or 0.0 for entry in ctm.get(utt, ())] for utt in utts]
     right = [flag for pair in zip(said, found) for flag in right_words(*pair)]
     words = detection([value for row in values for value in row], right)

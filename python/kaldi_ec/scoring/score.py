@@ -1,24 +1,12 @@
-"""The ``score`` stage: word error rates, by speaker too, and comparisons between systems."""
+"""One system's word error rates, and comparisons between systems."""
 
-import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
-from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
-from kaldi_ec.formats.ctm import is_ctm, read_ctm
-from kaldi_ec.formats.data_dir import by_speaker, read_utt2spk
-from kaldi_ec.formats.lattice_archive import Lattices, archive_paths, is_archive
-from kaldi_ec.formats.spelling import Speller
-from kaldi_ec.formats.text import read_symbols, read_table, require_file
-from kaldi_ec.scoring.confidence import ConfidenceScores, confidence_scores
+from kaldi_ec.scoring.confidence import ConfidenceScores
 from kaldi_ec.scoring.significance import Comparison, compare
-from kaldi_ec.scoring.wer import Errors, count_errors, sum_errors
-from kaldi_ec.search.paths import best_path
+from kaldi_ec.scoring.wer import Errors
 
-log = logging.getLogger(__name__)
-
-LM_WEIGHTS = range(7, 21)
 Text = dict[str, list[str]]
 
 
@@ -54,126 +42,6 @@ class Score:
                 f"[{c.low:+.2f}, {c.high:+.2f}], matched-pairs p = {c.p_value:.3g}"
             )
         return "\n".join(lines)
-
-
-def _words_file(decode_dir: Path, reference: Path, lang: PathLike | None) -> Path:
-    """Kaldi names a decode dir after its graph: decode_tgpr_dev goes with graph_tgpr."""
-    if lang is not None:
-        return require_file(Path(lang) / "words.txt" if Path(lang).is_dir() else lang)
-    parent, name = decode_dir.absolute().parent, decode_dir.absolute().name
-    graphs = [g for g in parent.glob("graph*") if f"{name}_".startswith(f"decode{g.name[5:]}_")]
-    places = [
-        decode_dir,
-        *sorted(graphs, reverse=True),
-        parent / "graph",
-        reference.absolute().parent.parent / "lang",
-    ]
-    for place in places:
-        if (place / "words.txt").exists():
-            return place / "words.txt"
-    raise bad_file(
-        decode_dir, "has lattices but no text, and no words.txt is near", "Give the lang dir with --lang"
-    )
-
-
-def _best_paths(
-    path: Path, wanted: Text, words_file: Path, lm_weights: Sequence[float]
-) -> dict[float | None, Text]:
-    words = {index: word for word, index in read_symbols(words_file).items()}
-    texts: dict[float | None, Text] = {weight: {} for weight in lm_weights}
-    lattices = Lattices(path, wanted)
-    for utt, lattice in lattices.items():
-        if not words.keys() >= set(lattice.label.tolist()) - {0}:
-            raise lattices.error(
-                utt, f"has words that are not in {words_file}", "Give its lang dir with --lang"
-            )
-        for weight in lm_weights:
-            texts[weight][utt] = [words[w] for w in lattice.words(best_path(lattice, lattice.costs(weight)))]
-    return texts
-
-
-def _read(
-    path: Path, wanted: Text, reference: Path, lang: PathLike | None, lm_weight: float | None
-) -> dict[float | None, Text]:
-    """A system's words: under the key None, or for lattices under each LM weight to try."""
-    if not (path / "text").exists() if path.is_dir() else is_archive(require_file(path)):
-        archive_paths(path)
-        return _best_paths(
-            path, wanted, _words_file(path, reference, lang), [lm_weight] if lm_weight else LM_WEIGHTS
-        )
-    path = require_file(path / "text" if path.is_dir() else path, "Give a text file or a decode dir")
-    if is_ctm(path):
-        return {None: {utt: [entry.token for entry in entries] for utt, entries in read_ctm(path).items()}}
-    return {None: read_table(path)}
-
-
-def _speller(systems: Sequence[dict[float | None, Text]], exact: bool) -> Callable[[list[str]], list[str]]:
-    """References are typed by people and hypotheses come from a lexicon, so the latter set the spelling."""
-    if exact:
-        return list
-    words = {
-        word for system in systems for text in system.values() for line in text.values() for word in line
-    }
-    return Speller(words).spell_all
-
-
-def score(
-    ref_text: PathLike,
-    *hyps: PathLike,
-    utt2spk: PathLike | None = None,
-    lang: PathLike | None = None,
-    lm_weight: float | None = None,
-    exact: bool = False,
-) -> list[Score]:
-    """Score text files, CTMs or decode dirs on the utterances of ``ref_text``.
-
-    A missing hypothesis counts as empty. A decode dir with no ``text`` is scored at ``lm_weight``,
-    or else at the best LM weight from 7 to 20.
-    """
-    if not hyps:
-        raise KaldiEcError("There is nothing to score. Give at least one text file or decode dir.")
-    source = Path(ref_text) / "text" if Path(ref_text).is_dir() else Path(ref_text)
-    typed = dict(sorted(read_table(source).items()))
-    systems = [_read(Path(hyp), typed, source, lang, lm_weight) for hyp in hyps]
-    spell = _speller(systems, exact)
-    references = {utt: spell(words) for utt, words in typed.items()}
-    if not any(references.values()):
-        raise bad_file(source, "holds no words", "Give lines of 'utterance word word ...'")
-    respelled = [utt for utt in typed if references[utt] != typed[utt]]
-    warn_count(
-        log, respelled, "references are scored without regard to case or punctuation; --exact true stops that"
-    )
-    if utt2spk is None and (source.parent / "utt2spk").exists():
-        utt2spk = source.parent / "utt2spk"
-    speakers = by_speaker(
-        pair for pair in (read_utt2spk(utt2spk) if utt2spk else {}).items() if pair[0] in typed
-    )
-
-    scores: list[Score] = []
-    for hyp, system in zip(hyps, systems):
-        errors = {
-            weight: {utt: count_errors(words, text.get(utt, [])) for utt, words in references.items()}
-            for weight, text in system.items()
-        }
-        weight = min(errors, key=lambda weight: sum(each.total for each in errors[weight].values()))
-        found, missing = errors[weight], references.keys() - system[weight].keys()
-        if len(missing) == len(references):
-            raise bad_file(hyp, f"has none of the utterances of {source}", "Use the same ids in both")
-        warn_count(log, missing, f"utterances are missing from {hyp}, and count as empty")
-        scores.append(
-            Score(
-                str(hyp),
-                sum_errors(found.values()),
-                {name: sum_errors(found[utt] for utt in utts) for name, utts in speakers.items()},
-                found,
-                compare_errors(scores[0].utterances, found, list(found)) if scores else None,
-                weight,
-                references,
-                system[weight],
-                None if weight else confidence_scores(references, Path(hyp), str),
-            )
-        )
-    return scores
 
 
 def compare_errors(baseline: dict[str, Errors], system: dict[str, Errors], utts: Sequence[str]) -> Comparison:

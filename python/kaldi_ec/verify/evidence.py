@@ -1,5 +1,6 @@
 """What speaks for and against each N-best path, and each word of the chosen one."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,8 +29,9 @@ class Utterance:
     phones: np.ndarray  # the verifier's phone; -1 for silence, noise and phones without a subspace
     speech: np.ndarray
     loud: np.ndarray  # the segment's share of the utterance's loud frames
-    phone_loop: float | None  # the acoustic cost of the best phone string
     silent: bool
+    phone_loop: float | None = None  # the acoustic cost of the best phone string
+    word_fit: Callable[[Sequence[int]], np.ndarray] | None = None  # how well some words fit the heard phones
 
 
 def segment_evidence(verifier: Verifier, tuned: Tuned, utt: Utterance) -> Evidence:

@@ -1,15 +1,11 @@
 """The verifier's own features, from the audio, and the fixed-size patterns of phone segments."""
 
-import tempfile
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 import kaldi_native_fbank as knf
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-
-from kaldi_ec.formats.audio import Audio
 
 DIMENSIONS = {"local": 25, "compressed": 12, "mfcc": 13}
 CHANNELS = 24
@@ -85,38 +81,19 @@ class PatternFrontEnd:
     def pattern_size(self) -> int:
         return PATTERN_FRAMES * DIMENSIONS[self.kind]
 
-    def raw(self, audio: Audio, utt: str) -> np.ndarray:
-        """``frame_features`` of an utterance. Silent or empty audio has no frames."""
-        samples, rate = audio[utt]
-        if rate != self.rate:
-            problem = f"has a sample rate of {rate} Hz, and the verifier's is {self.rate} Hz"
-            fix = f"Resample it ('sox FILE -t wav -r {self.rate} - |' in wav.scp), or train a verifier on it"
-            raise audio.error(utt, problem, fix)
-        if not len(energies := filter_bank(samples, rate)) or np.ptp(samples) <= SILENT_RANGE:
+    def raw(self, samples: np.ndarray) -> np.ndarray:
+        """``frame_features`` of an utterance at ``rate``. Silent or empty audio has no frames."""
+        if not len(energies := filter_bank(samples, self.rate)) or np.ptp(samples) <= SILENT_RANGE:
             return np.zeros((0, DIMENSIONS[self.kind] + 1), np.float32)
         return frame_features(energies, self.kind)
 
-    def speaker(self, audio: Audio, utts: Sequence[str], seen: np.ndarray) -> Iterator[np.ndarray]:
-        """The frames of one speaker's utterances, with the speaker's mean and variance taken out.
-
-        ``seen`` holds the moments of the speaker's earlier speech; these utterances' are added to it.
-        """
+    def normalised(self, frames: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """With the speaker's mean and variance taken out. ``seen`` holds the speaker's ``moments``."""
         if self.prior is None:
-            yield from (self.raw(audio, utt) for utt in utts)
-            return
-        with tempfile.TemporaryFile() as spool:  # a speaker may have more speech than fits in memory
-            sizes = []
-            for utt in utts:
-                frames = self.raw(audio, utt)
-                seen += moments(frames)
-                sizes.append(spool.write(frames.tobytes()))
-            count, total, squares = seen + PRIOR_FRAMES * self.prior
-            spread = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 1e-6))
-            shift, scale = np.append(total / count, 0), np.append(1 / spread, 1)
-            spool.seek(0)
-            for size in sizes:
-                frames = np.frombuffer(spool.read(size), np.float32).reshape(-1, len(shift))
-                yield ((frames - shift) * scale).astype(np.float32)
+            return frames
+        count, total, squares = seen + PRIOR_FRAMES * self.prior
+        spread = np.sqrt(np.maximum(squares / count - (total / count) ** 2, 1e-6))
+        return ((frames - np.append(total / count, 0)) * np.append(1 / spread, 1)).astype(np.float32)
 
     def no_moments(self) -> np.ndarray:
         return np.zeros((3, DIMENSIONS[self.kind]))
@@ -134,11 +111,3 @@ class PatternFrontEnd:
         joined = early + (late - early) * (times - before).astype(np.float32)[:, :, None]
         joined = joined.reshape(len(segments), self.pattern_size)
         return joined / np.maximum(np.sqrt((joined**2).sum(axis=1, keepdims=True)), 1e-12)
-
-
-def check_length(audio: Audio, utt: str, frames: int, aligned: int, subsampling: int) -> None:
-    """Refuse audio that is not what was aligned or decoded. Framing differs by a few frames at most."""
-    if abs(aligned * subsampling - frames) > subsampling + 5:
-        problem = f"has {frames} frames of 10 ms, and its alignment has {aligned} x {subsampling}"
-        fix = "Give the audio that was aligned or decoded; a chain model's dir needs frame_subsampling_factor"
-        raise audio.error(utt, problem, fix)

@@ -5,14 +5,16 @@ from subspaces that did not see the utterance: nor its speaker, for the weights 
 """
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from kaldi_ec.errors import bad_file, warn_count
-from kaldi_ec.formats.data_dir import DataDir, by_speaker
+from kaldi_ec.errors import KaldiEcError
+from kaldi_ec.formats.data_dir import by_speaker
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.progress import progress
 from kaldi_ec.scoring.confidence import detection, right_words, utterance_confidence
 from kaldi_ec.scoring.wer import count_errors
@@ -28,8 +30,8 @@ from kaldi_ec.verify.calibration import (
     known_weights,
     weigh,
 )
-from kaldi_ec.verify.decoded import Decoded, Hypothesis
 from kaldi_ec.verify.evidence import Utterance, path_evidence, segment_evidence
+from kaldi_ec.verify.listener import Hypothesis, Listener
 from kaldi_ec.verify.verifier import KnownSpeaker, Tuned, Verifier
 
 log = logging.getLogger(__name__)
@@ -37,13 +39,11 @@ log = logging.getLogger(__name__)
 FOLDS = 5
 LM_WEIGHTS = range(7, 31)
 EXAMPLE_PATHS = 10  # the best paths whose words, with those of the least wrong path, are learned from
-MIN_UTTERANCES = 10
 MIN_SPEAKER_UTTERANCES = 4  # for subspaces of the speaker's own
-MAX_UTTERANCES = 5000  # their patterns are held in memory
 
 
 @dataclass(frozen=True)
-class _Example:
+class Marked:
     utt: Utterance
     speaker: str
     reference: list[str]
@@ -52,21 +52,21 @@ class _Example:
     wrong: np.ndarray  # the segments of wrong words only
 
 
-def _example(decoded: Decoded, utt: Utterance, speaker: str, reference: list[str]) -> _Example:
+def mark(listener: Listener, utt: Utterance, speaker: str, reference: list[str]) -> Marked:
     nbest = utt.nbest
-    paths = [[decoded.lang.words[word] for word in words] for words in nbest.words]
+    paths = [[listener.lang.words[word] for word in words] for words in nbest.words]
     errors = np.array([count_errors(reference, words).total for words in paths])
     wrong, right = marks = np.zeros((2, len(utt.phones)), bool)
     for index in {*range(min(EXAMPLE_PATHS, len(paths))), int(errors.argmin())}:
         path = nbest.path(index)
-        spans = decoded.splitter.split(nbest.words[index], nbest.segments[path, 0].tolist())
+        spans = listener.spans(utt, index)
         for (begin, end), is_right in zip(spans, right_words(reference, paths[index])):
             marks[int(is_right), path[begin:end]] = True
     marks &= utt.phones >= 0
-    return _Example(utt, speaker, reference, errors, right, wrong & ~right)
+    return Marked(utt, speaker, reference, errors, right, wrong & ~right)
 
 
-def _adapted(base: Tuned, examples: Sequence[_Example]) -> Tuned:
+def _adapted(base: Tuned, examples: Sequence[Marked]) -> Tuned:
     if not examples:
         return base
     found = []
@@ -77,7 +77,7 @@ def _adapted(base: Tuned, examples: Sequence[_Example]) -> Tuned:
     return Tuned(*found)
 
 
-def _folds(examples: Sequence[_Example], whole_speakers: bool) -> np.ndarray:
+def _folds(examples: Sequence[Marked], whole_speakers: bool) -> np.ndarray:
     if whole_speakers:
         return np.unique([each.speaker for each in examples], return_inverse=True)[1] % FOLDS
     # A speaker's repetitions of a prompt go to different folds, so that each has the others to learn from.
@@ -85,27 +85,31 @@ def _folds(examples: Sequence[_Example], whole_speakers: bool) -> np.ndarray:
     return np.argsort(order) % FOLDS
 
 
-def _best_lm_weight(decoded: Decoded, references: Mapping[str, list[str]], default: float) -> float:
+def best_lm_weight(lattices: Iterable[tuple[Lattice, list[str]]], lang: Lang, default: float) -> float:
+    """For lattices with their transcripts."""
     weights = [default, *sorted(LM_WEIGHTS, key=lambda weight: abs(weight - default))]
-    errors = np.zeros((len(references), len(weights)), int)
-    for row, (utt, reference) in zip(errors, references.items()):
-        if lattice := decoded.lattice(utt):
-            found = [tuple(lattice.words(best_path(lattice, lattice.costs(weight)))) for weight in weights]
-            counts = {
-                f: count_errors(reference, [decoded.lang.words[w] for w in f]).total for f in set(found)
-            }
-            row[:] = [counts[words] for words in found]
+    rows = []
+    for lattice, reference in lattices:
+        found = [tuple(lattice.words(best_path(lattice, lattice.costs(weight)))) for weight in weights]
+        counts = {f: count_errors(reference, [lang.words[w] for w in f]).total for f in set(found)}
+        rows.append([counts[words] for words in found])
+    errors = np.array(rows, int).reshape(-1, len(weights))
     best = int(errors.sum(axis=0).argmin())
     return float(weights[best if fitting.clearly_fewer(errors[:, best], errors[:, 0]) else 0])
 
 
 class _Tuner:
-    def __init__(self, verifier: Verifier, decoded: Decoded, examples: list[_Example]) -> None:
-        self.verifier, self.decoded, self.examples = verifier, decoded, examples
-        self.full = verifier.score == "full"
+    def __init__(self, listener: Listener, lattices: Mapping[str, Lattice], examples: list[Marked]) -> None:
+        self.listener, self.verifier, self.lattices, self.examples = (
+            listener,
+            listener.verifier,
+            lattices,
+            examples,
+        )
+        self.full = self.verifier.score == "full"
         self.several = len({each.speaker for each in examples}) > 1
 
-    def shared(self, examples: Sequence[_Example]) -> Tuned:
+    def shared(self, examples: Sequence[Marked]) -> Tuned:
         """The subspaces for any speaker. With one speaker, nothing shows how they would serve others."""
         return _adapted(self.verifier.tuned, examples if self.full and self.several else ())
 
@@ -117,9 +121,7 @@ class _Tuner:
         paths = [path_evidence(each.utt, found) for each, found in zip(self.examples, segments)]
         reranking, ranks = self._reranking(folds, paths, title)
         hypotheses = [
-            self.decoded.hypothesis(
-                self.verifier, each.utt, self.decoded.lattices[each.utt.name], found, rank
-            )
+            self.listener.hypothesis(each.utt, self.lattices[each.utt.name], found, rank)
             for each, found, rank in zip(self.examples, segments, ranks)
         ]
         return self._confidence(reranking, folds, hypotheses, title)
@@ -166,7 +168,9 @@ class _Tuner:
         right = [right_words(each.reference, found.words) for each, found in zip(self.examples, hypotheses)]
         worded = np.flatnonzero([bool(found.words) for found in hypotheses])
         if len(set(folds[worded])) < 2:
-            raise bad_file(self.decoded.lattices.path, "has too few words to tune on", "Give more speech")
+            raise KaldiEcError(
+                "The decode of the tuning data has too few words to tune on. Give more speech."
+            )
         start = WORD_PRIOR | OPTIONAL_PRIOR if self.full else {}
         names = known_weights(self.verifier.score)[1]
         prior = {name: start.get(name, 0.0) for name in names if name in hypotheses[worded[0]].evidence}
@@ -194,33 +198,15 @@ class _Tuner:
         return replace(fit(worded), wrong=wrong)
 
 
-def tuning_set(data: DataDir) -> DataDir:
-    """The transcribed utterances, evenly thinned if they are too many."""
-    utts = list(data.transcripts())
-    warn_count(log, data.utt2spk.keys() - set(utts), "tuning utterances have no transcript")
-    if len(utts) > MAX_UTTERANCES:
-        log.info("Tuning on %d of %d utterances", MAX_UTTERANCES, len(utts))
-        utts = [utts[at * len(utts) // MAX_UTTERANCES] for at in range(MAX_UTTERANCES)]
-    return DataDir(data.path, {utt: data.utt2spk[utt] for utt in utts})
-
-
-def tune_verifier(verifier: Verifier, data: DataDir, decoded: Decoded, choose_lm_weight: bool) -> Verifier:
-    references = {utt: decoded.lang.speller.spell_all(text) for utt, text in data.transcripts().items()}
-    if choose_lm_weight:
-        verifier = replace(verifier, lm_weight=_best_lm_weight(decoded, references, verifier.lm_weight))
-        log.info("LM weight of the first pass: %g", verifier.lm_weight)
-    examples, moments = [], {}
-    for speaker, utts in progress(data.spk2utt.items(), "Reading the tuning speakers"):
-        moments[speaker] = verifier.front_end.no_moments()
-        for utt, _ in decoded.utterances(verifier, utts, moments[speaker]):
-            if not utt.silent:
-                examples.append(_example(decoded, utt, speaker, references[utt.name]))
-    by_name = {each.utt.name: each for each in examples}
-    warn_count(log, references.keys() - by_name.keys(), "tuning utterances have no lattice, or silent audio")
-    if len(examples) < MIN_UTTERANCES:
-        problem = f"has lattices for {len(examples)} transcribed utterances of {data.path}"
-        raise bad_file(decoded.lattices.path, problem, f"Give a decode of at least {MIN_UTTERANCES} of them")
-    tuner = _Tuner(verifier, decoded, examples)
+def tune_verifier(
+    listener: Listener,
+    examples: list[Marked],
+    lattices: Mapping[str, Lattice],
+    moments: Mapping[str, np.ndarray],
+) -> Verifier:
+    """``lattices`` go by utterance, and ``moments`` by speaker."""
+    verifier, by_name = listener.verifier, {each.utt.name: each for each in examples}
+    tuner = _Tuner(listener, lattices, examples)
     shared, calibrations, speakers = tuner.shared(examples), {"new_speakers": tuner.calibration(False)}, {}
     if tuner.full:
         for speaker, utts in by_speaker((each.utt.name, each.speaker) for each in examples).items():

@@ -1,1 +1,0 @@
-"""Gaussian models: features, scoring, recognition, alignment and feature weights."""

@@ -1,0 +1,1 @@
+"""Changing an acoustic model, or its features, to suit a speaker."""

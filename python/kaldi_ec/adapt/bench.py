@@ -1,0 +1,108 @@
+"""Transcribed speech on which to try out changed models, and the test that a change must pass."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import kaldifst
+import numpy as np
+
+from kaldi_ec.am.gmm import GmmModel
+from kaldi_ec.decoder.decoder import Decoder
+from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.progress import progress
+from kaldi_ec.scoring.significance import matched_pairs
+from kaldi_ec.scoring.wer import count_errors
+from kaldi_ec.search.paths import best_path
+from kaldi_ec.search.viterbi import Beams
+
+MAX_P = 0.2  # two-sided: a change that does nothing passes one time in ten
+BEAMS = Beams(beam=12.0, lattice_beam=4.0, max_active=3000)
+_LM_WEIGHTS = sorted(range(7, 21), key=lambda weight: abs(weight - 12))
+
+
+def is_better(before: np.ndarray, after: np.ndarray) -> bool:
+    """Whether the errors in each utterance fell by more than chance would explain."""
+    return bool(after.sum() < before.sum() and matched_pairs(before.tolist(), after.tolist()) < MAX_P)
+
+
+class Recording(NamedTuple):
+    """A transcribed utterance. Words outside the lexicon are -1."""
+
+    utt: str
+    speaker: str
+    words: tuple[int, ...]
+    features: np.ndarray
+
+
+class Bench:
+    """Recordings are known by their index. ``graph`` is the HCLG of ``lang``, for ``model``."""
+
+    def __init__(
+        self, recordings: Sequence[Recording], lang: Lang, model: GmmModel, hmms: Hmms, graph: Fst
+    ) -> None:
+        self.recordings, self.lang, self.model, self.hmms, self.graph = recordings, lang, model, hmms, graph
+
+    def __len__(self) -> int:
+        return len(self.recordings)
+
+    def folds(self, count: int) -> list[np.ndarray]:
+        """Masks of held-out utterances. They are in order of speaker, so each fold has every speaker."""
+        return [np.arange(len(self)) % count == fold for fold in range(min(count, len(self)))]
+
+    @property
+    def lm_weight(self) -> float:
+        """The best one for the unchanged model: a change earns nothing by shifting the acoustic scale."""
+        return self._unchanged[0]
+
+    @property
+    def baseline(self) -> np.ndarray:
+        """The unchanged model's errors in each utterance."""
+        return self._unchanged[1]
+
+    @cached_property
+    def _unchanged(self) -> tuple[float, np.ndarray]:
+        errors = self._errors(self.model, self.graph, range(len(self)), _LM_WEIGHTS)
+        best = int(errors.sum(axis=0).argmin())
+        return float(_LM_WEIGHTS[best]), errors[:, best]
+
+    def errors(self, model: GmmModel, mask: np.ndarray | None = None, graph: Fst | None = None) -> np.ndarray:
+        """Word errors in each utterance, or each one of ``mask``, recognised afresh."""
+        which = range(len(self)) if mask is None else np.flatnonzero(mask).tolist()
+        return self._errors(model, graph or self.graph, which, [self.lm_weight])[:, 0]
+
+    def _errors(
+        self, model: GmmModel, graph: Fst, which: Sequence[int], lm_weights: Sequence[float]
+    ) -> np.ndarray:
+        decoder, errors = Decoder(graph, model), np.zeros((len(which), len(lm_weights)), np.int64)
+        for row, index in zip(errors, progress(which, "recognising")):
+            utt, _, said, features = self.recordings[index]
+            lattice = decoder.search(utt, features, BEAMS)[0]
+            best = (lattice.words(best_path(lattice, lattice.costs(weight))) for weight in lm_weights)
+            row[:] = [count_errors(said, words).total for words in best]
+        return errors
+
+    def wer(self, errors: np.ndarray) -> float:
+        return round(float(100 * errors.sum() / max(sum(len(each.words) for each in self.recordings), 1)), 2)
+
+    def phone_strings(self) -> dict[str, list[int]]:
+        """The phones of the words that the unchanged model recognises."""
+        decoder, strings = Decoder(self.graph, self.model), {}
+        for utt, _, _, features in progress(self.recordings, "recognising"):
+            lattice = decoder.search(utt, features, BEAMS)[0]
+            tids = lattice.alignment(best_path(lattice, lattice.costs(1 / BEAMS.acwt)))
+            strings[utt] = self.model.transitions.segments(tids)[:, 0].tolist()
+        return strings
+
+    @cached_property
+    def _by_word(self) -> object:
+        return to_kaldifst(self.graph.sorted_by("olabel"))
+
+    def reference_graph(self, index: int) -> Fst | None:
+        """The part of the graph that says the transcript, at the same costs. None if it cannot."""
+        if -1 in (words := list(self.recordings[index].words)):
+            return None
+        graph = kaldifst.compose(self._by_word, kaldifst.make_linear_acceptor(words))
+        return from_kaldifst(graph) if graph.num_states else None

@@ -1,0 +1,128 @@
+"""Feature weights trained to tell each transcript from the sentences that it is confused with.
+
+With a sentence's alignment and Gaussian posteriors held fixed, its score is linear in the weights.
+So the posterior of the transcripts (MMI) among their rivals is a logistic regression: concave,
+and quick enough to cross-validate.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.sparse import csr_array, vstack
+
+from kaldi_ec.adapt.bench import BEAMS, Bench, Recording
+from kaldi_ec.adapt.units import Units
+from kaldi_ec.am.gmm import GmmModel
+from kaldi_ec.am.likelihoods import gaussian_shares
+from kaldi_ec.decoder.decoder import Decoder
+from kaldi_ec.formats.gmm import LOG_2PI, Mixtures
+from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.progress import progress
+from kaldi_ec.scoring.wer import count_errors
+from kaldi_ec.search.paths import best_path, nbest
+
+RIVALS = 20
+MARGIN = 1.0  # by which the transcript should win, for each word error of a rival
+SHARED = 1.5  # how much more freely the weights of all units move together than one unit's do
+LOWEST, HIGHEST = 0.05, 4.0
+
+
+@dataclass(frozen=True)
+class Contests:
+    """A row for each rival sentence, relative to the transcript of its utterance."""
+
+    utterance: np.ndarray
+    lead: np.ndarray  # of the rival's score, at the starting weights
+    slope: csr_array  # of that lead in each unit's weight of each feature
+    errors: np.ndarray
+
+
+def _rivals(bench: Bench, decoder: Decoder, recording: Recording) -> tuple[Lattice, list[np.ndarray]]:
+    """Beams widen where few sentences compete, as with a small grammar."""
+    beams = BEAMS._replace(acwt=1 / bench.lm_weight)
+    while True:
+        lattice = decoder.decode(recording.utt, recording.features, beams)[0]
+        paths = nbest(lattice, lattice.costs(bench.lm_weight), RIVALS)
+        if len(paths) >= RIVALS // 4 or beams.lattice_beam >= 32:
+            return lattice, paths
+        beams = beams._replace(beam=2 * beams.lattice_beam + 6, lattice_beam=2 * beams.lattice_beam)
+
+
+def _unit_scores(
+    original: Mixtures, start: Mixtures, units: Units, features: np.ndarray, pdfs: np.ndarray
+) -> np.ndarray:
+    """[sentence, unit, feature]: the unweighted log-densities along alignments, a row of ``pdfs`` each."""
+    pairs, which = np.unique(np.arange(len(features)) * start.num_pdfs + pdfs, return_inverse=True)
+    frame, pdf = np.divmod(pairs, start.num_pdfs)
+    shares = gaussian_shares(start, features[frame], pdf)
+    variances = original.variances[shares.gaussian]
+    gaps = features[frame[shares.pair]] - original.means[shares.gaussian]
+    terms = -0.5 * (LOG_2PI + np.log(variances) + gaps**2 / variances)
+    of_pair = np.add.reduceat(shares.share[:, None] * terms, shares.first[:-1])
+    return np.array([units.owners[pdf[row]].T @ of_pair[row] for row in which.reshape(pdfs.shape)])
+
+
+def gather_contests(bench: Bench, units: Units, start: GmmModel) -> Contests | None:
+    """From recognising with the model ``start``. None if no transcript has a rival."""
+    decoder, weight = Decoder(bench.graph, start), bench.lm_weight
+    exact = BEAMS._replace(beam=200, lattice_beam=1e-3, acwt=1 / weight)
+    utterance, lead, slope, errors = [], [], [], []
+    for index in progress(range(len(bench)), "collecting rival sentences"):
+        if (graph := bench.reference_graph(index)) is None:
+            continue
+        recording = bench.recordings[index]
+        features, reference = recording.features, list(recording.words)
+        truth, complete = decoder.search(recording.utt, features, exact, graph)
+        lattice, paths = _rivals(bench, decoder, recording)
+        paths = [path for path in paths if lattice.words(path) != reference]
+        if not complete or not paths:
+            continue
+        right = best_path(truth, truth.costs(weight))
+        pdfs = start.transitions.pdf[[truth.alignment(right), *map(lattice.alignment, paths)]]
+        scores = _unit_scores(bench.model.mixtures, start.mixtures, units, features, pdfs).reshape(
+            len(pdfs), -1
+        )
+        slope.append(csr_array(((scores[1:] - scores[0]) / weight).astype(np.float32)))
+        lead += [truth.costs(weight)[right].sum() - lattice.costs(weight)[path].sum() for path in paths]
+        errors += [count_errors(reference, lattice.words(path)).total for path in paths]
+        utterance += [index] * len(paths)
+    if not slope:
+        return None
+    return Contests(np.array(utterance), np.array(lead), csr_array(vstack(slope)), np.array(errors))
+
+
+def learn(contests: Contests, start: np.ndarray, is_used: np.ndarray, strength: float) -> np.ndarray:
+    """Weights held near ``start`` by ``strength``, learned from the utterances where ``is_used``.
+
+    Each unit's weights keep their sum, and removed features stay removed.
+    """
+    kept = start > 0
+    begins = np.flatnonzero(np.diff(contests.utterance, prepend=-1))
+    group = np.cumsum(np.diff(contests.utterance, prepend=-1) > 0) - 1
+    counts = is_used[contests.utterance[begins]].astype(np.float64)
+
+    def centred(change: np.ndarray) -> np.ndarray:
+        return kept * (change - (kept * change).sum(axis=1, keepdims=True) / kept.sum(axis=1, keepdims=True))
+
+    def change_of(parameters: np.ndarray) -> np.ndarray:
+        table = parameters.reshape(len(start) + 1, -1)
+        return centred(table[1:] + SHARED * table[0]) / np.sqrt(strength)
+
+    def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        lead = contests.lead + contests.slope @ change_of(parameters).ravel().astype(np.float32)
+        scores = lead + MARGIN * contests.errors
+        total = np.logaddexp(0, np.logaddexp.reduceat(scores, begins))
+        pull = (counts[group] * np.exp(scores - total[group])).astype(np.float32) @ contests.slope
+        pull = centred(pull.reshape(start.shape)) / np.sqrt(strength)
+        gradient = np.r_[SHARED * pull.sum(axis=0), pull.ravel()] + parameters
+        return float(counts @ total + 0.5 * parameters @ parameters), gradient
+
+    found = minimize(
+        loss,
+        np.zeros(start.size + start.shape[1]),
+        jac=True,
+        method="L-BFGS-B",
+        options={"maxiter": 100, "ftol": 1e-6},
+    )
+    return kept * np.clip(start + change_of(found.x), LOWEST, HIGHEST)

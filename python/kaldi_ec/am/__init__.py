@@ -1,0 +1,1 @@
+"""Acoustic models: from features to log-likelihoods."""

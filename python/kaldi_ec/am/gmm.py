@@ -1,0 +1,41 @@
+"""The acoustic model of diagonal Gaussian mixtures."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_ec.am.likelihoods import GaussianScorer
+from kaldi_ec.formats.gmm import Mixtures
+from kaldi_ec.formats.transitions import TransitionModel
+
+
+@dataclass(frozen=True)
+class GmmModel:
+    """An ``AcousticModel``."""
+
+    transitions: TransitionModel
+    mixtures: Mixtures
+
+    @property
+    def subsampling(self) -> int:
+        return 1
+
+    @property
+    def dim(self) -> int:
+        return self.mixtures.dim
+
+    @property
+    def num_pdfs(self) -> int:
+        return self.mixtures.num_pdfs
+
+    def scorer(self, pdfs: np.ndarray | None = None) -> GaussianScorer:
+        return GaussianScorer(self.mixtures, pdfs)
+
+
+class GmmFamily(NamedTuple):
+    """Models with the same Gaussians for the passes of fMLLR. Often all three are one."""
+
+    adapted: GmmModel  # scores transformed features
+    unadapted: GmmModel  # scores features without a transform
+    target: GmmModel  # what transforms are estimated for: a weighted model would stretch its weak features

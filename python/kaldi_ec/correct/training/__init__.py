@@ -1,0 +1,1 @@
+"""Learning error models and the weights of correction."""

@@ -1,0 +1,49 @@
+"""Transcribed utterances with what was heard in them: all that training needs."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from kaldi_ec.correct.corrector import Corrector
+from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.search.edit_alignment import Reference
+from kaldi_ec.search.heard import Heard
+
+
+@dataclass(frozen=True)
+class Example:
+    """A transcribed utterance. It has no ``reference`` if it cannot be aligned; unknown words are -1."""
+
+    utt: str
+    speaker: str
+    words: tuple[int, ...]
+    reference: Reference | None
+    heard: Heard
+    best: Heard
+
+
+def group_by_speaker(examples: Iterable[Example]) -> dict[str, list[Example]]:
+    groups: dict[str, list[Example]] = {}
+    for example in examples:
+        groups.setdefault(example.speaker, []).append(example)
+    return dict(sorted(groups.items()))
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """``first_pass`` gives an utterance's word lattice, or None. It may read it anew each time."""
+
+    examples: Sequence[Example]
+    corrector: Corrector
+    first_pass: Callable[[str], Lattice | None] | None = None
+
+    @cached_property
+    def speakers(self) -> dict[str, list[Example]]:
+        return group_by_speaker(self.examples)
+
+    def lattice(self, utt: str) -> Lattice | None:
+        return None if self.first_pass is None else self.first_pass(utt)
+
+    def is_complete(self, utt: str) -> bool:
+        """Whether the utterance is in the first pass, if there is one."""
+        return self.first_pass is None or self.lattice(utt) is not None

@@ -1,0 +1,145 @@
+"""Cross-validation: every utterance is judged by a model that has not seen it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from kaldi_ec.confusion.settings import ALONE, Settings, Weights
+from kaldi_ec.correct.hypotheses import Hypotheses
+from kaldi_ec.correct.training.examples import Example, TrainingSet
+from kaldi_ec.correct.training.weights import FROM_DEFAULTS, FROM_POOL, LM_WEIGHT_ONLY, Rivals, WeightFitter
+from kaldi_ec.scoring.significance import is_better
+from kaldi_ec.scoring.wer import count_errors
+from kaldi_ec.search.edit_alignment import align_edits
+from kaldi_ec.search.edit_transducer import EditTransducer
+from kaldi_ec.threads import in_threads
+
+T = TypeVar("T")
+
+MAX_UTTERANCES = 1500  # more would cost time and memory without moving the weights
+_LEAST_SCALE = 0.05
+_VOTE, _DOUBT = 0.5, 0.3  # the vote is switched on or off if the gain from that has a p-value below this
+_TRIAL_SCALE = 0.25  # C's weight in the lists of a first pass, until a better one is known
+
+
+@dataclass(frozen=True)
+class Fold:
+    examples: Sequence[Example]
+    transducer: Callable[[Settings], EditTransducer]  # learned without ``examples``
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Weights, and the held-out errors of each utterance with them."""
+
+    weights: Weights
+    errors: np.ndarray
+
+
+class HeldOut:
+    def __init__(
+        self,
+        folds: Sequence[Fold],
+        training: TrainingSet,
+        untrained: EditTransducer,
+        nj: int = 1,
+    ) -> None:
+        stride = max(1, -(-sum(len(fold.examples) for fold in folds) // MAX_UTTERANCES))
+        self.folds = [
+            replace(fold, examples=[e for e in fold.examples[::stride] if training.is_complete(e.utt)])
+            for fold in folds
+        ]
+        self.words = sum(len(example.words) for fold in self.folds for example in fold.examples)
+        self.training, self.corrector, self._untrained, self._nj = training, training.corrector, untrained, nj
+
+    def wer(self, errors: np.ndarray) -> float:
+        return round(100 * float(errors.sum()) / max(self.words, 1), 2)
+
+    def _each(
+        self, work: Callable[[Example, EditTransducer], T | None], settings: Settings | None, what: str
+    ) -> list[T]:
+        """``work`` on every example, with its fold's transducer; with no settings, the untrained one."""
+
+        def run(fold: Fold) -> list[T | None]:
+            edits = self._untrained if settings is None else fold.transducer(settings)
+            return [work(example, edits) for example in fold.examples]
+
+        return [
+            each for part in in_threads(run, self.folds, self._nj, what) for each in part if each is not None
+        ]
+
+    def cost(self, settings: Settings) -> float:
+        """The negative log-likelihood of the held-out phones."""
+
+        def cost(example: Example, edits: EditTransducer) -> float | None:
+            if example.reference is None:
+                return None
+            return align_edits(example.best, edits, example.reference, posteriors=True).cost
+
+        return sum(self._each(cost, settings, "held-out likelihood"))
+
+    def untrained_errors(self) -> np.ndarray:
+        """Each utterance's errors with no first pass and none of these utterances learned."""
+        search, tree = self.corrector.search(ALONE), self.corrector.tree
+
+        def errors(example: Example, edits: EditTransducer) -> int:
+            return count_errors(example.words, search.best(example.heard, edits, tree)[0]).total
+
+        return np.array(self._each(errors, None, "decoding untrained"))
+
+    def trials(self, settings: Settings, weights: Weights, with_first_pass: bool) -> list[Rivals]:
+        """The same utterances in the same order, whatever the settings."""
+
+        def trial(example: Example, edits: EditTransducer) -> Rivals:
+            if with_first_pass and (lattice := self.training.lattice(example.utt)) is not None:
+                found: Hypotheses | None = self.corrector.combined(example.heard, edits, lattice, weights)
+            else:
+                found = self.corrector.alone(example.heard, edits, weights)
+            voters = self.corrector.voters(example.heard, edits, ALONE) if weights.vote else None
+            return Rivals.of(found, example.words, weights, self.corrector, voters)
+
+        return self._each(trial, settings if weights.scale else None, f"held-out decoding, {settings.method}")
+
+    def alone(self, settings: Settings) -> Outcome:
+        """Weights for decoding without a first pass."""
+        fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=False)
+        trials = self.trials(settings, ALONE, with_first_pass=False)
+        weights = replace(fitter.fit(trials, ALONE, FROM_DEFAULTS, ALONE), minimum_risk=True)
+        return Outcome(weights, fitter.check(trials, ALONE, FROM_DEFAULTS, ALONE).errors)
+
+    def first_pass(self, from_pool: Weights | None, lm_weight: float | None) -> Outcome:
+        """The first pass as it is: at ``lm_weight``, or at the best LM weight for these utterances."""
+        fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=True)
+        plain = Weights(lm_weight=lm_weight or (from_pool or Weights()).lm_weight)
+        trials = self.trials(Settings(), plain, with_first_pass=True)
+        if lm_weight is None:
+            plain = Weights(
+                lm_weight=max(1, round(fitter.fit(trials, plain, LM_WEIGHT_ONLY, plain).lm_weight))
+            )
+        return Outcome(plain, fitter.errors(trials, plain))
+
+    def combined(
+        self, settings: Settings, from_pool: Weights | None, plain: Outcome, may_vote: bool
+    ) -> Outcome:
+        """Weights for combining with the first pass; or ``plain``, that pass as it is, if none help."""
+        fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=True)
+        trusted = from_pool is not None and not from_pool.changes_nothing
+        anchor, spread = (from_pool, FROM_POOL) if from_pool and trusted else (plain.weights, FROM_DEFAULTS)
+        anchor = replace(anchor, vote=anchor.vote * may_vote)
+        listed_at = replace(anchor, scale=anchor.scale or _TRIAL_SCALE, vote=_VOTE * may_vote)
+        trials = self.trials(settings, listed_at, with_first_pass=True)
+        errors, expected_gain = fitter.check(trials, anchor, spread, listed_at)
+        if may_vote:
+            rival = replace(anchor, vote=0.0 if anchor.vote else _VOTE)
+            rival_errors = fitter.check(trials, rival, spread, listed_at).errors
+            if is_better(rival_errors, errors, _DOUBT):
+                anchor, errors = rival, rival_errors
+        weights = replace(fitter.fit(trials, anchor, spread, listed_at), minimum_risk=True)
+        # Weights from the pool stand unless these speakers refute them. New ones must also pull the
+        # scale off zero against its prior, and lower the expected errors of trials they have not seen.
+        shown = expected_gain > 0 and weights.scale >= _LEAST_SCALE
+        if is_better(plain.errors, errors, 0.1) or not (trusted or shown):
+            return plain
+        return Outcome(weights, errors)

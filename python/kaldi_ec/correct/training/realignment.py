@@ -1,0 +1,100 @@
+"""Re-estimates confusions in forced alignment, for use in a decoding graph.
+
+A phone decode makes many errors where the right phone fits nearly as well, and variants for those
+only crowd a graph. Here the acoustic model chooses among each transcript word's variants, so what is
+counted is what it clearly prefers.
+"""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from kaldi_ec.am.protocol import AcousticModel
+from kaldi_ec.confusion.counts import TO_ALIGNED, Counts
+from kaldi_ec.confusion.estimator import Estimator
+from kaldi_ec.confusion.inventory import Inventory, lang_phones
+from kaldi_ec.confusion.settings import Settings
+from kaldi_ec.correct.training.examples import Example
+from kaldi_ec.correct.training.learning import Learner
+from kaldi_ec.correct.variants import Variants
+from kaldi_ec.decoder.aligner import Aligner
+from kaldi_ec.errors import KaldiEcError
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.graph.lexicon_fst import take_apart
+from kaldi_ec.progress import progress
+from kaldi_ec.search.edit_transducer import EditTransducer
+from kaldi_ec.search.heard import Heard
+
+log = logging.getLogger(__name__)
+
+COST_SCALE = 0.6
+VARIANTS = 10  # for each word; the graph of a transcript grows with their square
+
+
+@contextmanager
+def if_alignable(required: bool) -> Iterator[None]:
+    """Unless forced alignment is ``required``, bad input to it only ends the block."""
+    try:
+        yield
+    except KaldiEcError as error:
+        if required:
+            raise
+        log.info("No forced alignment, so make-lang will gain less; decode is not affected. %s", error)
+
+
+class Realigner:
+    """``features`` gives an utterance's features for ``model``."""
+
+    def __init__(
+        self,
+        lang: Lang,
+        inventory: Inventory,
+        hmms: Hmms,
+        model: AcousticModel,
+        features: Callable[[str], np.ndarray],
+        required: bool = True,
+    ) -> None:
+        self._lang, self._inventory, self._hmms, self._model = lang, inventory, hmms, model
+        self._features, self.required = features, required
+        self._frame, paths = take_apart(lang)
+        self._variants = Variants(lang, paths, self._inventory)
+        self._symbol = np.full(max(lang.phones) + 1, -1)
+        for phone, name in lang_phones(lang).items():
+            if phone != lang.optional_silence:
+                self._symbol[phone] = self._inventory.heard_ids.get(name, -1)
+
+    def counts(
+        self,
+        speakers: Mapping[str, Sequence[Example]],
+        edits: EditTransducer,
+        estimator: Estimator,
+        settings: Settings,
+    ) -> dict[str, Counts]:
+        """``edits`` proposes the first variants; ``estimator`` holds the pool's own aligned counts."""
+        learner, found = Learner(self._inventory), {}
+        aligned = self._align([e for own in speakers.values() for e in own if e.reference is not None], edits)
+        for _ in range(2):
+            found = {
+                name: learner.count([e for e in aligned if e.speaker == name], edits) for name in speakers
+            }
+            edits = estimator.rates(Counts.total(found.values()), settings).transducer(self._inventory)
+        return {name: counts.renamed(TO_ALIGNED) for name, counts in found.items()}
+
+    def _align(self, examples: Sequence[Example], edits: EditTransducer) -> list[Example]:
+        """The examples with the phones that the acoustic model chose in place of those heard."""
+        speech, paths = self._variants.speech(edits), []
+        for word in sorted({word for example in examples for word in example.words}):
+            paths += self._variants.by_word.get(word, [])
+            likeliest = sorted(self._variants.of(word, speech), key=lambda variant: variant.cost)[:VARIANTS]
+            paths += [variant.path(COST_SCALE) for variant in likeliest]
+        lexicon = self._frame.build(paths, [0] * len(paths), sorted(self._lang.disambig))
+        aligner, aligned = Aligner(self._lang, self._hmms, self._model, lexicon), []
+        for example in progress(examples, "forced alignment"):
+            if len(path := aligner(example.utt, self._features(example.utt), example.words)):
+                symbols = self._symbol[self._model.transitions.segments(path.tids)[:, 0]]
+                aligned.append(replace(example, best=Heard.string(symbols[symbols >= 0])))
+        return aligned

@@ -1,0 +1,105 @@
+"""Model selection: the method, its settings and its weights, all judged on held-out data."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+from kaldi_ec.confusion.model import Policy
+from kaldi_ec.confusion.settings import Settings, check_range
+from kaldi_ec.correct.training.held_out import HeldOut, Outcome
+from kaldi_ec.scoring.significance import is_better, matched_pairs
+
+log = logging.getLogger(__name__)
+
+_STIFFNESSES = (0.3, 0.6, 1.0, 2.0, 4.0, 8.0, 16.0)
+_DOUBTS = (0.02, 0.1, 0.3)
+_LEVEL = 0.05  # another method replaces the context model only if it is significantly better
+_NO_GAIN = (
+    "Held-out data (%(words)d words, WER %(wer_before).1f) shows no gain, "
+    "so decode will leave the first pass as it is"
+)
+_GAIN = (
+    "Held-out data (%(words)d words) suggests WER %(wer_after).1f, "
+    "against %(wer_before).1f %(rival)s (p = %(p).2g)"
+)
+
+
+def most_likely(held_out: HeldOut, settings: Settings, has_pool: bool) -> Settings:
+    """Walk each grid from its default for as long as the held-out phones get likelier."""
+    cost = cache(held_out.cost)
+    for name, grid in (("stiffness", _STIFFNESSES), ("doubt", _DOUBTS))[: 1 + has_pool]:
+        at = grid.index(getattr(settings, name))
+        for onward in (grid[at + 1 :], grid[:at][::-1]):
+            for value in onward:
+                changes: dict[str, Any] = {name: value}
+                if cost(candidate := replace(settings, **changes)) >= cost(settings) - 1.0:
+                    break
+                settings = candidate
+            if getattr(settings, name) != grid[at]:
+                break
+    return settings
+
+
+def choose_policy(
+    held_out: HeldOut,
+    settings: Settings,
+    methods: Sequence[str],
+    pool: Policy | None,
+    lm_weight: float | None,
+) -> tuple[Policy, dict[str, Any]]:
+    """The first of ``methods`` unless another is clearly better, and what held-out data says of it."""
+    if lm_weight is not None:
+        check_range("lm_weight", lm_weight, 0.01, 1000)
+    from_pool, chosen = pool.first_pass if pool else None, methods[0]
+    plain = None if held_out.training.first_pass is None else held_out.first_pass(from_pool, lm_weight)
+
+    @cache
+    def alone(method: str) -> Outcome:
+        return held_out.alone(replace(settings, method=method))
+
+    @cache
+    def combined(method: str, may_vote: bool = True) -> Outcome:
+        if plain is None:
+            return alone(method)
+        return held_out.combined(replace(settings, method=method), from_pool, plain, may_vote)
+
+    # A combination can only reorder the first pass. For a speaker whose words are often not in those
+    # lattices at all, the phones alone do better.
+    prefer_alone = is_better(alone(chosen).errors, combined(chosen).errors, _LEVEL)
+    report: dict[str, Any] = {}
+    if methods[1:]:
+        # The vote takes a second search, and is left out while the methods are compared.
+        errors = {name: (alone(name) if prefer_alone else combined(name, False)).errors for name in methods}
+        best, why = min(methods, key=lambda name: errors[name].sum()), "no method has fewer held-out errors"
+        if is_better(errors[best], errors[chosen], _LEVEL):
+            chosen = best
+        elif best != chosen:
+            why = f"the lead of {best} could be chance"
+        rates = {name: held_out.wer(found) for name, found in errors.items()}
+        log.info("Held-out WER: %s", ", ".join(f"{name} {rate:.1f}" for name, rate in rates.items()))
+        log.info("Picked %s (stiffness %g): %s", chosen, settings.stiffness, why)
+        report = {"methods": rates, "picked": f"{chosen}: {why}"}
+    outcome = alone(chosen) if prefer_alone else combined(chosen)
+    before = held_out.untrained_errors() if plain is None else plain.errors
+    summary = {
+        "words": held_out.words,
+        "wer_before": held_out.wer(before),
+        "wer_after": held_out.wer(outcome.errors),
+        "p": float(f"{matched_pairs(before.tolist(), outcome.errors.tolist()):.2g}"),
+    }
+    if outcome is plain:
+        log.info(_NO_GAIN, summary)
+    else:
+        log.info(
+            _GAIN, summary | {"rival": "without this training" if plain is None else "in the first pass"}
+        )
+    if prefer_alone:
+        log.info(
+            "That is from the phones alone, which beat the combination. Such lattices have no alignments"
+        )
+    first_pass = from_pool if plain is None else combined(chosen).weights
+    return Policy(
+        replace(settings, method=chosen), alone(chosen).weights, first_pass, prefer_alone
+    ), summary | report

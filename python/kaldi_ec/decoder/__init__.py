@@ -1,0 +1,1 @@
+"""Recognition and forced alignment, for any acoustic model."""

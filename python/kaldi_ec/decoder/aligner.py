@@ -1,0 +1,67 @@
+"""Forced alignment: features against the graph of their transcript."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kaldi_ec.am.protocol import AcousticModel
+from kaldi_ec.decoder.decoder import too_long
+from kaldi_ec.errors import bad_file
+from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lattice import Lattice, empty_lattice
+from kaldi_ec.graph.hclg import TranscriptGraphs
+from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.search.paths import best_path
+from kaldi_ec.search.viterbi import Beams, TooLongError, Viterbi, has_epsilon_cycle
+
+ALIGNMENT_ACWT = 0.1
+# A transcript's graph is small, so wider beams than Kaldi's 10 and 40 cost next to nothing.
+_BEAMS = (40.0, 400.0)
+
+
+class Transcriber:
+    """Turns transcripts into word ids that can be aligned."""
+
+    def __init__(self, lang: Lang) -> None:
+        self._lang = lang
+        self._sayable = set(np.unique(lang.lexicon_fst.arcs["olabel"]).tolist()) - {0}
+        self.unknown: set[str] = set()  # the words met so far that the lexicon lacks
+
+    def __call__(self, tokens: Sequence[str]) -> list[int] | None:
+        """None if there is a word that not even the lang dir's OOV word stands for."""
+        spellings = self._lang.speller.spell_all(tokens)
+        ids = [self._lang.word_ids.get(spelling, 0) for spelling in spellings]
+        self.unknown.update(spelling for spelling, word in zip(spellings, ids) if word not in self._sayable)
+        ids = [word if word in self._sayable else self._lang.oov for word in ids]
+        return ids if self._sayable.issuperset(ids) else None
+
+
+class Aligner:
+    """``lexicon`` takes the place of the lang dir's ``L.fst``."""
+
+    def __init__(self, lang: Lang, hmms: Hmms, model: AcousticModel, lexicon: Fst | None = None) -> None:
+        self._lang, self._scorer = lang, model.scorer()
+        self._column = self._scorer.column[model.transitions.pdf]
+        self._graphs = TranscriptGraphs(lexicon or lang.lexicon_fst, lang.disambig, hmms)
+
+    def graph(self, words: Sequence[int]) -> Fst | None:
+        """None if the lexicon cannot say the words."""
+        if (graph := self._graphs(words)) is not None and has_epsilon_cycle(graph):
+            raise bad_file(self._lang.path / "L.fst", "has a cycle of epsilons", "Make the lang dir again")
+        return graph
+
+    def __call__(self, utt: str, features: np.ndarray, words: Sequence[int] | None) -> Lattice:
+        """The best path alone; an empty lattice if there is none. ``utt`` is for errors."""
+        if not len(features) or words is None or (graph := self.graph(words)) is None:
+            return empty_lattice()
+        viterbi, scores = Viterbi(graph, self._column), self._scorer.columns(features)
+        for beam in _BEAMS:
+            try:
+                lattice, complete = viterbi.search(scores, Beams(beam, 1e-3, acwt=ALIGNMENT_ACWT))
+            except TooLongError:
+                raise too_long(utt) from None
+            if complete:
+                path = best_path(lattice, lattice.costs(1 / ALIGNMENT_ACWT))
+                return lattice.rewired(path, lattice.src[path], lattice.dst[path], lattice.num_states - 1)
+        return empty_lattice()

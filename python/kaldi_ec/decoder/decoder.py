@@ -1,0 +1,49 @@
+"""Recognition: a graph searched with an acoustic model."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kaldi_ec.am.protocol import AcousticModel
+from kaldi_ec.errors import KaldiEcError
+from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.search.determinize import determinize
+from kaldi_ec.search.paths import prune
+from kaldi_ec.search.viterbi import Beams, TooLongError, Viterbi
+
+
+def too_long(utt: str) -> KaldiEcError:
+    return KaldiEcError(f"{utt} is too long to search at these beams. Cut it up in a segments file.")
+
+
+class Decoder:
+    """Only the pdfs that the graph uses are scored."""
+
+    def __init__(self, graph: Fst, model: AcousticModel) -> None:
+        pdf = model.transitions.pdf
+        tids = np.flatnonzero(np.bincount(graph.arcs["ilabel"])[1:]) + 1
+        self._scorer = model.scorer(np.unique(pdf[tids]))
+        self._column = self._scorer.column[pdf]
+        self._viterbi = Viterbi(graph, self._column)
+
+    def search(
+        self, utt: str, features: np.ndarray, beams: Beams, part: Fst | None = None
+    ) -> tuple[Lattice, bool]:
+        """The lattice of states of the graph, or of a ``part`` of it, and whether it reached the end."""
+        viterbi = self._viterbi if part is None else Viterbi(part, self._column)
+        try:
+            return viterbi.search(self._scorer.columns(features), beams)
+        except TooLongError:
+            raise too_long(utt) from None
+
+    def decode(self, utt: str, features: np.ndarray, beams: Beams) -> tuple[Lattice, bool]:
+        """The same with one path for each word sequence, as Kaldi's decoders write it."""
+        lattice, complete = self.search(utt, features, beams)
+        # Pruning within subsets keeps them from merging; a wider beam there halves the lattice.
+        lattice = determinize(lattice, 1 / beams.acwt, 2 * beams.lattice_beam)
+        return prune(lattice, lattice.costs(1 / beams.acwt), beams.lattice_beam), complete
+
+    def lattices(self, beams: Beams) -> Callable[[str, np.ndarray], Lattice]:
+        """``decode`` at these beams, for a caller that takes partial results too."""
+        return lambda utt, features: self.decode(utt, features, beams)[0]

@@ -1,0 +1,97 @@
+"""MFCCs as compute-mfcc-feats makes them."""
+
+from collections.abc import Mapping
+from math import gcd
+from typing import Any
+
+import kaldi_native_fbank as knf
+import numpy as np
+
+from kaldi_ec.formats.audio import MAX_RATE
+
+# Kaldi's option: its default, and its name in the library.
+_OPTIONS = {
+    "sample-frequency": (16000.0, "frame_opts.samp_freq"),
+    "frame-length": (25.0, "frame_opts.frame_length_ms"),
+    "frame-shift": (10.0, "frame_opts.frame_shift_ms"),
+    "preemphasis-coefficient": (0.97, "frame_opts.preemph_coeff"),
+    "remove-dc-offset": (True, "frame_opts.remove_dc_offset"),
+    "window-type": ("povey", "frame_opts.window_type"),
+    "blackman-coeff": (0.42, "frame_opts.blackman_coeff"),
+    "round-to-power-of-two": (True, "frame_opts.round_to_power_of_two"),
+    "snip-edges": (True, "frame_opts.snip_edges"),
+    "num-mel-bins": (23, "mel_opts.num_bins"),
+    "low-freq": (20.0, "mel_opts.low_freq"),
+    "high-freq": (0.0, "mel_opts.high_freq"),
+    "vtln-low": (100.0, "mel_opts.vtln_low"),
+    "vtln-high": (-500.0, "mel_opts.vtln_high"),
+    "num-ceps": (13, "num_ceps"),
+    "use-energy": (True, "use_energy"),
+    "energy-floor": (0.0, "energy_floor"),
+    "raw-energy": (True, "raw_energy"),
+    "cepstral-lifter": (22.0, "cepstral_lifter"),
+    "htk-compat": (False, "htk_compat"),
+    "dither": (1.0, ""),
+    "allow-downsample": (False, ""),
+    "allow-upsample": (False, ""),
+}
+_WINDOWS = ("povey", "hamming", "hanning", "rectangular", "blackman", "sine")
+MFCC_DEFAULTS: dict[str, Any] = {name: default for name, (default, _) in _OPTIONS.items()}
+
+
+class Mfcc:
+    """``options`` go by Kaldi's names. Raises ValueError if one is out of range."""
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self._given: dict[str, Any] = MFCC_DEFAULTS | dict(options)
+        self._check()
+        self.rate = round(self._given["sample-frequency"])
+        self._options = knf.MfccOptions()
+        self._options.frame_opts.dither = 0.0
+        for name, (_, target) in _OPTIONS.items():
+            group, _, attribute = target.rpartition(".")
+            if attribute:
+                setattr(
+                    getattr(self._options, group) if group else self._options, attribute, self._given[name]
+                )
+
+    def _check(self) -> None:
+        """The library ends the process on options that make no sense."""
+        given = self._given
+        rate = given["sample-frequency"]
+        high = given["high-freq"] if given["high-freq"] > 0 else rate / 2 + given["high-freq"]
+        window = int(rate * given["frame-length"] / 1000)
+        sound = {
+            "sample-frequency": 1000 <= rate <= MAX_RATE,
+            "frame-length": 16 <= window <= rate and (given["round-to-power-of-two"] or window % 2 == 0),
+            "frame-shift": 1 <= given["frame-shift"] <= 1000,
+            "window-type": given["window-type"] in _WINDOWS,
+            "preemphasis-coefficient": 0 <= given["preemphasis-coefficient"] <= 1,
+            "low-freq or --high-freq": 0 <= given["low-freq"] < high <= rate / 2,
+            "num-mel-bins": 3 <= given["num-mel-bins"] <= window // 2,
+            "num-ceps": 1 <= given["num-ceps"] <= given["num-mel-bins"],
+        }
+        for name, is_sound in sound.items():
+            if not is_sound:
+                raise ValueError(f"--{name} is out of range")
+
+    def lacking_option(self, rate: int) -> str | None:
+        """The option that would have to be set for audio at this rate, if it is not."""
+        flag = "allow-downsample" if rate > self.rate else "allow-upsample"
+        return None if rate == self.rate or self._given[flag] else flag
+
+    def __call__(self, samples: np.ndarray, rate: int, seed: int = 0) -> np.ndarray:
+        """A row a frame. Full scale is 32768, other rates are resampled; ``seed`` is the dither's."""
+        if rate != self.rate:
+            from scipy.signal import resample_poly
+
+            common = gcd(rate, self.rate)
+            samples = resample_poly(samples, self.rate // common, rate // common)
+        if self._given["dither"]:
+            noise = np.random.default_rng(seed).standard_normal(len(samples), np.float32)
+            samples = samples + self._given["dither"] * noise
+        computer = knf.OnlineMfcc(self._options)
+        computer.accept_waveform(self.rate, samples.tolist())
+        computer.input_finished()
+        frames = [computer.get_frame(frame) for frame in range(computer.num_frames_ready)]
+        return np.array(frames, np.float32).reshape(len(frames), self._given["num-ceps"])

@@ -1,0 +1,64 @@
+"""The features that a model scores: CMVN, then deltas or splicing and LDA."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+
+def _windows(features: np.ndarray, left: int, right: int) -> np.ndarray:
+    """Each frame among its neighbours, with the first and last frame repeated beyond the ends."""
+    return features.take(np.arange(len(features))[:, None] + np.arange(-left, right + 1), axis=0, mode="clip")
+
+
+@cache
+def _delta_filters(order: int, window: int) -> np.ndarray:
+    slope = np.arange(-window, window + 1.0)
+    filters = [np.ones(1)]
+    for _ in range(order):
+        filters.append(np.convolve(filters[-1], slope / (slope @ slope)))
+    return np.array([np.pad(each, order * window - len(each) // 2) for each in filters], np.float32)
+
+
+def _add_deltas(features: np.ndarray, order: int, window: int) -> np.ndarray:
+    neighbours = _windows(features, order * window, order * window)
+    return (_delta_filters(order, window) @ neighbours).reshape(len(features), -1)
+
+
+def transform(features: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """A matrix with a column to spare is affine."""
+    dim = features.shape[1]
+    return (features @ matrix[:, :dim].T + matrix[:, dim:].sum(axis=1)).astype(np.float32, copy=False)
+
+
+def cmvn_stats(raw: np.ndarray) -> np.ndarray:
+    """As Kaldi keeps them: the sums and the count, over the sums of squares. Those of utterances add up."""
+    values = raw.astype(np.float64)
+    return np.array([[*values.sum(axis=0), len(values)], [*(values**2).sum(axis=0), 0]])
+
+
+@dataclass(frozen=True)
+class FrontEnd:
+    """Turns raw features, such as MFCCs, into those of a model. The defaults are Kaldi's."""
+
+    norm_means: bool = True
+    norm_vars: bool = False
+    deltas: tuple[int, int] = (2, 2)  # order and window; used without ``lda``
+    splice: tuple[int, int] = (4, 4)  # frames to the left and right; used with ``lda``
+    lda: np.ndarray | None = None
+
+    @property
+    def copies(self) -> int:
+        """How many times deltas or splicing multiply the raw dimension."""
+        return self.deltas[0] + 1 if self.lda is None else sum(self.splice) + 1
+
+    def __call__(self, raw: np.ndarray, stats: np.ndarray | None = None) -> np.ndarray:
+        """``stats`` are the speaker's ``cmvn_stats``; by default those of ``raw`` itself."""
+        if self.norm_means:
+            stats = cmvn_stats(raw) if stats is None else stats
+            mean, square = stats[:, :-1] / stats[0, -1]
+            raw = (raw - mean) / (np.sqrt(np.maximum(square - mean**2, 1e-10)) if self.norm_vars else 1.0)
+        raw = raw.astype(np.float32)
+        if self.lda is None:
+            return _add_deltas(raw, *self.deltas)
+        return transform(_windows(raw, *self.splice).reshape(len(raw), -1), self.lda)

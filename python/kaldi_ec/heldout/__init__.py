@@ -1,0 +1,1 @@
+"""The one fold maker and the one guard, which every learner uses."""

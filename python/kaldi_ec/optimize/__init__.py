@@ -1,0 +1,1 @@
+"""Genetic and tabu search."""

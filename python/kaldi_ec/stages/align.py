@@ -1,0 +1,100 @@
+"""The ``align`` stage: forced alignment, as steps/align_si.sh and align_fmllr.sh do it."""
+
+import logging
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+from kaldi_ec.adapt.fmllr import Pass, Passes
+from kaldi_ec.am.protocol import AcousticModel
+from kaldi_ec.decoder.aligner import ALIGNMENT_ACWT, Aligner, Transcriber
+from kaldi_ec.errors import PathLike, bad_file, warn_count
+from kaldi_ec.formats.alignments import AlignmentWriter
+from kaldi_ec.formats.data_dir import read_data_dir
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.text import write_rows
+from kaldi_ec.progress import progress
+from kaldi_ec.stages.common.features import Features
+from kaldi_ec.stages.common.jobs import run_jobs, split_speakers
+from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.stages.common.output import output_dir
+
+log = logging.getLogger(__name__)
+
+
+def report_failures(data: Path, total: int, failed: list[str], unknown: set[str]) -> None:
+    warn_count(log, unknown, "transcript words are not in the lexicon")
+    if len(failed) == total:
+        fix = "Check that the transcripts belong to the audio, and their words to the lexicon"
+        raise bad_file(data, "no utterance could be aligned", fix)
+    warn_count(
+        log, failed, "utterances could not be aligned: no features, no usable transcript, or too short"
+    )
+
+
+def align(
+    data: PathLike,
+    lang: PathLike,
+    am: PathLike,
+    out_ali: PathLike,
+    *,
+    transform_dir: PathLike | None = None,
+    fmllr: bool = False,
+    mfcc_config: PathLike | None = None,
+    nj: int = 1,
+    cmd: str | None = None,
+) -> None:
+    """Write a Kaldi alignment dir: ``ali.*.gz``, the model with its settings, and any ``trans.*``.
+
+    ``fmllr`` estimates each speaker's transform from the transcripts.
+    """
+    model_dir, data_dir = ModelDir(am, None, mfcc_config), read_data_dir(data)
+    model_dir.check_fmllr_options(transform_dir, fmllr)
+    parts = split_speakers(data_dir, nj)
+    paths = {"data": data, "lang": lang, "am": am, "transform_dir": transform_dir, "mfcc_config": mfcc_config}
+    shared = {name: path and os.fspath(path) for name, path in paths.items()} | {"fmllr": fmllr}
+    with output_dir(out_ali, "align", paths.values()) as out:
+        results = run_jobs(_align, [shared | {"utterances": part} for part in parts], out, cmd)
+        failed, unknown = ([item for result in results for item in result[kind]] for kind in (0, 1))
+        report_failures(data_dir.path, len(data_dir.utt2spk), failed, set(unknown))
+        model_dir.copy_settings(out)
+        shutil.copyfile(Path(lang) / "phones.txt", out / "phones.txt")
+        for name in ("final.mdl", "final.alimdl")[: 1 + model_dir.is_speaker_adapted]:
+            shutil.copyfile(model_dir.path / name, out / name)
+        write_rows(out / "num_jobs", [[len(parts)]])
+        log.info("aligned %d utterances into %s", len(data_dir.utt2spk) - len(failed), out_ali)
+
+
+def _align(
+    job: int, out: Path, utterances: list[str], fmllr: bool, **given: Any
+) -> tuple[list[str], list[str]]:
+    """Returns the utterances that failed, and the words that the lexicon lacks."""
+    am, data, lang = (
+        ModelDir(given["am"], None, given["mfcc_config"]),
+        read_data_dir(given["data"]),
+        Lang(given["lang"]),
+    )
+    lang.check_model(am.model.transitions, am.file)
+    transcripts, transcriber = data.transcripts(), Transcriber(lang)
+    words = {utt: transcriber(transcripts[utt]) for utt in utterances if utt in transcripts}
+
+    def aligning(model: AcousticModel) -> Pass:
+        aligner = Aligner(lang, am.hmms, model)
+        return lambda utt, frames: aligner(utt, frames, words.get(utt))
+
+    search, features = aligning(am.model), Features(data, am, given["transform_dir"])
+    if fmllr:
+        features.adapt(
+            utterances, Passes(aligning(am.unadapted_model), search), 1 / ALIGNMENT_ACWT, lang.silence
+        )
+    if features.transforms:
+        features.write_transforms(out / f"trans.{job}", utterances)
+    failed = []
+    with AlignmentWriter(out / f"ali.{job}.gz") as writer:
+        for utt in progress(utterances, "aligning"):
+            if len(path := search(utt, features[utt])):
+                writer.write(utt, path.tids)
+            else:
+                failed.append(utt)
+    return failed, sorted(transcriber.unknown)

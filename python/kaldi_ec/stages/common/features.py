@@ -1,0 +1,167 @@
+"""A data dir's features for one model, with its speakers' fMLLR transforms."""
+
+import os
+import re
+import tempfile
+import weakref
+import zlib
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ec.adapt.fmllr import Passes, estimate_transform
+from kaldi_ec.errors import PathLike, bad_file, examples
+from kaldi_ec.formats.audio import Audio
+from kaldi_ec.formats.data_dir import DataDir, by_speaker
+from kaldi_ec.formats.matrices import MatrixTable, read_archive, write_archive
+from kaldi_ec.formats.options import read_options
+from kaldi_ec.formats.spelling import nfc
+from kaldi_ec.formats.text import require_dir
+from kaldi_ec.frontend.mfcc import MFCC_DEFAULTS, Mfcc
+from kaldi_ec.frontend.pipeline import cmvn_stats, transform
+from kaldi_ec.progress import progress
+from kaldi_ec.stages.common.model_dir import ModelDir
+
+_TRANSFORMS = re.compile(r"trans\.([0-9]+)")
+
+
+def read_transforms(path: PathLike, data: DataDir, dim: int) -> dict[str, np.ndarray]:
+    """The fMLLR transform of each speaker (or each utterance) of ``data``."""
+    path = require_dir(path, "a decode or alignment dir with trans.*")
+    fix = "Give a dir with the fMLLR transforms of these speakers, or estimate them with --fmllr"
+    wanted = {*data.utt2spk, *data.utt2spk.values()}
+    transforms = {}
+    jobs = {int(match[1]): entry for entry in path.iterdir() if (match := _TRANSFORMS.fullmatch(entry.name))}
+    # Last job first: what an earlier run with more jobs left behind is then overridden.
+    for _, archive in sorted(jobs.items(), reverse=True):
+        for key, matrix in read_archive(archive):
+            if matrix.shape not in ((dim, dim), (dim, dim + 1)):
+                problem = f"the transform of {key} is {len(matrix)} by {matrix.shape[1]}"
+                raise bad_file(archive, f"{problem}, and the model's dimension is {dim}", fix)
+            if name := next((name for name in (key, nfc(key)) if name in wanted), None):
+                transforms[name] = matrix.astype(np.float32)
+    if missing := {s for utt, s in data.utt2spk.items() if s not in transforms and utt not in transforms}:
+        raise bad_file(path, f"has no transform in trans.* for {examples(missing)}", fix)
+    return transforms
+
+
+class _FromAudio:
+    """MFCCs, kept in a temporary file because a speaker's mean takes a pass of its own."""
+
+    def __init__(self, data: DataDir, am: ModelDir) -> None:
+        self._audio = Audio(data.path)
+        if am.mfcc_config is None:
+            fix = "Give the model's MFCC options with --mfcc-config, or copy them there as mfcc.conf"
+            raise bad_file(am.path, f"has no mfcc.conf, and {data.path} has no feats.scp", fix)
+        self.path = am.mfcc_config
+        try:
+            self._mfcc = Mfcc(read_options(self.path, MFCC_DEFAULTS))
+        except ValueError as error:
+            raise bad_file(self.path, str(error), "Use the file the model was trained with") from None
+        self._spool = tempfile.TemporaryFile()  # noqa: SIM115 (closed with this object)
+        weakref.finalize(self, self._spool.close)
+        self._index: dict[str, tuple[int, int, int]] = {}
+
+    def __contains__(self, utt: str) -> bool:
+        return utt in self._audio
+
+    def __getitem__(self, utt: str) -> np.ndarray:
+        if utt not in self._index:
+            features = self._compute(utt)
+            self._index[utt] = (self._spool.tell(), len(features), features.shape[1])
+            self._spool.write(features.tobytes())
+            self._spool.flush()
+        offset, frames, dim = self._index[utt]
+        stored = os.pread(self._spool.fileno(), 4 * frames * dim, offset)
+        return np.frombuffer(stored, np.float32).reshape(frames, dim)
+
+    def _compute(self, utt: str) -> np.ndarray:
+        (samples, rate), wanted = self._audio[utt], self._mfcc.rate
+        if flag := self._mfcc.lacking_option(rate):
+            problem = f"has a sample rate of {rate} Hz, and {self.path} says {wanted} Hz"
+            fix = f"Resample it ('sox FILE -t wav -r {wanted} - |' in wav.scp), or add --{flag}=true there"
+            raise self._audio.error(utt, problem, fix)
+        # Seeded by the utterance, so that the features do not depend on the jobs.
+        return self._mfcc(samples, rate, zlib.crc32(utt.encode()))
+
+
+class Features:
+    """A data dir's features for one model, from ``feats.scp`` if there is one and else from the audio."""
+
+    def __init__(self, data: DataDir, am: ModelDir, transform_dir: PathLike | None = None) -> None:
+        self.utt2spk, self._am, self._dim = data.utt2spk, am, am.model.dim
+        self._utterances_of = data.spk2utt
+        stored = (data.path / "feats.scp").exists()
+        if not stored and not (data.path / "wav.scp").exists():
+            raise bad_file(
+                data.path, "has neither feats.scp nor wav.scp", "Add lines of 'utterance audio.wav'"
+            )
+        self._raw = MatrixTable(data.path / "feats.scp") if stored else _FromAudio(data, am)
+        if not any(utt in self._raw for utt in data.utt2spk):
+            table = data.path / ("feats.scp" if stored else "wav.scp")
+            raise bad_file(table, "has none of the utterances of utt2spk", "Use the same ids in both")
+        cmvn = data.path / "cmvn.scp"
+        self._stored_stats = MatrixTable(cmvn) if stored and cmvn.exists() else None
+        self._stats: dict[str, np.ndarray] = {}
+        self._front_end = am.front_end
+        self.transforms = read_transforms(transform_dir, data, self._dim) if transform_dir else {}
+
+    def __getitem__(self, utt: str) -> np.ndarray:
+        """A row for each frame; none if the utterance is not listed or shorter than a frame."""
+        features = self.unadapted(utt)
+        matrix = self.transforms.get(self.utt2spk[utt], self.transforms.get(utt))
+        return features if matrix is None else transform(features, matrix)
+
+    def unadapted(self, utt: str) -> np.ndarray:
+        if not len(features := self._checked(utt)):
+            return np.zeros((0, self._dim), np.float32)
+        normalises = self._front_end.norm_means
+        return self._front_end(
+            features, self._cmvn(self.utt2spk[utt], features.shape[1]) if normalises else None
+        )
+
+    def adapt(
+        self, utterances: Sequence[str], passes: Passes, lm_weight: float, silence: Collection[int]
+    ) -> None:
+        """Estimate a transform for each speaker of ``utterances``, and apply it from now on."""
+        speakers = by_speaker((utt, self.utt2spk[utt]) for utt in utterances)
+        for speaker, own in progress(speakers.items(), "estimating fMLLR"):
+            self.transforms[speaker] = estimate_transform(
+                self._am.family, own, self.unadapted, passes, lm_weight, silence
+            )
+
+    def write_transforms(self, path: Path, utterances: Sequence[str]) -> None:
+        keys = {key for utt in utterances for key in (utt, self.utt2spk[utt])} & self.transforms.keys()
+        write_archive(path, ((key, self.transforms[key]) for key in sorted(keys)))
+
+    def _checked(self, utt: str) -> np.ndarray:
+        features = self._raw[utt] if utt in self._raw else np.zeros((0, 0))
+        copies, lda = self._front_end.copies, self._front_end.lda
+        needed, spare = (self._dim, 0) if lda is None else (lda.shape[1], 1)
+        if len(features) and not 0 <= needed - copies * features.shape[1] <= spare:
+            problem = (
+                f"the features of {utt} have dimension {features.shape[1]}, which "
+                f"{'splicing makes' if spare else 'deltas make'} {copies * features.shape[1]}, "
+                f"and {self._am.path} needs {needed}"
+            )
+            raise bad_file(
+                self._raw.path, problem, "Make them with the options that the model was trained with"
+            )
+        return features
+
+    def _cmvn(self, speaker: str, dim: int) -> np.ndarray:
+        if speaker not in self._stats:
+            table = self._stored_stats
+            if table is not None and speaker in table:
+                stats = table[speaker].astype(np.float64)
+                if stats.shape != (2, dim + 1) or stats[0, -1] < 1:
+                    problem = f"the statistics of {speaker} do not fit features of dimension {dim}"
+                    raise table.error(speaker, problem, "Run steps/compute_cmvn_stats.sh, or remove cmvn.scp")
+            else:
+                stats = np.zeros((2, dim + 1))
+                for utt in self._utterances_of[speaker]:
+                    if len(features := self._checked(utt)):
+                        stats += cmvn_stats(features)
+            self._stats[speaker] = stats
+        return self._stats[speaker]

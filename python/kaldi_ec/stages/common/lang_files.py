@@ -1,0 +1,55 @@
+"""The part of a lang dir that is made from its pronunciations."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+from kaldi_ec.formats.fst import write_fst
+from kaldi_ec.formats.text import write_rows
+from kaldi_ec.graph.lexicon_fst import Frame, WordPath, disambiguators
+
+
+def write_phone_set(lang: Path, name: str, phones: Sequence[str], ids: dict[str, int]) -> None:
+    """``phones/<name>`` in Kaldi's three forms."""
+    write_rows(lang / "phones" / f"{name}.txt", ([phone] for phone in phones))
+    write_rows(lang / "phones" / f"{name}.int", ([ids[phone]] for phone in phones))
+    write_rows(lang / "phones" / f"{name}.csl", [[ids[phone] for phone in phones]], ":")
+
+
+def write_lexicon_files(
+    out: Path,
+    frame: Frame,
+    paths: Sequence[WordPath],
+    word_ids: dict[str, int],
+    phone_ids: dict[str, int],
+    silence: int | None,
+) -> None:
+    """Write ``L.fst``, ``L_disambig.fst``, ``phones.txt`` and the lists that go with them.
+
+    Disambiguation symbols that the frame does not use are shared out anew, and more are added after
+    the ids in ``phone_ids`` as needed.
+    """
+    numbers = disambiguators(paths, silence)
+    ids, taken = dict(phone_ids), {arc[2] for arc in frame.arcs}
+    taken.update(tail for path in paths for tail, _, _ in path.joints.exits)
+    free = [0]
+    for number in itertools.count(1):
+        if len(free) > max(numbers):
+            break
+        if ids.setdefault(f"#{number}", max(ids.values()) + 1) not in taken:
+            free.append(ids[f"#{number}"])
+    symbols = sorted((name for name in ids if re.fullmatch("#[0-9]+", name)), key=ids.__getitem__)
+    symbols += [name for name in ids if name.startswith("#") and name not in symbols and ids[name] in taken]
+    (out / "phones").mkdir(exist_ok=True)
+    write_fst(out / "L.fst", frame.build(paths, [0] * len(paths), [ids[name] for name in symbols]))
+    write_fst(out / "L_disambig.fst", frame.build(paths, [free[number] for number in numbers]))
+    write_rows(out / "phones.txt", sorted(ids.items(), key=lambda item: item[1]))
+    write_phone_set(out, "disambig", sorted(symbols, key=ids.__getitem__), ids)
+
+    words, phones = ({index: name for name, index in table.items()} for table in (word_ids, ids))
+    rows = [(path.word, path.word, *path.phones) for path in paths]
+    rows += [] if silence is None else [(0, 0, silence)]
+    named = sorted(([words[row[0]], words[row[1]], *map(phones.__getitem__, row[2:])], row) for row in rows)
+    write_rows(out / "phones" / "align_lexicon.txt", (names for names, _ in named))
+    write_rows(out / "phones" / "align_lexicon.int", (row for _, row in named))

@@ -1,0 +1,130 @@
+"""A Kaldi model dir, and the feature options that it keeps."""
+
+import shutil
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ec.am.gmm import GmmFamily, GmmModel
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
+from kaldi_ec.formats.gmm import read_mixtures, write_mixtures
+from kaldi_ec.formats.matrices import read_matrix
+from kaldi_ec.formats.options import read_options
+from kaldi_ec.formats.text import read_bytes, require_dir, require_file
+from kaldi_ec.formats.transitions import TransitionModel
+from kaldi_ec.formats.tree import read_tree
+from kaldi_ec.frontend.pipeline import FrontEnd
+from kaldi_ec.graph.hmm import Hmms
+
+UNWEIGHTED = "unweighted.mdl"  # in a feature-weighted model dir, the model that it was made from
+# What goes with the models into another model dir.
+_SETTINGS = ("tree", "phones.txt", "final.mat", "full.mat", "final.occs", UNWEIGHTED)
+_OPTION_FILES = ("cmvn_opts", "splice_opts", "delta_opts")
+
+
+def read_gmm_model(path: PathLike) -> GmmModel:
+    return GmmModel(*read_mixtures(path))
+
+
+def write_gmm_model(path: Path, model: GmmModel, binary: bool = True) -> None:
+    write_mixtures(path, model.transitions, model.mixtures, binary)
+
+
+def read_hmms(am: Path, transitions: TransitionModel) -> Hmms:
+    path = require_file(am / "tree", "Give the model dir as Kaldi's training left it")
+    return Hmms(read_tree(path), transitions, path)
+
+
+class ModelDir:
+    """``model`` names another file than ``final.mdl`` to score with."""
+
+    def __init__(self, path: PathLike, model: PathLike | None = None, mfcc_config: PathLike | None = None):
+        self.path = require_dir(path, "a Kaldi model dir, such as exp/tri3")
+        self.file = require_file(model or self.path / "final.mdl", "Give a dir with a trained model")
+        self._mfcc_config = require_file(mfcc_config) if mfcc_config else None
+
+    @cached_property
+    def model(self) -> GmmModel:
+        return read_gmm_model(self.file)
+
+    @property
+    def is_speaker_adapted(self) -> bool:
+        return self.file.suffix != ".alimdl" and (self.path / "final.alimdl").exists()
+
+    @cached_property
+    def unadapted_model(self) -> GmmModel:
+        """The model for features without a transform."""
+        return self._companion("final.alimdl") if self.is_speaker_adapted else self.model
+
+    @cached_property
+    def family(self) -> GmmFamily:
+        target = self._companion(UNWEIGHTED) if (self.path / UNWEIGHTED).exists() else self.model
+        family = GmmFamily(self.model, self.unadapted_model, target)
+        if not all(np.array_equal(each.mixtures.first, target.mixtures.first) for each in family):
+            problem = "its models differ in their numbers of Gaussians"
+            raise bad_file(self.path, problem, "Copy all from one model dir")
+        return family
+
+    @cached_property
+    def hmms(self) -> Hmms:
+        return read_hmms(self.path, self.model.transitions)
+
+    @cached_property
+    def front_end(self) -> FrontEnd:
+        cmvn = read_options(self.path / "cmvn_opts", {"norm-means": True, "norm-vars": False})
+        left, right = read_options(
+            self.path / "splice_opts", {"left-context": 4, "right-context": 4}
+        ).values()
+        order, window = read_options(self.path / "delta_opts", {"delta-order": 2, "delta-window": 2}).values()
+        if not window:
+            raise bad_file(self.path / "delta_opts", "--delta-window is 0", "Give at least 1")
+        lda = read_matrix(self.path / "final.mat") if (self.path / "final.mat").exists() else None
+        if lda is not None and len(lda) != self.model.dim:
+            problem = f"makes {len(lda)} features, and the dimension of {self.file} is {self.model.dim}"
+            raise bad_file(self.path / "final.mat", problem, "Copy both from one model dir")
+        return FrontEnd(cmvn["norm-means"], cmvn["norm-vars"], (order, window), (left, right), lda)
+
+    def _companion(self, name: str) -> GmmModel:
+        other = read_gmm_model(self.path / name)
+        ours, theirs = self.model.mixtures, other.mixtures
+        if (ours.dim, ours.num_pdfs) != (theirs.dim, theirs.num_pdfs):
+            raise bad_file(self.path / name, f"does not fit {self.file}", "Copy both from one model dir")
+        return other
+
+    def require_transforms(self, transform_dir: PathLike | None, way_out: str = "") -> None:
+        if self.is_speaker_adapted and transform_dir is None:
+            fix = "Give --transform-dir with these speakers' trans.*" + (
+                way_out or ", which kaldi-ec align --fmllr and recognize --fmllr write"
+            )
+            raise bad_file(
+                self.file, "is speaker-adapted (it has a final.alimdl) and needs fMLLR transforms", fix
+            )
+
+    def check_fmllr_options(self, transform_dir: PathLike | None, fmllr: bool) -> None:
+        if fmllr and transform_dir is not None:
+            raise KaldiEcError("--fmllr estimates transforms and --transform-dir reads them. Give only one.")
+        if not fmllr:
+            self.require_transforms(transform_dir, ", or --fmllr to estimate them")
+
+    @property
+    def mfcc_config(self) -> Path | None:
+        """The given one, the model dir's, or that of the recipe which holds the model dir."""
+        places = [self.path, self.path / "conf", self.path.absolute().parent.parent / "conf", Path("conf")]
+        found = (place / "mfcc.conf" for place in places if (place / "mfcc.conf").is_file())
+        return self._mfcc_config or next(found, None)
+
+    def copy_settings(self, out: Path) -> None:
+        for name in _SETTINGS + _OPTION_FILES:
+            if (self.path / name).is_file():
+                shutil.copyfile(self.path / name, out / name)
+        if self.mfcc_config:
+            shutil.copyfile(self.mfcc_config, out / "mfcc.conf")
+
+    def write_changed(self, out: Path, model: GmmModel, unadapted: GmmModel) -> None:
+        """A model dir like this one, binary or text as it is, with other models."""
+        self.copy_settings(out)
+        binary = read_bytes(self.file).startswith(b"\0B")
+        write_gmm_model(out / "final.mdl", model, binary)
+        if self.is_speaker_adapted:
+            write_gmm_model(out / "final.alimdl", unadapted, binary)

@@ -1,0 +1,149 @@
+"""PHONES, what the recogniser heard: a decode dir of phone lattices, a table of strings, or a CTM."""
+
+import itertools
+from collections.abc import Container
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ec.confusion.hearing import PHONE_LM_WEIGHT, heard_in, likely_paths, phones_of_alignments
+from kaldi_ec.confusion.inventory import Inventory, lang_phones
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
+from kaldi_ec.formats.ctm import is_ctm, read_ctm
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lattice import linear_lattice
+from kaldi_ec.formats.lattice_archive import Lattices, is_archive
+from kaldi_ec.formats.spelling import base_phone
+from kaldi_ec.formats.text import read_symbols, read_table, require_file
+from kaldi_ec.formats.transitions import model_file, read_transition_model
+from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.paths import best_path
+
+ABSENT = "have no phone lattice or string"
+_PROBES = 20  # lattices looked at to tell phones from words
+_NOT_SOUNDS = {"<eps>", "<s>", "</s>", "<blank>", "<blk>", "<pad>", "|"}
+_SILENCES = {"sil", "sp", "<sil>", "!sil", "pau", "h#"}
+_WORDS_GIVEN = "Give a phone decode (see steps_ec/decode_phones.sh); a word decode goes to --first-pass"
+
+
+class PhoneSource:
+    """Heard symbols lose their position tags and stress digits, and silence is left out."""
+
+    def __init__(
+        self, path: PathLike, wanted: Container[str], lang: Lang, model: PathLike | None = None
+    ) -> None:
+        self.path = Path(path)
+        self._lattices: Lattices | None = None
+        self._strings: dict[str, list[int]] = {}
+        self._from_alignments = False
+        self.model_path: Path | None = None  # the acoustic model behind lattices
+        if self.path.is_dir() or is_archive(
+            require_file(path, "Give a phone decode dir, or a file of strings")
+        ):
+            names = self._open_lattices(wanted, lang, model)
+        else:
+            names = self._read_strings(wanted, lang)
+        quiet = _NOT_SOUNDS | _SILENCES
+        if lang.optional_silence:
+            quiet.add(base_phone(lang.phones[lang.optional_silence]).casefold())
+        names = {label: base_phone(name) for label, name in names.items()}
+        self._names = {label: name for label, name in names.items() if label and name.casefold() not in quiet}
+        self._size = max(names, default=0) + 1
+
+    @property
+    def symbols(self) -> set[str]:
+        return set(self._names.values())
+
+    def __contains__(self, utt: str) -> bool:
+        return utt in (self._strings if self._lattices is None else self._lattices)
+
+    def lack(self, utt: str) -> str:
+        """Why ``heard`` gave nothing, to follow a number of utterances."""
+        return "have an empty phone string" if utt in self else ABSENT
+
+    def labels(self, inventory: Inventory) -> np.ndarray:
+        """The table that ``heard`` needs to speak in an inventory's symbols."""
+        table = np.zeros(self._size, np.int32)
+        for label, name in self._names.items():
+            table[label] = 1 + (
+                inventory.heard_ids[name] if name in inventory.heard_ids else inventory.stand_in(name)
+            )
+        return table
+
+    def heard(self, utt: str, labels: np.ndarray, best_only: bool = False) -> Heard | None:
+        """None if there is no lattice, or no string or an empty one. Hearing only silence is evidence."""
+        if utt not in self or self._strings.get(utt) == []:
+            return None
+        if self._lattices is None:
+            symbols = labels[self._strings[utt]]
+            return Heard(linear_lattice(symbols[symbols > 0]))
+        if not len(lattice := self._lattices[utt]):
+            return None
+        lattice = likely_paths(lattice, best_only)
+        if self._from_alignments:
+            self._model.check_ids(lattice.tids, self.path)
+            lattice = phones_of_alignments(lattice, self._model)
+        if lattice.label.max() >= self._size:
+            raise self._lattices.error(utt, "has labels that are not phones", _WORDS_GIVEN)
+        return heard_in(lattice, labels)
+
+    def _read_strings(self, wanted: Container[str], lang: Lang) -> dict[int, str]:
+        if is_ctm(self.path):
+            table = {utt: [entry.token for entry in found] for utt, found in read_ctm(self.path).items()}
+        else:
+            table = read_table(self.path)
+        table = {utt: string for utt, string in table.items() if utt in wanted}
+        tokens = sorted({token for string in table.values() for token in string})
+        spoken = [token for string in itertools.islice(table.values(), 1000) for token in string]
+        if 4 * sum(
+            len(token) > 3 and token in lang.word_ids and token not in lang.phone_ids for token in spoken
+        ) > len(spoken):
+            raise bad_file(self.path, "holds words, not phones", _WORDS_GIVEN)
+        ids = {token: label for label, token in enumerate(tokens, 1)}
+        self._strings = {utt: [ids[token] for token in string] for utt, string in table.items()}
+        if all(
+            token.isdecimal() and int(token) in lang.phones for token in tokens
+        ):  # as ali-to-phones writes
+            return {label: lang.phones[int(token)] for token, label in ids.items()}
+        return {label: token for token, label in ids.items()}
+
+    def _open_lattices(self, wanted: Container[str], lang: Lang, model: PathLike | None) -> dict[int, str]:
+        self._lattices = Lattices(self.path, wanted)
+        path = self.model_path = model_file(self.path if self.path.is_dir() else self.path.parent, model)
+        self._model = read_transition_model(path)
+        # The phone recogniser may have a phone set of its own, which its model dir then names.
+        if (table := path.parent / "phones.txt").exists():
+            names = {label: name for name, label in read_symbols(table).items()}
+            if not self._model.topology.keys() <= names.keys():
+                raise bad_file(table, f"does not fit the phones of {path}", "Copy the model's own phones.txt")
+            # Nearly the same phones under other ids are more often a wrong lang dir than a second recogniser.
+            theirs, ours = (
+                {base_phone(names[p]) for p in self._model.topology},
+                set(lang_phones(lang).values()),
+            )
+            if model is None and len(theirs & ours) > 0.8 * len(theirs | ours):
+                try:
+                    lang.check_model(self._model, path)
+                except KaldiEcError as error:
+                    raise KaldiEcError(
+                        f"{error} If they differ on purpose, name the model with --model."
+                    ) from None
+        else:
+            lang.check_model(self._model, path)
+            names = lang.phones
+        labelled = sounds = 0
+        for lattice in itertools.islice(filter(len, self._lattices.values()), _PROBES):
+            self._model.check_ids(lattice.tids, self.path)
+            best = best_path(lattice, lattice.costs(PHONE_LM_WEIGHT))
+            labels, phones = lattice.words(best), self._model.segments(lattice.alignment(best))[:, 0].tolist()
+            speech = [
+                p
+                for p in phones
+                if base_phone(names[p]).casefold() not in _SILENCES and p not in lang.silence
+            ]
+            self._from_alignments |= not set(labels) <= set(phones) and bool(phones)
+            self._from_alignments |= not set(speech) <= set(labels)
+            labelled, sounds = labelled + len(labels), sounds + len(speech)
+        if self._from_alignments and labelled < 0.8 * sounds:
+            raise bad_file(self.path, "holds word lattices, not phone lattices", _WORDS_GIVEN)
+        return {label: names[label] for label in self._model.topology}

@@ -1,0 +1,161 @@
+"""The ``make-lang`` stage: a lang dir whose lexicon is C ∘ L, pruned to a budget."""
+
+import logging
+import math
+import shutil
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+from kaldi_ec.confusion.counts import FROM_ALIGNED, Counts
+from kaldi_ec.confusion.estimator import Speaker
+from kaldi_ec.confusion.inventory import Vocabulary
+from kaldi_ec.confusion.model import ConfusionModel
+from kaldi_ec.confusion.settings import check_range
+from kaldi_ec.correct.variants import Variant, Variants
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lexicon import position_tags, read_lexicon
+from kaldi_ec.formats.spelling import nfc, without_position
+from kaldi_ec.formats.text import write_rows
+from kaldi_ec.graph.lexicon_fst import Frame, WordPath, take_apart
+from kaldi_ec.search.edit_transducer import EditTransducer
+from kaldi_ec.stages.common.confusion_dir import load_model
+from kaldi_ec.stages.common.lang_files import write_lexicon_files
+from kaldi_ec.stages.common.output import MANIFEST, output_dir
+from kaldi_ec.stages.make_graph import make_graph
+from kaldi_ec.stages.recognize import recognize
+from kaldi_ec.stages.score import score
+
+log = logging.getLogger(__name__)
+
+GROWTH, COST_SCALE = 2.5, 1.2
+_GROWTH_PER_BUDGET = 0.75  # measured with triphones and a bigram: variants share much of the graph
+_TRIED_SCALES = (0.8, 1.2, 1.8)
+
+
+def make_lang(
+    model: PathLike,
+    lang: PathLike,
+    out_lang: PathLike,
+    *,
+    speaker: str | None = None,
+    growth: float = GROWTH,
+    cost_scale: float = COST_SCALE,
+    tune_data: PathLike | None = None,
+    am: PathLike | None = None,
+    transform_dir: PathLike | None = None,
+    lexicon: PathLike | None = None,
+    nj: int = 1,
+) -> None:
+    """Write a lang dir with the same words and phone ids, and its lexicon as ``lexiconp.txt``.
+
+    With ``tune_data`` and ``am``, the cost scale (or no variants at all) is chosen by decoding it.
+    """
+    check_range("growth", growth, 1, 100)
+    check_range("cost_scale", cost_scale, 0, 100)
+    if (tune_data is None) != (am is None) or (tune_data is not None and lexicon is not None):
+        raise KaldiEcError("--tune-data and --am go together, and without --lexicon. Give both, or neither.")
+    source = Lang(lang)
+    confusions = load_model(model, Vocabulary(source))
+    frame, paths = take_apart(source)
+    with output_dir(out_lang, "make_lang", [model, lang, tune_data, am, transform_dir, lexicon]) as out:
+        if lexicon is not None:
+            _write(out, source, frame, _edited(lexicon, source, paths))
+            return
+        edits = _transducer(confusions, speaker, model)
+        variants = Variants(source, paths, confusions.inventory).within_budget(
+            edits, (growth - 1) / _GROWTH_PER_BUDGET
+        )
+        if tune_data is not None and am is not None:
+
+            def errors(scale: float) -> int:
+                with tempfile.TemporaryDirectory(dir=out) as name:
+                    trial, graph, decoded = (Path(name, part) for part in ("lang", "graph", "decode"))
+                    _write(trial, source, frame, _with_variants(paths, variants, scale))
+                    make_graph(lang=trial, am=am, graph=graph)
+                    recognize(
+                        graph=graph, am=am, data=tune_data, out=decoded, transform_dir=transform_dir, nj=nj
+                    )
+                    (decoded / "text").unlink()  # so that the best LM weight is looked for
+                    total = score(tune_data, decoded, lang=lang)[0].total
+                log.info("%s: %s", "No variants" if scale == math.inf else f"Cost scale {scale}", total)
+                return total.total
+
+            cost_scale = min((math.inf, *_TRIED_SCALES), key=errors)
+        chosen = _with_variants(paths, variants, cost_scale)
+        _write(out, source, frame, chosen)
+        log.info(
+            "Added %d variants to %d pronunciations, at cost scale %g",
+            len(chosen) - len(paths),
+            len(paths),
+            cost_scale,
+        )
+
+
+def _transducer(model: ConfusionModel, name: str | None, path: PathLike) -> EditTransducer:
+    """The context model of the counts from forced alignment, if there are any; else the model as it is."""
+    name = name and nfc(name)
+    if name is not None and name not in model.speakers:
+        log.warning(
+            "%s has no speaker %s (it has: %s), so its prior stands in", path, name, examples(model.speakers)
+        )
+    speaker, policy = model.speaker(name)
+    estimator, counts = model.estimator, speaker.counts
+    if name not in model.speakers and not model.pool:  # with no prior, the speakers together are one
+        counts = Counts.total(each.counts for each in model.speakers.values())
+        speaker = Speaker(counts)
+    aligned = counts.renamed(FROM_ALIGNED)
+    if policy.settings.method == "context" and any(
+        len(c.rows) for c in (aligned, *model.aligned_estimator.pool)
+    ):
+        if len(counts.rows) and not len(aligned.rows):
+            log.warning("Only the prior of %s has counts from forced alignment, so only it is used", path)
+        estimator, speaker = model.aligned_estimator, Speaker(aligned)
+    return estimator.transducer(speaker, policy.settings)
+
+
+def _with_variants(paths: Sequence[WordPath], variants: Sequence[Variant], scale: float) -> list[WordPath]:
+    return sorted([*paths, *(variant.path(scale) for variant in variants if scale < math.inf)])
+
+
+def _write(out: Path, lang: Lang, frame: Frame, paths: Sequence[WordPath]) -> None:
+    # mkgraph.sh would trust a copied tmp/LG.fst, so only the lang dir's own files and phones/ are taken.
+    (out / "phones").mkdir(parents=True)
+    for entry in (*lang.path.iterdir(), *lang.path.glob("phones/*")):
+        if entry.is_file() and entry.name != MANIFEST:
+            shutil.copyfile(entry, out / entry.relative_to(lang.path))
+    write_lexicon_files(out, frame, paths, lang.word_ids, lang.phone_ids, lang.optional_silence)
+    least = _least_costs(paths)
+    rows = (
+        (
+            lang.words[path.word],
+            f"{max(math.exp(least[path.word] - path.cost), 1e-30):.4g}",
+            *(without_position(lang.phones[phone]) for phone in path.phones),
+        )
+        for path in sorted(paths, key=lambda path: (path.word, path.cost))
+    )
+    write_rows(out / "lexiconp.txt", rows)
+
+
+def _least_costs(paths: Sequence[WordPath]) -> dict[int, float]:
+    return {path.word: path.cost for path in sorted(paths, key=lambda path: -path.cost)}
+
+
+def _edited(lexicon: PathLike, lang: Lang, paths: Sequence[WordPath]) -> list[WordPath]:
+    """The pronunciations of a ``lexiconp.txt``. Words that it leaves out keep their own."""
+    best = {path.word: path for path in sorted(paths, key=lambda path: -path.cost)}
+    tagged = any(name != without_position(name) for name in lang.phone_ids)
+    edited = []
+    for entry in read_lexicon(lexicon):
+        word = lang.word_ids.get("".join(lang.speller.spell(entry.word)), 0)
+        tags = position_tags(len(entry.phones)) if tagged else [""] * len(entry.phones)
+        phones = tuple(lang.phone_ids.get(without_position(p) + tag, 0) for p, tag in zip(entry.phones, tags))
+        if word not in best or not all(phones):
+            what = entry.word if word not in best else entry.phones[phones.index(0)]
+            raise bad_file(
+                lexicon, f"{what} is not in {lang.path}", "Use only its words and phones", entry.line
+            )
+        edited.append(best[word]._replace(phones=phones, cost=best[word].cost - math.log(entry.probability)))
+    listed = {path.word for path in edited}
+    return sorted([*edited, *(path for path in paths if path.word not in listed)])

@@ -1,0 +1,28 @@
+"""A lang dir whose words are the phones, for a phone decode with stock Kaldi."""
+
+import shutil
+from pathlib import Path
+
+from kaldi_ec.errors import PathLike
+from kaldi_ec.formats.fst import Fst, write_fst
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.transitions import read_transition_model
+from kaldi_ec.stages.common.output import output_dir
+from kaldi_ec.stages.common.phone_strings import read_phone_bigram
+
+
+def make_phone_lang(source: PathLike, lang: PathLike, am: PathLike, out_lang: PathLike) -> None:
+    """The bigram comes from ``source``: an alignment dir, or a data dir's transcripts."""
+    language, model = Lang(lang), read_transition_model(Path(am) / "final.mdl")
+    language.check_model(model, Path(am) / "final.mdl")
+    with output_dir(out_lang, "make_phone_lang", [source, lang, am]) as out:
+        write_fst(out / "G.fst", read_phone_bigram(source, language, model).sorted_by("ilabel"))
+        loop = Fst.from_arcs([(0, 0, phone, phone, 0.0) for phone in sorted(model.topology)], {0: 0.0})
+        for name in ("L.fst", "L_disambig.fst"):
+            write_fst(out / name, loop)
+        for name in ("phones.txt", "words.txt"):
+            shutil.copyfile(language.file("phones.txt"), out / name)
+        (out / "phones").mkdir()
+        for path in language.path.glob("phones/*"):
+            if path.stem in ("silence", "nonsilence", "optional_silence", "disambig"):
+                shutil.copyfile(path, out / "phones" / path.name)

@@ -1,0 +1,122 @@
+"""A Kaldi lang dir from a lexicon and an ARPA model, for users who have none."""
+
+import logging
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+from kaldi_ec.errors import KaldiEcError, PathLike
+from kaldi_ec.formats.arpa import write_grammar
+from kaldi_ec.formats.lexicon import Entry, position_tags, read_lexicon
+from kaldi_ec.formats.spelling import base_phone, nfc, without_position
+from kaldi_ec.formats.text import write_rows
+from kaldi_ec.graph.lexicon_fst import Frame, WordPath
+from kaldi_ec.stages.common.lang_files import write_lexicon_files, write_phone_set
+from kaldi_ec.stages.common.output import output_dir
+
+log = logging.getLogger(__name__)
+
+_NOISES = ("SIL", "SPN", "NSN", "LAU")
+_BOUNDARIES = {"": "nonword", "_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
+
+
+def prepare_lang(
+    lexicon: PathLike,
+    arpa: PathLike,
+    out_lang: PathLike,
+    *,
+    position_dependent: bool = True,
+    silence_probability: float = 0.5,
+) -> None:
+    """Write a lang dir, ``G.fst`` included. ``SIL``, ``SPN`` and ``<UNK>`` are added if missing."""
+    if not 0 <= silence_probability < 1:
+        raise KaldiEcError(f"The silence probability is {silence_probability}. Give one in [0, 1).")
+    entries = [
+        entry._replace(phones=tuple(without_position(nfc(phone)) for phone in entry.phones))
+        for entry in read_lexicon(lexicon)
+    ]
+    used = {phone for entry in entries for phone in entry.phones}
+    spelled = {phone.upper(): phone for phone in sorted(used, reverse=True)}
+    noises = [spelled.get(name, name) for name in _NOISES if name in spelled or name in ("SIL", "SPN")]
+    unknown = next((entry.word for entry in entries if entry.word.upper() == "<UNK>"), "<UNK>")
+    if all(entry.word != unknown for entry in entries):
+        entries.append(Entry(unknown, 1.0, (noises[1],)))
+
+    # Phones that differ only in stress or position share a line, and so a root of the tree.
+    tags = list(_BOUNDARIES)[1:] if position_dependent else [""]
+    quiet = [[phone + tag for tag in dict.fromkeys(["", *tags])] for phone in noises]
+    speech: dict[str, list[str]] = {}
+    for phone in sorted(used - set(noises)):
+        speech.setdefault(base_phone(phone), []).extend(phone + tag for tag in tags)
+    phones = ["<eps>", *(phone for line in (*quiet, *speech.values()) for phone in line)]
+    words = ["<eps>", *sorted({entry.word for entry in entries}), "#0", "<s>", "</s>"]
+    phone_ids, word_ids = ({name: index for index, name in enumerate(names)} for names in (phones, words))
+
+    phone_ids |= {"#0": len(phones), "#1": len(phones) + 1}
+    silence = phone_ids[noises[0]]
+    frame, joints = Frame.usual(
+        silence, silence_probability, phone_ids["#1"], (phone_ids["#0"], word_ids["#0"])
+    )
+
+    def pronunciation(entry: Entry) -> WordPath:
+        marks = position_tags(len(entry.phones)) if position_dependent else [""] * len(entry.phones)
+        spelling = tuple(phone_ids[phone + mark] for phone, mark in zip(entry.phones, marks))
+        return WordPath(word_ids[entry.word], spelling, -math.log(entry.probability), joints)
+
+    with output_dir(out_lang, "prepare_lang", [lexicon, arpa]) as out:
+        write_lexicon_files(out, frame, sorted(map(pronunciation, entries)), word_ids, phone_ids, silence)
+        write_rows(out / "words.txt", word_ids.items())
+        write_rows(out / "oov.txt", [[unknown]])
+        write_rows(out / "oov.int", [[word_ids[unknown]]])
+        write_rows(out / "phones" / "wdisambig.txt", [["#0"]])
+        write_rows(out / "phones" / "wdisambig_words.int", [[word_ids["#0"]]])
+        write_rows(out / "phones" / "wdisambig_phones.int", [[phone_ids["#0"]]])
+        _write_phone_lists(out, quiet, list(speech.values()), phone_ids, position_dependent)
+        write_grammar(arpa, word_ids, out)
+        log.info("Wrote %d words and %d phones to %s", len(words) - 4, len(used), out_lang)
+
+
+def _write_phone_lists(
+    out: Path, quiet: list[list[str]], speech: list[list[str]], ids: dict[str, int], tagged: bool
+) -> None:
+    silence, nonsilence = ([phone for line in lines for phone in line] for lines in (quiet, speech))
+    sets = {"silence": silence, "context_indep": silence, "nonsilence": nonsilence}
+    for name, phones in (sets | {"optional_silence": silence[:1]}).items():
+        write_phone_set(out, name, phones, ids)
+
+    def tag(phone: str) -> str:
+        return phone.removeprefix(without_position(phone))
+
+    def stress(phone: str) -> str:
+        return without_position(phone).removeprefix(base_phone(phone))
+
+    questions: dict[object, list[str]] = {}
+    for phone in silence + nonsilence:
+        is_speech = phone in nonsilence
+        for key in ((is_speech, "tag", tag(phone)), (is_speech, "stress", stress(phone))):
+            questions.setdefault(key, []).append(phone)
+    tables: dict[str, Sequence[Sequence[str]]] = {
+        "sets": quiet + speech,
+        "roots": [["shared", "split", *line] for line in quiet + speech],
+        "extra_questions": list(dict.fromkeys(map(tuple, questions.values()))),
+    }
+    if tagged:
+        tables["word_boundary"] = [[phone, _BOUNDARIES[tag(phone)]] for phone in silence + nonsilence]
+    for name, rows in tables.items():
+        write_rows(out / "phones" / f"{name}.txt", rows)
+        write_rows(out / "phones" / f"{name}.int", ([ids.get(field, field) for field in row] for row in rows))
+    _write_topology(out / "topo", [ids[p] for p in silence], [ids[p] for p in nonsilence])
+
+
+def _write_topology(path: Path, silence: list[int], speech: list[int]) -> None:
+    """Three states in a line for speech; five for silence, the middle three fully connected."""
+    chain = [{state: 0.75, state + 1: 0.25} for state in range(5)]
+    mesh = [dict.fromkeys(range(low, low + 4), 0.25) for low in (0, 1, 1, 1)]
+    lines = ["<Topology>"]
+    for phones, states in ((speech, chain[:3]), (silence, mesh + chain[4:])):
+        lines += ["<TopologyEntry>", "<ForPhones>", " ".join(map(str, phones)), "</ForPhones>"]
+        for state, targets in enumerate(states):
+            arcs = " ".join(f"<Transition> {target} {p}" for target, p in targets.items())
+            lines.append(f"<State> {state} <PdfClass> {state} {arcs} </State>")
+        lines += [f"<State> {len(states)} </State>", "</TopologyEntry>"]
+    write_rows(path, ([line] for line in [*lines, "</Topology>"]))

@@ -1,0 +1,110 @@
+"""The ``recognize`` stage: lattices from a Gaussian model, as steps/decode.sh makes them."""
+
+import logging
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from kaldi_ec.adapt.fmllr import Passes
+from kaldi_ec.decoder.decoder import Decoder
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
+from kaldi_ec.formats.data_dir import read_data_dir
+from kaldi_ec.formats.lattice_archive import LatticeWriter, finish_decode_dir
+from kaldi_ec.formats.text import read_text, require_file
+from kaldi_ec.progress import progress
+from kaldi_ec.search.paths import best_path
+from kaldi_ec.search.viterbi import Beams
+from kaldi_ec.stages.common.features import Features
+from kaldi_ec.stages.common.graph_dir import read_graph
+from kaldi_ec.stages.common.jobs import run_jobs, split, split_speakers
+from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.stages.common.output import output_dir
+
+log = logging.getLogger(__name__)
+
+_DEFAULTS = Beams()
+
+
+def recognize(
+    graph: PathLike,
+    am: PathLike,
+    data: PathLike,
+    out: PathLike,
+    *,
+    transform_dir: PathLike | None = None,
+    fmllr: bool = False,
+    model: PathLike | None = None,
+    mfcc_config: PathLike | None = None,
+    beam: float = _DEFAULTS.beam,
+    lattice_beam: float = _DEFAULTS.lattice_beam,
+    max_active: int = _DEFAULTS.max_active,
+    acwt: float = _DEFAULTS.acwt,
+    nj: int = 1,
+    cmd: str | None = None,
+) -> None:
+    """Write ``lat.*.gz`` and ``text`` (the best paths at ``acwt``) for the utterances of ``data``.
+
+    ``fmllr`` estimates each speaker's transform without transcripts, and writes ``trans.*`` too.
+    """
+    beams = Beams(beam, lattice_beam, max_active, acwt)
+    if not all(0 < value < 2**31 for value in beams):
+        raise KaldiEcError("--beam, --lattice-beam, --max-active and --acwt must be finite and above 0.")
+    model_dir, data_dir = ModelDir(am, model, mfcc_config), read_data_dir(data)
+    model_dir.check_fmllr_options(transform_dir, fmllr)
+    parts = split_speakers(data_dir, nj) if fmllr else split(data_dir.utterances, nj)
+    paths = {"graph": graph, "am": am, "data": data, "transform_dir": transform_dir}
+    paths |= {"model": model, "mfcc_config": mfcc_config}
+    shared = {name: path and os.fspath(path) for name, path in paths.items()} | {
+        "beams": beams,
+        "fmllr": fmllr,
+    }
+    with output_dir(out, "recognize", paths.values()) as staging:
+        results = run_jobs(_recognize, [shared | {"utterances": part} for part in parts], staging, cmd)
+        failed, partial = ([utt for result in results for utt in result[kind]] for kind in (0, 1))
+        if len(failed) == len(data_dir.utt2spk):
+            raise bad_file(data, "no utterance could be recognised", "Check that the audio is not empty")
+        warn_count(log, failed, "utterances have no lattice: they lack features, or are too short")
+        warn_count(log, partial, "utterances did not reach the end of the graph, and got a partial result")
+        finish_decode_dir(staging, len(parts))
+        log.info("recognised %d utterances into %s", len(data_dir.utt2spk) - len(failed), out)
+
+
+def _silence(graph: Path) -> list[int]:
+    fix = "--fmllr needs the silence phones: copy the file from the lang dir"
+    path = require_file((graph.parent if graph.is_file() else graph) / "phones" / "silence.csl", fix)
+    return [int(phone) for phone in re.findall("[0-9]{1,9}", read_text(path))]
+
+
+def _recognize(
+    job: int, out: Path, utterances: list[str], fmllr: bool, **given: Any
+) -> tuple[list[str], list[str]]:
+    """Returns the utterances with no lattice, and those with a partial one."""
+    am, beams = ModelDir(given["am"], given["model"], given["mfcc_config"]), Beams(*given["beams"])
+    graph, words = read_graph(given["graph"], am)
+    features = Features(read_data_dir(given["data"]), am, given["transform_dir"])
+    decoder = Decoder(graph, am.model)
+    if fmllr:
+        unadapted = Decoder(graph, am.unadapted_model) if am.is_speaker_adapted else decoder
+        # The beams of steps/decode_fmllr.sh's two passes.
+        first = beams._replace(beam=min(beams.beam, 10.0), max_active=min(beams.max_active, 2000))
+        second = beams._replace(lattice_beam=min(beams.lattice_beam, 4.0))
+        passes = Passes(unadapted.lattices(first), decoder.lattices(second))
+        features.adapt(utterances, passes, 1 / beams.acwt, _silence(Path(given["graph"])))
+        features.write_transforms(out / f"trans.{job}", utterances)
+    failed, partial = [], []
+    with (
+        LatticeWriter(out / f"lat.{job}.gz") as writer,
+        open(out / f"text.{job}", "w", encoding="utf-8") as text,
+    ):
+        for utt in progress(utterances, "recognising"):
+            lattice, complete = decoder.decode(utt, features[utt], beams)
+            best = lattice.words(best_path(lattice, lattice.costs(1 / beams.acwt)))
+            print(utt, *(words[word] for word in best), file=text)
+            if not len(lattice):
+                failed.append(utt)
+                continue
+            writer.write(utt, lattice)
+            if not complete:
+                partial.append(utt)
+    return failed, partial

@@ -1,0 +1,32 @@
+"""The ``train-prior`` stage: the confusions that a pool of speakers shares."""
+
+from kaldi_ec.correct.training.learning import Learner
+from kaldi_ec.correct.training.models import learn_prior
+from kaldi_ec.errors import PathLike
+from kaldi_ec.stages.common.confusion_dir import save_model
+from kaldi_ec.stages.common.inputs import Inputs
+from kaldi_ec.stages.common.output import output_dir
+
+
+def train_prior(
+    data: PathLike,
+    lang: PathLike,
+    phones: PathLike,
+    prior: PathLike,
+    *,
+    first_pass: PathLike | None = None,
+    am: PathLike | None = None,
+    counts: str = "best-path",
+    iterations: int = 4,
+    lm_weight: float | None = None,
+    realign: bool | None = None,
+    transform_dir: PathLike | None = None,
+    nj: int = 1,
+) -> None:
+    """Learn the confusions that a pool of speakers shares, and weights on its held-out speakers."""
+    with output_dir(prior, "train_prior", [data, lang, phones, first_pass, am, transform_dir]) as out:
+        inputs = Inputs(data, lang, phones, first_pass, am)
+        inventory = inputs.empty_model().inventory
+        learner, training = Learner(inventory, counts, iterations), inputs.training_set(inventory)
+        realigner = inputs.realigner(inventory, realign, transform_dir)
+        save_model(learn_prior(training, learner, lm_weight, realigner, nj), out)

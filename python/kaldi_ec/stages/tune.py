@@ -1,0 +1,75 @@
+"""The ``tune`` stage: genetic or tabu search on an error model, for word accuracy."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kaldi_ec.confusion.settings import check_choice, check_range
+from kaldi_ec.correct.training.metamodel_genes import tune_metamodels
+from kaldi_ec.correct.training.verdict import GUARD_SHARE
+from kaldi_ec.correct.training.weight_genes import tune_weights
+from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.formats.text import write_rows
+from kaldi_ec.optimize.genetic import GENERATIONS
+from kaldi_ec.optimize.searches import SEARCHES
+from kaldi_ec.optimize.space import Block, Fitness, SearchResult
+from kaldi_ec.stages.common.confusion_dir import load_model, save_model
+from kaldi_ec.stages.common.inputs import Inputs
+from kaldi_ec.stages.common.output import output_dir
+
+GENES = ("auto", "metamodels", "weights")
+
+
+def tune(
+    model: PathLike,
+    data: PathLike,
+    lang: PathLike,
+    phones: PathLike,
+    out_model: PathLike,
+    *,
+    search: str = "ga",
+    first_pass: PathLike | None = None,
+    genes: str = "auto",
+    generations: int = GENERATIONS,
+    seed: int = 0,
+    am: PathLike | None = None,
+    nj: int | None = None,
+) -> None:
+    """Write a tuned copy of a model, and ``tuning.tsv``. A result that only overfits is refused.
+
+    ``genes="metamodels"`` is the chapter's chromosome, for each speaker of an extended model.
+    ``"weights"`` is the weights of decoding, for any model.
+    """
+    check_choice("search", search, tuple(SEARCHES))
+    check_choice("genes", genes, GENES)
+    check_range("generations", generations, 1, 100_000)
+    threads = nj or min(os.cpu_count() or 1, 8)
+
+    def run(start: np.ndarray, blocks: Sequence[Block], fitness: Fitness) -> SearchResult:
+        return SEARCHES[search](start, blocks, fitness, generations=generations, seed=seed, threads=threads)
+
+    with output_dir(out_model, "tune", [model, data, lang, phones, first_pass, am]) as out:
+        inputs = Inputs(data, lang, phones, first_pass, am)
+        start = load_model(model, inputs.vocabulary)
+        if start.adapted.prefer_alone:  # decode will not use the first pass either
+            inputs.first_pass = None
+        is_extended = bool(start.speakers) and start.adapted.settings.method == "extended"
+        if genes == "metamodels" and not is_extended:
+            raise bad_file(model, "holds no extended metamodels", "Train it with --method extended")
+        training = inputs.training_set(start.inventory)
+        examples = [e for e in training.examples if training.is_complete(e.utt)]
+        if len(examples) < GUARD_SHARE:
+            problem = f"has {len(examples)} usable utterances, too few to search and to check the result"
+            raise bad_file(data, problem, f"Give at least {GUARD_SHARE}, or use the model as it is")
+        stage = tune_metamodels if is_extended and genes != "weights" else tune_weights
+        tuned, verdicts = stage(start, replace(training, examples=examples), run)
+        report = start.held_out | {"tuning": {verdict.name: verdict.report() for verdict in verdicts}}
+        save_model(replace(tuned, held_out=report), out)
+        rows = [
+            (verdict.name, generation, f"{best:.2f}", f"{mean:.2f}")
+            for verdict in verdicts
+            for generation, (best, mean) in enumerate(verdict.result.history)
+        ]
+        write_rows(out / "tuning.tsv", [("speaker", "generation", "best", "mean"), *rows], "\t")

@@ -1,0 +1,154 @@
+"""The ``weight-features`` stage: a model dir whose Gaussians weigh their features."""
+
+import logging
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kaldi_ec.adapt.bench import Bench
+from kaldi_ec.adapt.units import Units, make_units
+from kaldi_ec.adapt.weights import paper
+from kaldi_ec.adapt.weights.choice import UNIT, WeightChoice, choose_weights
+from kaldi_ec.adapt.weights.overlap import uncertainty
+from kaldi_ec.adapt.weights.reweight import reweight
+from kaldi_ec.am.gmm import GmmModel
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
+from kaldi_ec.formats.data_dir import read_data_dir
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.text import write_rows, write_yaml
+from kaldi_ec.stages.common.model_dir import UNWEIGHTED, ModelDir
+from kaldi_ec.stages.common.output import output_dir
+from kaldi_ec.stages.common.phone_pairs import phone_pairs
+from kaldi_ec.stages.common.recordings import read_bench
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+
+
+def weight_features(
+    lang: PathLike,
+    am: PathLike,
+    out_am: PathLike,
+    *,
+    algorithm: str | int = "auto",
+    remove: int = 0,
+    data: PathLike | None = None,
+    phones: PathLike | None = None,
+    speaker: str | None = None,
+    transform_dir: PathLike | None = None,
+    rivals: int = 3,
+    weighting: str = "inverse",
+    per_state: bool = False,
+    background: bool = True,
+    mfcc_config: PathLike | None = None,
+) -> None:
+    """Write a model dir that decodes with the graphs of ``am``, and the tables of its weights.
+
+    ``algorithm`` is 1, 2 or 3 of the paper, or ``auto``: with ``data`` that learns weights and keeps
+    them only if they help on held-out utterances. ``rivals`` is the paper's m; 0 gives each unit its own.
+    """
+    algorithm = _settle_algorithm(str(algorithm), remove, data, phones, speaker or transform_dir)
+    if remove < 0 or rivals < 0 or weighting not in paper.WEIGHTINGS:
+        raise KaldiEcError(
+            f"Give --remove and --rivals from 0 up, and one of {examples(paper.WEIGHTINGS)} as --weighting."
+        )
+    language, source = Lang(lang), ModelDir(am, None, mfcc_config)
+    mixtures, transitions = source.model.mixtures, source.model.transitions
+    language.check_model(transitions, source.file)
+    if remove >= mixtures.dim:
+        problem = f"has {mixtures.dim} features, so --remove {remove} would leave none"
+        raise bad_file(source.file, problem, f"Give a number below {mixtures.dim}")
+    speech = None if data is None else read_data_dir(data).of_speaker(speaker)
+    with output_dir(out_am, "weight_features", [lang, am, data, phones, transform_dir]) as out:
+        units = make_units(transitions, mixtures.num_pdfs, language.phones, per_state)
+        overlap = uncertainty(mixtures, units)
+
+        def by_formula(errors: np.ndarray | None = None) -> np.ndarray:
+            weights = paper.weights_from(paper.mean_uncertainty(overlap, units, rivals, errors), weighting)
+            return paper.without_weakest(weights, remove) if remove else weights
+
+        def weighted(weights: np.ndarray, model: GmmModel = source.model) -> GmmModel:
+            return replace(model, mixtures=reweight(model.mixtures, units.of_pdfs(weights), background)[0])
+
+        findings = {}
+        if algorithm == "2":
+            weights = paper.greedy_removal(overlap, units, remove)
+        elif algorithm == "1" or speech is None:
+            weights = by_formula()
+        elif algorithm == "3":
+            pairs = phone_pairs(speech, language, source, phones, transform_dir)
+            weights = by_formula(paper.error_rates(pairs, units))
+        else:
+            # Algorithm 2 with nothing to remove leaves unit weights.
+            starts = {"algorithm 2" if remove else UNIT: paper.greedy_removal(overlap, units, remove)}
+            bench = read_bench(speech, language, source, transform_dir)
+            choice = choose_weights(bench, units, starts | {"algorithm 1": by_formula()}, weighted)
+            weights, findings = choice.weights, _report(out, choice, bench)
+        source.write_changed(out, weighted(weights), weighted(weights, source.unadapted_model))
+        if not (out / UNWEIGHTED).exists():
+            shutil.copyfile(source.file, out / UNWEIGHTED)
+        if source.is_speaker_adapted and (weights != 1).any():
+            log.warning(
+                "Kaldi must estimate fMLLR without the weights: give steps/decode_fmllr.sh --adapt-model %s, "
+                "or steps/decode.sh the --transform-dir of the source model",
+                Path(out_am, UNWEIGHTED),
+            )
+        _write_weights(out / "feature_weights.tsv", units, weights)
+        settings = {
+            "format_version": FORMAT_VERSION,
+            "algorithm": algorithm,
+            "remove": remove,
+            "rivals": rivals,
+            "weighting": weighting,
+            "per_state": per_state,
+            "background": background,
+            "log_likelihood_offset": reweight(mixtures, units.of_pdfs(weights), background)[1],
+        }
+        write_yaml(out / "feature_weights.yaml", settings | findings)
+
+
+def _settle_algorithm(algorithm: str, remove: int, data: object, phones: object, about_data: object) -> str:
+    if algorithm not in ("auto", "1", "2", "3"):
+        raise KaldiEcError(f"--algorithm is '{algorithm}'. Give auto, 1, 2 or 3.")
+    if algorithm == "2" and not remove:
+        raise KaldiEcError("Algorithm 2 only removes features. Say how many with --remove.")
+    if data is None and (algorithm == "3" or phones or about_data):
+        raise KaldiEcError(
+            "Algorithm 3, --phones, --speaker and --transform-dir need transcribed speech. Give --data."
+        )
+    if algorithm == "auto" and data is None:
+        algorithm = "2" if remove else "1"
+        log.warning(
+            "Algorithm %s is used unchecked, and can do harm. With --data, held-out speech decides.",
+            algorithm,
+        )
+    elif algorithm in ("1", "2") and data is not None:
+        log.warning("Algorithm %s needs only the model: --data is not used", algorithm)
+    elif algorithm == "auto" and phones:
+        log.warning("only Algorithm 3 reads --phones; auto recognises the data itself")
+    return algorithm
+
+
+def _report(out: Path, choice: WeightChoice, bench: Bench) -> dict[str, Any]:
+    rows = [(*point, int(point == choice.chosen)) for point in choice.curve]
+    write_rows(out / "feature_weights_curve.tsv", [("start", "strength", "wer", "chosen"), *rows], "\t")
+    before, after = bench.wer(bench.baseline), choice.chosen.wer
+    verdict = f"held-out WER {after:.2f}, from {before:.2f}"
+    if choice.chosen[:2] == (UNIT, np.inf):
+        verdict = f"nothing clearly beats their WER of {before:.2f}, so the model is unchanged"
+    log.info("chose %s on %d utterances: %s", choice.chosen, len(bench), verdict)
+    return {
+        "chosen": str(choice.chosen),
+        "lm_weight": bench.lm_weight,
+        "wer_before": before,
+        "wer_after": after,
+    }
+
+
+def _write_weights(path: Path, units: Units, weights: np.ndarray) -> None:
+    rows = [[name, *(f"{weight:.6g}" for weight in row)] for name, row in zip(units.names, weights)]
+    write_rows(path, [["unit", *range(weights.shape[1])], *rows], "\t")

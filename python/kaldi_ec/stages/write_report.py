@@ -1,0 +1,140 @@
+"""The ``report`` stage: one self-contained HTML page about each speaker."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+from kaldi_ec.confusion.inventory import Vocabulary
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
+from kaldi_ec.formats.ctm import read_ctm
+from kaldi_ec.formats.data_dir import DataDir, read_data_dir
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.text import read_map, read_rows
+from kaldi_ec.report.page import Page, Section, add_model, add_results, render
+from kaldi_ec.report.prompts import MAX_PROMPTS, Prompt
+from kaldi_ec.report.rejection import Rejection
+from kaldi_ec.report.results import short_names
+from kaldi_ec.report.words import Words
+from kaldi_ec.scoring.score import Score
+from kaldi_ec.stages.common import records
+from kaldi_ec.stages.common.confusion_dir import load_model
+from kaldi_ec.stages.common.output import output_file
+from kaldi_ec.stages.score import score
+
+log = logging.getLogger(__name__)
+
+
+def write_report(
+    data: PathLike,
+    lang: PathLike,
+    *hyps: PathLike,
+    out: PathLike,
+    model: PathLike | None = None,
+    tuning: Sequence[PathLike] | PathLike = (),
+    feature_weights: PathLike | None = None,
+    after: PathLike | None = None,
+    prompts: PathLike | None = None,
+    speaker: str | None = None,
+    note: str | None = None,
+) -> None:
+    """Write an HTML page on the speakers of ``data``, or on one ``speaker``.
+
+    ``hyps`` are as for ``score``. The first is compared with ``after``, by default the second.
+    ``model`` adds each speaker's sounds, confusable words, and what to record next out of ``prompts``.
+    ``note`` is shown under the title.
+    """
+    tuned = list(tuning) if isinstance(tuning, Sequence) and not isinstance(tuning, str) else [tuning]
+    if Path(out).suffix.lower() not in (".html", ".htm"):
+        # With the output forgotten, the last HYP would be written over.
+        raise bad_file(out, "the report's name must end in .html", "Give OUT_HTML last, after any HYP")
+    if not (hyps or model or tuned or feature_weights):
+        raise KaldiEcError("There is nothing to report. Give --model, or at least one HYP before OUT_HTML.")
+    if prompts and not model:
+        raise KaldiEcError("Choosing among --prompts takes a speaker's counts. Give --model too.")
+    second = _index_of_after(hyps, after)
+    speech, language = read_data_dir(data), Lang(lang)
+    page = Page([Section(*each) for each in speech.of_speaker(speaker).spk2utt.items()], note)
+    with output_file(out, [data, lang, *hyps, model, *tuned, feature_weights, prompts]) as staging:
+        _add_tuning(page, tuned, model)
+        if feature_weights:
+            page.feature_weights = records.feature_weights(feature_weights)
+        if hyps:
+            _add_scores(page, speech, score(speech.path, *hyps, lang=lang), second)
+        if model:
+            _add_sounds(page, model, speech, language, prompts)
+        staging.write_text(render(page), encoding="utf-8", errors="replace")
+    log.info("Wrote %s", out)
+
+
+def _index_of_after(hyps: Sequence[PathLike], after: PathLike | None) -> int | None:
+    if after is None:
+        return 1 if len(hyps) > 1 else None
+    for index, hyp in enumerate(hyps):
+        if index and Path(hyp).resolve() == Path(after).resolve():
+            return index
+    raise bad_file(after, "--after is not among the HYPs that follow the first", "List it as a HYP too")
+
+
+def _add_tuning(page: Page, tuned: list[PathLike], model: PathLike | None) -> None:
+    if model and (Path(model) / records.TUNING).exists():
+        tuned = [model, *tuned]
+    tuned = list({Path(path).resolve(): path for path in tuned}.values())
+    charts = {None: page.charts} | {section.name: section.charts for section in page.speakers}
+    for path, name in zip(tuned, short_names(tuned)):
+        for speaker, chart in records.tuning_charts(path, name):
+            if speaker in charts:
+                charts[speaker].append(chart)
+
+
+def _rejection(system: Score, name: str) -> Rejection:
+    path = Path(system.name)
+    rejected = set(read_map(path / "rejected")) if (path / "rejected").is_file() else None
+    return Rejection(system, name, read_ctm(path / "ctm" if path.is_dir() else path), rejected)
+
+
+def _add_scores(page: Page, speech: DataDir, scores: list[Score], second: int | None) -> None:
+    if not any(utt in scores[0].utterances for section in page.speakers for utt in section.utterances):
+        raise bad_file(
+            speech.path / "text", "has none of the utterances to report on", "Use the ids of utt2spk"
+        )
+    names = short_names([each.name for each in scores])
+    add_results(
+        page, scores, second, [_rejection(*pair) for pair in zip(scores, names) if pair[0]._confidence]
+    )
+
+
+def _add_sounds(page: Page, path: PathLike, speech: DataDir, lang: Lang, prompts: PathLike | None) -> None:
+    vocabulary = Vocabulary(lang)
+    words = Words(lang, vocabulary)
+    offered = read_prompts(prompts, words) if prompts else None
+    model = load_model(path, vocabulary)
+    add_model(page, model, words, speech.transcripts() if (speech.path / "text").exists() else {}, offered)
+    unknown = [section.name for section in page.speakers if model.speakers and not section.sounds]
+    warn_count(log, unknown, f"speakers of {speech.path} have no counts in {path}")
+
+
+def read_prompts(path: PathLike, words: Words) -> list[Prompt]:
+    """One prompt on each line. The ids of a Kaldi ``text`` file are dropped."""
+    lines = [fields for _, fields in read_rows(path)]
+
+    def unknown(tokens: Sequence[str]) -> list[str]:
+        return [word for word in words.speller.spell_all(tokens) if word not in words.phones]
+
+    if all(unknown(fields[:1]) and any(map(str.isdigit, fields[0])) for fields in lines):
+        lines = [fields[1:] for fields in lines]
+    prompts: dict[tuple[str, ...], Prompt] = {}
+    missing: set[str] = set()
+    for fields in lines:
+        if lacking := unknown(fields):
+            missing.update(lacking)
+        elif spelled := tuple(words.speller.spell_all(fields)):
+            prompts.setdefault(spelled, Prompt(" ".join(fields), spelled))
+    if not prompts:
+        lacks = f" (it lacks {examples(missing)})" if missing else ""
+        raise bad_file(
+            path, f"has no prompt made of the lexicon's words{lacks}", "Give one prompt on each line"
+        )
+    if len(prompts) > MAX_PROMPTS:
+        raise bad_file(path, f"has {len(prompts):,} different prompts", f"Give at most {MAX_PROMPTS:,}")
+    warn_count(log, missing, f"words of {path} are not in the lexicon, so their prompts are left out")
+    return list(prompts.values())

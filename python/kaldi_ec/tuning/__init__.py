@@ -1,1 +1,0 @@
-"""Training, model selection, and genetic and tabu search."""

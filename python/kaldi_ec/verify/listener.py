@@ -1,0 +1,86 @@
+"""Joins a word lattice with its audio, and finds the words of a chosen path."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.formats.transitions import TransitionModel
+from kaldi_ec.verify.calibration import FLOOR, Calibration, Evidence, weigh
+from kaldi_ec.verify.evidence import LOUD, Utterance, path_evidence, segment_evidence, word_evidence
+from kaldi_ec.verify.segments import WordSplitter, find_nbest, phone_table
+from kaldi_ec.verify.verifier import Tuned, Verifier
+
+MAX_WORD_CELLS = 50_000_000  # arcs times words, which is what word posteriors take in memory and time
+
+
+class Hypothesis(NamedTuple):
+    words: list[str]
+    frames: np.ndarray  # each word's first frame and last frame + 1
+    evidence: Evidence
+
+
+class Listener:
+    """For lattices in the words of ``lang`` and the transition-ids of ``model``."""
+
+    def __init__(self, verifier: Verifier, lang: Lang, model: TransitionModel, subsampling: int = 1) -> None:
+        self.verifier, self.lang, self.splitter = verifier, lang, WordSplitter(lang)
+        self._model, self._subsampling = model, subsampling
+        self._speech = np.ones(max(lang.phones) + 1, bool)
+        self._speech[list(lang.silence)] = False
+        self._table = np.where(self._speech, phone_table(lang, verifier.phones), -1)
+
+    def utterance(self, name: str, frames: np.ndarray, lattice: Lattice) -> Utterance:
+        """``frames`` are normalised, and there are none for silence. Every path must have an alignment."""
+        verifier, silent = self.verifier, not len(frames)
+        nbest = find_nbest(
+            lattice, lattice.costs(verifier.lm_weight), 1 if silent else verifier.nbest, self._model
+        )
+        segments = nbest.segments * [1, self._subsampling, self._subsampling]
+        if silent:
+            frames = np.zeros((1, frames.shape[1]), np.float32)
+        loud = np.concatenate([[0], np.cumsum(frames[:, -1] >= frames[:, -1].max() - LOUD)])
+        begin, end = loud[np.minimum([segments[:, 1], segments[:, 1] + segments[:, 2]], len(frames))]
+        return Utterance(
+            name,
+            nbest,
+            segments[:, 1:],
+            verifier.front_end.patterns(frames, segments),
+            self._table[segments[:, 0]],
+            self._speech[segments[:, 0]],
+            (end - begin) / loud[-1],
+            silent,
+        )
+
+    def spans(self, utt: Utterance, index: int) -> np.ndarray:
+        """For each word of one N-best path, its first phone and its last phone + 1."""
+        return self.splitter.split(
+            utt.nbest.words[index], utt.nbest.segments[utt.nbest.path(index), 0].tolist()
+        )
+
+    def hypothesis(
+        self, utt: Utterance, lattice: Lattice, segments: Evidence, ranks: np.ndarray
+    ) -> Hypothesis:
+        """The path of the highest rank."""
+        chosen = int(ranks.argmax())
+        if not (words := utt.nbest.words[chosen]):
+            return Hypothesis([], np.zeros((0, 2), int), {})
+        path, spans = utt.nbest.path(chosen), self.spans(utt, chosen)
+        evidence = word_evidence(self.verifier, utt, lattice, segments, ranks, spans)
+        if utt.word_fit is not None:
+            evidence["word_fit"] = utt.word_fit(words)
+        bounds = np.append(utt.times[path, 0], utt.times[path[-1]].sum())
+        return Hypothesis([self.lang.words[word] for word in words], bounds[spans], evidence)
+
+    def judge(
+        self, utt: Utterance, lattice: Lattice, tuned: Tuned, calibration: Calibration
+    ) -> tuple[Hypothesis, np.ndarray]:
+        """The best path after reranking, and the chance that each of its words is right."""
+        segments = segment_evidence(self.verifier, tuned, utt)
+        found = self.hypothesis(
+            utt, lattice, segments, weigh(calibration.reranking, path_evidence(utt, segments))
+        )
+        if utt.silent or not found.words:
+            return found, np.full(len(found.words), FLOOR)
+        return found, calibration.probabilities(found.words, found.evidence)
