@@ -7,18 +7,32 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Sequence
 from pathlib import Path
 from typing import Any
+
+from scipy.io import wavfile
+
+from kaldi_ec.formats.audio import Audio
+from kaldi_ec.formats.text import read_table, write_rows
 
 ROOT = Path(__file__).resolve().parents[1]
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+DIGIT_WORDS = ["ZERO", "ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "EIGHT", "NINE"]
+
+
+def parser(description: str | None, audio: bool = False) -> argparse.ArgumentParser:
     made = argparse.ArgumentParser(description=description)
     packs = os.environ.get("KALDI_EC_PACKS", ROOT.parent / "shared" / "packs")
     made.add_argument("--packs", type=Path, default=packs, help="the data packs")
     made.add_argument("--work", type=Path, default=ROOT / "build" / "benchmarks", help="scratch directory")
+    if audio:
+        for name, what in (
+            ("speechocean", "the speechocean762 corpus"),
+            ("fsdd", "the Free Spoken Digit Dataset"),
+        ):
+            made.add_argument(f"--{name}", type=lambda path: Path(path).resolve(), required=True, help=what)
     return made
 
 
@@ -34,6 +48,47 @@ def enter_pack(arguments: argparse.Namespace, name: str) -> Path:
             os.chmod(folder, 0o755)
     os.chdir(copy)
     return copy
+
+
+def link(name: str, target: Path) -> None:
+    Path(name).parent.mkdir(exist_ok=True)
+    if not os.path.lexists(name):
+        os.symlink(target, name)
+
+
+def digit_audio(arguments: argparse.Namespace) -> None:
+    """Link the corpora in, and make data/am_8k: data/am pipes each file through sox, which is slow."""
+    link("corpus/WAVE", arguments.speechocean / "WAVE")
+    link("corpus/recordings", arguments.fsdd / "recordings")
+    if not (folder := Path("data/am_8k")).joinpath("wav.scp").exists():
+        folder.mkdir(exist_ok=True)
+        shutil.copyfile("data/am/utt2spk", folder / "utt2spk")
+        for utt, (samples, rate) in (audio := Audio("data/am")).items():
+            wavfile.write(folder / f"{utt}.wav", rate, samples.astype("int16"))
+        write_rows(folder / "wav.scp", ((utt, folder / f"{utt}.wav") for utt in audio))
+
+
+def subset(source: str, out: Path | str, **wanted: Container[str]) -> str:
+    """The data dir of some ``speakers``, ``words`` (the first of a transcript) or ``utts``."""
+    speakers, text = (read_table(f"{source}/{name}") for name in ("utt2spk", "text"))
+    facts = {utt: {"utts": utt, "speakers": speakers[utt][0], "words": text[utt][0]} for utt in speakers}
+    kept = {utt for utt in speakers if all(facts[utt][name] in values for name, values in wanted.items())}
+    Path(out).mkdir(parents=True, exist_ok=True)
+    for name in ("text", "utt2spk", "wav.scp", "feats.scp"):
+        write_rows(
+            Path(out, name),
+            ([utt, *row] for utt, row in read_table(f"{source}/{name}").items() if utt in kept),
+        )
+    shutil.copyfile(f"{source}/cmvn.scp", Path(out, "cmvn.scp"))
+    return str(out)
+
+
+def test_digits(spare: bool) -> str:
+    """The test set; or, for choosing designs, the utterances that are neither in it nor adapted on."""
+    if not spare:
+        return "data/test"
+    dev, *used = (read_table(f"data/{name}/utt2spk").keys() for name in ("dev", "test", "adapt100"))
+    return subset("data/dev", "data/spare", utts=dev - used[0] - used[1])
 
 
 def kaldi(command: str) -> str:

@@ -11,7 +11,6 @@ from scipy.stats import norm
 
 from demo_fixtures import AM, ANSWERS, DEMO, LANG, answers_data, kaldi_matrices, synthetic_speech
 from kaldi_ec import KaldiEcError
-from kaldi_ec.adapt.bench import is_better
 from kaldi_ec.adapt.units import Units, make_units
 from kaldi_ec.adapt.weights import paper
 from kaldi_ec.adapt.weights.overlap import overlaps, uncertainty
@@ -260,12 +259,6 @@ def test_auto_removes_as_many_features_as_asked(tmp_path):
     (data / "text").write_text("synth01-test-000\nsynth01-test-001 THE GNU\nsynth01-test-002 THE CAT\n")
     weight_features(lang=LANG, am=AM, out_am=tmp_path / "out", data=data, remove=4)
     assert set((stored_weights(tmp_path / "out")[1] == 0).sum(axis=1)) == {4}
-
-
-def test_the_guard_wants_more_than_a_lucky_utterance():
-    before = np.array([1] * 10 + [0] * 40)
-    assert not is_better(before, np.r_[0, before[1:]]) and not is_better(before, before[::-1] * 2)
-    assert is_better(before, np.r_[[0] * 4, before[4:]])
 
 
 @pytest.mark.parametrize(

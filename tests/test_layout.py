@@ -74,4 +74,4 @@ def test_one_name_means_one_thing():
         for node in tree.body
         if isinstance(node, ast.ClassDef | ast.FunctionDef) and not node.name.startswith("_")
     )
-    assert [name for name, count in names.items() if count > 1] == ["is_better"]
+    assert [name for name, count in names.items() if count > 1] == []

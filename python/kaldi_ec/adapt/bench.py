@@ -1,4 +1,4 @@
-"""Transcribed speech on which to try out changed models, and the test that a change must pass."""
+"""Transcribed speech on which to try out changed acoustic models."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -13,19 +13,12 @@ from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.progress import progress
-from kaldi_ec.scoring.significance import matched_pairs
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.paths import best_path
 from kaldi_ec.search.viterbi import Beams
 
-MAX_P = 0.2  # two-sided: a change that does nothing passes one time in ten
 BEAMS = Beams(beam=12.0, lattice_beam=4.0, max_active=3000)
 _LM_WEIGHTS = sorted(range(7, 21), key=lambda weight: abs(weight - 12))
-
-
-def is_better(before: np.ndarray, after: np.ndarray) -> bool:
-    """Whether the errors in each utterance fell by more than chance would explain."""
-    return bool(after.sum() < before.sum() and matched_pairs(before.tolist(), after.tolist()) < MAX_P)
 
 
 class Recording(NamedTuple):
@@ -48,10 +41,6 @@ class Bench:
     def __len__(self) -> int:
         return len(self.recordings)
 
-    def folds(self, count: int) -> list[np.ndarray]:
-        """Masks of held-out utterances. They are in order of speaker, so each fold has every speaker."""
-        return [np.arange(len(self)) % count == fold for fold in range(min(count, len(self)))]
-
     @property
     def lm_weight(self) -> float:
         """The best one for the unchanged model: a change earns nothing by shifting the acoustic scale."""
@@ -68,10 +57,12 @@ class Bench:
         best = int(errors.sum(axis=0).argmin())
         return float(_LM_WEIGHTS[best]), errors[:, best]
 
-    def errors(self, model: GmmModel, mask: np.ndarray | None = None, graph: Fst | None = None) -> np.ndarray:
-        """Word errors in each utterance, or each one of ``mask``, recognised afresh."""
-        which = range(len(self)) if mask is None else np.flatnonzero(mask).tolist()
-        return self._errors(model, graph or self.graph, which, [self.lm_weight])[:, 0]
+    def errors(
+        self, model: GmmModel, which: np.ndarray | None = None, graph: Fst | None = None
+    ) -> np.ndarray:
+        """Word errors in each utterance, or each one of ``which``, recognised afresh."""
+        chosen = range(len(self)) if which is None else which.tolist()
+        return self._errors(model, graph or self.graph, chosen, [self.lm_weight])[:, 0]
 
     def _errors(
         self, model: GmmModel, graph: Fst, which: Sequence[int], lm_weights: Sequence[float]
@@ -83,9 +74,6 @@ class Bench:
             best = (lattice.words(best_path(lattice, lattice.costs(weight))) for weight in lm_weights)
             row[:] = [count_errors(said, words).total for words in best]
         return errors
-
-    def wer(self, errors: np.ndarray) -> float:
-        return round(float(100 * errors.sum() / max(sum(len(each.words) for each in self.recordings), 1)), 2)
 
     def phone_strings(self) -> dict[str, list[int]]:
         """The phones of the words that the unchanged model recognises."""

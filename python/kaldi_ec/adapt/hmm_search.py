@@ -1,35 +1,60 @@
 """Genetic or tabu search over a Gaussian model's own parameters, state by state."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_ec.adapt.bench import Bench
 from kaldi_ec.adapt.hmm_chromosome import StateGenes, state_genes, with_genes
+from kaldi_ec.adapt.weights.reweight import with_same_weights
 from kaldi_ec.am.gmm import GmmModel
 from kaldi_ec.am.likelihoods import gaussian_shares
+from kaldi_ec.graph.hclg import word_graph
+from kaldi_ec.heldout.folds import Split
 from kaldi_ec.optimize.searches import SEARCHES
 from kaldi_ec.progress import progress
 
 
 class HmmSearch(NamedTuple):
+    """Only ``plain`` is a density, and so has a likelihood: the bench's model, less any feature weights."""
+
     bench: Bench
+    plain: GmmModel
     alignments: list[np.ndarray]  # empty where there is none
     search: str
     generations: int
     seed: int
 
-    def _aligned(self, mask: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [
-            (each.features, tids)
-            for each, tids, used in zip(self.bench.recordings, self.alignments, mask)
-            if used and len(tids)
-        ]
+    def _aligned(self, which: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        pairs = ((self.bench.recordings[at].features, self.alignments[at]) for at in which)
+        return [(features, tids) for features, tids in pairs if len(tids)]
 
-    def tune(self, mask: np.ndarray) -> tuple[GmmModel, np.ndarray]:
+    def check(self, split: Split) -> tuple[np.ndarray, float]:
+        """The errors of each row with a model tuned without it, and the log-likelihood gained a frame."""
+        bench, errors, gain = self.bench, [], 0.0
+        for each in split.rounds:
+            for held, rest in each.folds:
+                model = self.tune(rest)[0]
+                graph = word_graph(bench.lang, bench.hmms.with_transitions(model.transitions))
+                errors.append(bench.errors(self.weighted(model), held, graph))
+                gain += each.weight * (
+                    self._log_likelihood(model, held) - self._log_likelihood(self.plain, held)
+                )
+        return np.concatenate(errors), gain / sum(map(len, self.alignments))
+
+    def weighted(self, tuned: GmmModel) -> GmmModel:
+        """A result of ``tune`` with the feature weights of the bench's model, if that has any."""
+        if self.plain is self.bench.model:
+            return tuned
+        return replace(
+            tuned, mixtures=with_same_weights(tuned.mixtures, self.plain.mixtures, self.bench.model.mixtures)
+        )
+
+    def tune(self, which: np.ndarray) -> tuple[GmmModel, np.ndarray]:
         """The model for some utterances, and for each generation the best and mean fitness gained a frame."""
-        model, history = self.bench.model, np.zeros((self.generations + 1, 2))
-        if not (aligned := self._aligned(mask)):
+        model, history = self.plain, np.zeros((self.generations + 1, 2))
+        if not (aligned := self._aligned(which)):
             return model, history
         features, tids = map(np.concatenate, zip(*aligned))
         found: list[tuple[StateGenes, np.ndarray]] = []
@@ -45,9 +70,9 @@ class HmmSearch(NamedTuple):
                 ) - fitness(start)
         return with_genes(model, found), history / len(tids)
 
-    def log_likelihood(self, model: GmmModel, mask: np.ndarray) -> float:
+    def _log_likelihood(self, model: GmmModel, which: np.ndarray) -> float:
         total = 0.0
-        for features, tids in self._aligned(mask):
+        for features, tids in self._aligned(which):
             total += gaussian_shares(
                 model.mixtures, features, model.transitions.pdf[tids]
             ).log_likelihood.sum()

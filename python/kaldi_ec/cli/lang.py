@@ -36,6 +36,12 @@ def prepare_lang(**arguments: Any) -> None:
 @click.option("--am", type=options.PATH, help="Gaussian model dir for --tune-data.")
 @click.option("--transform-dir", type=options.PATH, help="fMLLR transforms of --tune-data.")
 @click.option("--lexicon", type=options.PATH, help="An edited lexiconp.txt to use in place of the variants.")
+@click.option(
+    "--unchecked",
+    type=bool,
+    default=False,
+    help="Use confusions even if they come from a few of the grammar's words.",
+)
 @options.nj
 @options.cmd
 def make_lang(**arguments: Any) -> None:

@@ -49,6 +49,12 @@ class ConfusionModel:
         """For the counts from forced alignment, once they are renamed with ``FROM_ALIGNED``."""
         return Estimator(self.inventory, [counts.renamed(FROM_ALIGNED) for counts in self.pool.values()])
 
+    def with_speakers(self, speakers: Mapping[str, Speaker]) -> "ConfusionModel":
+        """It shares this one's estimator, which is slow to make."""
+        changed = replace(self, speakers=speakers)
+        vars(changed)["estimator"] = self.estimator
+        return changed
+
     def speaker(self, name: str | None) -> tuple[Speaker, Policy]:
         if name is None or name not in self.speakers:
             return Speaker(), self.unseen

@@ -1,7 +1,8 @@
 """Kaldi lang dirs: symbol tables, the pronunciations in ``L.fst``, and ``G.fst``."""
 
 import math
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -66,6 +67,11 @@ class Lang:
         """Maps a transcript's tokens to the spelling of ``words.txt``."""
         return Speller(word for word, index in self.word_ids.items() if index and word != "#0")
 
+    def ids(self, tokens: Iterable[str]) -> tuple[int, ...]:
+        """A transcript's words. Each word that ``words.txt`` lacks gets a negative number of its own."""
+        words = self.speller.spell_all(tokens)
+        return tuple(self.word_ids.get(word, -1 - zlib.crc32(word.encode())) for word in words)
+
     @cached_property
     def grammar(self) -> Fst:
         """``G.fst``. Back-off arcs have the output label 0."""
@@ -89,6 +95,10 @@ class Lang:
     @cached_property
     def disambiguated_lexicon_fst(self) -> Fst:
         return self._lexicon("L_disambig.fst")
+
+    @property
+    def has_grammar(self) -> bool:
+        return (self.path / "G.fst").exists()
 
     @property
     def has_nonterminals(self) -> bool:

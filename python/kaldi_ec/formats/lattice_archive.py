@@ -16,6 +16,7 @@ from kaldi_ec.formats.fst import MAGIC, CutShortError
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.formats.text import GZIP_ERRORS, GZIP_MAGIC, read_text, require_file
 
+DECODE_FILES = ("lat.*.gz", "text", "num_jobs")
 MAX_LATTICE_BYTES = 512 << 20
 _CHUNK = 1 << 20
 _KEY = re.compile(rb"\s*([^\s\0]{1,1024})(?:[ \t]|(?=[\r\n]))(\0B)?")

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtr
@@ -29,11 +28,6 @@ def matched_pairs(baseline: Sequence[int], system: Sequence[int]) -> float:
     spread = gaps.std(ddof=1) / np.sqrt(len(gaps))
     # Equal gaps have no spread to test against; the sign test still applies.
     return float(2 * ndtr(-abs(gaps.mean()) / spread)) if spread else 0.5 ** (len(gaps) - 1)
-
-
-def is_better(system: Any, baseline: Any, level: float) -> bool:
-    """Whether a system has fewer errors, with a p-value below ``level``."""
-    return bool(sum(system) < sum(baseline)) and bool(matched_pairs(baseline, system) < level)
 
 
 def compare(baseline: Sequence[int], system: Sequence[int], words: Sequence[int]) -> Comparison:

@@ -17,7 +17,7 @@ from kaldi_ec.formats.text import write_rows
 from kaldi_ec.progress import progress
 from kaldi_ec.stages.common.features import Features
 from kaldi_ec.stages.common.jobs import run_jobs, split_speakers
-from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.stages.common.model_dir import UNWEIGHTED, ModelDir
 from kaldi_ec.stages.common.output import output_dir
 
 log = logging.getLogger(__name__)
@@ -54,14 +54,17 @@ def align(
     parts = split_speakers(data_dir, nj)
     paths = {"data": data, "lang": lang, "am": am, "transform_dir": transform_dir, "mfcc_config": mfcc_config}
     shared = {name: path and os.fspath(path) for name, path in paths.items()} | {"fmllr": fmllr}
-    with output_dir(out_ali, "align", paths.values()) as out:
+    with output_dir(
+        out_ali, "align", paths.values(), [*model_dir.files, "phones.txt", "ali.*.gz", "trans.*", "num_jobs"]
+    ) as out:
         results = run_jobs(_align, [shared | {"utterances": part} for part in parts], out, cmd)
         failed, unknown = ([item for result in results for item in result[kind]] for kind in (0, 1))
         report_failures(data_dir.path, len(data_dir.utt2spk), failed, set(unknown))
         model_dir.copy_settings(out)
         shutil.copyfile(Path(lang) / "phones.txt", out / "phones.txt")
-        for name in ("final.mdl", "final.alimdl")[: 1 + model_dir.is_speaker_adapted]:
-            shutil.copyfile(model_dir.path / name, out / name)
+        for name in ("final.mdl", "final.alimdl", UNWEIGHTED):
+            if name in model_dir.files:
+                shutil.copyfile(model_dir.path / name, out / name)
         write_rows(out / "num_jobs", [[len(parts)]])
         log.info("aligned %d utterances into %s", len(data_dir.utt2spk) - len(failed), out_ali)
 

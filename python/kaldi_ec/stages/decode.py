@@ -16,7 +16,7 @@ from kaldi_ec.correct.speaker import Correction, SpeakerCorrector
 from kaldi_ec.errors import PathLike, bad_file, warn_count
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lattice import Lattice, linear_lattice
-from kaldi_ec.formats.lattice_archive import LatticeWriter
+from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.progress import progress
 from kaldi_ec.search.cascade import BEAM
@@ -66,7 +66,7 @@ def decode(
     speakers = list(read_data_dir(data).spk2utt.values())
     utts = [utt for own in speakers for utt in own]
     parts = _share_out(speakers, nj) if 0 < 4 * nj <= len(speakers) else split(utts, nj)
-    with output_dir(out, "decode", paths.values()) as staging:
+    with output_dir(out, "decode", paths.values(), DECODE_FILES) as staging:
         results = run_jobs(_decode, [shared | {"utts": part} for part in parts], staging, cmd)
         notes: dict[str, set[str]] = {}
         for result in results:

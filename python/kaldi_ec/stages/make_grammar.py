@@ -7,6 +7,7 @@ from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.fst import Fst, write_fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_rows
+from kaldi_ec.stages.common.lang_files import LANG_FILES
 from kaldi_ec.stages.common.output import MANIFEST, output_dir
 
 # mkgraph.sh would trust the old grammar's tmp/LG.fst, and rescoring scripts its G.carpa.
@@ -37,7 +38,7 @@ def make_grammar(commands: PathLike, lang: PathLike, out_lang: PathLike) -> None
             states.setdefault(string[:length], len(states))
     arcs = [(states[p[:-1]], state, p[-1], p[-1], 0.0) for p, state in states.items() if p]
     grammar = Fst.from_arcs(arcs, {states[string]: math.log(len(strings)) for string in strings})
-    with output_dir(out_lang, "make_grammar", [commands, lang]) as out:
+    with output_dir(out_lang, "make_grammar", [commands, lang], LANG_FILES) as out:
         if out.is_relative_to(source.path.resolve()):
             raise bad_file(out_lang, f"lies inside {lang}", "Give a directory beside it")
         stale = shutil.ignore_patterns(*_STALE)

@@ -41,7 +41,12 @@ def make_graph(
     if self_loop_scale is None:
         is_chain = frame_subsampling(am) > 1 or (transitions.tuples[:, 2] != transitions.tuples[:, 3]).any()
         self_loop_scale = 1.0 if is_chain else 0.1
-    with output_dir(graph, "make_graph", [lang, am, phone_bigram]) as out:
+    with output_dir(
+        graph,
+        "make_graph",
+        [lang, am, phone_bigram],
+        ["HCLG.fst", "num_pdfs", "phones.txt", "words.txt", "phones"],
+    ) as out:
         if phone_bigram is None:
             hclg = word_graph(language, hmms, self_loop_scale, max_growth)
         else:

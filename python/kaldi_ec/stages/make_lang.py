@@ -4,24 +4,30 @@ import logging
 import math
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from kaldi_ec.confusion.counts import FROM_ALIGNED, Counts
-from kaldi_ec.confusion.estimator import Speaker
+import numpy as np
+
 from kaldi_ec.confusion.inventory import Vocabulary
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import check_range
+from kaldi_ec.correct.graph_confusions import graph_confusions
 from kaldi_ec.correct.variants import Variant, Variants
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
+from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lexicon import position_tags, read_lexicon
 from kaldi_ec.formats.spelling import nfc, without_position
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath, take_apart
+from kaldi_ec.heldout.folds import Split, Splitter
+from kaldi_ec.heldout.guard import Guard
+from kaldi_ec.scoring.wer import Errors
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.stages.common.confusion_dir import load_model
-from kaldi_ec.stages.common.lang_files import write_lexicon_files
+from kaldi_ec.stages.common.lang_files import LANG_FILES, write_lexicon_files
 from kaldi_ec.stages.common.output import MANIFEST, output_dir
 from kaldi_ec.stages.make_graph import make_graph
 from kaldi_ec.stages.recognize import recognize
@@ -46,6 +52,7 @@ def make_lang(
     am: PathLike | None = None,
     transform_dir: PathLike | None = None,
     lexicon: PathLike | None = None,
+    unchecked: bool = False,
     nj: int = 1,
 ) -> None:
     """Write a lang dir with the same words and phone ids, and its lexicon as ``lexiconp.txt``.
@@ -57,32 +64,49 @@ def make_lang(
     if (tune_data is None) != (am is None) or (tune_data is not None and lexicon is not None):
         raise KaldiEcError("--tune-data and --am go together, and without --lexicon. Give both, or neither.")
     source = Lang(lang)
-    confusions = load_model(model, Vocabulary(source))
+    confusions = load_model(model, vocabulary := Vocabulary(source))
     frame, paths = take_apart(source)
-    with output_dir(out_lang, "make_lang", [model, lang, tune_data, am, transform_dir, lexicon]) as out:
+    with output_dir(
+        out_lang,
+        "make_lang",
+        [model, lang, tune_data, am, transform_dir, lexicon],
+        [*LANG_FILES, "lexiconp.txt"],
+    ) as out:
         if lexicon is not None:
             _write(out, source, frame, _edited(lexicon, source, paths))
             return
-        edits = _transducer(confusions, speaker, model)
-        variants = Variants(source, paths, confusions.inventory).within_budget(
-            edits, (growth - 1) / _GROWTH_PER_BUDGET
+        splitter = Splitter(source)
+        check = None if tune_data is None else _check_split(read_data_dir(tune_data), source, splitter)
+        name = speaker and nfc(speaker)
+        if name is not None and name not in confusions.speakers:
+            log.warning(
+                "%s has no speaker %s (it has: %s), so its prior stands in",
+                model,
+                name,
+                examples(confusions.speakers),
+            )
+        if unchecked or (check is not None and not check.coverage.is_thin):
+            edits: EditTransducer | None = graph_confusions(confusions, name, vocabulary).edits
+        else:
+            edits = _safe_edits(confusions, name, vocabulary, splitter)
+        budget = (growth - 1) / _GROWTH_PER_BUDGET
+        variants = (
+            []
+            if edits is None
+            else Variants(source, paths, confusions.inventory).within_budget(edits, budget)
         )
-        if tune_data is not None and am is not None:
+        if variants and check is not None and tune_data is not None and am is not None:
 
-            def errors(scale: float) -> int:
-                with tempfile.TemporaryDirectory(dir=out) as name:
-                    trial, graph, decoded = (Path(name, part) for part in ("lang", "graph", "decode"))
+            def errors(scale: float) -> dict[str, Errors]:
+                with tempfile.TemporaryDirectory(dir=out) as home:
+                    trial, graph, decoded = (Path(home, part) for part in ("lang", "graph", "decode"))
                     _write(trial, source, frame, _with_variants(paths, variants, scale))
-                    make_graph(lang=trial, am=am, graph=graph)
-                    recognize(
-                        graph=graph, am=am, data=tune_data, out=decoded, transform_dir=transform_dir, nj=nj
-                    )
+                    make_graph(trial, am, graph)
+                    recognize(graph, am, tune_data, decoded, transform_dir=transform_dir, nj=nj)
                     (decoded / "text").unlink()  # so that the best LM weight is looked for
-                    total = score(tune_data, decoded, lang=lang)[0].total
-                log.info("%s: %s", "No variants" if scale == math.inf else f"Cost scale {scale}", total)
-                return total.total
+                    return score(tune_data, decoded, lang=lang)[0].utterances
 
-            cost_scale = min((math.inf, *_TRIED_SCALES), key=errors)
+            cost_scale = _best_scale(check, errors)
         chosen = _with_variants(paths, variants, cost_scale)
         _write(out, source, frame, chosen)
         log.info(
@@ -93,26 +117,48 @@ def make_lang(
         )
 
 
-def _transducer(model: ConfusionModel, name: str | None, path: PathLike) -> EditTransducer:
-    """The context model of the counts from forced alignment, if there are any; else the model as it is."""
-    name = name and nfc(name)
-    if name is not None and name not in model.speakers:
+class _Said(NamedTuple):
+    utt: str
+    speaker: str
+    words: tuple[int, ...]
+
+
+def _check_split(data: DataDir, lang: Lang, splitter: Splitter) -> Split:
+    """Nothing is learned from these folds: they tell the guard which utterances stand or fall together."""
+    said = [_Said(utt, data.utt2spk[utt], lang.ids(tokens)) for utt, tokens in data.transcripts().items()]
+    return splitter.split(said, 5)
+
+
+def _safe_edits(
+    model: ConfusionModel, name: str | None, vocabulary: Vocabulary, splitter: Splitter
+) -> EditTransducer | None:
+    """The speaker's confusions, or else the pool's, if their words are enough to go by without a check."""
+    for whose in dict.fromkeys([name if name in model.speakers else None, None]):
+        edits, words = graph_confusions(model, whose, vocabulary)
+        if not (coverage := splitter.coverage([words])).is_thin:
+            return edits
+        splitter.tell(coverage)
         log.warning(
-            "%s has no speaker %s (it has: %s), so its prior stands in", path, name, examples(model.speakers)
+            "The confusions of %s are left out, since variants of so few words would draw in the others. "
+            "Give --tune-data that has those too, or --unchecked true",
+            whose or "the speakers together",
         )
-    speaker, policy = model.speaker(name)
-    estimator, counts = model.estimator, speaker.counts
-    if name not in model.speakers and not model.pool:  # with no prior, the speakers together are one
-        counts = Counts.total(each.counts for each in model.speakers.values())
-        speaker = Speaker(counts)
-    aligned = counts.renamed(FROM_ALIGNED)
-    if policy.settings.method == "context" and any(
-        len(c.rows) for c in (aligned, *model.aligned_estimator.pool)
-    ):
-        if len(counts.rows) and not len(aligned.rows):
-            log.warning("Only the prior of %s has counts from forced alignment, so only it is used", path)
-        estimator, speaker = model.aligned_estimator, Speaker(aligned)
-    return estimator.transducer(speaker, policy.settings)
+    return None
+
+
+def _best_scale(split: Split, errors: Callable[[float], Mapping[str, Errors]]) -> float:
+    """Infinite, for no variants, unless the guard finds that they help."""
+    guard, made = Guard(split), {}
+    for scale in (math.inf, *_TRIED_SCALES):
+        found = errors(scale)
+        made[scale] = np.array([found[split.items[at].utt].total for at in split.rows])
+        log.info(
+            "%s: WER %.2f",
+            "No variants" if scale == math.inf else f"Cost scale {scale}",
+            guard.wer(made[scale]),
+        )
+    best = min(made, key=lambda scale: guard.total(made[scale]))
+    return best if guard.accepts(made[math.inf], made[best]) else math.inf
 
 
 def _with_variants(paths: Sequence[WordPath], variants: Sequence[Variant], scale: float) -> list[WordPath]:

@@ -11,7 +11,7 @@ from kaldi_ec.formats.lexicon import Entry, position_tags, read_lexicon
 from kaldi_ec.formats.spelling import base_phone, nfc, without_position
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath
-from kaldi_ec.stages.common.lang_files import write_lexicon_files, write_phone_set
+from kaldi_ec.stages.common.lang_files import LANG_FILES, write_lexicon_files, write_phone_set
 from kaldi_ec.stages.common.output import output_dir
 
 log = logging.getLogger(__name__)
@@ -63,7 +63,7 @@ def prepare_lang(
         spelling = tuple(phone_ids[phone + mark] for phone, mark in zip(entry.phones, marks))
         return WordPath(word_ids[entry.word], spelling, -math.log(entry.probability), joints)
 
-    with output_dir(out_lang, "prepare_lang", [lexicon, arpa]) as out:
+    with output_dir(out_lang, "prepare_lang", [lexicon, arpa], LANG_FILES) as out:
         write_lexicon_files(out, frame, sorted(map(pronunciation, entries)), word_ids, phone_ids, silence)
         write_rows(out / "words.txt", word_ids.items())
         write_rows(out / "oov.txt", [[unknown]])

@@ -10,7 +10,7 @@ from kaldi_ec.adapt.fmllr import Passes
 from kaldi_ec.decoder.decoder import Decoder
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
 from kaldi_ec.formats.data_dir import read_data_dir
-from kaldi_ec.formats.lattice_archive import LatticeWriter, finish_decode_dir
+from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter, finish_decode_dir
 from kaldi_ec.formats.text import read_text, require_file
 from kaldi_ec.progress import progress
 from kaldi_ec.search.paths import best_path
@@ -59,7 +59,7 @@ def recognize(
         "beams": beams,
         "fmllr": fmllr,
     }
-    with output_dir(out, "recognize", paths.values()) as staging:
+    with output_dir(out, "recognize", paths.values(), [*DECODE_FILES, *["trans.*"] * fmllr]) as staging:
         results = run_jobs(_recognize, [shared | {"utterances": part} for part in parts], staging, cmd)
         failed, partial = ([utt for result in results for utt in result[kind]] for kind in (0, 1))
         if len(failed) == len(data_dir.utt2spk):

@@ -7,7 +7,7 @@ from kaldi_ec.confusion.settings import METHODS, Settings, check_choice
 from kaldi_ec.correct.training.learning import Learner
 from kaldi_ec.correct.training.models import learn_speakers
 from kaldi_ec.errors import KaldiEcError, PathLike, warn_count
-from kaldi_ec.stages.common.confusion_dir import load_model, save_model
+from kaldi_ec.stages.common.confusion_dir import MODEL_FILES, load_model, save_model
 from kaldi_ec.stages.common.inputs import Inputs
 from kaldi_ec.stages.common.output import output_dir
 
@@ -41,7 +41,9 @@ def train(
         raise KaldiEcError("--smoothing nmf completes a matrix from the pool's speakers. Give --prior.")
     if method in ("auto", "context") and (smoothing != "prior" or direction != "heard"):
         raise KaldiEcError("--smoothing and --direction are for the papers' methods. Add --method wfst.")
-    with output_dir(model, "train", [data, lang, phones, first_pass, am, prior, transform_dir]) as out:
+    with output_dir(
+        model, "train", [data, lang, phones, first_pass, am, prior, transform_dir], MODEL_FILES
+    ) as out:
         inputs = Inputs(data, lang, phones, first_pass, am)
         start = (
             inputs.empty_model()

@@ -3,7 +3,7 @@
 from kaldi_ec.correct.training.learning import Learner
 from kaldi_ec.correct.training.models import learn_prior
 from kaldi_ec.errors import PathLike
-from kaldi_ec.stages.common.confusion_dir import save_model
+from kaldi_ec.stages.common.confusion_dir import MODEL_FILES, save_model
 from kaldi_ec.stages.common.inputs import Inputs
 from kaldi_ec.stages.common.output import output_dir
 
@@ -24,7 +24,9 @@ def train_prior(
     nj: int = 1,
 ) -> None:
     """Learn the confusions that a pool of speakers shares, and weights on its held-out speakers."""
-    with output_dir(prior, "train_prior", [data, lang, phones, first_pass, am, transform_dir]) as out:
+    with output_dir(
+        prior, "train_prior", [data, lang, phones, first_pass, am, transform_dir], MODEL_FILES
+    ) as out:
         inputs = Inputs(data, lang, phones, first_pass, am)
         inventory = inputs.empty_model().inventory
         learner, training = Learner(inventory, counts, iterations), inputs.training_set(inventory)

@@ -24,7 +24,7 @@ from kaldi_ec.stages.common.jobs import run_jobs, split
 from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.common.pattern_frames import check_length, raw_frames, speaker_frames
 from kaldi_ec.stages.common.tuning_speech import tuned_on, tuning_set
-from kaldi_ec.stages.common.verifier_dir import write_verifier
+from kaldi_ec.stages.common.verifier_dir import VERIFIER_FILES, write_verifier
 from kaldi_ec.verify.calibration import PAPER_SCORES, UNTUNED, WORD_PRIOR, Calibration, first_pass
 from kaldi_ec.verify.features import DIMENSIONS, MIN_RATE, PatternFrontEnd, moments
 from kaldi_ec.verify.segments import phone_table
@@ -191,7 +191,7 @@ def train_verifier(
             tuning_set(read_data_dir(tune_data)), language, tune_decode, model, tune_phones, confusions
         )
     inputs = (data, lang, ali, tune_data, tune_decode, tune_phones, confusions, model)
-    with output_dir(verifier, "train_verifier", inputs) as out:
+    with output_dir(verifier, "train_verifier", inputs, VERIFIER_FILES) as out:
         made = _untuned(aligned, language, features, score, eigenvectors, out, nj, cmd)
         made = replace(made, nbest=nbest, lm_weight=float(lm_weight or DEFAULT_LM_WEIGHT))
         if tuning:

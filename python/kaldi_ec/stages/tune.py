@@ -8,17 +8,17 @@ import numpy as np
 
 from kaldi_ec.confusion.settings import check_choice, check_range
 from kaldi_ec.correct.training.metamodel_genes import tune_metamodels
-from kaldi_ec.correct.training.verdict import GUARD_SHARE
 from kaldi_ec.correct.training.weight_genes import tune_weights
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.optimize.genetic import GENERATIONS
 from kaldi_ec.optimize.searches import SEARCHES
 from kaldi_ec.optimize.space import Block, Fitness, SearchResult
-from kaldi_ec.stages.common.confusion_dir import load_model, save_model
+from kaldi_ec.stages.common.confusion_dir import MODEL_FILES, load_model, save_model
 from kaldi_ec.stages.common.inputs import Inputs
 from kaldi_ec.stages.common.output import output_dir
 
+_FEWEST = 4  # utterances
 GENES = ("auto", "metamodels", "weights")
 
 
@@ -50,7 +50,9 @@ def tune(
     def run(start: np.ndarray, blocks: Sequence[Block], fitness: Fitness) -> SearchResult:
         return SEARCHES[search](start, blocks, fitness, generations=generations, seed=seed, threads=threads)
 
-    with output_dir(out_model, "tune", [model, data, lang, phones, first_pass, am]) as out:
+    with output_dir(
+        out_model, "tune", [model, data, lang, phones, first_pass, am], [*MODEL_FILES, "tuning.tsv"]
+    ) as out:
         inputs = Inputs(data, lang, phones, first_pass, am)
         start = load_model(model, inputs.vocabulary)
         if start.adapted.prefer_alone:  # decode will not use the first pass either
@@ -60,9 +62,9 @@ def tune(
             raise bad_file(model, "holds no extended metamodels", "Train it with --method extended")
         training = inputs.training_set(start.inventory)
         examples = [e for e in training.examples if training.is_complete(e.utt)]
-        if len(examples) < GUARD_SHARE:
+        if len(examples) < _FEWEST:
             problem = f"has {len(examples)} usable utterances, too few to search and to check the result"
-            raise bad_file(data, problem, f"Give at least {GUARD_SHARE}, or use the model as it is")
+            raise bad_file(data, problem, f"Give at least {_FEWEST}, or use the model as it is")
         stage = tune_metamodels if is_extended and genes != "weights" else tune_weights
         tuned, verdicts = stage(start, replace(training, examples=examples), run)
         report = start.held_out | {"tuning": {verdict.name: verdict.report() for verdict in verdicts}}

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from kaldi_ec.adapt.bench import is_better
 from kaldi_ec.adapt.hmm_search import HmmSearch
+from kaldi_ec.am.gmm import GmmFamily
 from kaldi_ec.decoder.aligner import Aligner, Transcriber
 from kaldi_ec.errors import KaldiEcError, PathLike
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import write_rows, write_yaml
-from kaldi_ec.graph.hclg import word_graph
+from kaldi_ec.heldout.folds import Splitter
+from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.optimize.searches import SEARCHES
 from kaldi_ec.stages.align import report_failures
 from kaldi_ec.stages.common.model_dir import ModelDir
@@ -44,32 +45,29 @@ def tune_am(
     if search not in SEARCHES or not 1 <= generations <= 100_000 or seed < 0:
         raise KaldiEcError("Give --search ga or tabu, 1 to 100,000 --generations, and a --seed from 0 up.")
     speech, language, source = read_data_dir(data), Lang(lang), ModelDir(am, None, mfcc_config)
-    with output_dir(out_am, "tune_am", [data, lang, am, transform_dir]) as out:
+    with output_dir(out_am, "tune_am", [data, lang, am, transform_dir], [*source.files, "tune_am*"]) as out:
         bench, transcriber = read_bench(speech, language, source, transform_dir), Transcriber(language)
         aligner, text = Aligner(language, bench.hmms, bench.model), speech.transcripts()
         alignments = [aligner(r.utt, r.features, transcriber(text[r.utt])).tids for r in bench.recordings]
         failed = [each.utt for each, tids in zip(bench.recordings, alignments) if not len(tids)]
         report_failures(speech.path, len(bench), failed, set())
-        tuner = HmmSearch(bench, alignments, search, generations, seed)
-        errors, gain = np.zeros(len(bench), np.int64), 0.0
-        for held in bench.folds(FOLDS):
-            model = tuner.tune(~held)[0]
-            errors[held] = bench.errors(
-                model, held, word_graph(language, bench.hmms.with_transitions(model.transitions))
-            )
-            gain += tuner.log_likelihood(model, held) - tuner.log_likelihood(source.model, held)
-        gain /= sum(map(len, alignments))
-        before, after = bench.wer(bench.baseline), bench.wer(errors)
+        tuner = HmmSearch(bench, source.family.target, alignments, search, generations, seed)
+        split = (splitter := Splitter(language)).split(bench.recordings, FOLDS)
+        coverage = splitter.tell(split.coverage)
+        (errors, gain), guard, baseline = tuner.check(split), Guard(split), bench.baseline[split.rows]
+        before, after = guard.wer(baseline), guard.wer(errors)
         log.info("held out: WER %.2f, from %.2f; log-likelihood %+.3f a frame", after, before, gain)
-        if accepted := gain > 0 and is_better(bench.baseline, errors):
-            model, history = tuner.tune(np.ones(len(bench), bool))
+        if accepted := gain > 0 and guard.accepts(baseline, errors):
+            plain, history = tuner.tune(np.arange(len(bench)))
+            model = tuner.weighted(plain)
             rows = [(index, f"{best:.4f}", f"{mean:.4f}") for index, (best, mean) in enumerate(history)]
             write_rows(out / "tune_am_convergence.tsv", [("generation", "best", "mean"), *rows], "\t")
             log.info("tuned; make the graph again for the new transition probabilities to count")
         else:
-            model = source.model
+            model, plain = source.model, tuner.plain
             log.warning("the search does not clearly help on held-out speech: the model is unchanged")
-        source.write_changed(out, model, replace(source.unadapted_model, transitions=model.transitions))
+        unadapted = replace(source.unadapted_model, transitions=model.transitions)
+        source.write_changed(out, GmmFamily(model, unadapted, plain))
         summary = {
             "format_version": FORMAT_VERSION,
             "search": search,
@@ -77,4 +75,4 @@ def tune_am(
             "seed": seed,
         }
         summary |= {"accepted": accepted, "wer_before": before, "wer_after": after}
-        write_yaml(out / "tune_am.yaml", summary | {"log_likelihood_gain": round(gain, 4)})
+        write_yaml(out / "tune_am.yaml", summary | {"log_likelihood_gain": round(gain, 4)} | coverage)

@@ -24,6 +24,7 @@ from kaldi_ec.verify.verifier import Verifier
 
 log = logging.getLogger(__name__)
 
+_OUTPUTS = ("text", "ctm", "rejected", "rejected_words")
 FALSE_ACCEPT = 0.05
 UNTUNED_THRESHOLD = 0.5
 
@@ -108,8 +109,7 @@ def _write(
     silent, refused = [], 0
     with contextlib.ExitStack() as stack:
         text, ctm, rejected, rejected_words = (
-            stack.enter_context(open(out / name, "w", encoding="utf-8", newline="\n"))
-            for name in ("text", "ctm", "rejected", "rejected_words")
+            stack.enter_context(open(out / name, "w", encoding="utf-8", newline="\n")) for name in _OUTPUTS
         )
         parts = {job: stack.enter_context(open(out / f"results.{job}", "rb")) for job in set(job_of.values())}
         for utt, speaker in data.utt2spk.items():
@@ -168,7 +168,7 @@ def verify_words(
     check_subspaces(Lang(lang), loaded.phones)
     paths = {"verifier": verifier, "data": data, "lang": lang, "decode": decode}
     given = paths | {"model": model, "phones": phones, "confusions": confusions}
-    with output_dir(out, "verify", given.values()) as staging:
+    with output_dir(out, "verify", given.values(), _OUTPUTS) as staging:
         names = {speaker: _calibration(loaded, speaker) for speaker in utterances.spk2utt}
         limits = {
             n: _thresholds(loaded.calibrations[n], false_accept, n, verifier)

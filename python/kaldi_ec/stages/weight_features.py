@@ -1,7 +1,6 @@
 """The ``weight-features`` stage: a model dir whose Gaussians weigh their features."""
 
 import logging
-import shutil
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,13 @@ from kaldi_ec.adapt.weights import paper
 from kaldi_ec.adapt.weights.choice import UNIT, WeightChoice, choose_weights
 from kaldi_ec.adapt.weights.overlap import uncertainty
 from kaldi_ec.adapt.weights.reweight import reweight
-from kaldi_ec.am.gmm import GmmModel
+from kaldi_ec.am.gmm import GmmFamily, GmmModel
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import write_rows, write_yaml
+from kaldi_ec.heldout.folds import Splitter
+from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.stages.common.model_dir import UNWEIGHTED, ModelDir
 from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.common.phone_pairs import phone_pairs
@@ -27,6 +28,7 @@ from kaldi_ec.stages.common.recordings import read_bench
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+FOLDS = 5
 
 
 def weight_features(
@@ -63,7 +65,12 @@ def weight_features(
         problem = f"has {mixtures.dim} features, so --remove {remove} would leave none"
         raise bad_file(source.file, problem, f"Give a number below {mixtures.dim}")
     speech = None if data is None else read_data_dir(data).of_speaker(speaker)
-    with output_dir(out_am, "weight_features", [lang, am, data, phones, transform_dir]) as out:
+    with output_dir(
+        out_am,
+        "weight_features",
+        [lang, am, data, phones, transform_dir],
+        [*source.files, UNWEIGHTED, "feature_weights*"],
+    ) as out:
         units = make_units(transitions, mixtures.num_pdfs, language.phones, per_state)
         overlap = uncertainty(mixtures, units)
 
@@ -74,7 +81,7 @@ def weight_features(
         def weighted(weights: np.ndarray, model: GmmModel = source.model) -> GmmModel:
             return replace(model, mixtures=reweight(model.mixtures, units.of_pdfs(weights), background)[0])
 
-        findings = {}
+        findings: dict[str, Any] = {}
         if algorithm == "2":
             weights = paper.greedy_removal(overlap, units, remove)
         elif algorithm == "1" or speech is None:
@@ -86,11 +93,12 @@ def weight_features(
             # Algorithm 2 with nothing to remove leaves unit weights.
             starts = {"algorithm 2" if remove else UNIT: paper.greedy_removal(overlap, units, remove)}
             bench = read_bench(speech, language, source, transform_dir)
-            choice = choose_weights(bench, units, starts | {"algorithm 1": by_formula()}, weighted)
-            weights, findings = choice.weights, _report(out, choice, bench)
-        source.write_changed(out, weighted(weights), weighted(weights, source.unadapted_model))
-        if not (out / UNWEIGHTED).exists():
-            shutil.copyfile(source.file, out / UNWEIGHTED)
+            split = (splitter := Splitter(language)).split(bench.recordings, FOLDS)
+            findings = splitter.tell(split.coverage)
+            choice = choose_weights(bench, split, units, starts | {"algorithm 1": by_formula()}, weighted)
+            weights, findings = choice.weights, _report(out, choice, bench, Guard(split)) | findings
+        models = weighted(weights), weighted(weights, source.unadapted_model), source.family.target
+        source.write_changed(out, GmmFamily(*models))
         if source.is_speaker_adapted and (weights != 1).any():
             log.warning(
                 "Kaldi must estimate fMLLR without the weights: give steps/decode_fmllr.sh --adapt-model %s, "
@@ -133,10 +141,10 @@ def _settle_algorithm(algorithm: str, remove: int, data: object, phones: object,
     return algorithm
 
 
-def _report(out: Path, choice: WeightChoice, bench: Bench) -> dict[str, Any]:
+def _report(out: Path, choice: WeightChoice, bench: Bench, guard: Guard) -> dict[str, Any]:
     rows = [(*point, int(point == choice.chosen)) for point in choice.curve]
     write_rows(out / "feature_weights_curve.tsv", [("start", "strength", "wer", "chosen"), *rows], "\t")
-    before, after = bench.wer(bench.baseline), choice.chosen.wer
+    before, after = guard.wer(bench.baseline[guard.split.rows]), choice.chosen.wer
     verdict = f"held-out WER {after:.2f}, from {before:.2f}"
     if choice.chosen[:2] == (UNIT, np.inf):
         verdict = f"nothing clearly beats their WER of {before:.2f}, so the model is unchanged"

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.adapt.bench import Bench, is_better
+from kaldi_ec.adapt.bench import Bench
 from kaldi_ec.adapt.units import Units
 from kaldi_ec.adapt.weights.learned import gather_contests, learn
 from kaldi_ec.am.gmm import GmmModel
+from kaldi_ec.heldout.folds import Split
+from kaldi_ec.heldout.guard import Guard
 
 log = logging.getLogger(__name__)
 
-FOLDS = 5
 STRENGTHS = (1000, 300, 100, 30, 10, 3, 1)
 UNIT = "unit"
 
@@ -37,37 +38,47 @@ class WeightChoice(NamedTuple):
 
 
 def choose_weights(
-    bench: Bench, units: Units, starts: dict[str, np.ndarray], weighted: Callable[[np.ndarray], GmmModel]
+    bench: Bench,
+    split: Split,
+    units: Units,
+    starts: dict[str, np.ndarray],
+    weighted: Callable[[np.ndarray], GmmModel],
 ) -> WeightChoice:
     """The first of ``starts`` stays unless another, or learning from the best of them, is clearly better."""
+    guard = Guard(split)
     curve: list[Point] = []
     errors: dict[Point, np.ndarray] = {}
 
     def record(start: str, strength: float, made: np.ndarray) -> Point:
-        curve.append(point := Point(start, strength, bench.wer(made)))
+        curve.append(point := Point(start, strength, guard.wer(made)))
         errors[point] = made
         log.info("held-out WER %.2f with %s", point.wer, point)
         return point
 
     def best_of(incumbent: Point) -> Point:
         best = min(curve, key=lambda point: point.wer)
-        return best if is_better(errors[incumbent], errors[best]) else incumbent
+        return best if guard.accepts(errors[incumbent], errors[best]) else incumbent
 
     for name, weights in starts.items():
-        record(name, np.inf, bench.baseline if name == UNIT else bench.errors(weighted(weights)))
+        record(
+            name, np.inf, (bench.baseline if name == UNIT else bench.errors(weighted(weights)))[split.rows]
+        )
     fixed = best_of(curve[0])
     start = starts[fixed.start]
     if (contests := gather_contests(bench, units, weighted(start))) is None:
         log.warning("no transcript has a rival sentence in the grammar, so there is nothing to learn from")
         return WeightChoice(start, curve, fixed)
     for strength in STRENGTHS:
-        made = np.zeros(len(bench), np.int64)
-        for held in bench.folds(FOLDS):
-            made[held] = bench.errors(weighted(learn(contests, start, ~held, strength)), held)
+        made = np.concatenate(
+            [
+                bench.errors(weighted(learn(contests, start, rest, strength)), held)
+                for held, rest in split.folds
+            ]
+        )
         point = record(fixed.start, strength, made)
         # Once freedom clearly does harm, more of it will not help.
-        if is_better(errors[point], errors[min(curve, key=lambda point: point.wer)]):
+        if guard.accepts(errors[point], errors[min(curve, key=lambda point: point.wer)]):
             break
     if (chosen := best_of(fixed)) == fixed:
         return WeightChoice(start, curve, fixed)
-    return WeightChoice(learn(contests, start, np.ones(len(bench), bool), chosen.strength), curve, chosen)
+    return WeightChoice(learn(contests, start, np.arange(len(bench)), chosen.strength), curve, chosen)

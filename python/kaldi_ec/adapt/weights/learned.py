@@ -92,15 +92,15 @@ def gather_contests(bench: Bench, units: Units, start: GmmModel) -> Contests | N
     return Contests(np.array(utterance), np.array(lead), csr_array(vstack(slope)), np.array(errors))
 
 
-def learn(contests: Contests, start: np.ndarray, is_used: np.ndarray, strength: float) -> np.ndarray:
-    """Weights held near ``start`` by ``strength``, learned from the utterances where ``is_used``.
+def learn(contests: Contests, start: np.ndarray, used: np.ndarray, strength: float) -> np.ndarray:
+    """Weights held near ``start`` by ``strength``, learned from the utterances ``used``.
 
     Each unit's weights keep their sum, and removed features stay removed.
     """
     kept = start > 0
     begins = np.flatnonzero(np.diff(contests.utterance, prepend=-1))
     group = np.cumsum(np.diff(contests.utterance, prepend=-1) > 0) - 1
-    counts = is_used[contests.utterance[begins]].astype(np.float64)
+    counts = np.isin(contests.utterance[begins], used).astype(np.float64)
 
     def centred(change: np.ndarray) -> np.ndarray:
         return kept * (change - (kept * change).sum(axis=1, keepdims=True) / kept.sum(axis=1, keepdims=True))

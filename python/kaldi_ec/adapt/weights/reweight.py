@@ -44,3 +44,19 @@ def reweight(mixtures: Mixtures, weights: np.ndarray, use_background: bool = Tru
         raise KaldiEcError("These weights do not fit in a Kaldi model's numbers. Remove fewer features.")
     arrays = (np.exp(log_weights - offset), means_invvars, inv_vars)
     return Mixtures(mixtures.first, *(each.astype(np.float32) for each in arrays)), offset
+
+
+def with_same_weights(changed: Mixtures, plain: Mixtures, weighted: Mixtures) -> Mixtures:
+    """``changed``, which was made from ``plain``, with the feature weights that made ``weighted`` of that."""
+    kept = np.isclose(weighted.means, plain.means, rtol=1e-4, atol=1e-6)  # the others were removed
+    power = weighted.inv_vars * plain.variances
+    sharper = np.where(kept, changed.inv_vars * plain.variances, 1.0)
+    inv_vars = weighted.inv_vars * sharper
+    log_weights = weighted.log_weights + changed.log_weights - plain.log_weights
+    log_weights += 0.5 * ((power - 1) * np.log(sharper)).sum(axis=1)
+    arrays = (
+        np.exp(np.minimum(log_weights, _LOG_RANGE + 8)),
+        np.where(kept, changed.means, weighted.means) * inv_vars,
+        inv_vars,
+    )
+    return Mixtures(plain.first, *(each.astype(np.float32) for each in arrays))

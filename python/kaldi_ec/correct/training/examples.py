@@ -6,6 +6,7 @@ from functools import cached_property
 
 from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.search.edit_alignment import Reference
 from kaldi_ec.search.heard import Heard
 
@@ -40,6 +41,10 @@ class TrainingSet:
     @cached_property
     def speakers(self) -> dict[str, list[Example]]:
         return group_by_speaker(self.examples)
+
+    @cached_property
+    def splitter(self) -> Splitter:
+        return Splitter(self.corrector.lang)
 
     def lattice(self, utt: str) -> Lattice | None:
         return None if self.first_pass is None else self.first_pass(utt)

@@ -10,24 +10,20 @@ from kaldi_ec.confusion.settings import ALONE, Settings, Weights
 from kaldi_ec.correct.hypotheses import Hypotheses
 from kaldi_ec.correct.training.examples import Example, TrainingSet
 from kaldi_ec.correct.training.weights import FROM_DEFAULTS, FROM_POOL, LM_WEIGHT_ONLY, Rivals, WeightFitter
-from kaldi_ec.scoring.significance import is_better
+from kaldi_ec.heldout.folds import Split
+from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.edit_alignment import align_edits
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.threads import in_threads
 
 T = TypeVar("T")
+Transducers = Callable[[Settings], EditTransducer]  # of one learner
 
 MAX_UTTERANCES = 1500  # more would cost time and memory without moving the weights
 _LEAST_SCALE = 0.05
 _VOTE, _DOUBT = 0.5, 0.3  # the vote is switched on or off if the gain from that has a p-value below this
 _TRIAL_SCALE = 0.25  # C's weight in the lists of a first pass, until a better one is known
-
-
-@dataclass(frozen=True)
-class Fold:
-    examples: Sequence[Example]
-    transducer: Callable[[Settings], EditTransducer]  # learned without ``examples``
 
 
 @dataclass(frozen=True)
@@ -39,46 +35,54 @@ class Outcome:
 
 
 class HeldOut:
+    """Results have an entry for each row of ``self.split``.
+
+    ``split`` is one of ``training.examples``, and ``teach`` learns from some of them, for one
+    speaker or for all.
+    """
+
     def __init__(
         self,
-        folds: Sequence[Fold],
         training: TrainingSet,
+        split: Split,
+        teach: Callable[[Sequence[Example], str | None], Transducers],
         untrained: EditTransducer,
         nj: int = 1,
     ) -> None:
-        stride = max(1, -(-sum(len(fold.examples) for fold in folds) // MAX_UTTERANCES))
-        self.folds = [
-            replace(fold, examples=[e for e in fold.examples[::stride] if training.is_complete(e.utt)])
-            for fold in folds
-        ]
-        self.words = sum(len(example.words) for fold in self.folds for example in fold.examples)
         self.training, self.corrector, self._untrained, self._nj = training, training.corrector, untrained, nj
-
-    def wer(self, errors: np.ndarray) -> float:
-        return round(100 * float(errors.sum()) / max(self.words, 1), 2)
+        examples = training.examples
+        stride = -(-len(examples) * len(split.rounds) // MAX_UTTERANCES)
+        self.split = split.judging(
+            [not at % stride and training.is_complete(e.utt) for at, e in enumerate(examples)]
+        )
+        self.guard = Guard(self.split)
+        self._parts: list[tuple[list[Example], Transducers]] = []
+        for fold in self.split.folds:
+            for name, (held, rest) in self.split.by_learner(fold):
+                self._parts.append(
+                    ([examples[at] for at in held], teach([examples[at] for at in rest], name))
+                )
 
     def _each(
-        self, work: Callable[[Example, EditTransducer], T | None], settings: Settings | None, what: str
+        self, work: Callable[[Example, EditTransducer], T], settings: Settings | None, what: str
     ) -> list[T]:
-        """``work`` on every example, with its fold's transducer; with no settings, the untrained one."""
+        """``work`` on every row, with its fold's transducer; with no settings, the untrained one."""
 
-        def run(fold: Fold) -> list[T | None]:
-            edits = self._untrained if settings is None else fold.transducer(settings)
-            return [work(example, edits) for example in fold.examples]
+        def run(part: tuple[list[Example], Transducers]) -> list[T]:
+            edits = self._untrained if settings is None else part[1](settings)
+            return [work(example, edits) for example in part[0]]
 
-        return [
-            each for part in in_threads(run, self.folds, self._nj, what) for each in part if each is not None
-        ]
+        return [each for part in in_threads(run, self._parts, self._nj, what) for each in part]
 
     def cost(self, settings: Settings) -> float:
         """The negative log-likelihood of the held-out phones."""
 
-        def cost(example: Example, edits: EditTransducer) -> float | None:
+        def cost(example: Example, edits: EditTransducer) -> float:
             if example.reference is None:
-                return None
+                return 0.0
             return align_edits(example.best, edits, example.reference, posteriors=True).cost
 
-        return sum(self._each(cost, settings, "held-out likelihood"))
+        return self.guard.total(np.array(self._each(cost, settings, "held-out likelihood")))
 
     def untrained_errors(self) -> np.ndarray:
         """Each utterance's errors with no first pass and none of these utterances learned."""
@@ -100,14 +104,17 @@ class HeldOut:
             voters = self.corrector.voters(example.heard, edits, ALONE) if weights.vote else None
             return Rivals.of(found, example.words, weights, self.corrector, voters)
 
-        return self._each(trial, settings if weights.scale else None, f"held-out decoding, {settings.method}")
+        found = self._each(
+            trial, settings if weights.scale else None, f"held-out decoding, {settings.method}"
+        )
+        return [replace(each, weight=weight) for each, weight in zip(found, self.split.weights.tolist())]
 
     def alone(self, settings: Settings) -> Outcome:
         """Weights for decoding without a first pass."""
         fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=False)
         trials = self.trials(settings, ALONE, with_first_pass=False)
         weights = replace(fitter.fit(trials, ALONE, FROM_DEFAULTS, ALONE), minimum_risk=True)
-        return Outcome(weights, fitter.check(trials, ALONE, FROM_DEFAULTS, ALONE).errors)
+        return Outcome(weights, fitter.check(trials, self.split, ALONE, FROM_DEFAULTS, ALONE).errors)
 
     def first_pass(self, from_pool: Weights | None, lm_weight: float | None) -> Outcome:
         """The first pass as it is: at ``lm_weight``, or at the best LM weight for these utterances."""
@@ -130,16 +137,20 @@ class HeldOut:
         anchor = replace(anchor, vote=anchor.vote * may_vote)
         listed_at = replace(anchor, scale=anchor.scale or _TRIAL_SCALE, vote=_VOTE * may_vote)
         trials = self.trials(settings, listed_at, with_first_pass=True)
-        errors, expected_gain = fitter.check(trials, anchor, spread, listed_at)
+        errors, expected_gain = fitter.check(trials, self.split, anchor, spread, listed_at)
         if may_vote:
             rival = replace(anchor, vote=0.0 if anchor.vote else _VOTE)
-            rival_errors = fitter.check(trials, rival, spread, listed_at).errors
-            if is_better(rival_errors, errors, _DOUBT):
+            rival_errors = fitter.check(trials, self.split, rival, spread, listed_at).errors
+            if self.guard.accepts(errors, rival_errors, _DOUBT):
                 anchor, errors = rival, rival_errors
         weights = replace(fitter.fit(trials, anchor, spread, listed_at), minimum_risk=True)
         # Weights from the pool stand unless these speakers refute them. New ones must also pull the
         # scale off zero against its prior, and lower the expected errors of trials they have not seen.
         shown = expected_gain > 0 and weights.scale >= _LEAST_SCALE
-        if is_better(plain.errors, errors, 0.1) or not (trusted or shown):
+        if self.guard.accepts(errors, plain.errors, 0.1) or not (trusted or shown):
+            return plain
+        # The pool does not vouch for what repeating a few words teaches, nor does anything for new weights.
+        is_unproven = not self.split.coverage.is_complete and (len(self.split.rounds) > 1 or not trusted)
+        if is_unproven and not self.guard.accepts(plain.errors, errors):
             return plain
         return Outcome(weights, errors)

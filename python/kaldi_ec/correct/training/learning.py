@@ -1,6 +1,5 @@
 """Counts confusions in transcribed utterances, by EM."""
 
-import zlib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -62,15 +61,3 @@ class Learner:
             edits, moves = estimator.metamodels(counts + states, settings).compile(self.inventory)
             states = expected_state_counts(self.alignments(examples, edits), edits, moves, self.inventory)
         return counts + states
-
-
-def make_folds(examples: Sequence[Example], most: int, by_prompt: bool) -> list[list[Example]]:
-    """Split for cross-validation. With ``by_prompt``, repeats of a prompt stay in one fold."""
-    order = sorted(examples, key=lambda example: (zlib.crc32(repr(example.words).encode()), example.utt))
-    groups: dict[object, list[Example]] = {}
-    for example in order:
-        groups.setdefault(example.words if by_prompt else example.utt, []).append(example)
-    parts = list(groups.values())
-    return [
-        [example for part in parts[fold::most] for example in part] for fold in range(min(most, len(parts)))
-    ]

@@ -11,10 +11,10 @@ from kaldi_ec.confusion.estimator import Speaker
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.correct.training.examples import Example, TrainingSet
-from kaldi_ec.correct.training.learning import make_folds
-from kaldi_ec.correct.training.verdict import GUARD_SHARE, Searcher, Verdict, without
+from kaldi_ec.correct.training.verdict import SEARCH_FOLDS, Searcher, Verdict, forgetting
 from kaldi_ec.errors import warn_count
-from kaldi_ec.optimize.space import Block
+from kaldi_ec.heldout.guard import Guard
+from kaldi_ec.optimize.space import Block, SearchResult
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.cascade import Search
 from kaldi_ec.search.edit_transducer import EditTransducer
@@ -58,73 +58,70 @@ class _Chromosome:
     def transducer(self, genes: np.ndarray) -> EditTransducer:
         return self._build(*self._tables(genes))
 
-    def speaker(self, whole: Speaker, genes: np.ndarray, kept_back: np.ndarray) -> Speaker:
-        """``whole`` with the tuned genes, and with the counts that the search was not shown."""
+    def applied(self, speaker: Speaker, genes: np.ndarray) -> Speaker:
         matrix, lengths = self._tables(genes)
-        counts = whole.counts.only(*(event for event in Event if event != Event.TUNED))
+        counts = speaker.counts.only(*(event for event in Event if event != Event.TUNED))
         contexts = dict(zip(self._inventory.phones[1:], lengths[1:].astype(int).tolist()))
-        return replace(
-            whole, counts=counts + Counts.of_matrix(Event.TUNED, matrix + kept_back), contexts=contexts
-        )
+        return replace(speaker, counts=counts + Counts.of_matrix(Event.TUNED, matrix), contexts=contexts)
 
 
 def tune_metamodels(
     model: ConfusionModel, training: TrainingSet, run: Searcher
 ) -> tuple[ConfusionModel, list[Verdict]]:
     speakers, verdicts, skipped = dict(model.speakers), [], []
+    said = [[word for each in own for word in each.words] for own in training.speakers.values()]
+    training.splitter.tell(training.splitter.coverage(said))
     for name, own in training.speakers.items():
-        if name not in speakers or len(parts := make_folds(own, GUARD_SHARE, by_prompt=True)) < 2:
+        if name not in speakers or len({example.words for example in own}) < 2:
             skipped.append(name)
             continue
-        speakers[name], verdict = _tune_speaker(model, name, parts, training, run)
+        speakers[name], verdict = _tune_speaker(model, name, training, run)
         verdicts.append(verdict)
     warn_count(log, skipped, "speakers are not in the model or have only one prompt, and are not tuned")
     return replace(model, speakers=speakers), verdicts
 
 
 def _tune_speaker(
-    model: ConfusionModel,
-    name: str,
-    parts: list[list[Example]],
-    training: TrainingSet,
-    run: Searcher,
+    model: ConfusionModel, name: str, training: TrainingSet, run: Searcher
 ) -> tuple[Speaker, Verdict]:
-    whole, policy = model.speaker(name)
-    guard, searched = parts[0], [example for part in parts[1:] for example in part]
+    (whole, policy), own = model.speaker(name), training.speakers[name]
     corrector, combined = training.corrector, training.first_pass is not None
     weights = (policy.first_pass or Weights()) if combined else policy.alone
-    speaker = without(model, name, guard)
-    chromosome = _Chromosome(model, speaker, weights.scale or 0.25)
 
     def tree(example: Example) -> WordTree:
         if (lattice := training.lattice(example.utt)) is None:
             return corrector.tree
         return lattice_tree(corrector.spellings, lattice, lattice.costs(weights.lm_weight))
 
-    trees = {example.utt: tree(example) for example in guard + searched}
+    trees = {example.utt: tree(example) for example in own}
 
     def errors(part: Sequence[Example], edits: EditTransducer, search: Search) -> list[int]:
         return [count_errors(e.words, search.best(e.heard, edits, trees[e.utt])[0]).total for e in part]
 
-    def search(genes: np.ndarray) -> Search:
+    def scaled(chromosome: _Chromosome, genes: np.ndarray) -> Search:
         # With a first pass the scale belongs to all speakers, and is left to --genes weights.
         return replace(
             corrector.search(weights), scale=chromosome.scale(chromosome.start if combined else genes)
         )
 
-    def fitness(genes: np.ndarray) -> float:
-        quick = replace(search(genes), beam=_FITNESS_BEAM, max_active=_FITNESS_MAX_ACTIVE)
-        wrong = sum(errors(searched, chromosome.transducer(genes), quick))
-        return 100.0 * (1 - wrong / max(1, sum(len(example.words) for example in searched)))
+    def search(known: ConfusionModel, searched: Sequence[Example]) -> tuple[_Chromosome, SearchResult]:
+        chromosome = _Chromosome(known, known.speakers[name], weights.scale or 0.25)
 
-    result = run(chromosome.start, chromosome.blocks, fitness)
-    before = errors(guard, model.estimator.transducer(speaker, policy.settings), search(chromosome.start))
-    verdict = Verdict(
-        name, result, before, errors(guard, chromosome.transducer(result.genes), search(result.genes))
-    )
-    if not verdict.accepted:
+        def fitness(genes: np.ndarray) -> float:
+            quick = replace(scaled(chromosome, genes), beam=_FITNESS_BEAM, max_active=_FITNESS_MAX_ACTIVE)
+            wrong = sum(errors(searched, chromosome.transducer(genes), quick))
+            return 100.0 * (1 - wrong / max(1, sum(len(example.words) for example in searched)))
+
+        return chromosome, run(chromosome.start, chromosome.blocks, fitness)
+
+    split, before, after = training.splitter.split(own, SEARCH_FOLDS), [], []
+    for fold in split.folds:
+        held, rest = ([own[at] for at in part] for part in fold)
+        chromosome, result = search(known := forgetting(model, own, rest), rest)
+        before += errors(held, known.transducer(name), scaled(chromosome, chromosome.start))
+        after += errors(held, chromosome.transducer(result.genes), scaled(chromosome, result.genes))
+    chromosome, result = search(model, own)
+    if not (verdict := Verdict(name, result, Guard(split), np.array(before), np.array(after))).accepted:
         return whole, verdict
-    kept_back = (whole.counts - speaker.counts).matrix(Event.HEARD, model.inventory)
-    kept_back[0] = 0.0
-    tuned = chromosome.speaker(whole, result.genes, np.round(kept_back))
+    tuned = chromosome.applied(whole, result.genes)
     return tuned if combined else replace(tuned, scale=chromosome.scale(result.genes)), verdict

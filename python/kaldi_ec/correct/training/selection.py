@@ -9,7 +9,6 @@ from typing import Any
 from kaldi_ec.confusion.model import Policy
 from kaldi_ec.confusion.settings import Settings, check_range
 from kaldi_ec.correct.training.held_out import HeldOut, Outcome
-from kaldi_ec.scoring.significance import is_better, matched_pairs
 
 log = logging.getLogger(__name__)
 
@@ -52,7 +51,7 @@ def choose_policy(
     """The first of ``methods`` unless another is clearly better, and what held-out data says of it."""
     if lm_weight is not None:
         check_range("lm_weight", lm_weight, 0.01, 1000)
-    from_pool, chosen = pool.first_pass if pool else None, methods[0]
+    guard, from_pool, chosen = held_out.guard, pool.first_pass if pool else None, methods[0]
     plain = None if held_out.training.first_pass is None else held_out.first_pass(from_pool, lm_weight)
 
     @cache
@@ -67,27 +66,30 @@ def choose_policy(
 
     # A combination can only reorder the first pass. For a speaker whose words are often not in those
     # lattices at all, the phones alone do better.
-    prefer_alone = is_better(alone(chosen).errors, combined(chosen).errors, _LEVEL)
+    prefer_alone = guard.accepts(combined(chosen).errors, alone(chosen).errors, _LEVEL)
     report: dict[str, Any] = {}
     if methods[1:]:
         # The vote takes a second search, and is left out while the methods are compared.
         errors = {name: (alone(name) if prefer_alone else combined(name, False)).errors for name in methods}
-        best, why = min(methods, key=lambda name: errors[name].sum()), "no method has fewer held-out errors"
-        if is_better(errors[best], errors[chosen], _LEVEL):
+        best, why = (
+            min(methods, key=lambda name: guard.total(errors[name])),
+            "no method has fewer held-out errors",
+        )
+        if guard.accepts(errors[chosen], errors[best], _LEVEL):
             chosen = best
         elif best != chosen:
             why = f"the lead of {best} could be chance"
-        rates = {name: held_out.wer(found) for name, found in errors.items()}
+        rates = {name: guard.wer(found) for name, found in errors.items()}
         log.info("Held-out WER: %s", ", ".join(f"{name} {rate:.1f}" for name, rate in rates.items()))
         log.info("Picked %s (stiffness %g): %s", chosen, settings.stiffness, why)
         report = {"methods": rates, "picked": f"{chosen}: {why}"}
     outcome = alone(chosen) if prefer_alone else combined(chosen)
     before = held_out.untrained_errors() if plain is None else plain.errors
     summary = {
-        "words": held_out.words,
-        "wer_before": held_out.wer(before),
-        "wer_after": held_out.wer(outcome.errors),
-        "p": float(f"{matched_pairs(before.tolist(), outcome.errors.tolist()):.2g}"),
+        "words": round(guard.words),
+        "wer_before": guard.wer(before),
+        "wer_after": guard.wer(outcome.errors),
+        "p": float(f"{guard.p_value(before, outcome.errors):.2g}"),
     }
     if outcome is plain:
         log.info(_NO_GAIN, summary)

@@ -1,4 +1,4 @@
-"""The held-out guard of ``tune``: a result must also hold on utterances that the search never saw."""
+"""What the searches of ``tune`` share: their verdict, and a model that forgets held-out utterances."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -7,56 +7,65 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ec.confusion.counts import Event
-from kaldi_ec.confusion.estimator import Speaker
+from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.model import ConfusionModel
-from kaldi_ec.correct.training.examples import Example
+from kaldi_ec.correct.training.examples import Example, group_by_speaker
 from kaldi_ec.correct.training.learning import Learner
+from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.optimize.space import Block, Fitness, SearchResult
-from kaldi_ec.scoring.significance import is_better
 
 log = logging.getLogger(__name__)
 
-GUARD_SHARE = 4  # one utterance in this many is kept from the search, to judge its result
-_GUARD_LEVEL = 0.2
+SEARCH_FOLDS = 3  # each costs a search
 
 Searcher = Callable[[np.ndarray, Sequence[Block], Fitness], SearchResult]
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """What a search found, and the word errors of the kept-back utterances before and after."""
+    """What a search of all utterances found, and the errors of each row when it was searched without."""
 
     name: str
     result: SearchResult
-    before: Sequence[int]
-    after: Sequence[int]
+    guard: Guard
+    before: np.ndarray
+    after: np.ndarray
 
     @property
     def accepted(self) -> bool:
-        return is_better(self.after, self.before, _GUARD_LEVEL)
+        return self.guard.accepts(self.before, self.after)
 
     def report(self) -> dict[str, Any]:
+        before, after = (round(self.guard.total(errors)) for errors in (self.before, self.after))
         log.info(
-            "%s: accuracy %.1f to %.1f in the search; %d errors to %d in %d kept-back utterances: %s",
+            "%s: accuracy %.1f to %.1f in the search; %d errors to %d in %d held-out words: %s",
             self.name,
             self.result.history[0][0],
             self.result.fitness,
-            sum(self.before),
-            sum(self.after),
-            len(self.before),
+            before,
+            after,
+            round(self.guard.words),
             "accepted" if self.accepted else "refused, so this is left as it was",
         )
-        return {"errors_before": sum(self.before), "errors_after": sum(self.after), "accepted": self.accepted}
+        return {"errors_before": before, "errors_after": after, "accepted": self.accepted}
 
 
-def without(model: ConfusionModel, name: str, examples: Sequence[Example]) -> Speaker:
-    """The speaker as if these utterances had not been trained on; otherwise they would look too easy."""
-    speaker, policy = model.speaker(name)
-    if not (seen := [example for example in examples if example.utt in speaker.utterances]):
-        return speaker
-    edits = model.estimator.rates(speaker.counts, policy.settings).transducer(model.inventory)
-    left = speaker.counts - Learner(model.inventory).count(seen, edits, patterns=True)
-    # A metamodel's own counts are dropped, and start again from the single edits.
-    kept = (event for event in Event if not Event.CENTRAL <= event <= Event.AFTER_AGAIN)
-    return replace(speaker, counts=left.only(*kept))
+def forgetting(model: ConfusionModel, examples: Sequence[Example], kept: Sequence[Example]) -> ConfusionModel:
+    """As if, of ``examples``, it had learned only from ``kept``. The others would look too easy."""
+    speakers, pool = dict(model.speakers), dict(model.pool)
+    staying, heard_still = {each.utt for each in kept}, {each.speaker for each in kept}
+
+    def less(counts: Counts, name: str, gone: Sequence[Example]) -> Counts:
+        speaker, policy = model.speaker(name)
+        edits = model.estimator.rates(speaker.counts, policy.settings).transducer(model.inventory)
+        left = counts - Learner(model.inventory).count(gone, edits, patterns=True)
+        # A metamodel's own counts are dropped, and start again from the single edits.
+        return left.only(*(event for event in Event if not Event.CENTRAL <= event <= Event.AFTER_AGAIN))
+
+    for name, gone in group_by_speaker(each for each in examples if each.utt not in staying).items():
+        if name in speakers and (seen := [each for each in gone if each.utt in speakers[name].utterances]):
+            speakers[name] = replace(speakers[name], counts=less(speakers[name].counts, name, seen))
+        if name in pool:  # a pool does not list its utterances, so any of its speakers' may be in it
+            pool[name] = less(pool[name], name, gone) if name in heard_still else Counts()
+    same_pool = all(pool[name] is counts for name, counts in model.pool.items())
+    return (model if same_pool else replace(model, pool=pool)).with_speakers(speakers)

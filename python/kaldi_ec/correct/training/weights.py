@@ -16,10 +16,10 @@ from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.hypotheses import Hypotheses, Voters, choose
 from kaldi_ec.formats.lattice import linear_lattice
+from kaldi_ec.heldout.folds import Split
 from kaldi_ec.search.minimum_risk import edit_distances
 
 _SHARPNESS = 2.0  # of the posterior over a list, at the weights that the list was made with
-_CHECK_FOLDS = 3
 _LOWEST_SCALE_ALONE = 0.2
 # The order of the features, and of the weights as a vector. Phone counts follow.
 _GRAPH, _ACOUSTIC, _CONFUSION, _WORDS, _PHONES = range(5)
@@ -33,7 +33,7 @@ class Rivals:
     errors: np.ndarray
     apart: np.ndarray
     votes: np.ndarray | None
-    words: int
+    weight: float = 1.0  # of its row in a split
 
     @staticmethod
     def of(
@@ -60,7 +60,6 @@ class Rivals:
             errors,
             apart,
             voters and best.judged_by(voters),
-            len(reference),
         )
 
 
@@ -94,8 +93,11 @@ class _Risk:
         self._features = features = np.concatenate([trial.features for trial in trials]).astype(np.float64)
         self._errors = np.concatenate([trial.errors for trial in trials])
         sizes = np.array([len(trial.errors) for trial in trials])
+        self._weights = np.array([trial.weight for trial in trials])
         self._first, self._owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(trials)), sizes)
-        self._moments = features.T @ (features / sizes[self._owner, None]) + 1e-9 * np.eye(features.shape[1])
+        self._moments = features.T @ (features * (self._weights / sizes)[self._owner, None]) + 1e-9 * np.eye(
+            features.shape[1]
+        )
         self._target = _SHARPNESS * np.sqrt(listed @ self._moments @ listed)
 
     def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
@@ -105,8 +107,8 @@ class _Risk:
         shares = np.exp(np.minimum.reduceat(costs, first)[owner] - costs)
         shares /= np.add.reduceat(shares, first)[owner]
         risks = np.add.reduceat(shares * self._errors, first)
-        slope = -gain * (shares * (self._errors - risks[owner])) @ self._features
-        return risks.sum(), slope - (slope @ vector) * (self._moments @ vector) / square
+        slope = -gain * (self._weights[owner] * shares * (self._errors - risks[owner])) @ self._features
+        return self._weights @ risks, slope - (slope @ vector) * (self._moments @ vector) / square
 
 
 class Check(NamedTuple):
@@ -180,13 +182,18 @@ class WeightFitter:
             phone_penalties={phone: value for phone, value in zip(self._phones, rounded[_PHONES:]) if value},
         )
 
-    def check(self, trials: Sequence[Rivals], anchor: Weights, spread: Spread, listed_at: Weights) -> Check:
+    def check(
+        self, trials: Sequence[Rivals], split: Split, anchor: Weights, spread: Spread, listed_at: Weights
+    ) -> Check:
+        """``trials`` are the rows of ``split``."""
         errors, gain = np.zeros(len(trials), np.int64), 0.0
-        for fold in range(min(_CHECK_FOLDS, len(trials))):
-            others = [trial for index, trial in enumerate(trials) if index % _CHECK_FOLDS != fold]
-            weights = replace(self.fit(others, anchor, spread, listed_at), minimum_risk=True)
-            errors[fold::_CHECK_FOLDS] = self.errors(trials[fold::_CHECK_FOLDS], weights)
-            if contested := _contested(trials[fold::_CHECK_FOLDS]):
+        for held, rest in split.row_folds:
+            judged = [trials[row] for row in held]
+            weights = replace(
+                self.fit([trials[row] for row in rest], anchor, spread, listed_at), minimum_risk=True
+            )
+            errors[held] = self.errors(judged, weights)
+            if contested := _contested(judged):
                 risk = _Risk(contested, self._vector(listed_at))
                 gain += risk(self._vector(anchor))[0] - risk(self._vector(weights))[0]
         return Check(errors, gain)

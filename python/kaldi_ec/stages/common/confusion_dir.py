@@ -33,6 +33,7 @@ log = logging.getLogger(__name__)
 
 
 FORMAT, VERSION = "kaldi-ec confusion model", 1
+MODEL_FILES = ("model.yaml", "counts.tsv", "pool_counts.tsv", "C.fst", "C", "heard.txt", "phones.txt")
 NOTHING = "<eps>"
 _COLUMNS = ("speaker", "event", "left", "phone", "right", "heard", "count")
 _LEAST_COUNT = 0.02

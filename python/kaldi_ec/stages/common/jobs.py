@@ -24,6 +24,7 @@ from threadpoolctl import threadpool_limits
 
 from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.data_dir import DataDir
+from kaldi_ec.stages.common.output import keep_logs
 
 T = TypeVar("T")
 
@@ -85,7 +86,11 @@ def submit_stage(name: str, arguments: dict[str, Any], out: str, cmd: str) -> No
     parent = Path(out).absolute().parent
     parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".job.", dir=parent) as spool:
-        _submit(_stage, [{"name": name, "arguments": arguments}], Path(spool), cmd)
+        try:
+            _submit(_stage, [{"name": name, "arguments": arguments}], Path(spool), cmd)
+        except BaseException as error:
+            keep_logs(Path(spool, "log"), Path(out).resolve(), error)
+            raise
         for line in Path(spool, "log", "stage.1.log").read_text("utf-8", "replace").splitlines():
             level, _, message = line.partition(": ")
             if level in ("INFO", "WARNING"):

@@ -9,6 +9,18 @@ from kaldi_ec.formats.fst import write_fst
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath, disambiguators
 
+LANG_FILES = (
+    "L.fst",
+    "L_disambig.fst",
+    "G.fst",
+    "words.txt",
+    "phones.txt",
+    "phones",
+    "topo",
+    "oov.txt",
+    "oov.int",
+)
+
 
 def write_phone_set(lang: Path, name: str, phones: Sequence[str], ids: dict[str, int]) -> None:
     """``phones/<name>`` in Kaldi's three forms."""

@@ -19,7 +19,7 @@ from kaldi_ec.graph.hmm import Hmms
 
 UNWEIGHTED = "unweighted.mdl"  # in a feature-weighted model dir, the model that it was made from
 # What goes with the models into another model dir.
-_SETTINGS = ("tree", "phones.txt", "final.mat", "full.mat", "final.occs", UNWEIGHTED)
+_SETTINGS = ("tree", "phones.txt", "final.mat", "full.mat", "final.occs")
 _OPTION_FILES = ("cmvn_opts", "splice_opts", "delta_opts")
 
 
@@ -114,6 +114,14 @@ class ModelDir:
         found = (place / "mfcc.conf" for place in places if (place / "mfcc.conf").is_file())
         return self._mfcc_config or next(found, None)
 
+    @property
+    def files(self) -> list[str]:
+        """The names that a model dir made from this one has."""
+        names = ("final.mdl", "final.alimdl", UNWEIGHTED, *_SETTINGS, *_OPTION_FILES)
+        return [name for name in names if (self.path / name).is_file()] + ["mfcc.conf"] * bool(
+            self.mfcc_config
+        )
+
     def copy_settings(self, out: Path) -> None:
         for name in _SETTINGS + _OPTION_FILES:
             if (self.path / name).is_file():
@@ -121,10 +129,12 @@ class ModelDir:
         if self.mfcc_config:
             shutil.copyfile(self.mfcc_config, out / "mfcc.conf")
 
-    def write_changed(self, out: Path, model: GmmModel, unadapted: GmmModel) -> None:
+    def write_changed(self, out: Path, family: GmmFamily) -> None:
         """A model dir like this one, binary or text as it is, with other models."""
         self.copy_settings(out)
         binary = read_bytes(self.file).startswith(b"\0B")
-        write_gmm_model(out / "final.mdl", model, binary)
+        write_gmm_model(out / "final.mdl", family.adapted, binary)
         if self.is_speaker_adapted:
-            write_gmm_model(out / "final.alimdl", unadapted, binary)
+            write_gmm_model(out / "final.alimdl", family.unadapted, binary)
+        if family.target is not family.adapted:
+            write_gmm_model(out / UNWEIGHTED, family.target, binary)

@@ -2,6 +2,7 @@
 
 import contextlib
 import fnmatch
+import glob
 import logging
 import os
 import shutil
@@ -10,6 +11,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from kaldi_ec.errors import PathLike, bad_file, examples
+
+log = logging.getLogger(__name__)
+
 
 MANIFEST = ".kaldi-ec"
 # What Kaldi's scripts derive from an output: wrong once that output is replaced.
@@ -59,6 +63,38 @@ def _foreign(directory: Path) -> set[str]:
     return {name for name in names - ours if not any(fnmatch.fnmatch(name, p) for p in _DERIVED)}
 
 
+def _check_free(path: PathLike, out: Path, patterns: Iterable[str]) -> None:
+    foreign = _foreign(out) if out.exists() else set()
+    if clash := {name for pattern in patterns for name in fnmatch.filter(foreign, pattern)}:
+        problem = f"already holds files that kaldi-ec did not write ({examples(clash)})"
+        raise bad_file(path, problem, "Remove them or give another output directory")
+
+
+def _failed(out: Path) -> Path:
+    return out.with_name(f"{out.name}.failed")
+
+
+def _forget_failure(out: Path) -> None:
+    if (_failed(out) / MANIFEST).exists() and not _foreign(_failed(out)):
+        _remove(_failed(out))
+
+
+def keep_logs(logs: Path, out: Path, error: BaseException) -> None:
+    """Move a failed run's logs beside its output, unless they say nothing or that place is the user's."""
+    kept = _failed(out)
+    with contextlib.suppress(OSError):  # the failure may be a full disk, and is the one to report
+        said = [path for path in logs.iterdir() if path.stat().st_size]
+        if said and (not kept.exists() or (kept / MANIFEST).exists()):
+            (kept / "log").mkdir(parents=True, exist_ok=True)
+            (kept / MANIFEST).write_text("error\n", encoding="utf-8")
+            for path in said:
+                path.replace(kept / "log" / path.name)
+            (kept / "error").write_text(
+                f"{type(error).__name__}: {error}\n", encoding="utf-8", errors="replace"
+            )
+            log.warning("The logs of this run are kept in %s", kept / "log")
+
+
 def _retire(old: Path, out: Path) -> None:
     """Move what is not ours, and logs, from the replaced directory into the new one."""
     if not out.exists():  # a run died between its two renames
@@ -73,11 +109,14 @@ def _retire(old: Path, out: Path) -> None:
 
 
 @contextlib.contextmanager
-def output_dir(path: PathLike, stage: str, inputs: Iterable[PathLike | None] = ()) -> Iterator[Path]:
+def output_dir(
+    path: PathLike, stage: str, inputs: Iterable[PathLike | None] = (), writes: Iterable[str] = ()
+) -> Iterator[Path]:
     """Yield a directory to fill; it becomes ``path`` when the block ends without an error.
 
-    An earlier output of ours is replaced, and other files beside it are kept. What the package
-    logs meanwhile is saved as ``log/<stage>.log``.
+    An earlier output of ours is replaced, and other files beside it are kept. ``writes`` has shell
+    patterns of the names to come, so that a clash with those files is found before the work. What the
+    package logs meanwhile is saved as ``log/<stage>.log``, and after a failure in ``<path>.failed``.
     """
     out = Path(path).resolve()
     _check_apart(out, inputs)
@@ -88,21 +127,24 @@ def output_dir(path: PathLike, stage: str, inputs: Iterable[PathLike | None] = (
     old = out.parent / f".{out.name}.replaced"
     if old.exists():
         _retire(old, out)
+    _check_free(path, out, writes)
     staging = _staging(out)
     try:
         (staging / "log").mkdir(parents=True)
         with _log_to(staging / "log" / f"{stage}.log"):
             yield staging
         names = {entry.name for entry in staging.iterdir()}
-        if out.exists() and (clash := names & _foreign(out)):
-            problem = f"already holds files that kaldi-ec did not write ({examples(clash)})"
-            raise bad_file(path, problem, "Remove them or give another output directory")
+        _check_free(path, out, map(glob.escape, names))
         (staging / MANIFEST).write_text("".join(f"{name}\n" for name in sorted(names)), encoding="utf-8")
         if out.exists():
             out.rename(old)
         staging.rename(out)
         if old.exists():
             _retire(old, out)
+        _forget_failure(out)
+    except BaseException as error:
+        keep_logs(staging / "log", out, error)
+        raise
     finally:
         _remove(staging)
 

@@ -24,6 +24,7 @@ from kaldi_ec.verify.subspace import Subspaces
 from kaldi_ec.verify.verifier import KnownSpeaker, Tuned, Verifier
 
 FORMAT_VERSION = 1
+VERIFIER_FILES = ("verifier.yaml", "subspaces.txt", "held_out.txt", "speakers")
 _UNIT = 1000  # eigenvectors are stored in thousandths
 _RETRAIN = "Undo the edit, or run train-verifier again"
 

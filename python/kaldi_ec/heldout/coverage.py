@@ -1,0 +1,114 @@
+"""How much of what a grammar will hear some transcripts have said."""
+
+import logging
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.spelling import base_phone
+from kaldi_ec.graph.word_use import word_use
+
+log = logging.getLogger(__name__)
+
+
+_COMPLETE = 0.99  # words that are left out of this much cannot cost more than a point of WER
+_SAFE_LUCK = 0.15  # one digit missing of ten is within it, as is a speaker's share of an open vocabulary
+_RECORDABLE = 100  # with no more words missing than this, recording them all is worth asking for
+
+
+class Spoken(Protocol):
+    """A transcribed utterance."""
+
+    @property
+    def utt(self) -> str: ...
+
+    @property
+    def speaker(self) -> str: ...
+
+    @property
+    def words(self) -> tuple[int, ...]:
+        """Ids of ``words.txt``; negative for words outside it."""
+
+
+def grammar_shares(lang: Lang, among: Collection[int] | None = None) -> np.ndarray:
+    """Each word's share of the speech that ``G.fst`` expects. Noises and ``<UNK>`` have none.
+
+    ``among`` narrows it to the words of some decode. If ``lang`` lacks them, they are equally likely.
+    """
+    size = max(lang.words) + 1
+    allowed = np.zeros(size, bool)
+    allowed[[each.word for each in lang.pronunciations if not lang.silence.issuperset(each.phones)]] = True
+    if among is None:
+        shares = word_use(lang.grammar, size).share * allowed
+    else:
+        allowed &= np.isin(np.arange(size), list(among))
+        shares = word_use(lang.grammar, size).share * allowed if lang.has_grammar else np.zeros(size)
+        shares = shares if shares[allowed].all() else allowed.astype(float)
+    return shares / max(shares.sum(), 1e-30)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """What learners will meet in use without having been taught it."""
+
+    unspoken: np.ndarray  # for each word, its share of use times the share of the learners that lack it
+    spoken_words: float  # distinct words of the grammar that a learner has, on average
+
+    @staticmethod
+    def of(groups: Collection[Iterable[int]], shares: np.ndarray) -> "Coverage":
+        """Each of ``groups`` holds the words that one learner was taught."""
+        having = np.zeros(len(shares))
+        for group in groups:
+            having[list({word for word in group if word > 0})] += 1 / len(groups)
+        return Coverage(shares * np.round(1 - having, 9), float(having[shares > 0].sum()))
+
+    @property
+    def gap(self) -> float:
+        """The share of the words in use that will be new."""
+        return float(self.unspoken.sum())
+
+    @property
+    def is_complete(self) -> bool:
+        return self.gap <= 1 - _COMPLETE
+
+    @property
+    def luck(self) -> float:
+        """How far WER may miss its held-out figure, for each unit by which single words' fates vary.
+
+        The unspoken words are a small sample of words, and so are the spoken ones that stand in for them.
+        """
+        if self.is_complete:
+            return 0.0
+        return float(np.sqrt(self.gap**2 / max(self.spoken_words, 1.0) + self.unspoken @ self.unspoken))
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether what was learned from these words must not be used without a held-out check."""
+        return self.luck > _SAFE_LUCK
+
+    def tell(self, lang: Lang, shares: np.ndarray) -> dict[str, Any]:
+        """Log what was not covered, and return it for a stage's record."""
+        record: dict[str, Any] = {"covered": round(1 - self.gap, 3)}
+        if self.is_complete:
+            return record
+        missing = np.argsort(-self.unspoken, kind="stable")[: np.count_nonzero(self.unspoken)]
+        needed: set[str] = set()
+        said: set[str] = set()
+        for word, phones, _ in lang.pronunciations:
+            if shares[word]:
+                names = (base_phone(lang.phones[phone]) for phone in phones if phone not in lang.silence)
+                (needed if self.unspoken[word] == shares[word] else said).update(names)
+        words, lacking = [lang.words[word] for word in missing[:10].tolist()], sorted(needed - said)
+        log.log(
+            logging.WARNING if len(missing) <= _RECORDABLE else logging.INFO,
+            "The transcripts cover %.0f%% of the speech that the grammar expects. "
+            "Not covered: %d words (%s)%s. Only what is safe for them is kept; record them to gain more",
+            100 * (1 - self.gap),
+            len(missing),
+            ", ".join(words + ["..."] * (len(missing) > len(words))),
+            f" and the phones {' '.join(lacking)}" if lacking else "",
+        )
+        return record | {"unspoken_words": words, "unspoken_phones": lacking}
