@@ -5,7 +5,7 @@ import re
 
 import kaldi_ec
 from common import cpu_seconds, enter_pack, kaldi, parser, print_table
-from protocols import DIGITS, LANG, OCEAN, TORGO, joined
+from protocols import ARCTIC, DIGITS, LANG, OCEAN, TORGO, joined
 
 
 def kaldis_best(reference: str, decodes: list[str]) -> float | str:
@@ -22,8 +22,10 @@ def kaldis_best(reference: str, decodes: list[str]) -> float | str:
 
 def main() -> None:
     arguments, rows = parser(__doc__).parse_args(), []
-    for protocol, sizes in ((TORGO, [34]), (OCEAN, [10]), (DIGITS, [10, 30])):
+    for protocol, sizes in ((TORGO, [34]), (OCEAN, [10]), (DIGITS, [10, 30, 100]), (ARCTIC, [10, 60])):
         enter_pack(arguments, protocol.pack)
+        if protocol is ARCTIC:
+            kaldi_ec.prepare_lang("data/local/lexicon.txt", "data/local/lm.arpa.gz", LANG)
         out = "ec/accuracy"
         prior_seconds = cpu_seconds(protocol.prior)
         for size in sizes:

@@ -63,6 +63,7 @@ def _adapt(*sizes: int) -> dict[int, list[tuple[str, str]]]:
 
 
 HALVES = [("data/dev_a", "data/dev_b"), ("data/dev_b", "data/dev_a")]
+ARCTIC = Protocol("arctic", "{data}/phones", None, None, _adapt(10, 60), None)
 TORGO = Protocol("torgo", "{data}/phones", None, None, _adapt(4, 10, 34, 100))
 OCEAN = Protocol(
     "ocean",

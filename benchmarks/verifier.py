@@ -1,7 +1,6 @@
 """The verifier's confidences, rejection, reranking and speed. Needs Kaldi and the two corpora's audio."""
 
 import logging
-import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ from unittest import mock
 import numpy as np
 from scipy.special import logit
 
-from common import cpu_seconds, enter_pack, kaldi, parser, print_table
+from common import cpu_seconds, digit_audio, enter_pack, kaldi, link, parser, print_table, subset
 from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.lattice_archive import Lattices
@@ -36,22 +35,6 @@ GRAMMARS = {
 }
 SUBSPACE_EVIDENCE = ("ncm", "margin", "similarity", "total_similarity", "neighbours_margin")
 OUT = Path("exp/verified")
-
-
-def link(name: str, target: Path) -> None:
-    Path(name).parent.mkdir(exist_ok=True)
-    if not os.path.lexists(name):
-        os.symlink(target, name)
-
-
-def subset(source: str, name: str, speaker: str, keep: bool) -> str:
-    """The data dir of one speaker, or of all the others."""
-    Path(name).mkdir(exist_ok=True)
-    speakers = read_table(f"{source}/utt2spk")
-    for table in ("text", "utt2spk", "wav.scp"):
-        rows = read_table(f"{source}/{table}").items()
-        write_rows(Path(name, table), ([u, *row] for u, row in rows if (speakers[u] == [speaker]) == keep))
-    return name
 
 
 def verify(test: str, decode: str, **options: str) -> None:
@@ -196,12 +179,13 @@ def digit_verifier(tune: str | None, decode: str, **options: str) -> None:
 
 def rejection() -> None:
     grammars = [Commands(name) for name in GRAMMARS]
+    speakers = read_table("data/test/spk2utt").keys()
     others = [
         (
-            subset("data/adapt100", f"data/not_{n}", name, False),
-            subset("data/test", f"data/test_{n}", name, True),
+            subset("data/adapt100", f"data/not_{n}", speakers=speakers - {name}),
+            subset("data/test", f"data/test_{n}", speakers=[name]),
         )
-        for n, name in enumerate(read_table("data/test/spk2utt"))
+        for n, name in enumerate(speakers)
     ]
     baseline = {"score": "whole-word", "tune_phones": "exp/mono/decode_phone_dev"}
     systems = {
@@ -237,30 +221,17 @@ def reranking() -> None:
     print_table(("features", "score", "EER, five words", "WER, five words", "WER, ten words"), rows)
 
 
-def resample_once() -> None:
-    """data/am pipes each file through sox, which would take most of the time of every training."""
-    folder = Path("data/am_8k")
-    if not (folder / "wav.scp").exists():
-        kaldi(f"mkdir -p {folder} && cp data/am/utt2spk {folder}")
-        kaldi(f"wav-copy scp:data/am/wav.scp ark,scp:{folder}/wav.ark,{folder}/new.scp")
-        (folder / "new.scp").rename(folder / "wav.scp")
-
-
 def main() -> None:
-    options = parser(__doc__)
-    options.add_argument("--speechocean", type=Path, required=True, help="the speechocean762 corpus")
-    options.add_argument("--fsdd", type=Path, required=True, help="the Free Spoken Digit Dataset")
+    options = parser(__doc__, audio=True)
     options.add_argument("part", choices=["ocean", "rejection", "reranking"])
     arguments = options.parse_args()
-    speechocean, fsdd = arguments.speechocean.resolve(), arguments.fsdd.resolve()
     logging.getLogger("kaldi_ec").setLevel(logging.ERROR)
     enter_pack(arguments, "ocean" if arguments.part == "ocean" else "digits")
-    link("corpus/WAVE", speechocean / "WAVE")
     if arguments.part == "ocean":
+        link("corpus/WAVE", arguments.speechocean / "WAVE")
         ocean()
     else:
-        link("corpus/recordings", fsdd / "recordings")
-        resample_once()
+        digit_audio(arguments)
         rejection() if arguments.part == "rejection" else reranking()
 
 

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -26,6 +27,13 @@ def test_every_public_function_takes_its_paths_by_position():
     for name in set(kaldi_ec.__all__) - {"KaldiEcError"}:
         first = next(iter(inspect.signature(getattr(kaldi_ec, name)).parameters.values()))
         assert first.kind == first.POSITIONAL_OR_KEYWORD, name
+
+
+def test_every_public_function_explains_each_parameter():
+    for name in set(kaldi_ec.__all__) - {"KaldiEcError"}:
+        function = getattr(kaldi_ec, name)
+        explained = re.findall(r"^    (\w+): \S", inspect.getdoc(function), re.M)
+        assert explained == list(inspect.signature(function).parameters), name
 
 
 def test_help_imports_nothing_heavy():

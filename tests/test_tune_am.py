@@ -5,9 +5,11 @@ import shutil
 import numpy as np
 import pytest
 
+import kaldi_ec
 from demo_fixtures import AM, ANSWERS, DEMO, LANG, answers_data, kaldi_matrices, synthetic_speech
 from kaldi_ec import KaldiEcError
 from kaldi_ec.adapt.hmm_chromosome import state_genes, with_genes
+from kaldi_ec.adapt.weights.reweight import reweight, with_same_weights
 from kaldi_ec.am.likelihoods import GaussianScorer
 from kaldi_ec.formats.alignments import read_alignments
 from kaldi_ec.formats.lang_dir import Lang
@@ -83,3 +85,34 @@ def test_transcripts_of_another_language_are_refused(tmp_path):
     (data / "text").write_text("synth01-test-000 LE CHAT\n")
     with pytest.raises(KaldiEcError, match="text: every line has words"):
         tune_am(data=data, lang=LANG, am=AM, out_am=tmp_path / "out")
+
+
+@pytest.mark.parametrize(("remove", "background"), [(0, True), (5, True), (5, False)])
+def test_feature_weights_carry_over_to_a_changed_model(remove, background):
+    changed, rng = random_change()[0].mixtures, np.random.default_rng(1)
+    weights = rng.uniform(0.3, 2, (MODEL.num_pdfs, MODEL.dim))
+    weights[:, :remove] = 0
+    carried = with_same_weights(changed, MODEL.mixtures, reweight(MODEL.mixtures, weights, background)[0])
+    ours, direct = (
+        GaussianScorer(each)(FEATURES) for each in (carried, reweight(changed, weights, background)[0])
+    )
+    # Removed features score one density for all pdfs, so its fit to either model only shifts each frame.
+    np.testing.assert_allclose(ours - ours[:, :1], direct - direct[:, :1], atol=0.02, rtol=1e-3)
+
+
+def test_a_weighted_model_is_tuned_under_its_weights(tmp_path_factory, tmp_path):
+    data = shutil.copytree(
+        synthetic_speech(tmp_path_factory) / "test", tmp_path / "data", ignore=shutil.ignore_patterns("wav")
+    )
+    (data / "utt2spk").write_text("".join((data / "utt2spk").read_text().splitlines(True)[:25]))
+    kaldi_ec.weight_features(LANG, AM, tmp_path / "weighted", algorithm=1, weighting="exponential")
+    tune_am(data, LANG, tmp_path / "weighted", tmp_path / "out", generations=10)
+    assert read_yaml(tmp_path / "out/tune_am.yaml")["accepted"]
+    (old, plain), (new, fresh) = (
+        [read_gmm_model(tmp_path / folder / name) for name in ("final.mdl", "unweighted.mdl")]
+        for folder in ("weighted", "out")
+    )
+    assert log_likelihood(fresh) > log_likelihood(plain) + 100
+    np.testing.assert_allclose(new.mixtures.means, fresh.mixtures.means, atol=1e-3)
+    ratios = [a.mixtures.inv_vars / b.mixtures.inv_vars for a, b in ((old, plain), (new, fresh))]
+    np.testing.assert_allclose(*ratios, rtol=1e-4)

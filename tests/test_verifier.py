@@ -23,14 +23,17 @@ from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.formats.lattice_archive import Lattices, LatticeWriter
-from kaldi_ec.formats.text import read_map, read_table, write_rows
+from kaldi_ec.formats.text import read_bytes, read_map, read_table, write_rows
 from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.stages.common.confidences import confidence_scores
-from kaldi_ec.stages.common.verifier_dir import read_verifier
+from kaldi_ec.stages.common.verifier_dir import read_verifier, write_verifier
 from kaldi_ec.stages.make_grammar import make_grammar
 from test_confidence import sclite_nce
 
 STORED = Path(__file__).parent / "fixtures" / "verifier_v1"
+STORED_2 = STORED.with_name("verifier_v2")
+KNOWN = ("synth14", "synth15")  # in the tuning data and in the test data
+COMMANDS = ("ZERO", "ONE", "TWO", "THREE", "FOUR")
 OUTPUTS = ("text", "ctm", "rejected", "rejected_words")
 
 
@@ -82,9 +85,10 @@ def with_audio(data, folder, change):
 
 def test_unknown_words_are_rejected_and_commands_accepted(demo):
     out, references = demo.out / "verified", read_table(demo.test / "text")
-    inside = {utt for utt, (word,) in references.items() if word in ("ZERO", "ONE", "TWO", "THREE", "FOUR")}
+    inside = {utt for utt, (word,) in references.items() if word in COMMANDS}
     rejected = set((out / "rejected").read_text().split())
-    assert len(rejected & inside) <= 2 and len(rejected - inside) >= 36
+    known = {utt for utt in inside if utt.startswith(KNOWN)}
+    assert len(known) == 20 and len(rejected & known) <= 4 and len(rejected - inside) >= 38
     assert read_ctm(out / "rejected_words").keys() == rejected
     assert scores(demo.test, out).words.nce > 0.8
     assert scores(demo.test, demo.out / "whole_word").words.auc > 0.9
@@ -95,12 +99,36 @@ def test_sclite_reads_the_ctm(demo, tmp_path):
     assert sclite_nce(read_table(demo.test / "text"), demo.out / "verified/ctm", tmp_path) > 0.8
 
 
+def impostors_passed(demo, out, speakers=""):
+    said, rejected = read_table(demo.test / "text"), read_table(out / "rejected")
+    return [
+        utt
+        for utt, (word,) in said.items()
+        if utt.startswith(speakers) and word not in COMMANDS and utt not in rejected
+    ]
+
+
 def test_a_higher_false_accept_rate_lets_more_through(demo, tmp_path):
-    passed = []
-    for rate in (0.1, 0.5):
-        rejected = read_table(run(demo, tmp_path / "out", false_accept=rate) / "rejected")
-        passed.append(40 - len(rejected))
-    assert passed[0] <= 8 < passed[1] <= 28
+    outs = [run(demo, tmp_path / str(rate), false_accept=rate) for rate in (0.05, 0.5)]
+    strict, loose = (read_table(out / "rejected").keys() for out in outs)
+    assert (
+        loose < strict
+        and len(impostors_passed(demo, outs[0])) <= 2
+        and len(impostors_passed(demo, outs[1])) <= 20
+    )
+
+
+@pytest.mark.parametrize("met", [("FIVE", "SEVEN", "EIGHT"), ()], ids=str)
+def test_impostors_that_tuning_never_met_are_rejected(demo, tmp_path, caplog, met):
+    data = shutil.copytree(demo.tune, tmp_path / "data", ignore=shutil.ignore_patterns("wav"))
+    said = read_table(data / "text")
+    write_rows(data / "text", ([utt, word] for utt, (word,) in said.items() if word in COMMANDS + met))
+    train_verifier(demo.train, LANG, demo.ali, tmp_path / "v", **demo.tuning | {"tune_data": data})
+    out = run(demo, tmp_path / "out", verifier=tmp_path / "v")
+    assert len(impostors_passed(demo, out, KNOWN)) <= 1
+    assert sum(utt.startswith(KNOWN) for utt in read_table(out / "rejected")) <= 20 + 5
+    assert "cannot be promised for synth16, synth17" in caplog.text
+    assert ("cannot be promised for synth14, synth15" in caplog.text) == (not met)
 
 
 def test_jobs_and_transcripts_make_no_difference(demo, tmp_path, cli):
@@ -282,11 +310,12 @@ def test_options_that_cannot_work(tmp_path, options, message):
         train_verifier("data", LANG, "ali", tmp_path / "v", **options)
 
 
-def test_a_verifier_of_format_version_1_still_gives_its_answers(tmp_path):
+@pytest.mark.parametrize("stored", [STORED, STORED_2], ids=lambda path: path.name)
+def test_a_stored_verifier_still_gives_its_answers(tmp_path, stored):
     data = answers_data(tmp_path / "data")
     write_rows(data / "utt2spk", zip(read_table(data / "text"), ["synth01", "synth01", "new"]))
-    verify_words(STORED, data, LANG, ANSWERS, tmp_path / "out", model=AM)
-    found, expected = read_ctm(tmp_path / "out/ctm"), read_ctm(STORED / "expected.ctm")
+    verify_words(stored, data, LANG, ANSWERS, tmp_path / "out", model=AM)
+    found, expected = read_ctm(tmp_path / "out/ctm"), read_ctm(stored / "expected.ctm")
     assert found.keys() == expected.keys()
     for utt, entries in expected.items():
         assert [entry[:3] for entry in found[utt]] == [entry[:3] for entry in entries]
@@ -296,8 +325,8 @@ def test_a_verifier_of_format_version_1_still_gives_its_answers(tmp_path):
 def test_newer_and_damaged_verifiers_are_refused(tmp_path):
     folder = shutil.copytree(STORED, tmp_path / "v")
     content = yaml.safe_load((STORED / "verifier.yaml").read_text())
-    (folder / "verifier.yaml").write_text(yaml.safe_dump(content | {"format_version": 2}))
-    with pytest.raises(KaldiEcError, match=r"format version 2.*Upgrade"):
+    (folder / "verifier.yaml").write_text(yaml.safe_dump(content | {"format_version": 3}))
+    with pytest.raises(KaldiEcError, match=r"format version 3.*Upgrade"):
         read_verifier(folder)
     for name in content:
         for value in ("text", float("nan"), [[]], None):
@@ -314,6 +343,26 @@ def test_newer_and_damaged_verifiers_are_refused(tmp_path):
     (folder / "speakers/1.txt.gz").write_bytes(gzip.compress(b"right"))
     with pytest.raises(KaldiEcError, match=r"1\.txt\.gz:1"):
         next(iter(read_verifier(folder).speakers.values())).tuned()
+
+
+def test_a_stored_verifier_opens_whole(tmp_path):
+    write_verifier(tmp_path, read_verifier(STORED_2))
+    for name in ("verifier.yaml", "held_out.txt", "speakers/1.commands.gz"):
+        assert read_bytes(tmp_path / name) == read_bytes(STORED_2 / name)
+
+
+@pytest.mark.parametrize("row", ["2 THE", "x THE 1", "1 THE 1 2 3", "0 " + "1 " * 13, "1 THE " + "nan " * 13])
+def test_damaged_recordings_of_commands_are_refused(tmp_path, row):
+    folder = shutil.copytree(STORED_2, tmp_path / "v")
+    (folder / "speakers/1.commands.gz").write_text(row)
+    with pytest.raises(KaldiEcError, match=r"1\.commands\.gz:1: expected a number of words"):
+        read_verifier(folder).voice("synth01")
+    lines = (folder / "held_out.txt").read_text().splitlines(True)
+    (folder / "held_out.txt").write_text(
+        "".join(line for line in lines if not line.startswith("commands other"))
+    )
+    with pytest.raises(KaldiEcError, match="lacks the distances"):
+        read_verifier(folder)
 
 
 def test_the_grammar_accepts_just_the_commands(tmp_path):

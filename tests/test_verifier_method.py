@@ -14,8 +14,10 @@ from kaldi_ec.formats.lattice_archive import Lattices
 from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.search.paths import nbest
 from kaldi_ec.verify import fitting
-from kaldi_ec.verify.calibration import ASSURANCE, threshold, weigh
+from kaldi_ec.verify.calibration import LEVELS, Calibration, weigh
+from kaldi_ec.verify.commands import Gate, _warped
 from kaldi_ec.verify.features import DIMENSIONS, PatternFrontEnd, filter_bank, frame_features
+from kaldi_ec.verify.limits import ASSURANCE, limits_for, threshold
 from kaldi_ec.verify.sausage import nbest_lattice, sausage
 from kaldi_ec.verify.segments import WordSplitter, find_nbest
 from kaldi_ec.verify.subspace import PRIOR_PATTERNS, Subspaces, paper_score
@@ -218,3 +220,37 @@ def test_threshold_is_the_lowest_that_is_sure_enough(size, rate):
     rank = size - value
     assert sure == (binom.cdf(rank - 1, size, rate) <= 1 - ASSURANCE) and (sure or rank == 1)
     assert binom.cdf(rank, size, rate) > 1 - ASSURANCE
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_warping_finds_the_cheapest_of_all_paths(seed):
+    rng = np.random.default_rng(seed)
+    apart = rng.random(rng.integers(1, 6, 2))
+
+    def paths(i, j):
+        if i < 0 or j < 0:
+            return []
+        if not i and not j:
+            return [2 * apart[0, 0]]
+        straight = [cost + apart[i, j] for cost in paths(i - 1, j) + paths(i, j - 1)]
+        return straight + [cost + 2 * apart[i, j] for cost in paths(i - 1, j - 1)]
+
+    assert _warped(apart) == pytest.approx(min(paths(len(apart) - 1, apart.shape[1] - 1)) / sum(apart.shape))
+
+
+def test_the_limit_on_distance_keeps_a_margin_and_gives_way_to_commands_that_are_alike():
+    own, far = np.linspace(0.2, 0.4, 101), np.linspace(0.6, 0.8, 101)
+    assert Gate(own, [far, far + 0.2]).limit(0.05) == (pytest.approx((0.61 + 0.38) / 2), True)
+    assert Gate(own, [far, own]).limit(0.05) == (pytest.approx(0.36), False)
+    assert "too alike" in limits_for(Calibration({}, {}), Gate(own, [far, own]), 0.05).doubt
+
+
+def test_many_repetitions_of_few_impostors_promise_nothing():
+    lucky, others = np.linspace(0.5, 0.9, 21), np.linspace(0, 0.1, 2000)
+    wrong = dict.fromkeys(LEVELS, np.r_[lucky, others])
+    repeated = limits_for(
+        Calibration({}, {}, {}, wrong, {level: [lucky, others] for level in LEVELS}, 2), None, 0.05
+    )
+    assert repeated.utterances == pytest.approx(0.88, abs=0.021) and "only 2 different" in repeated.doubt
+    varied = limits_for(Calibration({}, {}, {}, wrong, {}, 2000), None, 0.05)
+    assert varied.utterances < 0.1 and varied.doubt is None

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -31,6 +31,14 @@ class Spoken(Protocol):
     @property
     def words(self) -> tuple[int, ...]:
         """Ids of ``words.txt``; negative for words outside it."""
+
+
+class Transcript(NamedTuple):
+    """The plainest ``Spoken``."""
+
+    utt: str
+    speaker: str
+    words: tuple[int, ...]
 
 
 def grammar_shares(lang: Lang, among: Collection[int] | None = None) -> np.ndarray:

@@ -19,7 +19,8 @@ import numpy as np
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.heldout.coverage import Coverage, Spoken, grammar_shares
 
-_ALIKE = 1.5  # a round stands for use by itself if their shares of new words are within this ratio
+# A round stands for use by itself if their shares of new words are within this ratio and this difference.
+_ALIKE, _NEAR = 1.5, 0.15
 
 
 class Level(IntEnum):
@@ -225,7 +226,7 @@ def _rounds(make: Callable[[Level], Round], coverage: Coverage, learners: Learne
     strict = make(Level.PROMPT)
     if strict.new_words * _ALIKE < gap:
         loose, strict = strict, make(Level.WORD)
-    elif strict.new_words <= max(gap * _ALIKE, loose.new_words):
+    elif strict.new_words <= max(min(gap * _ALIKE, gap + _NEAR), loose.new_words):
         return [strict]
     share = max((gap - loose.new_words) / max(strict.new_words - loose.new_words, 1e-9), gap)
     return [strict] if share >= 1 else [loose._replace(weight=1 - share), strict._replace(weight=share)]

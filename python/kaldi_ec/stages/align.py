@@ -45,9 +45,18 @@ def align(
     nj: int = 1,
     cmd: str | None = None,
 ) -> None:
-    """Write a Kaldi alignment dir: ``ali.*.gz``, the model with its settings, and any ``trans.*``.
+    """Align transcripts to their speech, into a Kaldi alignment dir.
 
-    ``fmllr`` estimates each speaker's transform from the transcripts.
+    Args:
+        data: A data dir with transcripts.
+        lang: A Kaldi lang dir.
+        am: A Kaldi model dir of Gaussian mixtures.
+        out_ali: Gets ``ali.*.gz``, the model with its settings, and any ``trans.*``.
+        transform_dir: A dir with the speakers' fMLLR transforms, ``trans.*``.
+        fmllr: Estimate each speaker's transform from the transcripts.
+        mfcc_config: MFCC options, for data without ``feats.scp``. By default the model's ``mfcc.conf``.
+        nj: The number of parallel jobs.
+        cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
     model_dir, data_dir = ModelDir(am, None, mfcc_config), read_data_dir(data)
     model_dir.check_fmllr_options(transform_dir, fmllr)

@@ -51,11 +51,23 @@ def decode(
     nj: int = 1,
     cmd: str | None = None,
 ) -> None:
-    """Write ``lat.*.gz``, ``text`` and ``num_jobs``. Transcripts are never read.
+    """Write corrected word lattices and their ``text``. Transcripts are never read.
 
-    ``unsupervised`` adapts to the utterances being decoded. By default it does so for speakers with
-    few or no transcribed utterances, when there is no first pass. ``keep_alignments`` combines with the
-    first pass even if training found that the phones alone do better.
+    Args:
+        model: From ``train``, ``train_prior`` or ``tune``. Speakers that it lacks get its pool.
+        data: A Kaldi data dir.
+        lang: A lang dir with the ``G.fst`` of use.
+        phones: What was heard in ``data``: a decode dir of phone lattices, a file of phone strings, or a CTM.
+        out: The decode dir to write.
+        first_pass: The ordinary word decode dir of ``data``, to combine with.
+        am: The ``final.mdl`` behind ``phones``, if it is not in their parent dir.
+        beam: Of the search. Each point more also doubles its limit on tokens.
+        lattice_beam: Of the lattices. Both beams are widened for a first pass.
+        unsupervised: Adapt to the utterances being decoded. By default, for speakers with few or no
+            transcribed utterances, when there is no first pass.
+        keep_alignments: Combine with the first pass even if training found that the phones alone do better.
+        nj: The number of parallel jobs.
+        cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
     check_range("beam", beam, 0.1, np.inf)
     check_range("lattice_beam", lattice_beam, 0, 100)

@@ -29,7 +29,13 @@ def _read_commands(path: PathLike, lang: Lang) -> list[tuple[int, ...]]:
 
 
 def make_grammar(commands: PathLike, lang: PathLike, out_lang: PathLike) -> None:
-    """Copy ``lang`` with a ``G.fst`` that accepts one line of ``commands``, each equally likely."""
+    """Copy a lang dir with a ``G.fst`` that accepts one command, each equally likely.
+
+    Args:
+        commands: A text file with a command on each line.
+        lang: A lang dir that has the commands' words.
+        out_lang: The lang dir to write.
+    """
     source = Lang(lang)
     strings = _read_commands(commands, source)
     states: dict[tuple[int, ...], int] = {(): 0}  # a tree of prefixes, so that G is deterministic

@@ -27,10 +27,15 @@ def make_graph(
     self_loop_scale: float | None = None,
     max_growth: float = MAX_GROWTH,
 ) -> None:
-    """Write ``graph``/HCLG.fst from a lang dir and the ``tree`` and ``final.mdl`` of any model.
+    """Compile ``HCLG.fst``, as ``utils/mkgraph.sh`` does.
 
-    With ``phone_bigram``, an alignment dir or a data dir, the graph recognises phones and not words.
-    ``self_loop_scale`` is 1 for a chain model and otherwise 0.1, unless given.
+    Args:
+        lang: A lang dir with a ``G.fst``.
+        am: A model dir of any kind, with ``tree`` and ``final.mdl``.
+        graph: The graph dir to write.
+        phone_bigram: An alignment dir or a data dir. The graph then recognises phones, with a bigram from it.
+        self_loop_scale: By default 1 for a chain model, and otherwise 0.1.
+        max_growth: Give up a determinization that grows to this many times its input.
     """
     if not 0 < max_growth <= 1e6 or not 0 <= (self_loop_scale or 0) <= 1e6:
         raise KaldiEcError("--max-growth must be above 0, and --self-loop-scale at least 0.")

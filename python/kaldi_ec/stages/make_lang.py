@@ -6,7 +6,6 @@ import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +21,7 @@ from kaldi_ec.formats.lexicon import position_tags, read_lexicon
 from kaldi_ec.formats.spelling import nfc, without_position
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath, take_apart
+from kaldi_ec.heldout.coverage import Transcript
 from kaldi_ec.heldout.folds import Split, Splitter
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.scoring.wer import Errors
@@ -55,9 +55,21 @@ def make_lang(
     unchecked: bool = False,
     nj: int = 1,
 ) -> None:
-    """Write a lang dir with the same words and phone ids, and its lexicon as ``lexiconp.txt``.
+    """Write a lang dir with a speaker's confusions in its lexicon, and the same word and phone ids.
 
-    With ``tune_data`` and ``am``, the cost scale (or no variants at all) is chosen by decoding it.
+    Args:
+        model: From ``train`` or ``train_prior``.
+        lang: A lang dir with the ``G.fst`` of use.
+        out_lang: The lang dir to write.
+        speaker: Whose confusions to use. By default the pool's.
+        growth: About how many times the graph may grow.
+        cost_scale: A variant costs this times its log-odds against the word's own pronunciation.
+        tune_data: Held-out transcribed speech, decoded to choose the cost scale or no variants at all.
+        am: The Gaussian model dir to decode ``tune_data`` with.
+        transform_dir: The fMLLR transforms of ``tune_data``.
+        lexicon: An edited ``lexiconp.txt`` of an earlier output, to use in place of the variants.
+        unchecked: Use confusions even if they were learned from only a few of the grammar's words.
+        nj: The number of jobs that decode ``tune_data``.
     """
     check_range("growth", growth, 1, 100)
     check_range("cost_scale", cost_scale, 0, 100)
@@ -117,15 +129,11 @@ def make_lang(
         )
 
 
-class _Said(NamedTuple):
-    utt: str
-    speaker: str
-    words: tuple[int, ...]
-
-
 def _check_split(data: DataDir, lang: Lang, splitter: Splitter) -> Split:
     """Nothing is learned from these folds: they tell the guard which utterances stand or fall together."""
-    said = [_Said(utt, data.utt2spk[utt], lang.ids(tokens)) for utt, tokens in data.transcripts().items()]
+    said = [
+        Transcript(utt, data.utt2spk[utt], lang.ids(tokens)) for utt, tokens in data.transcripts().items()
+    ]
     return splitter.split(said, 5)
 
 

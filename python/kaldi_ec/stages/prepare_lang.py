@@ -28,7 +28,15 @@ def prepare_lang(
     position_dependent: bool = True,
     silence_probability: float = 0.5,
 ) -> None:
-    """Write a lang dir, ``G.fst`` included. ``SIL``, ``SPN`` and ``<UNK>`` are added if missing."""
+    """Write a lang dir, ``G.fst`` included. ``SIL``, ``SPN`` and ``<UNK>`` are added if missing.
+
+    Args:
+        lexicon: Lines of ``word phones`` or ``word probability phones``.
+        arpa: A language model in ARPA format, gzipped or not.
+        out_lang: The lang dir to write.
+        position_dependent: Tag phones with ``_B``, ``_I``, ``_E`` and ``_S``.
+        silence_probability: Of optional silence between words.
+    """
     if not 0 <= silence_probability < 1:
         raise KaldiEcError(f"The silence probability is {silence_probability}. Give one in [0, 1).")
     entries = [

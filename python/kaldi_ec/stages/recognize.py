@@ -43,9 +43,23 @@ def recognize(
     nj: int = 1,
     cmd: str | None = None,
 ) -> None:
-    """Write ``lat.*.gz`` and ``text`` (the best paths at ``acwt``) for the utterances of ``data``.
+    """Decode speech into ``lat.*.gz`` and ``text``, as ``steps/decode.sh`` does.
 
-    ``fmllr`` estimates each speaker's transform without transcripts, and writes ``trans.*`` too.
+    Args:
+        graph: A graph dir made for ``am``.
+        am: A Kaldi model dir of Gaussian mixtures.
+        data: A data dir with ``feats.scp`` or ``wav.scp``.
+        out: The decode dir to write.
+        transform_dir: A dir with the speakers' fMLLR transforms, ``trans.*``.
+        fmllr: Estimate each speaker's transform without transcripts, and write ``trans.*`` too.
+        model: A file to score with in place of ``final.mdl``, such as ``final.alimdl``.
+        mfcc_config: MFCC options, for data without ``feats.scp``. By default the model's ``mfcc.conf``.
+        beam: Of the search.
+        lattice_beam: Of the lattices.
+        max_active: The most states kept in a frame.
+        acwt: The acoustic scale, for pruning and for ``text``.
+        nj: The number of parallel jobs.
+        cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
     beams = Beams(beam, lattice_beam, max_active, acwt)
     if not all(0 < value < 2**31 for value in beams):

@@ -89,10 +89,18 @@ def score(
     lm_weight: float | None = None,
     exact: bool = False,
 ) -> list[Score]:
-    """Score text files, CTMs or decode dirs on the utterances of ``ref_text``.
+    """Count word errors, and compare each system with the first. A missing hypothesis counts as empty.
 
-    A missing hypothesis counts as empty. A decode dir with no ``text`` is scored at ``lm_weight``,
-    or else at the best LM weight from 7 to 20.
+    Args:
+        ref_text: The references: a ``text`` file, or its data dir.
+        hyps: Text files, CTMs or decode dirs.
+        utt2spk: For errors by speaker. By default the one beside the references.
+        lang: For the words of a decode dir that has only lattices.
+        lm_weight: For such a dir. By default the best from 7 to 20.
+        exact: Let letter case and punctuation count as errors.
+
+    Returns:
+        A ``Score`` for each system, with ``wer``, ``total``, ``speakers``, ``utterances`` and ``comparison``.
     """
     if not hyps:
         raise KaldiEcError("There is nothing to score. Give at least one text file or decode dir.")

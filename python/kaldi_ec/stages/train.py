@@ -34,7 +34,28 @@ def train(
     transform_dir: PathLike | None = None,
     nj: int = 1,
 ) -> None:
-    """Learn the confusions of every speaker in ``data``, choosing settings by cross-validation."""
+    """Learn the confusions of every speaker, choosing settings by cross-validation.
+
+    Args:
+        data: A data dir with transcripts.
+        lang: A lang dir with the ``G.fst`` of use.
+        phones: What was heard in ``data``: a decode dir of phone lattices, a file of phone strings, or a CTM.
+        model: The directory to write.
+        prior: From ``train_prior``; or from ``train``, whose speakers then serve as the pool.
+        first_pass: The ordinary word decode dir of ``data``, to combine with.
+        method: ``context``, or the papers' ``wfst``, ``metamodel`` or ``extended``. ``auto`` tries them all.
+        smoothing: For the papers' methods: ``prior``, ``base``, ``si`` or ``nmf``.
+        si_weight: The pool's share in ``si`` smoothing.
+        direction: For ``wfst``: ``heard`` is P(heard | intended), and ``intended`` the reverse.
+        am: The ``final.mdl`` behind ``phones``, if it is not in their parent dir.
+        counts: ``best-path`` or ``posteriors``: which paths of a phone lattice to count confusions in.
+        iterations: Rounds of EM.
+        lm_weight: The LM weight at which you score the first pass. By default it is learned.
+        realign: Whether to count confusions in forced alignment too, for ``make_lang``. By default, if
+            possible.
+        transform_dir: fMLLR transforms for that alignment. By default those of the first pass.
+        nj: The number of threads.
+    """
     check_choice("method", method, ("auto", *METHODS))
     settings = Settings(smoothing=smoothing, si_weight=si_weight, direction=direction)
     if smoothing == "nmf" and prior is None:

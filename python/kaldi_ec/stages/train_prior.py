@@ -23,7 +23,23 @@ def train_prior(
     transform_dir: PathLike | None = None,
     nj: int = 1,
 ) -> None:
-    """Learn the confusions that a pool of speakers shares, and weights on its held-out speakers."""
+    """Learn the confusions that a pool of speakers shares, and weights on its held-out speakers.
+
+    Args:
+        data: A data dir of the pool, with transcripts.
+        lang: A lang dir with the ``G.fst`` of use.
+        phones: What was heard in ``data``: a decode dir of phone lattices, a file of phone strings, or a CTM.
+        prior: The directory to write.
+        first_pass: The ordinary word decode dir of ``data``, to combine with.
+        am: The ``final.mdl`` behind ``phones``, if it is not in their parent dir.
+        counts: ``best-path`` or ``posteriors``: which paths of a phone lattice to count confusions in.
+        iterations: Rounds of EM.
+        lm_weight: The LM weight at which you score the first pass. By default it is learned.
+        realign: Whether to count confusions in forced alignment too, for ``make_lang``. By default, if
+            possible.
+        transform_dir: fMLLR transforms for that alignment. By default those of the first pass.
+        nj: The number of threads.
+    """
     with output_dir(
         prior, "train_prior", [data, lang, phones, first_pass, am, transform_dir], MODEL_FILES
     ) as out:

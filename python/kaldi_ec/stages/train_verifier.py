@@ -60,12 +60,13 @@ class _Aligned:
         }
         speakers = by_speaker((utt, self.data.utt2spk[utt]) for utt in utts if utt in aligned)
         for own in progress(speakers.values(), "Reading the training speakers"):
-            for utt, frames in zip(own, speaker_frames(front_end, self.audio, own, front_end.no_moments())):
+            seen = front_end.no_moments()
+            for utt, frames in zip(own, speaker_frames(front_end, self.audio, own, seen)):
                 if len(frames):
                     check_length(self.audio, utt, len(frames), aligned[utt][:, 2].sum(), self._subsampling)
                     segments = aligned[utt] * np.array([1, self._subsampling, self._subsampling])
                     rows = np.stack([self._table[segments[:, 0]], segments[:, 2]], axis=1)
-                    yield utt, rows, front_end.patterns(frames, segments)
+                    yield utt, rows, front_end.patterns(front_end.normalised(frames, seen), segments)
 
 
 def _accumulate(
@@ -166,10 +167,26 @@ def train_verifier(
     nj: int = 1,
     cmd: str | None = None,
 ) -> None:
-    """Train a verifier on the audio of ``data`` and its alignments ``ali``, into the dir ``verifier``.
+    """Train a verifier, which reranks a decode and says which of its words to trust.
 
-    ``tune_data`` (transcribed, and held out from the recogniser) and its word decode ``tune_decode``
-    give the reranking, the calibration and the thresholds, and adapt the verifier to their speakers.
+    Args:
+        data: A data dir with audio, such as the recogniser's training data.
+        lang: A Kaldi lang dir.
+        ali: The alignment dir of ``data``.
+        verifier: The directory to write.
+        tune_data: Transcribed speech that the recogniser never met. It gives the reranking, the calibration
+            and the thresholds, and its speakers are adapted to.
+        tune_decode: The word decode of ``tune_data``, with the grammar of use.
+        tune_phones: A phone decode of ``tune_data``, to normalise words' likelihoods by.
+        confusions: An error model. The verifier then weighs how well ``tune_phones`` fit each word.
+        features: ``local``, ``compressed`` or ``mfcc``.
+        score: ``full``, or one of the paper's: ``cm``, ``ncm``, ``ncm-mean`` or ``whole-word``.
+        eigenvectors: For each phone.
+        nbest: The paths to rerank in each utterance.
+        lm_weight: Of the first pass. By default it is tuned, or else 12.
+        model: The ``final.mdl`` behind the decodes, if it is not in their parent dir.
+        nj: The number of parallel jobs.
+        cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
     _check_options(features, score, eigenvectors, nbest, lm_weight)
     check_optional(tune_phones, confusions, "--tune-phones")

@@ -37,10 +37,22 @@ def tune(
     am: PathLike | None = None,
     nj: int | None = None,
 ) -> None:
-    """Write a tuned copy of a model, and ``tuning.tsv``. A result that only overfits is refused.
+    """Search for a better error model, and keep it if held-out data agrees. Also writes ``tuning.tsv``.
 
-    ``genes="metamodels"`` is the chapter's chromosome, for each speaker of an extended model.
-    ``"weights"`` is the weights of decoding, for any model.
+    Args:
+        model: From ``train`` or ``train_prior``.
+        data: A data dir with transcripts. It may be the one that the model learned from.
+        lang: A lang dir with the ``G.fst`` of use.
+        phones: What was heard in ``data``: a decode dir of phone lattices, a file of phone strings, or a CTM.
+        out_model: The directory to write.
+        search: ``ga`` for the genetic algorithm, or ``tabu``.
+        first_pass: The ordinary word decode dir of ``data``, to combine with.
+        genes: ``metamodels`` is the chapter's chromosome, for each speaker of an extended model, and
+            ``weights`` those of decoding. ``auto`` takes the first where it applies.
+        generations: At most; for tabu search, steps.
+        seed: The same seed gives the same result.
+        am: The ``final.mdl`` behind ``phones``, if it is not in their parent dir.
+        nj: The number of threads. By default one for each core, up to 8.
     """
     check_choice("search", search, tuple(SEARCHES))
     check_choice("genes", genes, GENES)

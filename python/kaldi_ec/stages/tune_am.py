@@ -38,9 +38,21 @@ def tune_am(
     seed: int = 0,
     mfcc_config: PathLike | None = None,
 ) -> None:
-    """Write a model dir tuned to the transcribed speech of ``data``.
+    """Search a Gaussian model's parameters for those that make some speech likelier.
 
     The model stays as it is unless cross-validation shows more likelihood and clearly fewer word errors.
+
+    Args:
+        data: A data dir with transcripts.
+        lang: A lang dir with the ``G.fst`` of use.
+        am: A model dir of Gaussian mixtures. Feature weights, if it has any, are kept.
+        out_am: The model dir to write.
+        search: ``ga`` for the genetic algorithm, or ``tabu``.
+        transform_dir: The fMLLR transforms of ``data``. For a speaker-adapted model they are estimated if not
+            given.
+        generations: Generations or steps for each HMM state.
+        seed: The same seed gives the same result.
+        mfcc_config: MFCC options, for data without ``feats.scp``. By default the model's ``mfcc.conf``.
     """
     if search not in SEARCHES or not 1 <= generations <= 100_000 or seed < 0:
         raise KaldiEcError("Give --search ga or tabu, 1 to 100,000 --generations, and a --seed from 0 up.")

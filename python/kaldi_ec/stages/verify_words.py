@@ -3,13 +3,13 @@
 import contextlib
 import json
 import logging
-from collections.abc import Iterator
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.progress import progress
@@ -18,33 +18,26 @@ from kaldi_ec.stages.common.decoded import Decoded, check_optional, check_subspa
 from kaldi_ec.stages.common.jobs import run_jobs, split
 from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.common.verifier_dir import read_verifier
-from kaldi_ec.verify.calibration import DECIMALS, Calibration, threshold
+from kaldi_ec.verify.calibration import DECIMALS, FALSE_ACCEPT, LEVELS
 from kaldi_ec.verify.features import FRAME_SECONDS
+from kaldi_ec.verify.limits import Limits, limits_for
 from kaldi_ec.verify.verifier import Verifier
 
 log = logging.getLogger(__name__)
 
 _OUTPUTS = ("text", "ctm", "rejected", "rejected_words")
-FALSE_ACCEPT = 0.05
-UNTUNED_THRESHOLD = 0.5
-
-
-def _calibration(verifier: Verifier, speaker: str) -> str:
-    return "known_speakers" if speaker in verifier.speakers else "new_speakers"
 
 
 def _results(verifier: Verifier, decoded: Decoded, data: DataDir) -> Iterator[dict[str, Any]]:
     listener = decoded.listener(verifier)
     for speaker, utts in progress(data.spk2utt.items(), "Verifying speakers"):
-        known = verifier.speakers.get(speaker)
-        calibration = verifier.calibrations[_calibration(verifier, speaker)]
-        tuned = known.tuned() if known else verifier.tuned
-        seen = known.moments.copy() if known else verifier.front_end.no_moments()
-        for utt, lattice in decoded.utterances(listener, utts, seen):
-            (words, frames, _), values = listener.judge(utt, lattice, tuned, calibration)
+        voice = verifier.voice(speaker)
+        for utt, lattice in decoded.utterances(listener, utts, voice.seen):
+            (words, frames, _, distance), values = listener.judge(utt, lattice, voice)
             yield {
                 "utt": utt.name,
                 "silent": utt.silent,
+                "distance": distance,
                 "words": list(zip(words, frames.tolist(), values.tolist())),
             }
 
@@ -63,27 +56,41 @@ def _verify(
     return offsets
 
 
-def _thresholds(
-    calibration: Calibration, false_accept: float | None, name: str, path: PathLike
-) -> dict[str, float]:
-    found = {}
-    rate = FALSE_ACCEPT if false_accept is None else false_accept
-    for level in ("utterances", "words"):
-        if len(wrong := calibration.wrong.get(level, np.zeros(0))):
-            found[level], sure = threshold(wrong, rate)
-            log.info("For %s, %s are accepted above %.4g", name.replace("_", " "), level, found[level])
-            if not sure:
-                log.warning(
-                    "Tuning saw %d wrong %s, too few to be sure of a rate of %g", len(wrong), level, rate
-                )
-        elif false_accept is None:
-            found[level] = UNTUNED_THRESHOLD
-            log.warning(
-                "The verifier was tuned on no wrong %s, so it accepts those above %g", level, found[level]
-            )
-        else:
+def _limits(
+    verifier: Verifier, speakers: Iterable[str], false_accept: float | None, path: PathLike
+) -> dict[str, Limits]:
+    """Each speaker's. Says what they are, and for whom the rate cannot be promised."""
+    rate, kinds = false_accept or FALSE_ACCEPT, defaultdict(list)
+    for name in speakers:
+        has_commands = name in verifier.speakers and verifier.speakers[name].commands is not None
+        kinds[verifier.calibration_of(name), verifier.gate if has_commands else None].append(name)
+    found: dict[str, Limits] = {}
+    for (kind, gate), names in kinds.items():
+        calibration = verifier.calibrations[kind]
+        if (
+            false_accept
+            and gate is None
+            and (lacking := [n for n in LEVELS if not len(calibration.wrong.get(n, ()))])
+        ):
             fix = "Train it with --tune-data that holds mistakes or words outside the grammar"
-            raise bad_file(path, f"was tuned on no wrong {level}, so --false-accept cannot be met", fix)
+            raise bad_file(path, f"was tuned on no wrong {lacking[-1]}, so --false-accept cannot be met", fix)
+        limits = limits_for(calibration, gate, rate)
+        near = f", and commands within {limits.distance:.3g} of their recordings" if gate else ""
+        log.info(
+            "For %s, words are accepted above %.4g, utterances above %.4g%s",
+            kind.replace("_", " "),
+            *limits[:2],
+            near,
+        )
+        if limits.doubt:
+            log.warning(
+                "A false-accept rate of %g cannot be promised for %s: %s. "
+                "Tune on each speaker saying each command a few times, and some other words",
+                rate,
+                examples(names),
+                limits.doubt,
+            )
+        found |= dict.fromkeys(names, limits)
     return found
 
 
@@ -101,36 +108,34 @@ def _check_inputs(
         raise bad_file(path, f"was tuned with {needed or 'no heard phones'}", fix)
 
 
-def _write(
-    out: Path, data: DataDir, offsets: list[dict[str, int]], limits: dict[str, dict[str, float]]
-) -> None:
+def _write(out: Path, data: DataDir, offsets: list[dict[str, int]], limits: dict[str, Limits]) -> None:
     """Join the jobs' results in the order of the utterances. ``limits`` holds each speaker's thresholds."""
     job_of = {utt: job for job, part in enumerate(offsets, 1) for utt in part}
-    silent, refused = [], 0
+    silent, unrecorded, refused = [], [], 0
     with contextlib.ExitStack() as stack:
         text, ctm, rejected, rejected_words = (
             stack.enter_context(open(out / name, "w", encoding="utf-8", newline="\n")) for name in _OUTPUTS
         )
         parts = {job: stack.enter_context(open(out / f"results.{job}", "rb")) for job in set(job_of.values())}
         for utt, speaker in data.utt2spk.items():
-            result = {"words": [], "silent": False}
+            result: dict[str, Any] = {"words": [], "silent": False, "distance": None}
             if job := job_of.get(utt):
                 parts[job].seek(offsets[job - 1][utt])
                 result = json.loads(parts[job].readline())
-            found: Any = result["words"]
+            found, own = result["words"], limits[speaker]
+            is_unfit = result["silent"] or own.is_far(result["distance"])
             print(utt, *(word for word, _, _ in found), file=text)
             for word, (begin, end), value in found:
                 times = f"{begin * FRAME_SECONDS:.2f} {(end - begin) * FRAME_SECONDS:.2f}"
                 line = f"{utt} 1 {times} {word} {value:.{DECIMALS}f}\n"
                 ctm.write(line)
-                if result["silent"] or value <= limits[speaker]["words"]:
+                if is_unfit or value <= own.words:
                     rejected_words.write(line)
-            if (
-                result["silent"]
-                or utterance_confidence([v for *_, v in found]) <= limits[speaker]["utterances"]
-            ):
+            if is_unfit or utterance_confidence([v for *_, v in found]) <= own.utterances:
                 print(utt, file=rejected)
                 refused += 1
+            elif result["distance"] is None and own.distance < math.inf:
+                unrecorded.append(utt)
             if result["silent"]:
                 silent.append(utt)
     for job in range(1, len(offsets) + 1):
@@ -138,6 +143,11 @@ def _write(
     warn_count(log, silent, "utterances have silent or empty audio, and are rejected")
     warn_count(
         log, data.utt2spk.keys() - job_of.keys(), "utterances have no aligned lattice, and are rejected"
+    )
+    warn_count(
+        log,
+        unrecorded,
+        "utterances are accepted as words that their speaker never recorded, at no promised rate",
     )
     log.info("Rejected %d of %d utterances", refused, len(data.utt2spk))
 
@@ -156,10 +166,20 @@ def verify_words(
     nj: int = 1,
     cmd: str | None = None,
 ) -> None:
-    """Write ``text``, ``ctm``, ``rejected`` and ``rejected_words`` for a word decode of ``data``.
+    """Rerank a word decode, give each word a confidence, and reject what is probably wrong.
 
-    ``false_accept`` is the share of wrong utterances, and of wrong words, that may be accepted:
-    0.05 if not given. ``phones`` and ``confusions`` are needed if the verifier was tuned with them.
+    Args:
+        verifier: From ``train_verifier``.
+        data: A data dir with audio.
+        lang: A Kaldi lang dir.
+        decode: The word decode of ``data``, with alignments.
+        out: Gets ``text``, ``ctm``, ``rejected`` and ``rejected_words``.
+        false_accept: The share of wrong utterances, and of wrong words, that may pass. By default 0.05.
+        phones: The heard phones of ``data``, if the verifier was tuned with ``tune_phones``.
+        confusions: The error model, if it was tuned with one.
+        model: The ``final.mdl`` behind the decode, if it is not in its parent dir.
+        nj: The number of parallel jobs.
+        cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
     if false_accept is not None and not 0 < false_accept < 1:
         raise KaldiEcError(f"--false-accept is {false_accept:g}. Give a share between 0 and 1, such as 0.05.")
@@ -169,11 +189,7 @@ def verify_words(
     paths = {"verifier": verifier, "data": data, "lang": lang, "decode": decode}
     given = paths | {"model": model, "phones": phones, "confusions": confusions}
     with output_dir(out, "verify", given.values(), _OUTPUTS) as staging:
-        names = {speaker: _calibration(loaded, speaker) for speaker in utterances.spk2utt}
-        limits = {
-            n: _thresholds(loaded.calibrations[n], false_accept, n, verifier)
-            for n in sorted({*names.values()})
-        }
+        limits = _limits(loaded, utterances.spk2utt, false_accept, verifier)
         shared = {name: None if path is None else str(path) for name, path in given.items()}
         parts = split(list(utterances.spk2utt.values()), nj)
         jobs = [{**shared, "utts": [utt for own in part for utt in own]} for part in parts]
@@ -181,4 +197,4 @@ def verify_words(
             raise bad_file(
                 decode, f"has no lattice for any utterance of {data}", "Give the decode of that data"
             )
-        _write(staging, utterances, offsets, {speaker: limits[name] for speaker, name in names.items()})
+        _write(staging, utterances, offsets, limits)

@@ -48,10 +48,25 @@ def weight_features(
     background: bool = True,
     mfcc_config: PathLike | None = None,
 ) -> None:
-    """Write a model dir that decodes with the graphs of ``am``, and the tables of its weights.
+    """Weight or remove each phone's features, into a model dir that decodes with the same graphs.
 
-    ``algorithm`` is 1, 2 or 3 of the paper, or ``auto``: with ``data`` that learns weights and keeps
-    them only if they help on held-out utterances. ``rivals`` is the paper's m; 0 gives each unit its own.
+    Args:
+        lang: A lang dir; with ``data``, one that has the ``G.fst`` of use.
+        am: A Kaldi model dir of Gaussian mixtures.
+        out_am: The model dir to write.
+        algorithm: 1, 2 or 3 of the paper, or ``auto``: with ``data``, that learns weights and keeps them only
+            if held-out speech agrees.
+        remove: How many features of each phone to drop.
+        data: A data dir with transcripts, for ``auto`` and Algorithm 3.
+        phones: What was heard in ``data``, for Algorithm 3. By default it is recognised here.
+        speaker: Learn from this speaker of ``data`` alone.
+        transform_dir: The fMLLR transforms of ``data``. For a speaker-adapted model they are estimated if not
+            given.
+        rivals: The paper's m: the phones to set each apart from. 0 gives each a number of its own.
+        weighting: How the paper's weights fall with overlap: ``inverse``, ``exponential`` or ``complement``.
+        per_state: Give weights to each HMM state, not to each phone.
+        background: Score removed features with a density that all phones share, and not with 0.
+        mfcc_config: MFCC options, for data without ``feats.scp``. By default the model's ``mfcc.conf``.
     """
     algorithm = _settle_algorithm(str(algorithm), remove, data, phones, speaker or transform_dir)
     if remove < 0 or rivals < 0 or weighting not in paper.WEIGHTINGS:

@@ -37,11 +37,20 @@ def write_report(
     speaker: str | None = None,
     note: str | None = None,
 ) -> None:
-    """Write an HTML page on the speakers of ``data``, or on one ``speaker``.
+    """Write one HTML page on each speaker's results, confusions and next recordings.
 
-    ``hyps`` are as for ``score``. The first is compared with ``after``, by default the second.
-    ``model`` adds each speaker's sounds, confusable words, and what to record next out of ``prompts``.
-    ``note`` is shown under the title.
+    Args:
+        data: A data dir; with ``hyps``, one that has transcripts.
+        lang: A Kaldi lang dir.
+        hyps: Text files, CTMs or decode dirs. The first is the system before.
+        out: The file to write, ending in ``.html``.
+        model: An error model, for the parts about sounds.
+        tuning: Outputs of ``tune`` or ``tune_am``, to plot.
+        feature_weights: An output of ``weight_features``, to plot.
+        after: The one of ``hyps`` to compare with the first. By default the second.
+        prompts: A file of prompts to choose recordings from. By default single words.
+        speaker: Report on this speaker alone.
+        note: A line to show under the title.
     """
     tuned = list(tuning) if isinstance(tuning, Sequence) and not isinstance(tuning, str) else [tuning]
     if Path(out).suffix.lower() not in (".html", ".htm"):

@@ -1,9 +1,8 @@
-"""The weights that turn evidence into a choice of path and into probabilities, and the thresholds.
+"""The weights that turn evidence into a choice of path and into probabilities.
 
 The names of the weights are part of the stored format: ``evidence`` must keep each one's meaning.
 """
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -12,9 +11,10 @@ import numpy as np
 Evidence = Mapping[str, np.ndarray]
 
 PAPER_SCORES = ("cm", "ncm", "ncm-mean", "whole-word")
+LEVELS = ("words", "utterances")  # what is accepted or rejected
 DECIMALS = 4  # of a confidence, which is never written as 0 or 1
 FLOOR = 10.0**-DECIMALS
-ASSURANCE = 0.9  # the chance that a threshold keeps within its false-accept rate
+FALSE_ACCEPT = 0.05  # unless the user asks for another rate
 
 # Tuning starts from these weights and keeps them where its data says little.
 PATH_PRIOR = {"words": 0.0, "phones": -0.3, "ncm": 2.0, "margin": 15.0, "similarity": 6.0}
@@ -44,7 +44,8 @@ WORD_PRIOR = {
     "loud_silence": -2.5,
 }
 UNTUNED = ("bias", "flat_logit", "ncm", "stretch_squared", "loud_silence")  # what needs no tuned subspaces
-OPTIONAL_PRIOR = {"whole_word": 0.3, "word_fit": 0.0}  # evidence that needs --phones, and --confusions
+# Evidence that needs --phones, --confusions, and recordings of commands.
+OPTIONAL_PRIOR = {"whole_word": 0.3, "word_fit": 0.0, "likeness": 0.8}
 
 
 def known_weights(score: str) -> tuple[list[str], list[str]]:
@@ -74,22 +75,10 @@ class Calibration:
     word_offsets: dict[str, float] = field(default_factory=dict)
     # The held-out confidences of wrong ``words`` and of wrong ``utterances``.
     wrong: dict[str, np.ndarray] = field(default_factory=dict)
+    # The same again for each prompt outside the grammar that was said more than once.
+    impostors: dict[str, list[np.ndarray]] = field(default_factory=dict)
+    wrong_prompts: int | None = None  # how many different prompts were got wrong, if that is known
 
     def probabilities(self, words: Sequence[str], evidence: Evidence) -> np.ndarray:
         logits = weigh(self.confidence, evidence) + [self.word_offsets.get(word, 0.0) for word in words]
         return np.round(np.clip(0.5 + 0.5 * np.tanh(logits / 2), FLOOR, 1 - FLOOR), DECIMALS)
-
-
-def threshold(wrong: np.ndarray, false_accept: float) -> tuple[float, bool]:
-    """The confidence that at most ``false_accept`` of new wrong items exceed, and whether that is sure.
-
-    The k-th highest of the ``wrong`` ones is too low only if fewer than k of them fell in the top
-    ``false_accept`` of their distribution, which is a binomial chance. If even the highest is not
-    sure enough, it is returned all the same.
-    """
-    size = len(wrong)
-    counts = np.arange(size)
-    ways = np.append(0, np.cumsum(np.log((size - counts) / (counts + 1))))[:-1]
-    chances = np.exp(ways + counts * math.log(false_accept) + (size - counts) * math.log1p(-false_accept))
-    rank = int((np.cumsum(chances) <= 1 - ASSURANCE).sum())
-    return float(np.sort(wrong)[-max(rank, 1)]), rank > 0

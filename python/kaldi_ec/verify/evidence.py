@@ -29,6 +29,7 @@ class Utterance:
     phones: np.ndarray  # the verifier's phone; -1 for silence, noise and phones without a subspace
     speech: np.ndarray
     loud: np.ndarray  # the segment's share of the utterance's loud frames
+    outline: np.ndarray  # of its raw frames
     silent: bool
     phone_loop: float | None = None  # the acoustic cost of the best phone string
     word_fit: Callable[[Sequence[int]], np.ndarray] | None = None  # how well some words fit the heard phones

@@ -14,14 +14,8 @@ CONFIDENCE_PRECISION = 25.0
 WEAK_PRECISION = 0.1
 WORD_PRECISION = 4.0
 # More of these can only speak for a word, whatever a few held-out utterances suggest.
-_FAVOURABLE = ("ncm", "margin", "subspace", "whole_word", "word_fit")
+_FAVOURABLE = ("ncm", "margin", "subspace", "whole_word", "word_fit", "likeness")
 _PAPER_RATIOS = np.append(0, np.geomspace(0.25, 1024, 25))  # (1 - alpha) / alpha
-
-
-def clearly_fewer(errors: np.ndarray, baseline: np.ndarray) -> bool:
-    """Whether the utterances' errors fall by more than one standard error."""
-    gains = baseline - errors
-    return bool(gains.sum() > np.sqrt((gains**2).sum()))
 
 
 def _columns(evidence: Sequence[Evidence], names: Sequence[str]) -> np.ndarray:
@@ -54,7 +48,7 @@ def _spread(columns: np.ndarray) -> np.ndarray:
 def fit_reranking(
     evidence: Sequence[Evidence], errors: Sequence[np.ndarray], prior: Mapping[str, float]
 ) -> dict[str, float]:
-    """The weights that minimise the expected word errors of the N-best lists."""
+    """The weights that minimise the expected word errors of the N-best lists. Errors may be weighted."""
     sizes = np.array([len(each) for each in errors])
     first, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
     columns, counts = _columns(evidence, list(prior)), np.concatenate(errors)
@@ -89,10 +83,12 @@ def fit_confidence(
     right: np.ndarray,
     prior: Mapping[str, float],
     words: Sequence[str] | None = None,
+    shares: np.ndarray | float = 1.0,
 ) -> tuple[dict[str, float], dict[str, float]]:
     """Logistic regression: its weights, and with ``words`` an offset for each word.
 
     Without ``words`` it fits the one or two weights of a paper's score, which are hardly shrunk.
+    ``shares`` says how much each word counts.
     """
     names = list(prior)
     columns, bias = _columns(evidence, names), names.index("bias")
@@ -103,10 +99,9 @@ def fit_confidence(
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         logits = columns @ weights[: len(names)] + weights[len(names) :][which]
-        excess = expit(logits) - right
-        return np.logaddexp(0, logits).sum() - logits @ right, np.append(
-            excess @ columns, np.bincount(which, excess)
-        )
+        excess = shares * (expit(logits) - right)
+        value = np.sum(shares * (np.logaddexp(0, logits) - logits * right))
+        return value, np.append(excess @ columns, np.bincount(which, excess))
 
     given = np.array(list(prior.values()))
     start = np.append(given * spread, np.zeros(len(vocabulary)))

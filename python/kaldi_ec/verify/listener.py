@@ -7,10 +7,11 @@ import numpy as np
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.formats.transitions import TransitionModel
-from kaldi_ec.verify.calibration import FLOOR, Calibration, Evidence, weigh
+from kaldi_ec.verify.calibration import FLOOR, Evidence, weigh
+from kaldi_ec.verify.commands import Recordings, outline
 from kaldi_ec.verify.evidence import LOUD, Utterance, path_evidence, segment_evidence, word_evidence
 from kaldi_ec.verify.segments import WordSplitter, find_nbest, phone_table
-from kaldi_ec.verify.verifier import Tuned, Verifier
+from kaldi_ec.verify.verifier import Verifier, Voice
 
 MAX_WORD_CELLS = 50_000_000  # arcs times words, which is what word posteriors take in memory and time
 
@@ -19,6 +20,7 @@ class Hypothesis(NamedTuple):
     words: list[str]
     frames: np.ndarray  # each word's first frame and last frame + 1
     evidence: Evidence
+    distance: float | None = None  # from the speaker's recordings of these words as a command
 
 
 class Listener:
@@ -31,15 +33,19 @@ class Listener:
         self._speech[list(lang.silence)] = False
         self._table = np.where(self._speech, phone_table(lang, verifier.phones), -1)
 
-    def utterance(self, name: str, frames: np.ndarray, lattice: Lattice) -> Utterance:
-        """``frames`` are normalised, and there are none for silence. Every path must have an alignment."""
-        verifier, silent = self.verifier, not len(frames)
+    def of(self, verifier: Verifier) -> "Listener":
+        return Listener(verifier, self.lang, self._model, self._subsampling)
+
+    def utterance(self, name: str, raw: np.ndarray, seen: np.ndarray, lattice: Lattice) -> Utterance:
+        """Silence has no ``raw`` frames. ``seen`` holds the speaker's moments. Every path must be aligned."""
+        verifier, silent = self.verifier, not len(raw)
         nbest = find_nbest(
             lattice, lattice.costs(verifier.lm_weight), 1 if silent else verifier.nbest, self._model
         )
         segments = nbest.segments * [1, self._subsampling, self._subsampling]
-        if silent:
-            frames = np.zeros((1, frames.shape[1]), np.float32)
+        frames = (
+            np.zeros((1, raw.shape[1]), np.float32) if silent else verifier.front_end.normalised(raw, seen)
+        )
         loud = np.concatenate([[0], np.cumsum(frames[:, -1] >= frames[:, -1].max() - LOUD)])
         begin, end = loud[np.minimum([segments[:, 1], segments[:, 1] + segments[:, 2]], len(frames))]
         return Utterance(
@@ -50,6 +56,7 @@ class Listener:
             self._table[segments[:, 0]],
             self._speech[segments[:, 0]],
             (end - begin) / loud[-1],
+            outline(frames if silent else raw),
             silent,
         )
 
@@ -60,7 +67,12 @@ class Listener:
         )
 
     def hypothesis(
-        self, utt: Utterance, lattice: Lattice, segments: Evidence, ranks: np.ndarray
+        self,
+        utt: Utterance,
+        lattice: Lattice,
+        segments: Evidence,
+        ranks: np.ndarray,
+        recordings: Recordings | None,
     ) -> Hypothesis:
         """The path of the highest rank."""
         chosen = int(ranks.argmax())
@@ -71,16 +83,19 @@ class Listener:
         if utt.word_fit is not None:
             evidence["word_fit"] = utt.word_fit(words)
         bounds = np.append(utt.times[path, 0], utt.times[path[-1]].sum())
-        return Hypothesis([self.lang.words[word] for word in words], bounds[spans], evidence)
+        said, distance = [self.lang.words[word] for word in words], None
+        if recordings is not None and not utt.silent:
+            distance = recordings.distance(utt.outline, tuple(said))
+        if (gate := self.verifier.gate) is not None:
+            evidence["likeness"] = np.full(len(words), gate.likeness(distance))
+        return Hypothesis(said, bounds[spans], evidence, distance)
 
-    def judge(
-        self, utt: Utterance, lattice: Lattice, tuned: Tuned, calibration: Calibration
-    ) -> tuple[Hypothesis, np.ndarray]:
+    def judge(self, utt: Utterance, lattice: Lattice, voice: Voice) -> tuple[Hypothesis, np.ndarray]:
         """The best path after reranking, and the chance that each of its words is right."""
+        tuned, calibration, _, recordings = voice
         segments = segment_evidence(self.verifier, tuned, utt)
-        found = self.hypothesis(
-            utt, lattice, segments, weigh(calibration.reranking, path_evidence(utt, segments))
-        )
+        ranks = weigh(calibration.reranking, path_evidence(utt, segments))
+        found = self.hypothesis(utt, lattice, segments, ranks, recordings)
         if utt.silent or not found.words:
             return found, np.full(len(found.words), FLOOR)
         return found, calibration.probabilities(found.words, found.evidence)

@@ -4,19 +4,22 @@ Subspaces learned from an utterance flatter it. So every weight and threshold is
 from subspaces that did not see the utterance: nor its speaker, for the weights of new speakers.
 """
 
+import itertools
 import logging
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_ec.errors import KaldiEcError
-from kaldi_ec.formats.data_dir import by_speaker
-from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.heldout.folds import Learners, Split, Splitter
+from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.progress import progress
-from kaldi_ec.scoring.confidence import detection, right_words, utterance_confidence
+from kaldi_ec.scoring.confidence import detection, right_words
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.paths import best_path
 from kaldi_ec.verify import fitting
@@ -30,144 +33,155 @@ from kaldi_ec.verify.calibration import (
     known_weights,
     weigh,
 )
-from kaldi_ec.verify.evidence import Utterance, path_evidence, segment_evidence
+from kaldi_ec.verify.commands import Gate, Recordings
+from kaldi_ec.verify.evidence import path_evidence, segment_evidence
 from kaldi_ec.verify.listener import Hypothesis, Listener
+from kaldi_ec.verify.marking import Marked, adapted, recorded_commands
+from kaldi_ec.verify.mistakes import Judged, with_mistakes
 from kaldi_ec.verify.verifier import KnownSpeaker, Tuned, Verifier
 
 log = logging.getLogger(__name__)
 
 FOLDS = 5
+_LEVEL = 0.32  # of the guard: one standard error
 LM_WEIGHTS = range(7, 31)
-EXAMPLE_PATHS = 10  # the best paths whose words, with those of the least wrong path, are learned from
 MIN_SPEAKER_UTTERANCES = 4  # for subspaces of the speaker's own
 
 
-@dataclass(frozen=True)
-class Marked:
-    utt: Utterance
-    speaker: str
-    reference: list[str]
-    errors: np.ndarray  # of each path
-    right: np.ndarray  # the segments of right words
-    wrong: np.ndarray  # the segments of wrong words only
-
-
-def mark(listener: Listener, utt: Utterance, speaker: str, reference: list[str]) -> Marked:
-    nbest = utt.nbest
-    paths = [[listener.lang.words[word] for word in words] for words in nbest.words]
-    errors = np.array([count_errors(reference, words).total for words in paths])
-    wrong, right = marks = np.zeros((2, len(utt.phones)), bool)
-    for index in {*range(min(EXAMPLE_PATHS, len(paths))), int(errors.argmin())}:
-        path = nbest.path(index)
-        spans = listener.spans(utt, index)
-        for (begin, end), is_right in zip(spans, right_words(reference, paths[index])):
-            marks[int(is_right), path[begin:end]] = True
-    marks &= utt.phones >= 0
-    return Marked(utt, speaker, reference, errors, right, wrong & ~right)
-
-
-def _adapted(base: Tuned, examples: Sequence[Marked]) -> Tuned:
-    if not examples:
-        return base
-    found = []
-    for subspaces, marks in zip(base, zip(*((each.right, each.wrong) for each in examples))):
-        patterns = np.concatenate([each.utt.patterns[mark] for each, mark in zip(examples, marks)])
-        phones = np.concatenate([each.utt.phones[mark] for each, mark in zip(examples, marks)])
-        found.append(subspaces.adapted(patterns, phones))
-    return Tuned(*found)
-
-
-def _folds(examples: Sequence[Marked], whole_speakers: bool) -> np.ndarray:
-    if whole_speakers:
-        return np.unique([each.speaker for each in examples], return_inverse=True)[1] % FOLDS
-    # A speaker's repetitions of a prompt go to different folds, so that each has the others to learn from.
-    order = sorted(range(len(examples)), key=lambda at: (examples[at].speaker, examples[at].reference))
-    return np.argsort(order) % FOLDS
-
-
-def best_lm_weight(lattices: Iterable[tuple[Lattice, list[str]]], lang: Lang, default: float) -> float:
-    """For lattices with their transcripts."""
+def best_lm_weight(split: Split, lattice_of: Callable[[str], Lattice | None], default: float) -> float:
+    """The one with the fewest errors on the utterances of ``split``, if that is clearly better."""
     weights = [default, *sorted(LM_WEIGHTS, key=lambda weight: abs(weight - default))]
-    rows = []
-    for lattice, reference in lattices:
-        found = [tuple(lattice.words(best_path(lattice, lattice.costs(weight)))) for weight in weights]
-        counts = {f: count_errors(reference, [lang.words[w] for w in f]).total for f in set(found)}
-        rows.append([counts[words] for words in found])
-    errors = np.array(rows, int).reshape(-1, len(weights))
-    best = int(errors.sum(axis=0).argmin())
-    return float(weights[best if fitting.clearly_fewer(errors[:, best], errors[:, 0]) else 0])
+    errors = np.zeros((len(split.items), len(weights)), int)
+    for row, said in zip(errors, split.items):
+        if lattice := lattice_of(said.utt):
+            found = [tuple(lattice.words(best_path(lattice, lattice.costs(weight)))) for weight in weights]
+            counts = {words: count_errors(said.words, words).total for words in set(found)}
+            row[:] = [counts[words] for words in found]
+    errors = errors[split.rows]
+    best = int((split.weights @ errors).argmin())
+    return float(weights[best if Guard(split).accepts(errors[:, 0], errors[:, best], _LEVEL) else 0])
+
+
+class _Row(NamedTuple):
+    """An utterance as scored by what was learned without it."""
+
+    example: Marked
+    segments: Evidence
+    recordings: Recordings | None
 
 
 class _Tuner:
-    def __init__(self, listener: Listener, lattices: Mapping[str, Lattice], examples: list[Marked]) -> None:
-        self.listener, self.verifier, self.lattices, self.examples = (
-            listener,
-            listener.verifier,
-            lattices,
-            examples,
-        )
-        self.full = self.verifier.score == "full"
-        self.several = len({each.speaker for each in examples}) > 1
+    def __init__(
+        self,
+        listener: Listener,
+        examples: list[Marked],
+        lattices: Mapping[str, Lattice],
+        moments: Mapping[str, np.ndarray],
+        splitter: Splitter,
+    ) -> None:
+        self.examples, self.lattices, self.moments, self.splitter = examples, lattices, moments, splitter
+        self.full, self.front_end = listener.verifier.score == "full", listener.verifier.front_end
+        self.speakers: dict[str, list[Marked]] = {}
+        for each in examples:
+            self.speakers.setdefault(each.speaker, []).append(each)
+        self.known = [
+            name for name, own in self.speakers.items() if self.full and len(own) >= MIN_SPEAKER_UTTERANCES
+        ]
+        # A prompt of the grammar that is said again and again is a command.
+        prompts = Counter(each.words for each in examples if not splitter.is_outside(each))
+        self.commands = {words for words, count in prompts.items() if count > 1}
+        recorded = {name: self._recordings(name, self.speakers[name]) for name in self.known}
+        self.recorded = {name: own for name, own in recorded.items() if len(own.outlines) > 1}
+        said = [
+            (own, tuple(each.reference), each.heard.outline)
+            for name, own in self.recorded.items()
+            for each in self.speakers[name]
+        ]
+        self.verifier = replace(listener.verifier, gate=Gate.measure(said) if said else None)
+        self.listener = listener.of(self.verifier)
+
+    def _recordings(self, name: str, own: Iterable[Marked]) -> Recordings:
+        return Recordings(recorded_commands(own, self.commands), self.front_end, self.moments[name])
 
     def shared(self, examples: Sequence[Marked]) -> Tuned:
         """The subspaces for any speaker. With one speaker, nothing shows how they would serve others."""
-        return _adapted(self.verifier.tuned, examples if self.full and self.several else ())
+        return adapted(self.verifier.tuned, examples if self.full and len(self.speakers) > 1 else ())
 
-    def calibration(self, known: bool) -> Calibration:
-        """For the speakers of the tuning data, or for others."""
-        title = "known speakers" if known else "new speakers"
-        folds = _folds(self.examples, self.several and not known)
-        segments = self._held_out_segments(folds, known, title)
-        paths = [path_evidence(each.utt, found) for each, found in zip(self.examples, segments)]
-        reranking, ranks = self._reranking(folds, paths, title)
+    def calibration(self, learners: Learners) -> Calibration:
+        """For new speakers, or for each speaker of the tuning data."""
+        is_known = learners is Learners.EACH_SPEAKER
+        title = "known speakers" if is_known else "new speakers"
+        split = self.splitter.split(self.examples, FOLDS, learners)
+        if is_known or not self.known:
+            self.splitter.tell(split.coverage)
+        rows = list(self._held_out(split, is_known, title))
+        reranking, ranks = self._reranking(split, rows, title)
         hypotheses = [
-            self.listener.hypothesis(each.utt, self.lattices[each.utt.name], found, rank)
-            for each, found, rank in zip(self.examples, segments, ranks)
+            self.listener.hypothesis(each.heard, self.lattices[each.utt], segments, rank, recordings)
+            for (each, segments, recordings), rank in zip(rows, ranks)
         ]
-        return self._confidence(reranking, folds, hypotheses, title)
+        return self._confidence(reranking, split, hypotheses, title)
 
-    def _held_out_segments(self, folds: np.ndarray, known: bool, title: str) -> list[Evidence]:
-        found: dict[str, Evidence] = {}
-        for fold in progress(np.unique(folds), f"Tuning for {title}"):
-            rest = [each for each, other in zip(self.examples, folds) if other != fold]
-            shared, speaker = self.shared(rest), None
-            for each in (self.examples[at] for at in np.flatnonzero(folds == fold)):
-                if each.speaker != speaker:
-                    speaker = each.speaker
-                    tuned = _adapted(shared, [own for own in rest if known and own.speaker == speaker])
-                found[each.utt.name] = segment_evidence(self.verifier, tuned, each.utt)
-        return [found[each.utt.name] for each in self.examples]
+    def _held_out(self, split: Split, is_known: bool, title: str) -> Iterator[_Row]:
+        for fold in progress(split.folds, f"Tuning for {title}"):
+            rest = [self.examples[at] for at in fold.rest]
+            shared = self.shared(rest)
+            for name, held in itertools.groupby(
+                (self.examples[at] for at in fold.held), lambda each: each.speaker
+            ):
+                own = [each for each in rest if is_known and each.speaker == name]
+                tuned = adapted(shared, own)
+                recordings = self._recordings(name, own) if name in self.recorded else None
+                for each in held:
+                    yield _Row(each, segment_evidence(self.verifier, tuned, each.heard), recordings)
 
     def _reranking(
-        self, folds: np.ndarray, paths: list[Evidence], title: str
+        self, split: Split, rows: list[_Row], title: str
     ) -> tuple[dict[str, float], list[np.ndarray]]:
         """The weights, and each path's rank under weights fitted without its fold."""
-        unchanged, errors = first_pass(self.verifier.lm_weight), [each.errors for each in self.examples]
+        unchanged, guard = first_pass(self.verifier.lm_weight), Guard(split)
+        paths = [path_evidence(row.example.heard, row.segments) for row in rows]
 
         def fit(used: np.ndarray) -> dict[str, float]:
-            chosen = [paths[at] for at in used], [errors[at] for at in used]
-            if self.full:
-                return fitting.fit_reranking(*chosen, unchanged | PATH_PRIOR)
-            return unchanged if self.verifier.score == "whole-word" else fitting.fit_alpha(*chosen, unchanged)
+            chosen = [paths[at] for at in used], [split.weights[at] * rows[at].example.errors for at in used]
+            if self.verifier.score == "whole-word" or not len(used):
+                return unchanged
+            return (
+                fitting.fit_reranking(*chosen, unchanged | PATH_PRIOR)
+                if self.full
+                else fitting.fit_alpha(*chosen, unchanged)
+            )
 
-        without = {fold: fit(np.flatnonzero(folds != fold)) for fold in np.unique(folds)}
-        ranks = [weigh(without[fold], each) for fold, each in zip(folds, paths)]
-        before, after = np.array([(wrong[0], wrong[rank.argmax()]) for wrong, rank in zip(errors, ranks)]).T
-        kept = fitting.clearly_fewer(after, before) or not self.full
+        ranks = []
+        for held, rest in split.row_folds:
+            weights = fit(rest)
+            ranks += [weigh(weights, paths[at]) for at in held]
+        before, after = np.array(
+            [row.example.errors[[0, int(rank.argmax())]] for row, rank in zip(rows, ranks)]
+        ).T
+        # The paper's scores are there to be compared, so only unspoken words set them aside.
+        kept = guard.accepts(before, after, _LEVEL) or not (self.full or split.coverage.is_thin)
         verdict = "" if kept else ": no clear gain, so the first pass's words are kept"
         log.info(
-            "Held out, %s: reranking turns %d errors into %d%s", title, before.sum(), after.sum(), verdict
+            "Held out, %s: reranking turns %.0f errors into %.0f%s",
+            title,
+            guard.total(before),
+            guard.total(after),
+            verdict,
         )
         if kept:
             return fit(np.arange(len(paths))), ranks
         return unchanged, [weigh(unchanged, each) for each in paths]
 
     def _confidence(
-        self, reranking: dict[str, float], folds: np.ndarray, hypotheses: list[Hypothesis], title: str
+        self, reranking: dict[str, float], split: Split, hypotheses: list[Hypothesis], title: str
     ) -> Calibration:
-        right = [right_words(each.reference, found.words) for each, found in zip(self.examples, hypotheses)]
+        said = [self.examples[at] for at in split.rows]
+        right = [
+            np.array(right_words(each.reference, found.words), bool) for each, found in zip(said, hypotheses)
+        ]
         worded = np.flatnonzero([bool(found.words) for found in hypotheses])
-        if len(set(folds[worded])) < 2:
+        if len(set(split.rows[worded])) < 2:
             raise KaldiEcError(
                 "The decode of the tuning data has too few words to tune on. Give more speech."
             )
@@ -176,26 +190,32 @@ class _Tuner:
         prior = {name: start.get(name, 0.0) for name in names if name in hypotheses[worded[0]].evidence}
 
         def fit(used: np.ndarray) -> Calibration:
+            if not len(used):
+                return Calibration(reranking, prior)
             words = [word for at in used for word in hypotheses[at].words] if self.full else None
-            flags = np.array([flag for at in used for flag in right[at]])
-            evidence = [hypotheses[at].evidence for at in used]
-            return Calibration(reranking, *fitting.fit_confidence(evidence, flags, prior, words))
+            flags, evidence = (
+                np.concatenate([right[at] for at in used]),
+                [hypotheses[at].evidence for at in used],
+            )
+            shares = np.repeat(split.weights[used], [len(right[at]) for at in used])
+            return Calibration(reranking, *fitting.fit_confidence(evidence, flags, prior, words, shares))
 
-        without = {fold: fit(worded[folds[worded] != fold]) for fold in np.unique(folds[worded])}
-        values = [
-            without[folds[at]].probabilities(hypotheses[at].words, hypotheses[at].evidence) for at in worded
-        ]
-        flags = np.concatenate([right[at] for at in worded])
-        if scores := detection(np.concatenate(values), flags):
+        judged: list[Judged] = []
+        gate = self.verifier.gate
+        for held, rest in split.row_folds:
+            without = fit(np.intersect1d(rest, worded))
+            for at in np.intersect1d(held, worded):
+                words, _, evidence, distance = hypotheses[at]
+                values, is_wrong = without.probabilities(words, evidence), words != said[at].reference
+                is_far = gate is not None and distance is not None and distance > gate.usual_limit
+                judged.append(Judged(said[at], values, right[at], is_wrong, is_far))
+        if scores := detection(
+            *(np.concatenate([getattr(each, name) for each in judged]) for name in ("values", "right"))
+        ):
             log.info("Held out, %s: %s", title, scores)
         else:
             log.warning("The tuning words are all right or all wrong, so confidences cannot be calibrated")
-        missed = [hypotheses[at].words != self.examples[at].reference for at in worded]
-        wrong = {
-            "words": np.sort(np.concatenate(values)[~flags]),
-            "utterances": np.sort(np.array([utterance_confidence(each) for each in values])[missed]),
-        }
-        return replace(fit(worded), wrong=wrong)
+        return with_mistakes(fit(worded), judged, self.splitter)
 
 
 def tune_verifier(
@@ -203,17 +223,19 @@ def tune_verifier(
     examples: list[Marked],
     lattices: Mapping[str, Lattice],
     moments: Mapping[str, np.ndarray],
+    splitter: Splitter,
 ) -> Verifier:
     """``lattices`` go by utterance, and ``moments`` by speaker."""
-    verifier, by_name = listener.verifier, {each.utt.name: each for each in examples}
-    tuner = _Tuner(listener, lattices, examples)
-    shared, calibrations, speakers = tuner.shared(examples), {"new_speakers": tuner.calibration(False)}, {}
-    if tuner.full:
-        for speaker, utts in by_speaker((each.utt.name, each.speaker) for each in examples).items():
-            if len(utts) >= MIN_SPEAKER_UTTERANCES:
-                speakers[speaker] = KnownSpeaker(
-                    moments[speaker], partial(_adapted, shared, [by_name[u] for u in utts])
-                )
-    if speakers:
-        calibrations["known_speakers"] = tuner.calibration(True)
-    return replace(verifier, tuned=shared, calibrations=calibrations, speakers=speakers)
+    tuner = _Tuner(listener, examples, lattices, moments, splitter)
+    shared, calibrations = tuner.shared(examples), {"new_speakers": tuner.calibration(Learners.NEW_SPEAKERS)}
+    if tuner.known:
+        calibrations["known_speakers"] = tuner.calibration(Learners.EACH_SPEAKER)
+    speakers = {
+        name: KnownSpeaker(
+            moments[name],
+            partial(adapted, shared, tuner.speakers[name]),
+            partial(dict, tuner.recorded[name].outlines) if name in tuner.recorded else None,
+        )
+        for name in tuner.known
+    }
+    return replace(tuner.verifier, tuned=shared, calibrations=calibrations, speakers=speakers)

@@ -1,12 +1,13 @@
 """A trained verifier."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_ec.verify.calibration import Calibration
+from kaldi_ec.verify.commands import Command, Gate, Recordings
 from kaldi_ec.verify.features import PatternFrontEnd
 from kaldi_ec.verify.subspace import Subspaces
 
@@ -19,10 +20,20 @@ class Tuned(NamedTuple):
 
 
 class KnownSpeaker(NamedTuple):
-    """A speaker of the tuning data. The subspaces are made or read only when they are needed."""
+    """A speaker of the tuning data. Subspaces and commands are made or read only when they are needed."""
 
     moments: np.ndarray
     tuned: Callable[[], Tuned]
+    commands: Callable[[], Mapping[Command, Sequence[np.ndarray]]] | None = None  # outlines of each
+
+
+class Voice(NamedTuple):
+    """What one speaker's utterances are judged by."""
+
+    tuned: Tuned
+    calibration: Calibration
+    seen: np.ndarray  # the moments of the speaker's speech so far, to be added to
+    recordings: Recordings | None
 
 
 @dataclass(frozen=True)
@@ -38,3 +49,14 @@ class Verifier:
     tuned: Tuned
     calibrations: dict[str, Calibration]  # for ``new_speakers``, and ``known_speakers`` if there are any
     speakers: dict[str, KnownSpeaker] = field(default_factory=dict)
+    gate: Gate | None = None  # if speakers recorded commands
+
+    def calibration_of(self, speaker: str) -> str:
+        return "known_speakers" if speaker in self.speakers else "new_speakers"
+
+    def voice(self, speaker: str) -> Voice:
+        calibration = self.calibrations[self.calibration_of(speaker)]
+        if (known := self.speakers.get(speaker)) is None:
+            return Voice(self.tuned, calibration, self.front_end.no_moments(), None)
+        recordings = known.commands and Recordings(known.commands(), self.front_end, known.moments)
+        return Voice(known.tuned(), calibration, known.moments.copy(), recordings)

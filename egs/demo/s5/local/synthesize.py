@@ -253,7 +253,7 @@ def main() -> None:
     write_set(given.out, "test", range(1, 4), 25, True, given.seed)
     write_set(given.out, "pool", range(4, 12), 15, True, given.seed)
     write_set(given.out, "commands_tune", range(12, 16), 20, False, given.seed)
-    write_set(given.out, "commands_test", range(16, 20), 20, False, given.seed)
+    write_set(given.out, "commands_test", range(14, 18), 20, False, given.seed)  # two are new
     write_set(given.out, "train", range(20, 20 + given.train_speakers), 25, False, given.seed)
     (given.out / "local").mkdir(exist_ok=True)
     lexicon = "".join(f"{word} {' '.join(phones)}\n" for word, phones in sorted(LEXICON.items()))

@@ -89,7 +89,7 @@ class Decoded:
         for utt, frames in zip(utts, speaker_frames(listener.verifier.front_end, self.audio, utts, seen)):
             if (lattice := self.lattice(utt)) is None:
                 continue
-            found = listener.utterance(utt, frames, lattice)
+            found = listener.utterance(utt, frames, seen, lattice)
             nbest = found.nbest
             if not found.silent:
                 check_length(

@@ -21,9 +21,9 @@ def raw_frames(front_end: PatternFrontEnd, audio: Audio, utt: str) -> np.ndarray
 def speaker_frames(
     front_end: PatternFrontEnd, audio: Audio, utts: Sequence[str], seen: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """The normalised frames of one speaker's utterances.
+    """The raw frames of one speaker's utterances.
 
-    ``seen`` holds the moments of the speaker's earlier speech; these utterances' are added to it.
+    ``seen`` holds the moments of the speaker's earlier speech; all these are added before the first is given.
     """
     with tempfile.TemporaryFile() as spool:  # a speaker may have more speech than fits in memory
         sizes = []
@@ -33,8 +33,7 @@ def speaker_frames(
             sizes.append(spool.write(frames.tobytes()))
         spool.seek(0)
         for size in sizes:
-            frames = np.frombuffer(spool.read(size), np.float32).reshape(-1, seen.shape[1] + 1)
-            yield front_end.normalised(frames, seen)
+            yield np.frombuffer(spool.read(size), np.float32).reshape(-1, seen.shape[1] + 1)
 
 
 def check_length(audio: Audio, utt: str, frames: int, aligned: int, subsampling: int) -> None:

@@ -3,11 +3,16 @@
 import logging
 from dataclasses import replace
 
+import numpy as np
+
 from kaldi_ec.errors import bad_file, warn_count
 from kaldi_ec.formats.data_dir import DataDir
+from kaldi_ec.heldout.coverage import Transcript
+from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.progress import progress
 from kaldi_ec.stages.common.decoded import Decoded
-from kaldi_ec.verify.tune import best_lm_weight, mark, tune_verifier
+from kaldi_ec.verify.marking import mark
+from kaldi_ec.verify.tune import FOLDS, best_lm_weight, tune_verifier
 from kaldi_ec.verify.verifier import Verifier
 
 log = logging.getLogger(__name__)
@@ -28,21 +33,25 @@ def tuning_set(data: DataDir) -> DataDir:
 
 
 def tuned_on(verifier: Verifier, decoded: Decoded, choose_lm_weight: bool) -> Verifier:
-    data = decoded.data
-    references = {utt: decoded.lang.speller.spell_all(text) for utt, text in data.transcripts().items()}
+    data, lang = decoded.data, decoded.lang
+    references = {utt: lang.speller.spell_all(text) for utt, text in data.transcripts().items()}
+    said = {utt: Transcript(utt, data.utt2spk[utt], lang.ids(words)) for utt, words in references.items()}
+    # LANG need not be the grammar of the decode, so its lattices say which words that has.
+    lattices = filter(None, map(decoded.lattice, said))
+    splitter = Splitter(lang, among={word for each in lattices for word in np.unique(each.label).tolist()})
     if choose_lm_weight:
-        pairs = ((lattice, words) for utt, words in references.items() if (lattice := decoded.lattice(utt)))
-        verifier = replace(verifier, lm_weight=best_lm_weight(pairs, decoded.lang, verifier.lm_weight))
+        split = splitter.split(list(said.values()), FOLDS)
+        verifier = replace(verifier, lm_weight=best_lm_weight(split, decoded.lattice, verifier.lm_weight))
         log.info("LM weight of the first pass: %g", verifier.lm_weight)
     listener, examples, moments = decoded.listener(verifier), [], {}
     for speaker, utts in progress(data.spk2utt.items(), "Reading the tuning speakers"):
         moments[speaker] = verifier.front_end.no_moments()
         for utt, _ in decoded.utterances(listener, utts, moments[speaker]):
             if not utt.silent:
-                examples.append(mark(listener, utt, speaker, references[utt.name]))
-    used = {each.utt.name for each in examples}
+                examples.append(mark(listener, utt, said[utt.name], references[utt.name]))
+    used = {each.utt for each in examples}
     warn_count(log, references.keys() - used, "tuning utterances have no lattice, or silent audio")
     if len(examples) < MIN_UTTERANCES:
         problem = f"has lattices for {len(examples)} transcribed utterances of {data.path}"
         raise bad_file(decoded.lattices.path, problem, f"Give a decode of at least {MIN_UTTERANCES} of them")
-    return tune_verifier(listener, examples, decoded.lattices, moments)
+    return tune_verifier(listener, examples, decoded.lattices, moments, splitter)

@@ -1,8 +1,10 @@
 """A stored verifier. docs/verifier.md describes the files."""
 
 import gzip
+import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +20,13 @@ from kaldi_ec.formats.text import (
     write_rows,
     write_yaml,
 )
-from kaldi_ec.verify.calibration import PAPER_SCORES, Calibration, known_weights
+from kaldi_ec.verify.calibration import LEVELS, PAPER_SCORES, Calibration, known_weights
+from kaldi_ec.verify.commands import Command, Gate
 from kaldi_ec.verify.features import DIMENSIONS, MIN_RATE, PatternFrontEnd
 from kaldi_ec.verify.subspace import Subspaces
 from kaldi_ec.verify.verifier import KnownSpeaker, Tuned, Verifier
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 is the same without commands and impostors
 VERIFIER_FILES = ("verifier.yaml", "subspaces.txt", "held_out.txt", "speakers")
 _UNIT = 1000  # eigenvectors are stored in thousandths
 _RETRAIN = "Undo the edit, or run train-verifier again"
@@ -45,6 +48,32 @@ def _table(phones: list[str], sets: Mapping[str, tuple[Subspaces, Subspaces | No
     return "".join(lines)
 
 
+def _write_commands(path: Path, commands: Mapping[Command, Sequence[np.ndarray]]) -> None:
+    """A row for each recording: its number of words, the words, and its outline in thousandths."""
+    rows = (
+        [len(command), *command, *np.rint(each.ravel() * _UNIT).astype(int).tolist()]
+        for command, outlines in commands.items()
+        for each in outlines
+    )
+    path.write_bytes(
+        gzip.compress("".join(" ".join(map(str, row)) + "\n" for row in rows).encode(), 1, mtime=0)
+    )
+
+
+def _read_commands(path: Path, width: int) -> dict[Command, list[np.ndarray]]:
+    commands: dict[Command, list[np.ndarray]] = {}
+    for line, (count, *fields) in read_rows(require_file(path, _RETRAIN)):
+        try:
+            rows = np.array(fields[int(count) :], np.float32).reshape(-1, width) / _UNIT
+            if int(count) < 1 or not len(rows) or not (np.abs(rows) < 1e6).all():
+                raise ValueError
+        except ValueError:
+            problem = f"expected a number of words, the words, and frames of {width} numbers"
+            raise bad_file(path, problem, _RETRAIN, line) from None
+        commands.setdefault(tuple(fields[: int(count)]), []).append(rows)
+    return commands
+
+
 def write_verifier(out: Path, verifier: Verifier) -> None:
     front_end, general, shared = verifier.front_end, verifier.general, verifier.tuned
     sets = {"general": (general, None), "right": (shared.right, general), "wrong": (shared.wrong, general)}
@@ -55,14 +84,21 @@ def write_verifier(out: Path, verifier: Verifier) -> None:
         (out / "speakers").mkdir(exist_ok=True)
         (out / "speakers" / f"{number}.txt.gz").write_bytes(gzip.compress(table.encode(), 1, mtime=0))
         speakers[name] = {"number": number, "moments": _numbers(speaker.moments)}
+        if speaker.commands:
+            speakers[name]["commands"] = True
+            _write_commands(out / "speakers" / f"{number}.commands.gz", speaker.commands())
     calibrations = verifier.calibrations
+    rows = [
+        (name, level, values) for name, each in calibrations.items() for level, values in each.wrong.items()
+    ]
+    for name, each in calibrations.items():
+        rows += [
+            (name, f"impostor_{level}", values) for level, own in each.impostors.items() for values in own
+        ]
+    if gate := verifier.gate:
+        rows += [("commands", "own", gate.own), *(("commands", "other", values) for values in gate.others)]
     write_rows(
-        out / "held_out.txt",
-        (
-            (name, level, *(f"{value:.6g}" for value in values))
-            for name, calibration in calibrations.items()
-            for level, values in calibration.wrong.items()
-        ),
+        out / "held_out.txt", ((*keys, *(f"{value:.6g}" for value in values)) for *keys, values in rows)
     )
     content = {
         "format_version": FORMAT_VERSION,
@@ -81,6 +117,7 @@ def write_verifier(out: Path, verifier: Verifier) -> None:
                 part: {key: float(f"{weight:.6g}") for key, weight in getattr(calibration, part).items()}
                 for part in ("reranking", "confidence", "word_offsets")
             }
+            | {"wrong_prompts": calibration.wrong_prompts}
             for name, calibration in calibrations.items()
         },
         "speakers": speakers,
@@ -152,21 +189,43 @@ class _Fields:
         return {str(key): section.number(key) for key in section.content}
 
 
-def _read_calibrations(top: _Fields, score: str, names: list[str]) -> dict[str, Calibration]:
-    path = require_file(top.path.with_name("held_out.txt"), _RETRAIN)
-    wrong: dict[str, dict[str, np.ndarray]] = {name: {} for name in names}
-    for line, (name, *fields) in read_rows(path):
-        if name not in wrong or fields[:1] not in (["words"], ["utterances"]):
+_HeldOut = dict[tuple[str, str], list[np.ndarray]]  # the rows of held_out.txt, by their first two fields
+
+
+def _read_held_out(path: Path, names: list[str]) -> _HeldOut:
+    kinds = [*LEVELS, *(f"impostor_{level}" for level in LEVELS)]
+    found: _HeldOut = {
+        key: [] for key in [*itertools.product(names, kinds), ("commands", "own"), ("commands", "other")]
+    }
+    for line, (name, *fields) in read_rows(require_file(path, _RETRAIN)):
+        kind, values = (
+            "".join(fields[:1]),
+            np.array([parse_number(field, path, line) for field in fields[1:]]),
+        )
+        is_whole = len(values) or kind in (*LEVELS, "own")
+        if (name, kind) not in found or not is_whole or (name == "commands" and (values <= 0).any()):
             raise bad_file(
-                path, "expected a calibration, 'words' or 'utterances', and numbers", _RETRAIN, line
+                path, "expected a calibration, a kind such as 'words', and numbers", _RETRAIN, line
             )
-        wrong[name][fields[0]] = np.array([parse_number(field, path, line) for field in fields[1:]])
+        found[name, kind].append(values)
+    return found
+
+
+def _read_calibrations(
+    top: _Fields, score: str, names: list[str], held_out: _HeldOut
+) -> dict[str, Calibration]:
     reranking, confidence = known_weights(score)
     calibrations = {}
     for name in names:
         part = top.section("calibrations").section(name)
         weights = part.weights("reranking", reranking), part.weights("confidence", confidence)
-        calibrations[name] = Calibration(*weights, part.weights("word_offsets"), wrong[name])
+        calibrations[name] = Calibration(
+            *weights,
+            part.weights("word_offsets"),
+            {level: np.concatenate(rows) for level in LEVELS if (rows := held_out[name, level])},
+            {level: held_out[name, f"impostor_{level}"] for level in LEVELS},
+            None if part.content.get("wrong_prompts") is None else part.integer("wrong_prompts", 0, 10**9),
+        )
     return calibrations
 
 
@@ -200,10 +259,23 @@ def read_verifier(path: PathLike) -> Verifier:
     def speaker(entry: _Fields) -> KnownSpeaker:
         own = folder / "speakers" / f"{entry.integer('number', 1, 10**9)}.txt.gz"
         moments = entry.array("moments", shape, lambda m: (m[0] >= 0).all())
-        return KnownSpeaker(moments, lambda: Tuned(**_read_table(own, phones, sets)))
+        commands = partial(_read_commands, own.with_name(own.name.replace("txt", "commands")), shape[1] + 1)
+        has_commands = entry.content.get("commands") is True
+        return KnownSpeaker(
+            moments, lambda: Tuned(**_read_table(own, phones, sets)), commands if has_commands else None
+        )
 
     listed = top.section("speakers")
     speakers = {str(name): speaker(listed.section(name)) for name in listed.content}
+    names = ["new_speakers", "known_speakers"][: 1 + bool(speakers)]
+    held_out = _read_held_out(folder / "held_out.txt", names)
+    calibrations, gate = _read_calibrations(top, score, names, held_out), None
+    if any(each.commands for each in speakers.values()) or any(
+        "likeness" in each.confidence for each in calibrations.values()
+    ):
+        if len(held_out["commands", "own"]) != 1 or not held_out["commands", "other"]:
+            raise bad_file(folder / "held_out.txt", "lacks the distances of the commands", _RETRAIN)
+        gate = Gate(held_out["commands", "own"][0], held_out["commands", "other"])
     return Verifier(
         front_end,
         score,
@@ -214,6 +286,7 @@ def read_verifier(path: PathLike) -> Verifier:
         top.number("max_similarity"),
         general,
         Tuned(**sets),
-        _read_calibrations(top, score, ["new_speakers", "known_speakers"][: 1 + bool(speakers)]),
+        calibrations,
         speakers,
+        gate,
     )
