@@ -42,24 +42,37 @@ def test_acoustic_stages_say_and_record_what_was_not_covered(digits, tmp_path, c
     assert caplog.text.count("cover 50% of the speech") == 2
 
 
-def test_variants_of_a_few_words_are_left_out_of_a_graph_unless_asked_for(toy, tmp_path, caplog):
-    data = tmp_path / "data"
+def four_words(data):
     data.mkdir()
     prompts = {f"ann-{turn}-{word}": word for turn in range(5) for word in ("CAP", "KEY", "CAPE", "GOAT")}
     write_rows(data / "text", prompts.items())
     write_rows(data / "utt2spk", ((utt, "ann") for utt in prompts))
     write_rows(data / "phones", ((utt, LEXICON[word].replace("K", "T")) for utt, word in prompts.items()))
-    kaldi_ec.train(data, toy.lang, data / "phones", tmp_path / "model", prior=toy.prior, method="context")
+    return data
+
+
+def test_a_few_repeated_words_leave_a_prior_as_it_is(toy, tmp_path, caplog):
+    data = four_words(tmp_path / "data")
+    kaldi_ec.train(data, toy.lang, data / "phones", tmp_path / "model", prior=toy.prior)
+    test = write_data(tmp_path / "test", {"ann": {"K": "T"}}, 30, 0)
+    for name, model in (("before", toy.prior), ("after", tmp_path / "model")):
+        kaldi_ec.decode(model, test, toy.lang, test / "phones", tmp_path / name, unsupervised=False)
+    assert "keep to the prior" in caplog.text
+    assert read_table(tmp_path / "before/text") == read_table(tmp_path / "after/text")
+
+
+def test_variants_of_a_few_words_are_left_out_of_a_graph_unless_asked_for(toy, tmp_path, caplog):
+    data = four_words(tmp_path / "data")
+    kaldi_ec.train(data, toy.lang, data / "phones", tmp_path / "model", method="context")
     assert read_yaml(tmp_path / "model/model.yaml")["held_out"]["covered"] < 0.4
-    lexicons = {}
-    for name, options in (
-        ("pool", {}),
-        ("safe", {"speaker": "ann"}),
-        ("own", {"speaker": "ann", "unchecked": True}),
-    ):
-        kaldi_ec.make_lang(tmp_path / "model", toy.lang, tmp_path / name, **options)
-        lexicons[name] = (tmp_path / name / "lexiconp.txt").read_text(encoding="utf-8")
-    assert lexicons["safe"] == lexicons["pool"] != lexicons["own"]
+    for unchecked in (False, True):
+        kaldi_ec.make_lang(
+            tmp_path / "model", toy.lang, tmp_path / "lang", speaker="ann", unchecked=unchecked
+        )
+        rows = [
+            row.split() for row in (tmp_path / "lang/lexiconp.txt").read_text(encoding="utf-8").splitlines()
+        ]
+        assert any(row[0] == "KEY" and row[2] == "T" for row in rows) == unchecked
     assert caplog.text.count("The confusions of ann are left out") == 1
 
 

@@ -1,6 +1,7 @@
 """The H and C of HCLG: from an FST over phones to one over transition-ids."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from functools import cache
 from typing import Any
 
 import kaldifst
@@ -29,7 +30,8 @@ class Hmms:
             phone: sorted({c for s in states for c in (s.forward_class, s.self_loop_class) if c >= 0})
             for phone, states in transitions.topology.items()
         }
-        self._known: dict[tuple[int, ...], _Hmm] = {}
+        self._known: dict[tuple[int, ...], _Hmm] = {}  # by phone and pdfs
+        self._hmm = cache(self._make_hmm)
 
     def with_transitions(self, transitions: TransitionModel) -> "Hmms":
         return Hmms(self.tree, transitions, self._source)
@@ -38,7 +40,7 @@ class Hmms:
         problem = f"does not fit the model beside it: {detail}"
         return bad_file(self._source, problem, "Copy tree and final.mdl from one model dir")
 
-    def _hmm(self, window: Sequence[int]) -> _Hmm:
+    def _make_hmm(self, window: tuple[int, ...]) -> _Hmm:
         """Without self-loops, and with the other transitions' probabilities made to sum to 1."""
         model, phone = self.transitions, window[self.tree.centre]
         pdfs = {index: self.tree.pdf(window, index) for index in self._classes[phone]}
@@ -75,7 +77,7 @@ class Hmms:
         first, kind = [0], []
         for label, window in enumerate(windows):
             if len(window) == self.tree.width and window[self.tree.centre] > 0:
-                hmm = self._hmm(window)
+                hmm = self._hmm(tuple(window))
                 identity = id(hmm)
             else:
                 hmm, identity = (

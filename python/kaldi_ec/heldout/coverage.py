@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lang_dir import Lang, Pronunciation
 from kaldi_ec.formats.spelling import base_phone
 from kaldi_ec.graph.word_use import word_use
 
@@ -15,7 +15,7 @@ log = logging.getLogger(__name__)
 
 
 _COMPLETE = 0.99  # words that are left out of this much cannot cost more than a point of WER
-_SAFE_LUCK = 0.15  # one digit missing of ten is within it, as is a speaker's share of an open vocabulary
+_SAFE_LUCK = 0.18  # eight commands of ten are within it, as are ten sentences of an open vocabulary
 _RECORDABLE = 100  # with no more words missing than this, recording them all is worth asking for
 
 
@@ -41,6 +41,12 @@ class Transcript(NamedTuple):
     words: tuple[int, ...]
 
 
+def _speech(lang: Lang) -> list[Pronunciation]:
+    """Those that are not noises. A verifier can do without a lexicon, and then there are none."""
+    known = lang.pronunciations if (lang.path / "L.fst").exists() else []
+    return [each for each in known if not lang.silence.issuperset(each.phones)]
+
+
 def grammar_shares(lang: Lang, among: Collection[int] | None = None) -> np.ndarray:
     """Each word's share of the speech that ``G.fst`` expects. Noises and ``<UNK>`` have none.
 
@@ -48,7 +54,7 @@ def grammar_shares(lang: Lang, among: Collection[int] | None = None) -> np.ndarr
     """
     size = max(lang.words) + 1
     allowed = np.zeros(size, bool)
-    allowed[[each.word for each in lang.pronunciations if not lang.silence.issuperset(each.phones)]] = True
+    allowed[[each.word for each in _speech(lang)] or slice(1, None)] = True
     if among is None:
         shares = word_use(lang.grammar, size).share * allowed
     else:
@@ -105,7 +111,7 @@ class Coverage:
         missing = np.argsort(-self.unspoken, kind="stable")[: np.count_nonzero(self.unspoken)]
         needed: set[str] = set()
         said: set[str] = set()
-        for word, phones, _ in lang.pronunciations:
+        for word, phones, _ in _speech(lang):
             if shares[word]:
                 names = (base_phone(lang.phones[phone]) for phone in phones if phone not in lang.silence)
                 (needed if self.unspoken[word] == shares[word] else said).update(names)

@@ -89,18 +89,10 @@ def make_lang(
             return
         splitter = Splitter(source)
         check = None if tune_data is None else _check_split(read_data_dir(tune_data), source, splitter)
-        name = speaker and nfc(speaker)
-        if name is not None and name not in confusions.speakers:
-            log.warning(
-                "%s has no speaker %s (it has: %s), so its prior stands in",
-                model,
-                name,
-                examples(confusions.speakers),
-            )
-        if unchecked or (check is not None and not check.coverage.is_thin):
-            edits: EditTransducer | None = graph_confusions(confusions, name, vocabulary).edits
-        else:
-            edits = _safe_edits(confusions, name, vocabulary, splitter)
+        is_vouched = unchecked or (check is not None and not check.coverage.is_thin)
+        edits = _edits(
+            confusions, _known(speaker, confusions, model), vocabulary, None if is_vouched else splitter
+        )
         budget = (growth - 1) / _GROWTH_PER_BUDGET
         variants = (
             []
@@ -137,13 +129,22 @@ def _check_split(data: DataDir, lang: Lang, splitter: Splitter) -> Split:
     return splitter.split(said, 5)
 
 
-def _safe_edits(
-    model: ConfusionModel, name: str | None, vocabulary: Vocabulary, splitter: Splitter
+def _known(speaker: str | None, model: ConfusionModel, path: PathLike) -> str | None:
+    if speaker is None or nfc(speaker) in model.speakers:
+        return speaker and nfc(speaker)
+    log.warning(
+        "%s has no speaker %s (it has: %s), so its prior stands in", path, speaker, examples(model.speakers)
+    )
+    return None
+
+
+def _edits(
+    model: ConfusionModel, name: str | None, vocabulary: Vocabulary, splitter: Splitter | None
 ) -> EditTransducer | None:
-    """The speaker's confusions, or else the pool's, if their words are enough to go by without a check."""
-    for whose in dict.fromkeys([name if name in model.speakers else None, None]):
+    """The speaker's confusions, or else the pool's. ``splitter`` passes over those from too few words."""
+    for whose in dict.fromkeys([name, None]):
         edits, words = graph_confusions(model, whose, vocabulary)
-        if not (coverage := splitter.coverage([words])).is_thin:
+        if splitter is None or not (coverage := splitter.coverage([words])).is_thin:
             return edits
         splitter.tell(coverage)
         log.warning(

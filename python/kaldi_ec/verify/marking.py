@@ -1,11 +1,13 @@
 """Tuning utterances, with the phones of their right and wrong words marked, and what they teach."""
 
+from collections import Counter
 from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from kaldi_ec.heldout.coverage import Transcript
+from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.scoring.confidence import right_words
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.verify.commands import MAX_RECORDINGS, Command
@@ -13,6 +15,7 @@ from kaldi_ec.verify.evidence import Utterance
 from kaldi_ec.verify.listener import Listener
 from kaldi_ec.verify.verifier import Tuned
 
+_COMMAND_RIVALS = 0.1
 EXAMPLE_PATHS = 10  # the best paths whose words, with those of the least wrong path, are learned from
 
 
@@ -53,6 +56,22 @@ def adapted(base: Tuned, examples: Sequence[Marked]) -> Tuned:
         phones = np.concatenate([each.heard.phones[mark] for each, mark in zip(examples, marks)])
         found.append(subspaces.adapted(patterns, phones))
     return Tuned(*found)
+
+
+def commands_among(examples: Sequence[Marked], splitter: Splitter) -> set[tuple[int, ...]]:
+    """The grammar's prompts that were said more than once, if it is a grammar of commands.
+
+    It is if the recogniser's close rivals are often such prompts too. In open speech they seldom are.
+    """
+    prompts = Counter(each.words for each in examples if not splitter.is_outside(each))
+    commands = {words for words, count in prompts.items() if count > 1}
+    rivals = [
+        words
+        for each in examples
+        for words in map(tuple, each.heard.nbest.words[:3])
+        if words and words != each.words
+    ]
+    return commands if sum(words in commands for words in rivals) >= _COMMAND_RIVALS * len(rivals) else set()
 
 
 def recorded_commands(

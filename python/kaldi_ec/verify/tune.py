@@ -6,7 +6,6 @@ from subspaces that did not see the utterance: nor its speaker, for the weights 
 
 import itertools
 import logging
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -36,7 +35,7 @@ from kaldi_ec.verify.calibration import (
 from kaldi_ec.verify.commands import Gate, Recordings
 from kaldi_ec.verify.evidence import path_evidence, segment_evidence
 from kaldi_ec.verify.listener import Hypothesis, Listener
-from kaldi_ec.verify.marking import Marked, adapted, recorded_commands
+from kaldi_ec.verify.marking import Marked, adapted, commands_among, recorded_commands
 from kaldi_ec.verify.mistakes import Judged, with_mistakes
 from kaldi_ec.verify.verifier import KnownSpeaker, Tuned, Verifier
 
@@ -87,9 +86,7 @@ class _Tuner:
         self.known = [
             name for name, own in self.speakers.items() if self.full and len(own) >= MIN_SPEAKER_UTTERANCES
         ]
-        # A prompt of the grammar that is said again and again is a command.
-        prompts = Counter(each.words for each in examples if not splitter.is_outside(each))
-        self.commands = {words for words, count in prompts.items() if count > 1}
+        self.commands = commands_among(examples, splitter)
         recorded = {name: self._recordings(name, self.speakers[name]) for name in self.known}
         self.recorded = {name: own for name, own in recorded.items() if len(own.outlines) > 1}
         said = [

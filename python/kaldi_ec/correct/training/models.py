@@ -92,7 +92,9 @@ def learn_speakers(
 
     held_out = HeldOut(training, split, teach, edits, nj)
     settings = most_likely(held_out, settings, bool(start.pool))
-    policy, report = choose_policy(held_out, settings, methods, start.unseen, lm_weight)
+    policy, report = choose_policy(
+        held_out, settings, methods, start.unseen if start.pool else None, lm_weight
+    )
     learned = {
         name: Speaker(
             learner.learn(speakers[name], estimator, policy.settings), [e.utt for e in speakers[name]]

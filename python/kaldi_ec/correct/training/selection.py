@@ -15,6 +15,7 @@ log = logging.getLogger(__name__)
 _STIFFNESSES = (0.3, 0.6, 1.0, 2.0, 4.0, 8.0, 16.0)
 _DOUBTS = (0.02, 0.1, 0.3)
 _LEVEL = 0.05  # another method replaces the context model only if it is significantly better
+_RIGID = 1e6  # a stiffness at which a speaker's counts change nothing
 _NO_GAIN = (
     "Held-out data (%(words)d words, WER %(wer_before).1f) shows no gain, "
     "so decode will leave the first pass as it is"
@@ -85,6 +86,15 @@ def choose_policy(
         report = {"methods": rates, "picked": f"{chosen}: {why}"}
     outcome = alone(chosen) if prefer_alone else combined(chosen)
     before = held_out.untrained_errors() if plain is None else plain.errors
+    if (
+        plain is None
+        and pool is not None
+        and len(held_out.split.rounds) > 1
+        and not guard.accepts(before, outcome.errors)
+    ):
+        log.warning("What these few words teach may harm the others, so decode will keep to the prior")
+        rates = {"words": round(guard.words), "wer_before": guard.wer(before), "wer_after": guard.wer(before)}
+        return replace(pool, settings=replace(pool.settings, stiffness=_RIGID)), rates
     summary = {
         "words": round(guard.words),
         "wer_before": guard.wer(before),
