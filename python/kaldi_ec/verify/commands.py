@@ -20,6 +20,7 @@ _POOLED = 3  # frames are averaged in threes
 _AUDIBLE = 8.0  # an utterance lasts from its first to its last frame within this much log power of its peak
 _NEAREST = 2
 _USUAL = 0.9  # this share of true commands marks the edge of how a speaker varies
+DISTANCE_MARGIN = 0.5  # when tuning has no impostor, and confidences cannot be trusted to catch any
 _MOST_REJECTED = 0.2  # of true commands in tuning; commands that are very alike would ask for more
 
 Command = tuple[str, ...]
@@ -75,9 +76,10 @@ class Gate:
 
     own: np.ndarray  # of commands to their other recordings
     others: list[np.ndarray]  # for each prompt, of its utterances to the nearest command that they are not
+    margin: float = DISTANCE_MARGIN
 
     @staticmethod
-    def measure(utterances: Iterable[tuple[Recordings, Command, np.ndarray]]) -> "Gate":
+    def measure(utterances: Iterable[tuple[Recordings, Command, np.ndarray]], margin: float) -> "Gate":
         """From the outlines of what speakers said, each with its speaker's recordings."""
         own: list[float] = []
         others = defaultdict(list)
@@ -85,20 +87,20 @@ class Gate:
             apart = {command: recordings.distance(heard, command) for command in recordings.outlines}
             own += filter(None, [apart.pop(said, None)])
             others[said].append(min(filter(None, apart.values())))
-        return Gate(np.sort(own), [np.sort(each) for each in others.values()])
+        return Gate(np.sort(own), [np.sort(each) for each in others.values()], margin)
 
     def limit(self, false_accept: float) -> tuple[float, bool]:
         """The greatest distance to accept, and whether that keeps to the rate.
 
         It is set by the prompts that come nearest to a command. Unknown words may come nearer still,
-        so it then moves half of the way to the edge of the true commands.
+        so it then moves ``margin`` of the way to the edge of the true commands.
         """
         nearest = [np.quantile(each, false_accept) for each in self.others]
         limit = float(np.quantile(nearest, 0.1, method="lower"))
         if not len(self.own):
             return limit, False
         least, edge = np.quantile(self.own, [1 - _MOST_REJECTED, _USUAL]).tolist()
-        return max(min(limit, (limit + edge) / 2), least), limit >= least
+        return max(min(limit, limit + self.margin * (edge - limit)), least), limit >= least
 
     @cached_property
     def usual_limit(self) -> float:

@@ -6,6 +6,7 @@ from subspaces that did not see the utterance: nor its speaker, for the weights 
 
 import itertools
 import logging
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -32,7 +33,7 @@ from kaldi_ec.verify.calibration import (
     known_weights,
     weigh,
 )
-from kaldi_ec.verify.commands import Gate, Recordings
+from kaldi_ec.verify.commands import DISTANCE_MARGIN, Gate, Recordings
 from kaldi_ec.verify.evidence import path_evidence, segment_evidence
 from kaldi_ec.verify.listener import Hypothesis, Listener
 from kaldi_ec.verify.marking import Marked, adapted, commands_among, recorded_commands
@@ -94,7 +95,9 @@ class _Tuner:
             for name, own in self.recorded.items()
             for each in self.speakers[name]
         ]
-        self.verifier = replace(listener.verifier, gate=Gate.measure(said) if said else None)
+        impostors = Counter(each.words for each in examples if splitter.is_outside(each))
+        margin = 0.0 if max(impostors.values(), default=0) > 1 else DISTANCE_MARGIN
+        self.verifier = replace(listener.verifier, gate=Gate.measure(said, margin) if said else None)
         self.listener = listener.of(self.verifier)
 
     def _recordings(self, name: str, own: Iterable[Marked]) -> Recordings:

@@ -122,6 +122,8 @@ def write_verifier(out: Path, verifier: Verifier) -> None:
         },
         "speakers": speakers,
     }
+    if gate:
+        content["command_margin"] = gate.margin
     write_yaml(out / "verifier.yaml", content)
 
 
@@ -275,7 +277,9 @@ def read_verifier(path: PathLike) -> Verifier:
     ):
         if len(held_out["commands", "own"]) != 1 or not held_out["commands", "other"]:
             raise bad_file(folder / "held_out.txt", "lacks the distances of the commands", _RETRAIN)
-        gate = Gate(held_out["commands", "own"][0], held_out["commands", "other"])
+        gate = Gate(
+            held_out["commands", "own"][0], held_out["commands", "other"], top.number("command_margin", 0)
+        )
     return Verifier(
         front_end,
         score,
