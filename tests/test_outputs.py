@@ -27,6 +27,7 @@ def stages(toy, tmp_path_factory):
     )
     (home / "commands").write_text("THE CAT\n")
     return {
+        "adapt_am": partial(kaldi_ec.adapt_am, data, LANG, AM),
         "align": partial(kaldi_ec.align, data, LANG, AM, fmllr=True),
         "decode": partial(kaldi_ec.decode, toy.model, *strings),
         "make_grammar": partial(kaldi_ec.make_grammar, home / "commands", LANG),

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from kaldi_ec.errors import KaldiEcError
 
 if TYPE_CHECKING:
+    from kaldi_ec.stages.adapt_am import adapt_am as adapt_am
     from kaldi_ec.stages.align import align as align
     from kaldi_ec.stages.decode import decode as decode
     from kaldi_ec.stages.make_grammar import make_grammar as make_grammar
@@ -31,6 +32,7 @@ __version__ = "0.1.0"
 
 # Each has its own file in stages/, imported on first use so that ``kaldi-ec --help`` does not wait for numba.
 _STAGES = (
+    "adapt_am",
     "align",
     "decode",
     "make_grammar",

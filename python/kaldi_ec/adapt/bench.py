@@ -53,23 +53,28 @@ class Bench:
 
     @cached_property
     def _unchanged(self) -> tuple[float, np.ndarray]:
-        errors = self._errors(self.model, self.graph, range(len(self)), _LM_WEIGHTS)
+        errors = self._errors(self.model, self.graph, self.recordings, _LM_WEIGHTS)
         best = int(errors.sum(axis=0).argmin())
         return float(_LM_WEIGHTS[best]), errors[:, best]
 
     def errors(
-        self, model: GmmModel, which: np.ndarray | None = None, graph: Fst | None = None
+        self,
+        model: GmmModel,
+        which: np.ndarray | None = None,
+        graph: Fst | None = None,
+        features: Sequence[np.ndarray] | None = None,
     ) -> np.ndarray:
-        """Word errors in each utterance, or each one of ``which``, recognised afresh."""
-        chosen = range(len(self)) if which is None else which.tolist()
+        """Word errors in each recording, or those of ``which``. ``features`` replace their own."""
+        chosen = self.recordings if which is None else [self.recordings[at] for at in which]
+        if features is not None:
+            chosen = [each._replace(features=own) for each, own in zip(chosen, features)]
         return self._errors(model, graph or self.graph, chosen, [self.lm_weight])[:, 0]
 
     def _errors(
-        self, model: GmmModel, graph: Fst, which: Sequence[int], lm_weights: Sequence[float]
+        self, model: GmmModel, graph: Fst, recordings: Sequence[Recording], lm_weights: Sequence[float]
     ) -> np.ndarray:
-        decoder, errors = Decoder(graph, model), np.zeros((len(which), len(lm_weights)), np.int64)
-        for row, index in zip(errors, progress(which, "recognising")):
-            utt, _, said, features = self.recordings[index]
+        decoder, errors = Decoder(graph, model), np.zeros((len(recordings), len(lm_weights)), np.int64)
+        for row, (utt, _, said, features) in zip(errors, progress(recordings, "recognising")):
             lattice = decoder.search(utt, features, BEAMS)[0]
             best = (lattice.words(best_path(lattice, lattice.costs(weight))) for weight in lm_weights)
             row[:] = [count_errors(said, words).total for words in best]

@@ -74,7 +74,12 @@ class FmllrStats:
         self._linear += pull.T @ extended
         self._quadratic += [(extended.T * column) @ extended for column in precision.T]
 
-    def _top_up(self, frames: float) -> None:
+    def absorb(self, other: "FmllrStats") -> None:
+        self._count += other._count
+        self._linear += other._linear
+        self._quadratic += other._quadratic
+
+    def top_up(self, frames: float) -> None:
         """Add frames that the model fits exactly, so that little speech changes little."""
         mixtures, diagonal = self._mixtures, range(self._mixtures.dim)
         share = (mixtures.shares * frames / mixtures.num_pdfs)[:, None]
@@ -84,15 +89,15 @@ class FmllrStats:
         self._quadratic += [(means.T * column) @ means for column in precision.T]
         self._quadratic[:, diagonal, diagonal] += precision.T @ mixtures.variances
 
-    def estimate(self, start: np.ndarray | None = None) -> np.ndarray:
+    def estimate(self, start: np.ndarray | None = None, iterations: int = _ITERATIONS) -> np.ndarray:
         """Improve one row at a time; each has a closed form given the others."""
         if self._count < MIN_FRAMES:
-            self._top_up(MIN_FRAMES - self._count)
+            self.top_up(MIN_FRAMES - self._count)
         dim = self._mixtures.dim
         matrix = np.eye(dim, dim + 1) if start is None else start.astype(np.float64)
         inverse = np.linalg.inv(matrix[:, :dim])
         solvers = np.linalg.pinv(self._quadratic, hermitian=True)
-        for _ in range(_ITERATIONS):
+        for _ in range(iterations):
             for row, (solver, linear) in enumerate(zip(solvers, self._linear)):
                 cofactor = inverse[:, row]
                 direction = solver[:, :dim] @ cofactor

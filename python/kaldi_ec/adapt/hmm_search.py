@@ -1,14 +1,13 @@
 """Genetic or tabu search over a Gaussian model's own parameters, state by state."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_ec.adapt.bench import Bench
 from kaldi_ec.adapt.hmm_chromosome import StateGenes, state_genes, with_genes
-from kaldi_ec.adapt.weights.reweight import with_same_weights
-from kaldi_ec.am.gmm import GmmModel
+from kaldi_ec.adapt.weights.reweight import weighted_like
+from kaldi_ec.am.gmm import GmmFamily, GmmModel
 from kaldi_ec.am.likelihoods import gaussian_shares
 from kaldi_ec.graph.hclg import word_graph
 from kaldi_ec.heldout.folds import Split
@@ -17,10 +16,10 @@ from kaldi_ec.progress import progress
 
 
 class HmmSearch(NamedTuple):
-    """Only ``plain`` is a density, and so has a likelihood: the bench's model, less any feature weights."""
+    """Only the family's ``target``, which has no feature weights, is a density and so has a likelihood."""
 
     bench: Bench
-    plain: GmmModel
+    family: GmmFamily
     alignments: list[np.ndarray]  # empty where there is none
     search: str
     generations: int
@@ -37,23 +36,15 @@ class HmmSearch(NamedTuple):
             for held, rest in each.folds:
                 model = self.tune(rest)[0]
                 graph = word_graph(bench.lang, bench.hmms.with_transitions(model.transitions))
-                errors.append(bench.errors(self.weighted(model), held, graph))
+                errors.append(bench.errors(weighted_like(self.family, model), held, graph))
                 gain += each.weight * (
-                    self._log_likelihood(model, held) - self._log_likelihood(self.plain, held)
+                    self._log_likelihood(model, held) - self._log_likelihood(self.family.target, held)
                 )
         return np.concatenate(errors), gain / sum(map(len, self.alignments))
 
-    def weighted(self, tuned: GmmModel) -> GmmModel:
-        """A result of ``tune`` with the feature weights of the bench's model, if that has any."""
-        if self.plain is self.bench.model:
-            return tuned
-        return replace(
-            tuned, mixtures=with_same_weights(tuned.mixtures, self.plain.mixtures, self.bench.model.mixtures)
-        )
-
     def tune(self, which: np.ndarray) -> tuple[GmmModel, np.ndarray]:
         """The model for some utterances, and for each generation the best and mean fitness gained a frame."""
-        model, history = self.plain, np.zeros((self.generations + 1, 2))
+        model, history = self.family.target, np.zeros((self.generations + 1, 2))
         if not (aligned := self._aligned(which)):
             return model, history
         features, tids = map(np.concatenate, zip(*aligned))

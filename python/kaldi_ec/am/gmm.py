@@ -38,4 +38,4 @@ class GmmFamily(NamedTuple):
 
     adapted: GmmModel  # scores transformed features
     unadapted: GmmModel  # scores features without a transform
-    target: GmmModel  # what transforms are estimated for: a weighted model would stretch its weak features
+    target: GmmModel  # ``adapted`` without feature weights, which a transform would stretch and MAP undo

@@ -76,7 +76,8 @@ def _shared_densities(mixtures: Mixtures) -> tuple[np.ndarray, np.ndarray]:
     """
     shared = np.zeros((2, mixtures.dim))
     same = np.zeros(mixtures.inv_vars.shape, bool)
-    for feature in range(mixtures.dim):
+    ordered = np.sort(mixtures.inv_vars.T, axis=1)
+    for feature in np.flatnonzero((ordered[:, 2:] == ordered[:, :-2]).any(axis=1)):
         pairs = mixtures.means_invvars[:, feature] + 1j * mixtures.inv_vars[:, feature]
         values, counts = np.unique(pairs, return_counts=True)
         if counts.max() > 2:

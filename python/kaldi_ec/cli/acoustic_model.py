@@ -1,4 +1,4 @@
-"""Commands that rewrite a Gaussian model: ``weight-features`` and ``tune-am``."""
+"""Commands that rewrite a Gaussian model: ``adapt-am``, ``weight-features`` and ``tune-am``."""
 
 from typing import Any
 
@@ -9,6 +9,22 @@ from kaldi_ec.cli.options import PATH
 from kaldi_ec.cli.recogniser import mfcc_config, transform_dir
 
 COUNT = click.IntRange(min=0)
+
+
+@options.command("adapt-am", "data", "lang", "am", "out_am")
+@click.option("--speaker", help="Adapt to this speaker of DATA alone.")
+@click.option("--pool", type=PATH, help="Other speakers, for that one to lean on as far as they are alike.")
+@transform_dir
+@mfcc_config
+@options.cmd
+def adapt_am(**given: Any) -> None:
+    """Adapt a Gaussian model to transcribed speech, into a model dir that decodes with the same graph.
+
+    DATA is a data dir, or a folder of recordings with a .txt or .lab beside each.
+
+    e.g.: kaldi-ec adapt-am --speaker ann data/adapt data/lang_test exp/tri3 exp/tri3_ann
+    """
+    options.run_stage("adapt_am", "out_am", given)
 
 
 @options.command("weight-features", "lang", "am", "out_am")
@@ -68,4 +84,4 @@ def tune_am(**given: Any) -> None:
     tune_am(**given)
 
 
-COMMANDS = [weight_features, tune_am]
+COMMANDS = [adapt_am, weight_features, tune_am]

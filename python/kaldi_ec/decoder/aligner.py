@@ -1,6 +1,8 @@
 """Forced alignment: features against the graph of their transcript."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from kaldi_ec.search.viterbi import Beams, TooLongError, Viterbi, has_epsilon_cy
 ALIGNMENT_ACWT = 0.1
 # A transcript's graph is small, so wider beams than Kaldi's 10 and 40 cost next to nothing.
 _BEAMS = (40.0, 400.0)
+_KEPT_GRAPHS = 256
 
 
 class Transcriber:
@@ -44,9 +47,22 @@ class Aligner:
         self._lang, self._scorer = lang, model.scorer()
         self._column = self._scorer.column[model.transitions.pdf]
         self._graphs = TranscriptGraphs(lexicon or lang.lexicon_fst, lang.disambig, hmms)
+        self._compiled = lru_cache(_KEPT_GRAPHS)(self._compile)
+
+    def with_model(self, model: AcousticModel, transcripts: Iterable[Sequence[int]]) -> "Aligner":
+        """For another model with the same transitions, and these transcripts alone. The graphs are shared."""
+        tids = [graph.arcs["ilabel"] for words in transcripts if (graph := self.graph(words)) is not None]
+        used = np.flatnonzero(np.bincount(np.concatenate([[1], *tids]))[1:]) + 1
+        other = copy.copy(self)
+        other._scorer = model.scorer(np.unique(model.transitions.pdf[used]))
+        other._column = other._scorer.column[model.transitions.pdf]
+        return other
 
     def graph(self, words: Sequence[int]) -> Fst | None:
         """None if the lexicon cannot say the words."""
+        return self._compiled(tuple(words))
+
+    def _compile(self, words: tuple[int, ...]) -> Fst | None:
         if (graph := self._graphs(words)) is not None and has_epsilon_cycle(graph):
             raise bad_file(self._lang.path / "L.fst", "has a cycle of epsilons", "Make the lang dir again")
         return graph

@@ -5,6 +5,7 @@ import re
 import subprocess
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,12 @@ def read_archive(path: PathLike) -> Iterator[tuple[str, np.ndarray]]:
         reader.position = match.end()
         reader.begin()
         yield match[1].decode("utf-8", "replace"), _finite_matrix(reader)
+
+
+def write_matrix(path: Path, matrix: Any) -> None:
+    writer = ObjectWriter()
+    writer.matrix(matrix)
+    path.write_bytes(writer.data)
 
 
 def write_archive(path: Path, matrices: Iterable[tuple[str, np.ndarray]]) -> None:

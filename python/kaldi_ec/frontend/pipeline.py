@@ -1,6 +1,6 @@
 """The features that a model scores: CMVN, then deltas or splicing and LDA."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -51,6 +51,21 @@ class FrontEnd:
     def copies(self) -> int:
         """How many times deltas or splicing multiply the raw dimension."""
         return self.deltas[0] + 1 if self.lda is None else sum(self.splice) + 1
+
+    def followed_by(self, matrix: np.ndarray) -> "FrontEnd":
+        """With an affine transform folded into its LDA. Deltas are linear too, and become one."""
+        splice, lda = self.splice, self.lda
+        if lda is None:
+            order, window = self.deltas
+            splice, lda = (
+                (order * window,) * 2,
+                np.kron(_delta_filters(order, window), np.eye(len(matrix) // (order + 1))),
+            )
+        inputs = lda.shape[1] - lda.shape[1] % (sum(splice) + 1)
+        bias = matrix[:, :-1] @ lda[:, inputs:].sum(axis=1) + matrix[:, -1]
+        return replace(
+            self, splice=splice, lda=np.c_[matrix[:, :-1] @ lda[:, :inputs], bias].astype(np.float32)
+        )
 
     def __call__(self, raw: np.ndarray, stats: np.ndarray | None = None) -> np.ndarray:
         """``stats`` are the speaker's ``cmvn_stats``; by default those of ``raw`` itself."""

@@ -97,6 +97,11 @@ class Split:
             for fold, end in zip(self.folds, ends)
         ]
 
+    @property
+    def is_stricter_than_use(self) -> bool:
+        """Every word was spoken, but many so seldom that holding out an utterance takes them away."""
+        return self.coverage.is_complete and self.rounds[0].new_words > 0.5
+
     def by_learner(self, fold: Fold) -> Iterator[tuple[str | None, Fold]]:
         """The fold's parts in the order of its rows, each with its speaker if speakers learn apart."""
         if self.learners is not Learners.EACH_SPEAKER:

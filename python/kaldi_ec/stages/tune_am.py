@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kaldi_ec.adapt.hmm_search import HmmSearch
+from kaldi_ec.adapt.weights.reweight import weighted_like
 from kaldi_ec.am.gmm import GmmFamily
 from kaldi_ec.decoder.aligner import Aligner, Transcriber
 from kaldi_ec.errors import KaldiEcError, PathLike
@@ -16,6 +17,7 @@ from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.optimize.searches import SEARCHES
 from kaldi_ec.stages.align import report_failures
+from kaldi_ec.stages.common.features import Features
 from kaldi_ec.stages.common.model_dir import ModelDir
 from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.common.recordings import read_bench
@@ -58,12 +60,15 @@ def tune_am(
         raise KaldiEcError("Give --search ga or tabu, 1 to 100,000 --generations, and a --seed from 0 up.")
     speech, language, source = read_data_dir(data), Lang(lang), ModelDir(am, None, mfcc_config)
     with output_dir(out_am, "tune_am", [data, lang, am, transform_dir], [*source.files, "tune_am*"]) as out:
-        bench, transcriber = read_bench(speech, language, source, transform_dir), Transcriber(language)
+        bench, transcriber = (
+            read_bench(speech, language, source, Features(speech, source, transform_dir)),
+            Transcriber(language),
+        )
         aligner, text = Aligner(language, bench.hmms, bench.model), speech.transcripts()
         alignments = [aligner(r.utt, r.features, transcriber(text[r.utt])).tids for r in bench.recordings]
         failed = [each.utt for each, tids in zip(bench.recordings, alignments) if not len(tids)]
         report_failures(speech.path, len(bench), failed, set())
-        tuner = HmmSearch(bench, source.family.target, alignments, search, generations, seed)
+        tuner = HmmSearch(bench, source.family, alignments, search, generations, seed)
         split = (splitter := Splitter(language)).split(bench.recordings, FOLDS)
         coverage = splitter.tell(split.coverage)
         (errors, gain), guard, baseline = tuner.check(split), Guard(split), bench.baseline[split.rows]
@@ -71,12 +76,12 @@ def tune_am(
         log.info("held out: WER %.2f, from %.2f; log-likelihood %+.3f a frame", after, before, gain)
         if accepted := gain > 0 and guard.accepts(baseline, errors):
             plain, history = tuner.tune(np.arange(len(bench)))
-            model = tuner.weighted(plain)
+            model = weighted_like(source.family, plain)
             rows = [(index, f"{best:.4f}", f"{mean:.4f}") for index, (best, mean) in enumerate(history)]
             write_rows(out / "tune_am_convergence.tsv", [("generation", "best", "mean"), *rows], "\t")
             log.info("tuned; make the graph again for the new transition probabilities to count")
         else:
-            model, plain = source.model, tuner.plain
+            model, plain = source.model, source.family.target
             log.warning("the search does not clearly help on held-out speech: the model is unchanged")
         unadapted = replace(source.unadapted_model, transitions=model.transitions)
         source.write_changed(out, GmmFamily(model, unadapted, plain))

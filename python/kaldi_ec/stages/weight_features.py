@@ -20,6 +20,7 @@ from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import write_rows, write_yaml
 from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.heldout.guard import Guard
+from kaldi_ec.stages.common.features import Features
 from kaldi_ec.stages.common.model_dir import UNWEIGHTED, ModelDir
 from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.common.phone_pairs import phone_pairs
@@ -107,7 +108,7 @@ def weight_features(
         else:
             # Algorithm 2 with nothing to remove leaves unit weights.
             starts = {"algorithm 2" if remove else UNIT: paper.greedy_removal(overlap, units, remove)}
-            bench = read_bench(speech, language, source, transform_dir)
+            bench = read_bench(speech, language, source, Features(speech, source, transform_dir))
             split = (splitter := Splitter(language)).split(bench.recordings, FOLDS)
             findings = splitter.tell(split.coverage)
             choice = choose_weights(bench, split, units, starts | {"algorithm 1": by_formula()}, weighted)

@@ -5,8 +5,11 @@ is a Gaussian with w times the precision, times a constant. Kaldi recomputes its
 it reads a model, so that one has to go into c.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
+from kaldi_ec.am.gmm import GmmFamily, GmmModel
 from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.gmm import LOG_2PI, Mixtures
 
@@ -60,3 +63,12 @@ def with_same_weights(changed: Mixtures, plain: Mixtures, weighted: Mixtures) ->
         inv_vars,
     )
     return Mixtures(plain.first, *(each.astype(np.float32) for each in arrays))
+
+
+def weighted_like(family: GmmFamily, changed: GmmModel) -> GmmModel:
+    """A model made from the family's ``target``, with the family's feature weights if it has any."""
+    if family.target is family.adapted:
+        return changed
+    return replace(
+        changed, mixtures=with_same_weights(changed.mixtures, family.target.mixtures, family.adapted.mixtures)
+    )

@@ -15,10 +15,8 @@ from kaldi_ec.errors import PathLike, bad_file, examples
 from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.data_dir import DataDir, by_speaker
 from kaldi_ec.formats.matrices import MatrixTable, read_archive, write_archive
-from kaldi_ec.formats.options import read_options
 from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import require_dir
-from kaldi_ec.frontend.mfcc import MFCC_DEFAULTS, Mfcc
 from kaldi_ec.frontend.pipeline import cmvn_stats, transform
 from kaldi_ec.progress import progress
 from kaldi_ec.stages.common.model_dir import ModelDir
@@ -51,14 +49,7 @@ class _FromAudio:
 
     def __init__(self, data: DataDir, am: ModelDir) -> None:
         self._audio = Audio(data.path)
-        if am.mfcc_config is None:
-            fix = "Give the model's MFCC options with --mfcc-config, or copy them there as mfcc.conf"
-            raise bad_file(am.path, f"has no mfcc.conf, and {data.path} has no feats.scp", fix)
-        self.path = am.mfcc_config
-        try:
-            self._mfcc = Mfcc(read_options(self.path, MFCC_DEFAULTS))
-        except ValueError as error:
-            raise bad_file(self.path, str(error), "Use the file the model was trained with") from None
+        self._mfcc, self.path = am.mfcc(data.path), am.mfcc_config or am.path
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115 (closed with this object)
         weakref.finalize(self, self._spool.close)
         self._index: dict[str, tuple[int, int, int]] = {}

@@ -9,11 +9,12 @@ import numpy as np
 from kaldi_ec.am.gmm import GmmFamily, GmmModel
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.gmm import read_mixtures, write_mixtures
-from kaldi_ec.formats.matrices import read_matrix
+from kaldi_ec.formats.matrices import read_matrix, write_matrix
 from kaldi_ec.formats.options import read_options
-from kaldi_ec.formats.text import read_bytes, require_dir, require_file
+from kaldi_ec.formats.text import read_bytes, require_dir, require_file, write_rows
 from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.formats.tree import read_tree
+from kaldi_ec.frontend.mfcc import MFCC_DEFAULTS, Mfcc
 from kaldi_ec.frontend.pipeline import FrontEnd
 from kaldi_ec.graph.hmm import Hmms
 
@@ -114,6 +115,16 @@ class ModelDir:
         found = (place / "mfcc.conf" for place in places if (place / "mfcc.conf").is_file())
         return self._mfcc_config or next(found, None)
 
+    def mfcc(self, data: Path) -> Mfcc:
+        """For the audio of ``data``, which is named if the options are missing."""
+        if (config := self.mfcc_config) is None:
+            fix = "Give the model's MFCC options with --mfcc-config, or copy them there as mfcc.conf"
+            raise bad_file(self.path, f"has no mfcc.conf, and {data} has no feats.scp", fix)
+        try:
+            return Mfcc(read_options(config, MFCC_DEFAULTS))
+        except ValueError as error:
+            raise bad_file(config, str(error), "Use the file the model was trained with") from None
+
     @property
     def files(self) -> list[str]:
         """The names that a model dir made from this one has."""
@@ -138,3 +149,15 @@ class ModelDir:
             write_gmm_model(out / "final.alimdl", family.unadapted, binary)
         if family.target is not family.adapted:
             write_gmm_model(out / UNWEIGHTED, family.target, binary)
+
+    def write_transformed(self, out: Path, family: GmmFamily, matrix: np.ndarray) -> None:
+        """The same for one speaker, whose transform goes into ``final.mat``. It then needs no other."""
+        self.write_changed(out, family)
+        for name in ("final.alimdl", "full.mat", "delta_opts"):
+            (out / name).unlink(missing_ok=True)
+        front_end = self.front_end.followed_by(matrix)
+        write_matrix(out / "final.mat", front_end.lda)
+        write_rows(
+            out / "splice_opts",
+            [[f"--{side}-context={frames}" for side, frames in zip(("left", "right"), front_end.splice)]],
+        )

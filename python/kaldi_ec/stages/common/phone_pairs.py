@@ -7,6 +7,7 @@ from kaldi_ec.confusion.inventory import Inventory, lang_phones
 from kaldi_ec.errors import PathLike, bad_file, warn_count
 from kaldi_ec.formats.data_dir import DataDir
 from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.stages.common.features import Features
 from kaldi_ec.stages.common.model_dir import ModelDir
 from kaldi_ec.stages.common.phone_source import PhoneSource
 from kaldi_ec.stages.common.recordings import read_bench
@@ -32,7 +33,7 @@ def phone_pairs(
     """Each transcript in its likeliest pronunciations, with ``phones`` or those of the recognised words."""
     names = lang_phones(lang)
     if phones is None:
-        strings = read_bench(data, lang, am, transform_dir).phone_strings()
+        strings = read_bench(data, lang, am, Features(data, am, transform_dir)).phone_strings()
         heard = {utt: [names[p] for p in each if p != lang.optional_silence] for utt, each in strings.items()}
     else:
         heard = _read_phones(phones, data, lang)

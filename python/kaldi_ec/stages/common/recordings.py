@@ -8,7 +8,7 @@ import numpy as np
 from kaldi_ec.adapt.bench import BEAMS, Bench, Recording
 from kaldi_ec.adapt.fmllr import Passes
 from kaldi_ec.decoder.decoder import Decoder
-from kaldi_ec.errors import PathLike, bad_file, warn_count
+from kaldi_ec.errors import bad_file, warn_count
 from kaldi_ec.formats.data_dir import DataDir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hclg import word_graph
@@ -46,18 +46,18 @@ def _word_ids(data: DataDir, transcripts: Sequence[Sequence[str]], lang: Lang) -
             data.path / "text", f"every line has words that {lang.path} lacks", "Give its lang dir"
         )
     unknown = {word for words in spelled for word in words} - lang.word_ids.keys()
-    warn_count(log, unknown, "transcript words are not in the lexicon; their utterances teach nothing")
+    warn_count(log, unknown, "transcript words are not in the lexicon, and count as errors")
     return ids
 
 
-def read_bench(data: DataDir, lang: Lang, am: ModelDir, transform_dir: PathLike | None = None) -> Bench:
-    """A speaker-adapted model without transforms gets its own."""
+def read_bench(data: DataDir, lang: Lang, am: ModelDir, source: Features) -> Bench:
+    """If a speaker-adapted model's features have no transforms, they get their own."""
     lang.check_model(am.model.transitions, am.file)
-    transcripts, source = data.transcripts(), Features(data, am, transform_dir)
+    transcripts = data.transcripts()
     utterances = _choose(data, transcripts, source)
     words = _word_ids(data, [transcripts[utt] for utt in utterances], lang)
     graph = word_graph(lang, am.hmms)
-    if am.is_speaker_adapted and transform_dir is None:
+    if am.is_speaker_adapted and not source.transforms:
         log.info("%s is speaker-adapted: estimating transforms as recognize --fmllr does", am.file)
         passes = Passes(*(Decoder(graph, model).lattices(BEAMS) for model in (am.unadapted_model, am.model)))
         source.adapt(utterances, passes, 1 / BEAMS.acwt, lang.silence)

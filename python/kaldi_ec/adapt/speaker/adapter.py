@@ -1,0 +1,132 @@
+"""Adapts a Gaussian model to transcribed speech: a transform of the features, the pool, and then MAP."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_ec.adapt.fmllr import SILENCE_WEIGHT, FmllrStats, Occupancy
+from kaldi_ec.adapt.speaker.estimates import Freedom, map_estimate
+from kaldi_ec.adapt.speaker.kinship import Kinship, Spreads
+from kaldi_ec.adapt.speaker.pool import Pool
+from kaldi_ec.adapt.speaker.statistics import GaussianStats
+from kaldi_ec.am.gmm import GmmFamily, GmmModel
+from kaldi_ec.decoder.aligner import Aligner
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.spelling import base_phone
+from kaldi_ec.frontend.pipeline import transform
+from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.progress import progress
+
+_TRANSFORM_PRIOR = 500.0  # frames that the identity counts for
+_TRANSFORM_ITERATIONS = 8
+_WITH_POOL = 0.3  # of the spreads: the pool's voices explain the rest
+
+
+class Recipe(NamedTuple):
+    name: str
+    passes: int  # of alignment and MAP
+    freedom: Freedom
+
+
+CAUTIOUS = Recipe("cautious", 1, Freedom(Spreads(0.02, 0.02, 0.02, 0.03)))
+TRANSFORM = CAUTIOUS._replace(name="transform", passes=0)
+# Sharper Gaussians win at the cost of the others, which is harmless only if every word was spoken.
+BOLD = Recipe("bold", 3, Freedom(Spreads(0.02, 0.1, 0.1, 0.1), variance_frames=50, weight_frames=4))
+
+
+class Take(NamedTuple):
+    """A recording to learn from. In ``words``, the lang dir's OOV word stands for unknown ones."""
+
+    utt: str
+    words: Sequence[int]
+    features: np.ndarray
+
+
+class Adapted(NamedTuple):
+    model: GmmModel  # without feature weights
+    transform: np.ndarray | None = None
+    pool_weight: float = 0.0
+
+    def features(self, plain: np.ndarray) -> np.ndarray:
+        return plain if self.transform is None else transform(plain, self.transform)
+
+
+class Frames(NamedTuple):
+    """Aligned speech, before any transform."""
+
+    features: np.ndarray
+    pdfs: np.ndarray
+
+
+class Adapter:
+    def __init__(self, family: GmmFamily, lang: Lang, hmms: Hmms, pool: Pool | None = None) -> None:
+        self.family, self.pool, self.kinship = family, pool, Kinship(family.target, lang)
+        self._aligner = Aligner(lang, hmms, family.adapted)
+        self._identity = FmllrStats(family.target.mixtures)
+        self._identity.top_up(_TRANSFORM_PRIOR)
+        # Frames of noise phones hold coughs and unknown words, and teach nothing.
+        pause = base_phone(lang.phones[lang.optional_silence or 0])
+        noises = [phone for phone in lang.silence if base_phone(lang.phones[phone]) != pause]
+        self._is_noise = np.isin(family.adapted.transitions.phone, noises)
+
+    def align(self, takes: Sequence[Take], by: Adapted) -> Iterator[Frames]:
+        """There are no frames for a take that cannot be aligned."""
+        aligner = self._aligner.with_model(by.model, (take.words for take in takes))
+        for utt, words, features in takes:
+            tids = aligner(utt, by.features(features), words).tids
+            kept = np.flatnonzero(~self._is_noise[tids])
+            yield Frames(features[kept], by.model.transitions.pdf[tids[kept]])
+
+    def _frames(self, takes: Sequence[Take], by: Adapted) -> Frames:
+        return Frames(*map(np.concatenate, zip(*self.align(takes, by))))
+
+    def statistics(self, takes: Sequence[Take], by: Adapted) -> GaussianStats:
+        features, pdfs = self._frames(takes, by)
+        return GaussianStats.gather(by.model.mixtures, by.features(features), pdfs)
+
+    def transformed(self, takes: Sequence[Take]) -> Adapted:
+        """A speaker's fMLLR transform, with the model leaning on the pool as far as that fits."""
+        judge, base = Adapted(self.family.unadapted), self.family.target
+        found = Adapted(base)
+        for _ in range(2 if takes else 0):
+            features, pdfs = self._frames(takes, judge)
+            stats, weights = (
+                FmllrStats(found.model.mixtures),
+                np.where(self.kinship.is_silence[pdfs], SILENCE_WEIGHT, 1.0),
+            )
+            stats.add(
+                features,
+                Occupancy(np.arange(len(pdfs)), pdfs, weights),
+                judge.model.mixtures,
+                judge.features(features),
+            )
+            stats.absorb(self._identity)
+            found = found._replace(transform=stats.estimate(found.transform, _TRANSFORM_ITERATIONS))
+            if self.pool is not None and len(pdfs):
+                shown = GaussianStats.gather(found.model.mixtures, found.features(features), pdfs)
+                mixtures, weight = self.pool.lean(
+                    base.mixtures, shown, self.kinship, CAUTIOUS.freedom.spreads.times(_WITH_POOL)
+                )
+                found = Adapted(replace(base, mixtures=mixtures), found.transform, weight)
+            judge = found
+        return found
+
+    def refined(self, takes: Sequence[Take], start: Adapted, recipe: Recipe) -> Adapted:
+        """MAP from ``start``. Each pass aligns with the last one's result."""
+        freedom, found = recipe.freedom, start
+        if self.pool is not None and recipe is CAUTIOUS:
+            freedom = freedom._replace(spreads=freedom.spreads.times(_WITH_POOL))
+        for _ in range(recipe.passes if takes else 0):
+            if (stats := self.statistics(takes, found)).frames.any():
+                mixtures = map_estimate(start.model.mixtures, stats, self.kinship, freedom)
+                found = start._replace(model=replace(start.model, mixtures=mixtures))
+        return found
+
+    def learn_pool(self, speakers: Collection[Sequence[Take]]) -> Pool:
+        found = []
+        for takes in progress(speakers, "learning the pool"):
+            stats = self.statistics(takes, self.transformed(takes))
+            found.append(GaussianStats(stats.frames, stats.first.astype(np.float32), np.zeros(0)))
+        return Pool.learn(self.family.target.mixtures, found, self.kinship)

@@ -1,0 +1,62 @@
+"""MAP estimates of a model's means, variances and mixture weights."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from kaldi_ec.adapt.speaker.kinship import Kinship, Residuals, Spreads
+from kaldi_ec.adapt.speaker.statistics import GaussianStats
+from kaldi_ec.formats.gmm import Mixtures
+
+_LEAST_SCALE = 0.1  # of a variance: digital silence would otherwise shrink it to nothing
+
+
+class Freedom(NamedTuple):
+    """How far a model may follow its speech."""
+
+    spreads: Spreads
+    variance_frames: float = math.inf  # what the model's own variances count for
+    weight_frames: float = math.inf  # and its mixture weights
+
+
+def with_parameters(
+    old: Mixtures, means: np.ndarray, variances: np.ndarray | None = None, weights: np.ndarray | None = None
+) -> Mixtures:
+    inv_vars = old.inv_vars if variances is None else 1 / variances
+    arrays = (old.weights if weights is None else weights, means * inv_vars, inv_vars)
+    return Mixtures(old.first, *(each.astype(np.float32) for each in arrays))
+
+
+def _variances(
+    old: Mixtures, means: np.ndarray, stats: GaussianStats, kinship: Kinship, frames: float
+) -> np.ndarray:
+    """Scaled for silence and for speech, then for each phone, pdf and Gaussian."""
+    squares = (stats.second - 2 * means * stats.first + stats.frames[:, None] * means**2) / old.variances
+    scale, every = np.ones_like(means), np.arange(len(means))
+    levels = (
+        (kinship.is_silence[old.pdf].astype(int), 10),
+        (kinship.phone[old.pdf], 2),
+        (old.pdf, 1),
+        (every, 1),
+    )
+    for group, firmness in levels:
+        members, prior = csr_array((np.ones(len(every)), (group, every))), firmness * frames
+        scale *= ((members @ (squares / scale) + prior) / ((members @ stats.frames)[:, None] + prior))[group]
+    return old.variances * np.maximum(scale, _LEAST_SCALE)
+
+
+def map_estimate(old: Mixtures, stats: GaussianStats, kinship: Kinship, freedom: Freedom) -> Mixtures:
+    means, variances, weights = (
+        old.means + Residuals(old, stats, kinship, freedom.spreads).shifts(),
+        None,
+        None,
+    )
+    if freedom.variance_frames < math.inf:
+        variances = _variances(old, means, stats, kinship, freedom.variance_frames)
+    if (prior := freedom.weight_frames) < math.inf:
+        weights = (stats.frames + prior * old.shares) / (
+            np.add.reduceat(stats.frames, old.first[:-1])[old.pdf] + prior
+        )
+    return with_parameters(old, means, variances, weights)
