@@ -15,6 +15,7 @@ ROWS = [
     "correct verify",
     "adapt",
     "report",
+    "personal",
     "stages",
     "cli",
 ]

@@ -13,15 +13,18 @@ if TYPE_CHECKING:
     from kaldi_ec.stages.adapt_am import adapt_am as adapt_am
     from kaldi_ec.stages.align import align as align
     from kaldi_ec.stages.decode import decode as decode
+    from kaldi_ec.stages.export import export as export
     from kaldi_ec.stages.make_grammar import make_grammar as make_grammar
     from kaldi_ec.stages.make_graph import make_graph as make_graph
     from kaldi_ec.stages.make_lang import make_lang as make_lang
+    from kaldi_ec.stages.personalize import personalize as personalize
     from kaldi_ec.stages.prepare_lang import prepare_lang as prepare_lang
     from kaldi_ec.stages.recognize import recognize as recognize
     from kaldi_ec.stages.score import score as score
     from kaldi_ec.stages.train import train as train
     from kaldi_ec.stages.train_prior import train_prior as train_prior
     from kaldi_ec.stages.train_verifier import train_verifier as train_verifier
+    from kaldi_ec.stages.transcribe import transcribe as transcribe
     from kaldi_ec.stages.tune import tune as tune
     from kaldi_ec.stages.tune_am import tune_am as tune_am
     from kaldi_ec.stages.verify_words import verify_words as verify_words
@@ -35,15 +38,18 @@ _STAGES = (
     "adapt_am",
     "align",
     "decode",
+    "export",
     "make_grammar",
     "make_graph",
     "make_lang",
+    "personalize",
     "prepare_lang",
     "recognize",
     "score",
     "train",
     "train_prior",
     "train_verifier",
+    "transcribe",
     "tune",
     "tune_am",
     "verify_words",

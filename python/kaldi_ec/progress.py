@@ -4,6 +4,7 @@ import logging
 import sys
 import time
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -25,3 +26,16 @@ def progress(items: Collection[T], what: str) -> Iterator[T]:
             log.info("%s: %d of %d", what, done, len(items))
             last = time.monotonic()
         yield item
+
+
+@contextmanager
+def quietly(*modules: str) -> Iterator[None]:
+    """Only their warnings are logged: for a stage that runs them many times, and sums up itself."""
+    levels = {logger: logger.level for logger in map(logging.getLogger, modules)}
+    for logger in levels:
+        logger.setLevel(max(logging.WARNING, logger.getEffectiveLevel()))
+    try:
+        yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-import kaldifst
 import numpy as np
 
 from kaldi_ec.am.gmm import GmmModel
 from kaldi_ec.decoder.decoder import Decoder
-from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
+from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.progress import progress
@@ -88,14 +87,3 @@ class Bench:
             tids = lattice.alignment(best_path(lattice, lattice.costs(1 / BEAMS.acwt)))
             strings[utt] = self.model.transitions.segments(tids)[:, 0].tolist()
         return strings
-
-    @cached_property
-    def _by_word(self) -> object:
-        return to_kaldifst(self.graph.sorted_by("olabel"))
-
-    def reference_graph(self, index: int) -> Fst | None:
-        """The part of the graph that says the transcript, at the same costs. None if it cannot."""
-        if -1 in (words := list(self.recordings[index].words)):
-            return None
-        graph = kaldifst.compose(self._by_word, kaldifst.make_linear_acceptor(words))
-        return from_kaldifst(graph) if graph.num_states else None

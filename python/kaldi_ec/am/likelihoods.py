@@ -92,6 +92,8 @@ def _groups(removed: np.ndarray, sizes: np.ndarray) -> list[tuple[np.ndarray, np
 
     Pdfs that lack different features are scored apart only where that saves more than it costs.
     """
+    if not removed.any():
+        return [(np.arange(len(removed)), removed[0])]
     masks, kind = np.unique(removed, axis=0, return_inverse=True)
     weights = np.bincount(kind.ravel(), sizes)
     left, groups = list(range(len(masks))), []

@@ -20,7 +20,7 @@ class _Commands(click.Group):
     def __init__(self) -> None:
         super().__init__(
             "kaldi-ec",
-            help="Learn a speaker's phone confusions and correct them inside a Kaldi set-up.",
+            help="Fit a Kaldi recogniser to a speaker. Start with personalize, then transcribe or export.",
             context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
         )
         click.version_option(kaldi_ec.__version__, prog_name="kaldi-ec")(self)

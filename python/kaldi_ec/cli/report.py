@@ -11,13 +11,14 @@ from kaldi_ec.cli import options
 @options.command("report", "data", "lang")
 @click.argument("hyps", metavar="[HYP...]", nargs=-1, type=options.PATH)
 @click.argument("out", metavar="OUT_HTML", type=options.PATH)
-@click.option("--model", type=options.PATH, help="A MODEL or a PRIOR, for the parts about sounds.")
+@click.option("--model", type=options.PATH, help="A PROFILE, MODEL or PRIOR, for the parts about sounds.")
 @click.option("--tuning", type=options.PATH, multiple=True, help="An output of tune or tune-am; repeatable.")
 @click.option("--feature-weights", type=options.PATH, help="An output of weight-features.")
 @click.option("--after", type=options.PATH, help="The HYP to compare with the first; by default the second.")
 @click.option("--prompts", type=options.PATH, help="Prompts to choose from, one a line; by default words.")
 @click.option("--speaker", help="Report on this speaker of DATA alone.")
 @click.option("--note", help="A line to show under the title, such as whose speech this is.")
+@click.option("--name", "names", multiple=True, help="What to call the first HYP; again for the next.")
 def report(data: str, lang: str, hyps: tuple[str, ...], **arguments: Any) -> None:
     """Write one HTML page on each speaker's confusions, results and next recordings.
 

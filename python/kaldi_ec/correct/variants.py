@@ -17,6 +17,8 @@ from kaldi_ec.graph.word_use import word_use
 from kaldi_ec.progress import progress
 from kaldi_ec.search.edit_transducer import NONE, EditTransducer
 
+GROWTH, COST_SCALE = 2.5, 1.2  # the defaults
+_GROWTH_PER_BUDGET = 0.75  # measured with triphones and a bigram: variants share much of the graph
 _BEAM = 5.0
 # Frequent words are cheap to vary for what they cover, but their variants are short and confusable.
 FREQUENCY_POWER = 0.5
@@ -150,6 +152,10 @@ class Variants:
 
     def speech(self, edits: EditTransducer) -> Speech:
         return Speech(edits, self._inventory, self._sayable)
+
+    def for_growth(self, edits: EditTransducer, growth: float) -> list[Variant]:
+        """Those that make the graph about ``growth`` times as large."""
+        return self.within_budget(edits, (growth - 1) / _GROWTH_PER_BUDGET)
 
     def within_budget(self, edits: EditTransducer, budget: float) -> list[Variant]:
         """The variants of most use for their size, up to ``budget`` times the size of the words of G.

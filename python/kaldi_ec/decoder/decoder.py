@@ -1,5 +1,6 @@
 """Recognition: a graph searched with an acoustic model."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -23,9 +24,19 @@ class Decoder:
     def __init__(self, graph: Fst, model: AcousticModel) -> None:
         pdf = model.transitions.pdf
         tids = np.flatnonzero(np.bincount(graph.arcs["ilabel"])[1:]) + 1
-        self._scorer = model.scorer(np.unique(pdf[tids]))
+        self._graph, self._pdfs = graph, np.unique(pdf[tids])
+        self._scorer = model.scorer(self._pdfs)
         self._column = self._scorer.column[pdf]
         self._viterbi = Viterbi(graph, self._column)
+
+    def with_model(self, model: AcousticModel) -> "Decoder":
+        """For another model with the same transitions. It is quick to make, but not for another thread."""
+        other = copy.copy(self)
+        other._scorer = model.scorer(self._pdfs)
+        other._column = other._scorer.column[model.transitions.pdf]
+        if not np.array_equal(other._column, self._column):
+            other._viterbi = Viterbi(self._graph, other._column)
+        return other
 
     def search(
         self, utt: str, features: np.ndarray, beams: Beams, part: Fst | None = None

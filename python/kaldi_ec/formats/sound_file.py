@@ -26,7 +26,10 @@ def read_sound(path: Path) -> Wave:
     return Wave(mixed * _FULL_SCALE, rate)
 
 
+def resampled(wave: Wave, rate: int) -> np.ndarray:
+    return wave.samples if wave.rate == rate else soxr.resample(wave.samples, wave.rate, rate)
+
+
 def write_sound(path: Path, wave: Wave, rate: int) -> None:
     """As a WAV file of floating point samples at ``rate``."""
-    samples = wave.samples if wave.rate == rate else soxr.resample(wave.samples, wave.rate, rate)
-    soundfile.write(path, samples / _FULL_SCALE, rate, "FLOAT")
+    soundfile.write(path, resampled(wave, rate) / _FULL_SCALE, rate, "FLOAT")

@@ -43,21 +43,21 @@ class Mfcc:
     """``options`` go by Kaldi's names. Raises ValueError if one is out of range."""
 
     def __init__(self, options: Mapping[str, Any]) -> None:
-        self._given: dict[str, Any] = MFCC_DEFAULTS | dict(options)
+        self.given: dict[str, Any] = MFCC_DEFAULTS | dict(options)
         self._check()
-        self.rate = round(self._given["sample-frequency"])
+        self.rate = round(self.given["sample-frequency"])
         self._options = knf.MfccOptions()
         self._options.frame_opts.dither = 0.0
         for name, (_, target) in _OPTIONS.items():
             group, _, attribute = target.rpartition(".")
             if attribute:
                 setattr(
-                    getattr(self._options, group) if group else self._options, attribute, self._given[name]
+                    getattr(self._options, group) if group else self._options, attribute, self.given[name]
                 )
 
     def _check(self) -> None:
         """The library ends the process on options that make no sense."""
-        given = self._given
+        given = self.given
         rate = given["sample-frequency"]
         high = given["high-freq"] if given["high-freq"] > 0 else rate / 2 + given["high-freq"]
         window = int(rate * given["frame-length"] / 1000)
@@ -78,7 +78,7 @@ class Mfcc:
     def lacking_option(self, rate: int) -> str | None:
         """The option that would have to be set for audio at this rate, if it is not."""
         flag = "allow-downsample" if rate > self.rate else "allow-upsample"
-        return None if rate == self.rate or self._given[flag] else flag
+        return None if rate == self.rate or self.given[flag] else flag
 
     def __call__(self, samples: np.ndarray, rate: int, seed: int = 0) -> np.ndarray:
         """A row a frame. Full scale is 32768, other rates are resampled; ``seed`` is the dither's."""
@@ -87,11 +87,11 @@ class Mfcc:
 
             common = gcd(rate, self.rate)
             samples = resample_poly(samples, self.rate // common, rate // common)
-        if self._given["dither"]:
+        if self.given["dither"]:
             noise = np.random.default_rng(seed).standard_normal(len(samples), np.float32)
-            samples = samples + self._given["dither"] * noise
+            samples = samples + self.given["dither"] * noise
         computer = knf.OnlineMfcc(self._options)
         computer.accept_waveform(self.rate, samples.tolist())
         computer.input_finished()
         frames = [computer.get_frame(frame) for frame in range(computer.num_frames_ready)]
-        return np.array(frames, np.float32).reshape(len(frames), self._given["num-ceps"])
+        return np.array(frames, np.float32).reshape(len(frames), self.given["num-ceps"])

@@ -73,6 +73,20 @@ class TranscriptGraphs:
         return add_self_loops(graph, self._hmms.transitions, self._scale)
 
 
+class GraphParts:
+    """Finds the part of an HCLG that says a transcript, at the same costs."""
+
+    def __init__(self, graph: Fst) -> None:
+        self._by_word = to_kaldifst(graph.sorted_by("olabel"))
+
+    def __call__(self, words: Sequence[int]) -> Fst | None:
+        """None if the graph cannot say the words. Those outside the lexicon are negative."""
+        if min(words, default=0) < 0:
+            return None
+        part = kaldifst.compose(self._by_word, kaldifst.make_linear_acceptor(list(words)))
+        return from_kaldifst(part) if part.num_states else None
+
+
 def word_graph(lang: Lang, hmms: Hmms, self_loop_scale: float = 0.1, max_growth: float = MAX_GROWTH) -> Fst:
     """The HCLG of a lang dir."""
     if lang.has_nonterminals:

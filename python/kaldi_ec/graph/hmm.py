@@ -33,6 +33,9 @@ class Hmms:
         self._known: dict[tuple[int, ...], _Hmm] = {}  # by phone and pdfs
         self._hmm = cache(self._make_hmm)
 
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Hmms, (self.tree, self.transitions, self._source)
+
     def with_transitions(self, transitions: TransitionModel) -> "Hmms":
         return Hmms(self.tree, transitions, self._source)
 

@@ -1,6 +1,6 @@
 """A bigram over phones, for hearing what was said without a lexicon."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
@@ -8,11 +8,12 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 
 
-def phone_bigram(strings: Iterable[Sequence[int]], lang: Lang) -> Fst | None:
+def phone_bigram(strings: Iterable[Sequence[int]], lang: Lang, among: Collection[int] = ()) -> Fst | None:
     """An acceptor of phone ids, or None if the strings hold no speech.
 
     Witten-Bell smoothing lets any phone of the lexicon follow any other, as far as their position
     tags allow: a speaker's errors are just the sequences that the training text lacks.
+    With ``among``, those phones take the lexicon's place, and their tags mean nothing.
     """
     size = max(lang.phones) + 1
     counts = np.zeros((size, size))  # phone 0 is the start and the end
@@ -23,9 +24,10 @@ def phone_bigram(strings: Iterable[Sequence[int]], lang: Lang) -> Fst | None:
     if not set(np.flatnonzero(seen).tolist()) - lang.silence - {0}:
         return None
     usable = seen > 0
-    usable[list({phone for entry in lang.pronunciations for phone in entry.phones} - lang.silence)] = True
+    sounds = among or {phone for entry in lang.pronunciations for phone in entry.phones}
+    usable[list(set(sounds) - lang.silence)] = True
     usable[lang.optional_silence or 0] = True
-    tags = [lang.phones.get(phone, "")[-2:] for phone in range(size)]
+    tags = ["" if among else lang.phones.get(phone, "")[-2:] for phone in range(size)]
     allowed = np.isin(tags, ["_B", "_I"])[:, None] == np.isin(tags, ["_I", "_E"])
     unigram = (allowed | (counts > 0)) * usable * (seen + 1)
     unigram /= np.maximum(unigram.sum(axis=1, keepdims=True), 1)

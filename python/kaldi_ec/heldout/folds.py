@@ -150,6 +150,7 @@ class Splitter:
 
     def __init__(self, lang: Lang, among: Collection[int] | None = None) -> None:
         self._lang, self._shares = lang, grammar_shares(lang, among)
+        self._told: dict[bytes, dict[str, Any]] = {}
 
     def split(self, items: Sequence[Spoken], count: int, learners: Learners = Learners.SHARED) -> Split:
         """Up to ``count`` folds a round; for new speakers, that many of speakers times as many of prompts."""
@@ -169,8 +170,10 @@ class Splitter:
         return Coverage.of(taught, self._shares)
 
     def tell(self, coverage: Coverage) -> dict[str, Any]:
-        """Log what is not covered, and return it for a stage's record."""
-        return coverage.tell(self._lang, self._shares)
+        """Log what is not covered, once, and return it for a stage's record."""
+        if (key := coverage.unspoken.tobytes()) not in self._told:
+            self._told[key] = coverage.tell(self._lang, self._shares)
+        return dict(self._told[key])
 
     def is_outside(self, item: Spoken) -> bool:
         """Whether it has a word that the grammar lacks, or no word."""

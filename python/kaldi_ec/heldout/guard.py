@@ -58,6 +58,12 @@ class Guard:
         """Whether the errors fall by more than chance, and the choice of words, would explain."""
         return self.total(after) < self.total(before) and self.p_value(before, after) < level
 
+    def keeps(self, before: np.ndarray, after: np.ndarray, is_vouched: bool, level: float = LEVEL) -> bool:
+        """As ``accepts``; but what a pool has proved stands until refuted, unless few words were spoken."""
+        if is_vouched and len(self.split.rounds) == 1 and not self.split.coverage.is_thin:
+            return not self.accepts(after, before, level)
+        return self.accepts(before, after, level)
+
     def _unspoken_variance(self, gains: np.ndarray) -> float:
         """A few held-out words only stand in for the unspoken ones, which may each fare otherwise."""
         effects = np.bincount(self.split.round_of, gains / self.split.weights, len(self.split.rounds))

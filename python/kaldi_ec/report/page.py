@@ -16,7 +16,7 @@ from kaldi_ec.report.confusable import Confusable, Pair
 from kaldi_ec.report.notes import FeatureWeights, held_out_rates
 from kaldi_ec.report.prompts import Advice, Prompt, PromptChooser
 from kaldi_ec.report.rejection import Rejection
-from kaldi_ec.report.results import Result, result, short_names, verdict
+from kaldi_ec.report.results import Result, result, verdict
 from kaldi_ec.report.sounds import Sounds, SoundTables
 from kaldi_ec.report.words import Words
 from kaldi_ec.scoring.score import Score, compare_errors
@@ -64,15 +64,20 @@ class Page:
     training: str = ""
     charts: list[Chart] = field(default_factory=list)
     feature_weights: FeatureWeights | None = None
+    is_named: bool = False  # whether the systems have names for people, and not those of their directories
+    is_held_out: bool = False  # whether the results are of the speech that was learned from, in folds
+    steps: Sequence[tuple[str, float | None, bool, str]] = ()  # of a profile: stage, WER, kept, note
+    left_out: Mapping[str, str] = field(default_factory=dict)  # recordings, and what each is
 
 
-def add_results(page: Page, scores: list[Score], second: int | None, rejections: Sequence[Rejection]) -> None:
+def add_results(
+    page: Page, scores: list[Score], second: int | None, rejections: Sequence[Rejection], names: Sequence[str]
+) -> None:
     """The first system is compared with the ``second``. Some utterance of the page must be scored."""
     before, after = scores[0], scores[second] if second else None
     wanted = {utt for section in page.speakers for utt in section.utterances}
     utts = [utt for utt in before.utterances if utt in wanted]
     warn_count(log, wanted - before.utterances.keys(), "utterances have no transcript, and are not scored")
-    names = short_names([each.name for each in scores])
     for index, (system, name) in enumerate(zip(scores, names)):
         comparison = compare_errors(before.utterances, system.utterances, utts) if index else None
         role = {0: "before", second: "after"}.get(index, "") if after else ""

@@ -4,6 +4,8 @@ import logging
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from kaldi_ec.adapt.speaker.adapter import Adapted, Adapter, Take
 from kaldi_ec.adapt.speaker.choice import Adaptation, choose_adaptation
 from kaldi_ec.adapt.speaker.pool import Pool
@@ -74,7 +76,7 @@ def adapt_am(
         takes = {take.utt: take for own in _screened(speech, language, features, adapter) for take in own}
         bench = read_bench(speech.data, language, source, features)
         if pool is not None:
-            adapter.pool = _learned_pool(pool, speech, language, source, adapter)
+            adapter = adapter.leaning_on(_learned_pool(pool, speech, language, source, adapter))
         # Several speakers share a model for the features that they will be decoded with.
         used = [
             takes[each.utt] if is_one_speaker else takes[each.utt]._replace(features=each.features)
@@ -82,7 +84,12 @@ def adapt_am(
         ]
         split = (splitter := Splitter(language)).split(bench.recordings, _FOLDS)
         coverage = splitter.tell(split.coverage)
-        found = choose_adaptation(adapter, bench, used, split, is_one_speaker)
+
+        def judge(model: Adapted, held: np.ndarray) -> np.ndarray:
+            heard = [model.features(used[at].features) for at in held]
+            return bench.errors(weighted_like(source.family, model.model), held, features=heard)
+
+        found = choose_adaptation(adapter, used, split, judge, bench.baseline, is_one_speaker)
         _write_models(out, source, found.adapted)
         record = {
             "format_version": _FORMAT_VERSION,

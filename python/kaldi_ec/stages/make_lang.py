@@ -2,7 +2,6 @@
 
 import logging
 import math
-import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -13,30 +12,27 @@ from kaldi_ec.confusion.inventory import Vocabulary
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.correct.graph_confusions import graph_confusions
-from kaldi_ec.correct.variants import Variant, Variants
+from kaldi_ec.correct.variants import COST_SCALE, GROWTH, Variant, Variants
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lexicon import position_tags, read_lexicon
 from kaldi_ec.formats.spelling import nfc, without_position
-from kaldi_ec.formats.text import write_rows
-from kaldi_ec.graph.lexicon_fst import Frame, WordPath, take_apart
+from kaldi_ec.graph.lexicon_fst import WordPath, take_apart
 from kaldi_ec.heldout.coverage import Transcript
 from kaldi_ec.heldout.folds import Split, Splitter
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.scoring.wer import Errors
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.stages.common.confusion_dir import load_model
-from kaldi_ec.stages.common.lang_files import LANG_FILES, write_lexicon_files
-from kaldi_ec.stages.common.output import MANIFEST, output_dir
+from kaldi_ec.stages.common.lang_files import LANG_FILES, write_lang
+from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.make_graph import make_graph
 from kaldi_ec.stages.recognize import recognize
 from kaldi_ec.stages.score import score
 
 log = logging.getLogger(__name__)
 
-GROWTH, COST_SCALE = 2.5, 1.2
-_GROWTH_PER_BUDGET = 0.75  # measured with triphones and a bigram: variants share much of the graph
 _TRIED_SCALES = (0.8, 1.2, 1.8)
 
 
@@ -85,7 +81,7 @@ def make_lang(
         [*LANG_FILES, "lexiconp.txt"],
     ) as out:
         if lexicon is not None:
-            _write(out, source, frame, _edited(lexicon, source, paths))
+            write_lang(out, source, frame, _edited(lexicon, source, paths))
             return
         splitter = Splitter(source)
         check = None if tune_data is None else _check_split(read_data_dir(tune_data), source, splitter)
@@ -93,18 +89,15 @@ def make_lang(
         edits = _edits(
             confusions, _known(speaker, confusions, model), vocabulary, None if is_vouched else splitter
         )
-        budget = (growth - 1) / _GROWTH_PER_BUDGET
         variants = (
-            []
-            if edits is None
-            else Variants(source, paths, confusions.inventory).within_budget(edits, budget)
+            [] if edits is None else Variants(source, paths, confusions.inventory).for_growth(edits, growth)
         )
         if variants and check is not None and tune_data is not None and am is not None:
 
             def errors(scale: float) -> dict[str, Errors]:
                 with tempfile.TemporaryDirectory(dir=out) as home:
                     trial, graph, decoded = (Path(home, part) for part in ("lang", "graph", "decode"))
-                    _write(trial, source, frame, _with_variants(paths, variants, scale))
+                    write_lang(trial, source, frame, _with_variants(paths, variants, scale))
                     make_graph(trial, am, graph)
                     recognize(graph, am, tune_data, decoded, transform_dir=transform_dir, nj=nj)
                     (decoded / "text").unlink()  # so that the best LM weight is looked for
@@ -112,7 +105,7 @@ def make_lang(
 
             cost_scale = _best_scale(check, errors)
         chosen = _with_variants(paths, variants, cost_scale)
-        _write(out, source, frame, chosen)
+        write_lang(out, source, frame, chosen)
         log.info(
             "Added %d variants to %d pronunciations, at cost scale %g",
             len(chosen) - len(paths),
@@ -172,29 +165,6 @@ def _best_scale(split: Split, errors: Callable[[float], Mapping[str, Errors]]) -
 
 def _with_variants(paths: Sequence[WordPath], variants: Sequence[Variant], scale: float) -> list[WordPath]:
     return sorted([*paths, *(variant.path(scale) for variant in variants if scale < math.inf)])
-
-
-def _write(out: Path, lang: Lang, frame: Frame, paths: Sequence[WordPath]) -> None:
-    # mkgraph.sh would trust a copied tmp/LG.fst, so only the lang dir's own files and phones/ are taken.
-    (out / "phones").mkdir(parents=True)
-    for entry in (*lang.path.iterdir(), *lang.path.glob("phones/*")):
-        if entry.is_file() and entry.name != MANIFEST:
-            shutil.copyfile(entry, out / entry.relative_to(lang.path))
-    write_lexicon_files(out, frame, paths, lang.word_ids, lang.phone_ids, lang.optional_silence)
-    least = _least_costs(paths)
-    rows = (
-        (
-            lang.words[path.word],
-            f"{max(math.exp(least[path.word] - path.cost), 1e-30):.4g}",
-            *(without_position(lang.phones[phone]) for phone in path.phones),
-        )
-        for path in sorted(paths, key=lambda path: (path.word, path.cost))
-    )
-    write_rows(out / "lexiconp.txt", rows)
-
-
-def _least_costs(paths: Sequence[WordPath]) -> dict[int, float]:
-    return {path.word: path.cost for path in sorted(paths, key=lambda path: -path.cost)}
 
 
 def _edited(lexicon: PathLike, lang: Lang, paths: Sequence[WordPath]) -> list[WordPath]:

@@ -26,14 +26,13 @@ from kaldi_ec.stages.common.pattern_frames import check_length, raw_frames, spea
 from kaldi_ec.stages.common.tuning_speech import tuned_on, tuning_set
 from kaldi_ec.stages.common.verifier_dir import VERIFIER_FILES, write_verifier
 from kaldi_ec.verify.calibration import PAPER_SCORES, UNTUNED, WORD_PRIOR, Calibration, first_pass
-from kaldi_ec.verify.features import DIMENSIONS, MIN_RATE, PatternFrontEnd, moments
+from kaldi_ec.verify.features import CONTEXT, DIMENSIONS, MIN_RATE, PatternFrontEnd, moments
 from kaldi_ec.verify.segments import phone_table
 from kaldi_ec.verify.untuned import DEFAULT_LM_WEIGHT, MIN_EXAMPLES, PhoneSums, Segments, untuned_verifier
 from kaldi_ec.verify.verifier import Verifier
 
 log = logging.getLogger(__name__)
 
-CONTEXT = 5
 SAMPLE_UTTERANCES = 100  # for the sample rate, the average frame and the maximum similarity
 
 

@@ -19,6 +19,8 @@ from kaldi_ec.scoring.score import Score
 from kaldi_ec.stages.common import records
 from kaldi_ec.stages.common.confusion_dir import load_model
 from kaldi_ec.stages.common.output import output_file
+from kaldi_ec.stages.common.profile_dir import ProfileDir, is_profile
+from kaldi_ec.stages.common.profile_report import add_profile
 from kaldi_ec.stages.score import score
 
 log = logging.getLogger(__name__)
@@ -36,6 +38,7 @@ def write_report(
     prompts: PathLike | None = None,
     speaker: str | None = None,
     note: str | None = None,
+    names: Sequence[str] = (),
 ) -> None:
     """Write one HTML page on each speaker's results, confusions and next recordings.
 
@@ -44,13 +47,14 @@ def write_report(
         lang: A Kaldi lang dir.
         hyps: Text files, CTMs or decode dirs. The first is the system before.
         out: The file to write, ending in ``.html``.
-        model: An error model, for the parts about sounds.
+        model: An error model or a profile, for the parts about sounds.
         tuning: Outputs of ``tune`` or ``tune_am``, to plot.
         feature_weights: An output of ``weight_features``, to plot.
         after: The one of ``hyps`` to compare with the first. By default the second.
         prompts: A file of prompts to choose recordings from. By default single words.
         speaker: Report on this speaker alone.
         note: A line to show under the title.
+        names: What to call the first of ``hyps``, in place of their paths.
     """
     tuned = list(tuning) if isinstance(tuning, Sequence) and not isinstance(tuning, str) else [tuning]
     if Path(out).suffix.lower() not in (".html", ".htm"):
@@ -68,7 +72,7 @@ def write_report(
         if feature_weights:
             page.feature_weights = records.feature_weights(feature_weights)
         if hyps:
-            _add_scores(page, speech, score(speech.path, *hyps, lang=lang), second)
+            _add_scores(page, speech, score(speech.path, *hyps, lang=lang), second, names)
         if model:
             _add_sounds(page, model, speech, language, prompts)
         staging.write_text(render(page), encoding="utf-8", errors="replace")
@@ -101,23 +105,28 @@ def _rejection(system: Score, name: str) -> Rejection:
     return Rejection(system, name, read_ctm(path / "ctm" if path.is_dir() else path), rejected)
 
 
-def _add_scores(page: Page, speech: DataDir, scores: list[Score], second: int | None) -> None:
+def _add_scores(
+    page: Page, speech: DataDir, scores: list[Score], second: int | None, given: Sequence[str]
+) -> None:
     if not any(utt in scores[0].utterances for section in page.speakers for utt in section.utterances):
         raise bad_file(
             speech.path / "text", "has none of the utterances to report on", "Use the ids of utt2spk"
         )
-    names = short_names([each.name for each in scores])
-    add_results(
-        page, scores, second, [_rejection(*pair) for pair in zip(scores, names) if pair[0]._confidence]
-    )
+    names = [*given, *short_names([each.name for each in scores])[len(given) :]]
+    page.is_named = len(given) > (second or 0)
+    rejections = [_rejection(*pair) for pair in zip(scores, names) if pair[0]._confidence]
+    add_results(page, scores, second, rejections, names)
 
 
 def _add_sounds(page: Page, path: PathLike, speech: DataDir, lang: Lang, prompts: PathLike | None) -> None:
     vocabulary = Vocabulary(lang)
     words = Words(lang, vocabulary)
     offered = read_prompts(prompts, words) if prompts else None
-    model = load_model(path, vocabulary)
-    add_model(page, model, words, speech.transcripts() if (speech.path / "text").exists() else {}, offered)
+    text = speech.transcripts() if (speech.path / "text").exists() else {}
+    if is_profile(path):
+        add_profile(page, ProfileDir(path).read(), text, offered)
+        return
+    add_model(page, model := load_model(path, vocabulary), words, text, offered)
     unknown = [section.name for section in page.speakers if model.speakers and not section.sounds]
     warn_count(log, unknown, f"speakers of {speech.path} have no counts in {path}")
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import kaldi_native_fbank as knf
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 DIMENSIONS = {"local": 25, "compressed": 12, "mfcc": 13}
 CHANNELS = 24
 PATTERN_FRAMES = 10
+CONTEXT = 5  # frames on each side of a segment; the paper's scores take none
 FRAME_SECONDS = 0.01
 MIN_RATE = 4000
 SILENT_RANGE = 4.0  # audio whose samples span no more than this is digital silence, or its dither
@@ -111,3 +113,22 @@ class PatternFrontEnd:
         joined = early + (late - early) * (times - before).astype(np.float32)[:, :, None]
         joined = joined.reshape(len(segments), self.pattern_size)
         return joined / np.maximum(np.sqrt((joined**2).sum(axis=1, keepdims=True)), 1e-12)
+
+
+class Cepstra(NamedTuple):
+    """Kaldi's MFCCs as a stand-in for the audio: the features above use little more of the spectrum."""
+
+    lifter: float = 22.0
+    bins: int = 23
+    has_energy: bool = False  # in place of the first cepstrum
+
+    def frames(self, mfcc: np.ndarray, kind: str) -> np.ndarray:
+        """``frame_features`` of the smooth spectra that the first 13 columns describe."""
+        used = np.arange(1, min(mfcc.shape[1], 13))
+        lifted = 1 + self.lifter / 2 * np.sin(np.pi * used / self.lifter) if self.lifter else 1.0
+        logs = (mfcc[:, used] / lifted).astype(np.float64) @ _DCT[:, used].T
+        if self.has_energy:
+            logs += mfcc[:, :1] - np.logaddexp.reduce(logs, axis=1, keepdims=True)
+        else:
+            logs += mfcc[:, :1] / np.sqrt(self.bins)
+        return frame_features(np.exp(np.minimum(logs, 100)), kind)

@@ -84,11 +84,12 @@ def fit_confidence(
     prior: Mapping[str, float],
     words: Sequence[str] | None = None,
     shares: np.ndarray | float = 1.0,
+    earlier: Mapping[str, float] | None = None,
 ) -> tuple[dict[str, float], dict[str, float]]:
     """Logistic regression: its weights, and with ``words`` an offset for each word.
 
     Without ``words`` it fits the one or two weights of a paper's score, which are hardly shrunk.
-    ``shares`` says how much each word counts.
+    ``shares`` says how much each word counts. With ``earlier`` offsets, ``prior`` was fitted too.
     """
     names = list(prior)
     columns, bias = _columns(evidence, names), names.index("bias")
@@ -104,13 +105,12 @@ def fit_confidence(
         return value, np.append(excess @ columns, np.bincount(which, excess))
 
     given = np.array(list(prior.values()))
-    start = np.append(given * spread, np.zeros(len(vocabulary)))
+    start = np.append(given * spread, [(earlier or {}).get(word, 0.0) for word in vocabulary.tolist()])
     start[bias] += given @ centre
     precision = np.repeat([CONFIDENCE_PRECISION, WORD_PRECISION], [len(names), len(vocabulary)])
-    precision[bias if words else slice(len(names))] = WEAK_PRECISION
+    precision[bias if words else slice(len(names))] = WEAK_PRECISION if earlier is None else WORD_PRECISION
     weights, offsets = np.split(_minimise(loss, names, start, precision), [len(names)])
     weights = weights / spread
     weights[bias] += (0 if words else offsets[0]) - weights @ centre
-    return dict(zip(names, weights.tolist())), dict(
-        zip(vocabulary.tolist(), offsets.tolist())
-    ) if words else {}
+    fitted = dict(zip(vocabulary.tolist(), offsets.tolist())) if words else {}
+    return dict(zip(names, weights.tolist())), {**(earlier or {}), **fitted}

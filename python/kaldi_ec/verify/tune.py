@@ -70,7 +70,20 @@ class _Row(NamedTuple):
     recordings: Recordings | None
 
 
-class _Tuner:
+class Tuning(NamedTuple):
+    verifier: Verifier
+    held_out: list[
+        Hypothesis
+    ]  # for each row of the known speakers' split; none if there are no such speakers
+
+
+class Tuner:
+    """``lattices`` go by the name of an example's ``heard``, and ``moments`` by speaker.
+
+    A verifier that is already tuned keeps its shared subspaces, and its weights are the priors.
+    ``retakes`` holds the examples of a second round, by utterance, if that round has decodes of its own.
+    """
+
     def __init__(
         self,
         listener: Listener,
@@ -78,7 +91,10 @@ class _Tuner:
         lattices: Mapping[str, Lattice],
         moments: Mapping[str, np.ndarray],
         splitter: Splitter,
+        retakes: Mapping[str, Marked] | None = None,
+        level: float = _LEVEL,
     ) -> None:
+        self._retakes, self._level, self._start = retakes or {}, level, listener.verifier.calibrations
         self.examples, self.lattices, self.moments, self.splitter = examples, lattices, moments, splitter
         self.full, self.front_end = listener.verifier.score == "full", listener.verifier.front_end
         self.speakers: dict[str, list[Marked]] = {}
@@ -105,9 +121,28 @@ class _Tuner:
 
     def shared(self, examples: Sequence[Marked]) -> Tuned:
         """The subspaces for any speaker. With one speaker, nothing shows how they would serve others."""
-        return adapted(self.verifier.tuned, examples if self.full and len(self.speakers) > 1 else ())
+        learns = self.full and len(self.speakers) > 1 and not self._start
+        return adapted(self.verifier.tuned, examples if learns else ())
 
-    def calibration(self, learners: Learners) -> Calibration:
+    def tuned(self) -> Tuning:
+        shared, held_out = self.shared(self.examples), list[Hypothesis]()
+        calibrations = {
+            "new_speakers": self._start.get("new_speakers") or self._calibration(Learners.NEW_SPEAKERS)[0]
+        }
+        if self.known:
+            calibrations["known_speakers"], held_out = self._calibration(Learners.EACH_SPEAKER)
+        speakers = {
+            name: KnownSpeaker(
+                self.moments[name],
+                partial(adapted, shared, self.speakers[name]),
+                partial(dict, self.recorded[name].outlines) if name in self.recorded else None,
+            )
+            for name in self.known
+        }
+        verifier = replace(self.verifier, tuned=shared, calibrations=calibrations, speakers=speakers)
+        return Tuning(verifier, held_out)
+
+    def _calibration(self, learners: Learners) -> tuple[Calibration, list[Hypothesis]]:
         """For new speakers, or for each speaker of the tuning data."""
         is_known = learners is Learners.EACH_SPEAKER
         title = "known speakers" if is_known else "new speakers"
@@ -115,31 +150,35 @@ class _Tuner:
         if is_known or not self.known:
             self.splitter.tell(split.coverage)
         rows = list(self._held_out(split, is_known, title))
-        reranking, ranks = self._reranking(split, rows, title)
+        start = self._start.get("known_speakers") or self._start.get("new_speakers")
+        reranking, ranks = self._reranking(split, rows, start, title)
         hypotheses = [
-            self.listener.hypothesis(each.heard, self.lattices[each.utt], segments, rank, recordings)
+            self.listener.hypothesis(each.heard, self.lattices[each.heard.name], segments, rank, recordings)
             for (each, segments, recordings), rank in zip(rows, ranks)
         ]
-        return self._confidence(reranking, split, hypotheses, title)
+        return self._confidence(reranking, split, hypotheses, start, title), hypotheses
 
     def _held_out(self, split: Split, is_known: bool, title: str) -> Iterator[_Row]:
-        for fold in progress(split.folds, f"Tuning for {title}"):
+        for number, fold in enumerate(progress(split.folds, f"Tuning for {title}")):
             rest = [self.examples[at] for at in fold.rest]
             shared = self.shared(rest)
+            retakes = self._retakes if number >= len(split.rounds[0].folds) else {}
             for name, held in itertools.groupby(
                 (self.examples[at] for at in fold.held), lambda each: each.speaker
             ):
                 own = [each for each in rest if is_known and each.speaker == name]
                 tuned = adapted(shared, own)
                 recordings = self._recordings(name, own) if name in self.recorded else None
-                for each in held:
+                for each in (retakes.get(each.utt, each) for each in held):
                     yield _Row(each, segment_evidence(self.verifier, tuned, each.heard), recordings)
 
     def _reranking(
-        self, split: Split, rows: list[_Row], title: str
+        self, split: Split, rows: list[_Row], start: Calibration | None, title: str
     ) -> tuple[dict[str, float], list[np.ndarray]]:
         """The weights, and each path's rank under weights fitted without its fold."""
         unchanged, guard = first_pass(self.verifier.lm_weight), Guard(split)
+        is_vouched = start is not None and start.reranking.keys() > unchanged.keys()
+        prior = unchanged | PATH_PRIOR | (start.reranking if start and is_vouched else {})
         paths = [path_evidence(row.example.heard, row.segments) for row in rows]
 
         def fit(used: np.ndarray) -> dict[str, float]:
@@ -147,9 +186,7 @@ class _Tuner:
             if self.verifier.score == "whole-word" or not len(used):
                 return unchanged
             return (
-                fitting.fit_reranking(*chosen, unchanged | PATH_PRIOR)
-                if self.full
-                else fitting.fit_alpha(*chosen, unchanged)
+                fitting.fit_reranking(*chosen, prior) if self.full else fitting.fit_alpha(*chosen, unchanged)
             )
 
         ranks = []
@@ -160,7 +197,9 @@ class _Tuner:
             [row.example.errors[[0, int(rank.argmax())]] for row, rank in zip(rows, ranks)]
         ).T
         # The paper's scores are there to be compared, so only unspoken words set them aside.
-        kept = guard.accepts(before, after, _LEVEL) or not (self.full or split.coverage.is_thin)
+        kept = guard.keeps(before, after, is_vouched, self._level) or not (
+            self.full or split.coverage.is_thin
+        )
         verdict = "" if kept else ": no clear gain, so the first pass's words are kept"
         log.info(
             "Held out, %s: reranking turns %.0f errors into %.0f%s",
@@ -174,7 +213,12 @@ class _Tuner:
         return unchanged, [weigh(unchanged, each) for each in paths]
 
     def _confidence(
-        self, reranking: dict[str, float], split: Split, hypotheses: list[Hypothesis], title: str
+        self,
+        reranking: dict[str, float],
+        split: Split,
+        hypotheses: list[Hypothesis],
+        start: Calibration | None,
+        title: str,
     ) -> Calibration:
         said = [self.examples[at] for at in split.rows]
         right = [
@@ -185,9 +229,9 @@ class _Tuner:
             raise KaldiEcError(
                 "The decode of the tuning data has too few words to tune on. Give more speech."
             )
-        start = WORD_PRIOR | OPTIONAL_PRIOR if self.full else {}
-        names = known_weights(self.verifier.score)[1]
-        prior = {name: start.get(name, 0.0) for name in names if name in hypotheses[worded[0]].evidence}
+        usual = (WORD_PRIOR | OPTIONAL_PRIOR if self.full else {}) | (start.confidence if start else {})
+        names, offsets = known_weights(self.verifier.score)[1], start.word_offsets if start else None
+        prior = {name: usual.get(name, 0.0) for name in names if name in hypotheses[worded[0]].evidence}
 
         def fit(used: np.ndarray) -> Calibration:
             if not len(used):
@@ -198,7 +242,9 @@ class _Tuner:
                 [hypotheses[at].evidence for at in used],
             )
             shares = np.repeat(split.weights[used], [len(right[at]) for at in used])
-            return Calibration(reranking, *fitting.fit_confidence(evidence, flags, prior, words, shares))
+            return Calibration(
+                reranking, *fitting.fit_confidence(evidence, flags, prior, words, shares, offsets)
+            )
 
         judged: list[Judged] = []
         gate = self.verifier.gate
@@ -216,26 +262,3 @@ class _Tuner:
         else:
             log.warning("The tuning words are all right or all wrong, so confidences cannot be calibrated")
         return with_mistakes(fit(worded), judged, self.splitter)
-
-
-def tune_verifier(
-    listener: Listener,
-    examples: list[Marked],
-    lattices: Mapping[str, Lattice],
-    moments: Mapping[str, np.ndarray],
-    splitter: Splitter,
-) -> Verifier:
-    """``lattices`` go by utterance, and ``moments`` by speaker."""
-    tuner = _Tuner(listener, examples, lattices, moments, splitter)
-    shared, calibrations = tuner.shared(examples), {"new_speakers": tuner.calibration(Learners.NEW_SPEAKERS)}
-    if tuner.known:
-        calibrations["known_speakers"] = tuner.calibration(Learners.EACH_SPEAKER)
-    speakers = {
-        name: KnownSpeaker(
-            moments[name],
-            partial(adapted, shared, tuner.speakers[name]),
-            partial(dict, tuner.recorded[name].outlines) if name in tuner.recorded else None,
-        )
-        for name in tuner.known
-    }
-    return replace(tuner.verifier, tuned=shared, calibrations=calibrations, speakers=speakers)

@@ -1,5 +1,6 @@
 """Adapts a Gaussian model to transcribed speech: a transform of the features, the pool, and then MAP."""
 
+import copy
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -65,6 +66,7 @@ class Adapter:
         self.family, self.pool, self.kinship = family, pool, Kinship(family.target, lang)
         self._aligner = Aligner(lang, hmms, family.adapted)
         self._identity = FmllrStats(family.target.mixtures)
+        self._first: dict[str, tuple[Take, Frames]] = {}
         self._identity.top_up(_TRANSFORM_PRIOR)
         # Frames of noise phones hold coughs and unknown words, and teach nothing.
         pause = base_phone(lang.phones[lang.optional_silence or 0])
@@ -82,6 +84,17 @@ class Adapter:
     def _frames(self, takes: Sequence[Take], by: Adapted) -> Frames:
         return Frames(*map(np.concatenate, zip(*self.align(takes, by))))
 
+    def _first_frames(self, takes: Sequence[Take]) -> Frames:
+        """By the unadapted model, which is the same in every fold. The last call's takes are remembered."""
+        known = {take.utt: self._first[take.utt] for take in takes if self._is_aligned(take)}
+        new = [take for take in takes if take.utt not in known]
+        aligned = self.align(new, Adapted(self.family.unadapted)) if new else ()
+        self._first = known | {take.utt: (take, frames) for take, frames in zip(new, aligned)}
+        return Frames(*map(np.concatenate, zip(*(self._first[take.utt][1] for take in takes))))
+
+    def _is_aligned(self, take: Take) -> bool:
+        return take.utt in self._first and self._first[take.utt][0] is take
+
     def statistics(self, takes: Sequence[Take], by: Adapted) -> GaussianStats:
         features, pdfs = self._frames(takes, by)
         return GaussianStats.gather(by.model.mixtures, by.features(features), pdfs)
@@ -90,8 +103,8 @@ class Adapter:
         """A speaker's fMLLR transform, with the model leaning on the pool as far as that fits."""
         judge, base = Adapted(self.family.unadapted), self.family.target
         found = Adapted(base)
-        for _ in range(2 if takes else 0):
-            features, pdfs = self._frames(takes, judge)
+        for again in (False, True) if takes else ():
+            features, pdfs = self._frames(takes, judge) if again else self._first_frames(takes)
             stats, weights = (
                 FmllrStats(found.model.mixtures),
                 np.where(self.kinship.is_silence[pdfs], SILENCE_WEIGHT, 1.0),
@@ -113,20 +126,33 @@ class Adapter:
             judge = found
         return found
 
-    def refined(self, takes: Sequence[Take], start: Adapted, recipe: Recipe) -> Adapted:
-        """MAP from ``start``. Each pass aligns with the last one's result."""
-        freedom, found = recipe.freedom, start
+    def estimated(self, stats: GaussianStats, start: Adapted, recipe: Recipe) -> Adapted:
+        """MAP from ``start``."""
+        freedom = recipe.freedom
         if self.pool is not None and recipe is CAUTIOUS:
             freedom = freedom._replace(spreads=freedom.spreads.times(_WITH_POOL))
+        if not stats.frames.any():
+            return start
+        mixtures = map_estimate(start.model.mixtures, stats, self.kinship, freedom)
+        return start._replace(model=replace(start.model, mixtures=mixtures))
+
+    def refined(self, takes: Sequence[Take], start: Adapted, recipe: Recipe) -> Adapted:
+        """Each pass of MAP aligns with the last one's result."""
+        found = start
         for _ in range(recipe.passes if takes else 0):
-            if (stats := self.statistics(takes, found)).frames.any():
-                mixtures = map_estimate(start.model.mixtures, stats, self.kinship, freedom)
-                found = start._replace(model=replace(start.model, mixtures=mixtures))
+            found = self.estimated(self.statistics(takes, found), start, recipe)
         return found
 
+    def leaning_on(self, pool: Pool | None) -> "Adapter":
+        other = copy.copy(self)
+        other.pool = pool
+        return other
+
+    def contribution(self, takes: Sequence[Take]) -> GaussianStats:
+        """What one speaker adds to a pool."""
+        stats = self.statistics(takes, self.transformed(takes))
+        return GaussianStats(stats.frames, stats.first.astype(np.float32), np.zeros(0))
+
     def learn_pool(self, speakers: Collection[Sequence[Take]]) -> Pool:
-        found = []
-        for takes in progress(speakers, "learning the pool"):
-            stats = self.statistics(takes, self.transformed(takes))
-            found.append(GaussianStats(stats.frames, stats.first.astype(np.float32), np.zeros(0)))
+        found = [self.contribution(takes) for takes in progress(speakers, "learning the pool")]
         return Pool.learn(self.family.target.mixtures, found, self.kinship)

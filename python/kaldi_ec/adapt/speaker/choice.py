@@ -1,13 +1,12 @@
 """Chooses by held-out word errors how far to adapt a model, if at all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.adapt.bench import Bench
-from kaldi_ec.adapt.speaker.adapter import BOLD, CAUTIOUS, TRANSFORM, Adapted, Adapter, Take
-from kaldi_ec.adapt.weights.reweight import weighted_like
+from kaldi_ec.adapt.speaker.adapter import BOLD, CAUTIOUS, TRANSFORM, Adapted, Adapter, Recipe, Take
+from kaldi_ec.heldout.coverage import Coverage
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.progress import progress
@@ -22,40 +21,53 @@ class Adaptation(NamedTuple):
     recipe: str
     wers: dict[str, float]  # held out, of each recipe and of the model unchanged
     reason: str
+    folds: list[Adapted]  # the models whose held-out errors stand for those of ``adapted``
+
+
+Judge = Callable[[Adapted, np.ndarray], np.ndarray]  # a model's errors in some takes, given by index
+
+
+def usual_recipe(coverage: Coverage) -> Recipe:
+    return BOLD if coverage.is_complete else CAUTIOUS
 
 
 def choose_adaptation(
-    adapter: Adapter, bench: Bench, takes: Sequence[Take], split: Split, is_one_speaker: bool
+    adapter: Adapter,
+    takes: Sequence[Take],
+    split: Split,
+    judge: Judge,
+    before: np.ndarray,
+    is_one_speaker: bool,
 ) -> Adaptation:
-    """``takes`` are the bench's recordings. One speaker's have no transform yet, and get their own."""
+    """``before`` has each take's errors today. One speaker's takes have no transform yet, and get one."""
     recipes = [TRANSFORM] * is_one_speaker + [CAUTIOUS] + [BOLD] * (split.coverage.gap < _BOLD_GAP)
 
     def start_from(taught: Sequence[Take]) -> Adapted:
         return adapter.transformed(taught) if is_one_speaker else Adapted(adapter.family.target)
 
-    made: dict[str, list[np.ndarray]] = {recipe.name: [] for recipe in recipes}
-    for held, rest in progress(split.folds, "held-out adaptation"):
+    models: dict[str, list[Adapted]] = {recipe.name: [] for recipe in recipes}
+    for _, rest in progress(split.folds, "held-out adaptation"):
         start = start_from(taught := [takes[at] for at in rest])
         for recipe in recipes:
-            found = adapter.refined(taught, start, recipe)
-            features = [found.features(takes[at].features) for at in held]
-            made[recipe.name].append(
-                bench.errors(weighted_like(adapter.family, found.model), held, features=features)
-            )
-    errors = {UNCHANGED: bench.baseline[split.rows]} | {
-        name: np.concatenate(parts) for name, parts in made.items()
+            models[recipe.name].append(adapter.refined(taught, start, recipe))
+    errors = {UNCHANGED: before[split.rows]} | {
+        name: np.concatenate([judge(found, held) for found, (held, _) in zip(own, split.folds)])
+        for name, own in models.items()
     }
     guard = Guard(split)
     name, reason = _pick(errors, guard)
-    chosen = next(
-        (adapter.refined(takes, start_from(takes), each) for each in recipes if each.name == name), None
-    )
-    return Adaptation(chosen, name, {each: guard.wer(found) for each, found in errors.items()}, reason)
+    wers = {each: guard.wer(found) for each, found in errors.items()}
+    if (chosen := next((each for each in recipes if each.name == name), None)) is None:
+        return Adaptation(None, name, wers, reason, [])
+    folds = models[recipes[0].name if split.is_stricter_than_use else name]
+    return Adaptation(adapter.refined(takes, start_from(takes), chosen), name, wers, reason, folds)
 
 
 def _pick(errors: dict[str, np.ndarray], guard: Guard) -> tuple[str, str]:
     """Ten sentences can seldom prove a gain, so where adapting is usually safe it stands until refuted."""
     split, before = guard.split, errors[UNCHANGED]
+    if len(split.items) < 2:
+        return UNCHANGED, "one utterance cannot be both learned from and checked, so record some more"
     best = min((name for name in errors if name != UNCHANGED), key=lambda name: guard.total(errors[name]))
     if min(guard.wer(errors[best]), guard.wer(before)) >= _HOPELESS:
         return (
@@ -71,7 +83,7 @@ def _pick(errors: dict[str, np.ndarray], guard: Guard) -> tuple[str, str]:
         if guard.accepts(errors.get(TRANSFORM.name, errors[best]), before):
             return UNCHANGED, "adapting makes more errors on held-out speech"
         return BOLD.name, "every word was spoken, but too seldom for held-out figures to show what that gains"
-    usual = (BOLD if split.coverage.is_complete else CAUTIOUS).name
+    usual = usual_recipe(split.coverage).name
     name = best if guard.accepts(errors[usual], errors[best]) else usual
     if guard.accepts(errors[name], before):
         return UNCHANGED, "adapting makes more errors on held-out speech"

@@ -14,9 +14,13 @@ _RATIO, _RATIO_ONE_FRAME = 1.15, 7.3
 _FEWEST = 3  # recordings, for a median to mean something
 
 
+def is_silent(samples: np.ndarray) -> bool:
+    return not len(samples) or bool(np.ptp(samples) <= _SILENT_RANGE)
+
+
 def audio_fault(samples: np.ndarray) -> str | None:
     """To follow "is"."""
-    if not len(samples) or np.ptp(samples) <= _SILENT_RANGE:
+    if is_silent(samples):
         return "silent"
     if (clipped := np.mean(np.abs(samples) >= _FULL_SCALE)) > _MOST_CLIPPED:
         return f"clipped in {clipped:.0%} of its samples"

@@ -5,7 +5,9 @@ So the posterior of the transcripts (MMI) among their rivals is a logistic regre
 and quick enough to cross-validate.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -18,9 +20,11 @@ from kaldi_ec.am.likelihoods import gaussian_shares
 from kaldi_ec.decoder.decoder import Decoder
 from kaldi_ec.formats.gmm import LOG_2PI, Mixtures
 from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.graph.hclg import GraphParts
 from kaldi_ec.progress import progress
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.paths import best_path, nbest
+from kaldi_ec.search.viterbi import Beams
 
 RIVALS = 20
 MARGIN = 1.0  # by which the transcript should win, for each word error of a rival
@@ -38,14 +42,32 @@ class Contests:
     errors: np.ndarray
 
 
-def _rivals(bench: Bench, decoder: Decoder, recording: Recording) -> tuple[Lattice, list[np.ndarray]]:
+class Contest(NamedTuple):
+    """The rows of one utterance."""
+
+    lead: np.ndarray
+    slope: csr_array
+    errors: np.ndarray
+
+
+def joined_contests(contests: Sequence[Contest | None]) -> Contests | None:
+    """An utterance is known by its place in ``contests``. None if none has a rival."""
+    if not (found := {index: each for index, each in enumerate(contests) if each is not None}):
+        return None
+    lead, slope, errors = zip(*found.values())
+    utterance = np.repeat(list(found), [len(each) for each in lead])
+    return Contests(utterance, np.concatenate(lead), csr_array(vstack(slope)), np.concatenate(errors))
+
+
+def with_rivals(decoder: Decoder, utt: str, features: np.ndarray, beams: Beams) -> Lattice:
     """Beams widen where few sentences compete, as with a small grammar."""
-    beams = BEAMS._replace(acwt=1 / bench.lm_weight)
     while True:
-        lattice = decoder.decode(recording.utt, recording.features, beams)[0]
-        paths = nbest(lattice, lattice.costs(bench.lm_weight), RIVALS)
-        if len(paths) >= RIVALS // 4 or beams.lattice_beam >= 32:
-            return lattice, paths
+        lattice = decoder.decode(utt, features, beams)[0]
+        if (
+            len(nbest(lattice, lattice.costs(1 / beams.acwt), RIVALS)) >= RIVALS // 4
+            or beams.lattice_beam >= 32
+        ):
+            return lattice
         beams = beams._replace(beam=2 * beams.lattice_beam + 6, lattice_beam=2 * beams.lattice_beam)
 
 
@@ -63,33 +85,50 @@ def _unit_scores(
     return np.array([units.owners[pdf[row]].T @ of_pair[row] for row in which.reshape(pdfs.shape)])
 
 
+@dataclass(frozen=True)
+class Referee:
+    """``decoder`` searches with the model ``start``, which is ``original`` with the starting weights."""
+
+    decoder: Decoder
+    parts: GraphParts
+    original: GmmModel
+    start: GmmModel
+    units: Units
+    lm_weight: float
+
+    def contest(self, recording: Recording, lattice: Lattice) -> Contest | None:
+        """Of the transcript with the other sentences of ``lattice``, if the grammar has both."""
+        utt, _, reference, features = recording
+        weight, paths = self.lm_weight, nbest(lattice, lattice.costs(self.lm_weight), RIVALS)
+        paths = [path for path in paths if tuple(lattice.words(path)) != reference]
+        if not paths or (graph := self.parts(reference)) is None:
+            return None
+        exact = BEAMS._replace(beam=200, lattice_beam=1e-3, acwt=1 / weight)
+        truth, complete = self.decoder.search(utt, features, exact, graph)
+        if not complete:
+            return None
+        right = best_path(truth, truth.costs(weight))
+        pdfs = self.start.transitions.pdf[[truth.alignment(right), *map(lattice.alignment, paths)]]
+        scores = _unit_scores(self.original.mixtures, self.start.mixtures, self.units, features, pdfs)
+        scores = scores.reshape(len(pdfs), -1)
+        return Contest(
+            truth.costs(weight)[right].sum()
+            - np.array([lattice.costs(weight)[path].sum() for path in paths]),
+            csr_array(((scores[1:] - scores[0]) / weight).astype(np.float32)),
+            np.array([count_errors(reference, lattice.words(path)).total for path in paths]),
+        )
+
+
 def gather_contests(bench: Bench, units: Units, start: GmmModel) -> Contests | None:
     """From recognising with the model ``start``. None if no transcript has a rival."""
-    decoder, weight = Decoder(bench.graph, start), bench.lm_weight
-    exact = BEAMS._replace(beam=200, lattice_beam=1e-3, acwt=1 / weight)
-    utterance, lead, slope, errors = [], [], [], []
-    for index in progress(range(len(bench)), "collecting rival sentences"):
-        if (graph := bench.reference_graph(index)) is None:
-            continue
-        recording = bench.recordings[index]
-        features, reference = recording.features, list(recording.words)
-        truth, complete = decoder.search(recording.utt, features, exact, graph)
-        lattice, paths = _rivals(bench, decoder, recording)
-        paths = [path for path in paths if lattice.words(path) != reference]
-        if not complete or not paths:
-            continue
-        right = best_path(truth, truth.costs(weight))
-        pdfs = start.transitions.pdf[[truth.alignment(right), *map(lattice.alignment, paths)]]
-        scores = _unit_scores(bench.model.mixtures, start.mixtures, units, features, pdfs).reshape(
-            len(pdfs), -1
-        )
-        slope.append(csr_array(((scores[1:] - scores[0]) / weight).astype(np.float32)))
-        lead += [truth.costs(weight)[right].sum() - lattice.costs(weight)[path].sum() for path in paths]
-        errors += [count_errors(reference, lattice.words(path)).total for path in paths]
-        utterance += [index] * len(paths)
-    if not slope:
-        return None
-    return Contests(np.array(utterance), np.array(lead), csr_array(vstack(slope)), np.array(errors))
+    decoder, beams = Decoder(bench.graph, start), BEAMS._replace(acwt=1 / bench.lm_weight)
+    referee = Referee(decoder, GraphParts(bench.graph), bench.model, start, units, bench.lm_weight)
+    return joined_contests(
+        [
+            referee.contest(each, with_rivals(decoder, each.utt, each.features, beams))
+            for each in progress(bench.recordings, "collecting rival sentences")
+        ]
+    )
 
 
 def learn(contests: Contests, start: np.ndarray, used: np.ndarray, strength: float) -> np.ndarray:

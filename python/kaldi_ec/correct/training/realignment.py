@@ -5,6 +5,7 @@ only crowd a graph. Here the acoustic model chooses among each transcript word's
 counted is what it clearly prefers.
 """
 
+import copy
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -67,6 +68,11 @@ class Realigner:
             if phone != lang.optional_silence:
                 self._symbol[phone] = self._inventory.heard_ids.get(name, -1)
 
+    def using(self, model: AcousticModel, features: Callable[[str], np.ndarray]) -> "Realigner":
+        other = copy.copy(self)
+        other._model, other._features = model, features
+        return other
+
     def counts(
         self,
         speakers: Mapping[str, Sequence[Example]],
@@ -76,7 +82,9 @@ class Realigner:
     ) -> dict[str, Counts]:
         """``edits`` proposes the first variants; ``estimator`` holds the pool's own aligned counts."""
         learner, found = Learner(self._inventory), {}
-        aligned = self._align([e for own in speakers.values() for e in own if e.reference is not None], edits)
+        aligned = self.aligned(
+            [e for own in speakers.values() for e in own if e.reference is not None], edits
+        )
         for _ in range(2):
             found = {
                 name: learner.count([e for e in aligned if e.speaker == name], edits) for name in speakers
@@ -84,7 +92,7 @@ class Realigner:
             edits = estimator.rates(Counts.total(found.values()), settings).transducer(self._inventory)
         return {name: counts.renamed(TO_ALIGNED) for name, counts in found.items()}
 
-    def _align(self, examples: Sequence[Example], edits: EditTransducer) -> list[Example]:
+    def aligned(self, examples: Sequence[Example], edits: EditTransducer) -> list[Example]:
         """The examples with the phones that the acoustic model chose in place of those heard."""
         speech, paths = self._variants.speech(edits), []
         for word in sorted({word for example in examples for word in example.words}):

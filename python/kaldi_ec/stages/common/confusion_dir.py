@@ -41,6 +41,12 @@ _TRAIN = "Give a directory written by kaldi-ec train or train-prior"
 
 
 def save_model(model: ConfusionModel, out: Path) -> None:
+    save_counts(model, out)
+    _write_transducers(model, out)
+
+
+def save_counts(model: ConfusionModel, out: Path) -> None:
+    """All that ``load_model`` reads."""
     speakers = {
         name: {"utterances": list(speaker.utterances)}
         | ({"scale": speaker.scale} if speaker.scale is not None else {})
@@ -61,7 +67,6 @@ def save_model(model: ConfusionModel, out: Path) -> None:
     own = {name: speaker.counts for name, speaker in model.speakers.items()}
     for name, counts in (("counts.tsv", own), ("pool_counts.tsv", model.pool)):
         write_rows(out / name, [_COLUMNS, *_count_rows(counts, model.inventory), ["end"]], "\t")
-    _write_transducers(model, out)
 
 
 def _count_rows(counts: Mapping[str, Counts], inventory: Inventory) -> Iterator[tuple[str, ...]]:

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from kaldi_ec.adapt.speaker.screening import audio_fault
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
@@ -51,23 +52,43 @@ class Corpus:
         warn_count(log, before - self.data.spk2utt.keys(), "speakers have no usable recording")
 
 
-def _as_id(name: str) -> str:
+def as_id(name: str) -> str:
     return re.sub(r"\s", "_", nfc(name).encode("utf-8", "replace").decode())
 
 
-def _recordings(folder: Path) -> dict[Path, str]:
-    """Each with its speaker: its subfolder, or the folder itself. Hidden files are passed over."""
-    found = {}
+class SoundFile(NamedTuple):
+    path: Path
+    speaker: str
+
+
+def is_data_dir(folder: Path) -> bool:
+    return (folder / "utt2spk").exists() or (folder / "wav.scp").exists()
+
+
+def find_recordings(folder: Path) -> dict[str, SoundFile]:
+    """By id: a file's name without its ending; or, if two are alike, each file's path in the folder.
+
+    The speaker is the subfolder, or the folder itself. Hidden files are passed over.
+    """
+    found = []
     for home, folders, files in os.walk(folder, followlinks=True):
         folders[:] = [name for name in folders if not name.startswith(".")]
         for path in (Path(home, name) for name in files if not name.startswith(".")):
             if path.suffix.lower() in SOUND_SUFFIXES:
                 *parents, _ = path.relative_to(folder).parts
-                found[path] = _as_id(parents[0] if parents else folder.resolve().name)
+                found.append(SoundFile(path, as_id(parents[0] if parents else folder.resolve().name)))
     if not found:
-        fix = "Give a data dir with utt2spk, or a folder of recordings with a .txt or .lab beside each"
+        fix = "Give a data dir with utt2spk, or a folder of recordings"
         raise bad_file(folder, f"has no utt2spk and no recordings ({' '.join(SOUND_SUFFIXES)})", fix)
-    return dict(sorted(found.items()))
+    paths = [each.path.relative_to(folder) for each in sorted(found)]
+    for names in (
+        [path.stem for path in paths],
+        ["-".join(path.with_suffix("").parts) for path in paths],
+        [f"{'-'.join(path.parts)}-{number}" for number, path in enumerate(paths)],
+    ):
+        if len(named := dict(zip(map(as_id, names), sorted(found)))) == len(found):
+            break
+    return dict(sorted(named.items()))
 
 
 def _transcript(recording: Path) -> list[str]:
@@ -82,17 +103,18 @@ def _transcript(recording: Path) -> list[str]:
 
 
 def _from_folder(folder: Path, speaker: str | None, rate: int, scratch: Path) -> Corpus:
-    recordings = _recordings(folder)
-    if speaker is not None and _as_id(speaker) not in recordings.values():
+    recordings = find_recordings(folder)
+    if speaker is not None and as_id(speaker) not in (
+        known := {each.speaker for each in recordings.values()}
+    ):
         raise bad_file(
-            folder,
-            f"has no subfolder of recordings named {speaker}",
-            f"Give one of {examples({*recordings.values()})}",
+            folder, f"has no subfolder of recordings named {speaker}", f"Give one of {examples(known)}"
         )
-    wanted = {path: name for path, name in recordings.items() if speaker is None or name == _as_id(speaker)}
-    utt2spk, names, text, faults = {}, {}, {}, {}
-    for number, (path, name) in enumerate(progress(wanted.items(), "reading recordings")):
-        utt = f"{name}-{number:06}"
+    wanted = {
+        utt: each for utt, each in recordings.items() if speaker is None or each.speaker == as_id(speaker)
+    }
+    utt2spk, names, text, faults, copies = {}, {}, {}, {}, dict[str, Path]()
+    for utt, (path, name) in progress(wanted.items(), "reading recordings"):
         utt2spk[utt], names[utt] = name, str(path)
         try:
             text[utt] = _transcript(path)
@@ -107,12 +129,10 @@ def _from_folder(folder: Path, speaker: str | None, rate: int, scratch: Path) ->
         if fault := audio_fault(wave.samples):
             faults[utt] = fault
         else:
-            write_sound(scratch / f"{utt[-6:]}.wav", wave, rate)
-    write_rows(
-        scratch / "wav.scp", ((utt, scratch / f"{utt[-6:]}.wav") for utt in utt2spk if utt not in faults)
-    )
+            write_sound(copies.setdefault(utt, scratch / f"{len(copies)}.wav"), wave, rate)
+    write_rows(scratch / "wav.scp", copies.items())
     write_rows(scratch / "text", ([utt, *words] for utt, words in text.items()))
-    speech = Corpus(folder, DataDir(scratch, dict(sorted(utt2spk.items()))), names)
+    speech = Corpus(folder, DataDir(scratch, utt2spk), names)
     speech.leave_out(faults)
     return speech
 
@@ -123,7 +143,12 @@ def _from_data_dir(path: Path, speaker: str | None) -> Corpus:
     faults = {utt: "without a transcript" for utt in speech.data.utt2spk if utt not in text}
     if not (path / "feats.scp").exists():
         audio = Audio(path)
-        faults |= {utt: fault for utt in text if utt in audio and (fault := audio_fault(audio[utt].samples))}
+        for utt in progress(text, "reading recordings"):
+            try:
+                fault = audio_fault(audio[utt].samples)
+            except KaldiEcError as error:
+                fault = f"not readable ({str(error).rstrip('.')})"
+            faults |= {utt: fault} if fault else {}
     speech.leave_out(faults)
     return speech
 
@@ -132,7 +157,7 @@ def _from_data_dir(path: Path, speaker: str | None) -> Corpus:
 def open_corpus(path: PathLike, am: ModelDir, speaker: str | None = None) -> Iterator[Corpus]:
     """A folder is converted, at the model's sample rate, into a data dir that lasts as long as the block."""
     folder = require_dir(path, "a Kaldi data dir, or a folder of recordings with transcripts")
-    if (folder / "utt2spk").exists() or (folder / "wav.scp").exists():
+    if is_data_dir(folder):
         yield _from_data_dir(folder, speaker)
         return
     with tempfile.TemporaryDirectory() as scratch:

@@ -47,8 +47,8 @@ def read_transforms(path: PathLike, data: DataDir, dim: int) -> dict[str, np.nda
 class _FromAudio:
     """MFCCs, kept in a temporary file because a speaker's mean takes a pass of its own."""
 
-    def __init__(self, data: DataDir, am: ModelDir) -> None:
-        self._audio = Audio(data.path)
+    def __init__(self, data: DataDir, am: ModelDir, any_rate: bool) -> None:
+        self._audio, self._any_rate = Audio(data.path), any_rate
         self._mfcc, self.path = am.mfcc(data.path), am.mfcc_config or am.path
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115 (closed with this object)
         weakref.finalize(self, self._spool.close)
@@ -69,7 +69,7 @@ class _FromAudio:
 
     def _compute(self, utt: str) -> np.ndarray:
         (samples, rate), wanted = self._audio[utt], self._mfcc.rate
-        if flag := self._mfcc.lacking_option(rate):
+        if not self._any_rate and (flag := self._mfcc.lacking_option(rate)):
             problem = f"has a sample rate of {rate} Hz, and {self.path} says {wanted} Hz"
             fix = f"Resample it ('sox FILE -t wav -r {wanted} - |' in wav.scp), or add --{flag}=true there"
             raise self._audio.error(utt, problem, fix)
@@ -80,7 +80,9 @@ class _FromAudio:
 class Features:
     """A data dir's features for one model, from ``feats.scp`` if there is one and else from the audio."""
 
-    def __init__(self, data: DataDir, am: ModelDir, transform_dir: PathLike | None = None) -> None:
+    def __init__(
+        self, data: DataDir, am: ModelDir, transform_dir: PathLike | None = None, any_rate: bool = False
+    ) -> None:
         self.utt2spk, self._am, self._dim = data.utt2spk, am, am.model.dim
         self._utterances_of = data.spk2utt
         stored = (data.path / "feats.scp").exists()
@@ -88,7 +90,7 @@ class Features:
             raise bad_file(
                 data.path, "has neither feats.scp nor wav.scp", "Add lines of 'utterance audio.wav'"
             )
-        self._raw = MatrixTable(data.path / "feats.scp") if stored else _FromAudio(data, am)
+        self._raw = MatrixTable(data.path / "feats.scp") if stored else _FromAudio(data, am, any_rate)
         if not any(utt in self._raw for utt in data.utt2spk):
             table = data.path / ("feats.scp" if stored else "wav.scp")
             raise bad_file(table, "has none of the utterances of utt2spk", "Use the same ids in both")
@@ -105,7 +107,7 @@ class Features:
         return features if matrix is None else transform(features, matrix)
 
     def unadapted(self, utt: str) -> np.ndarray:
-        if not len(features := self._checked(utt)):
+        if not len(features := self.raw(utt)):
             return np.zeros((0, self._dim), np.float32)
         normalises = self._front_end.norm_means
         return self._front_end(
@@ -126,7 +128,8 @@ class Features:
         keys = {key for utt in utterances for key in (utt, self.utt2spk[utt])} & self.transforms.keys()
         write_archive(path, ((key, self.transforms[key]) for key in sorted(keys)))
 
-    def _checked(self, utt: str) -> np.ndarray:
+    def raw(self, utt: str) -> np.ndarray:
+        """As stored or computed, before CMVN."""
         features = self._raw[utt] if utt in self._raw else np.zeros((0, 0))
         copies, lda = self._front_end.copies, self._front_end.lda
         needed, spare = (self._dim, 0) if lda is None else (lda.shape[1], 1)
@@ -152,7 +155,7 @@ class Features:
             else:
                 stats = np.zeros((2, dim + 1))
                 for utt in self._utterances_of[speaker]:
-                    if len(features := self._checked(utt)):
+                    if len(features := self.raw(utt)):
                         stats += cmvn_stats(features)
             self._stats[speaker] = stats
         return self._stats[speaker]

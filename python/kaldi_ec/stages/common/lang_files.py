@@ -1,13 +1,18 @@
 """The part of a lang dir that is made from its pronunciations."""
 
 import itertools
+import math
 import re
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
 from kaldi_ec.formats.fst import write_fst
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.spelling import without_position
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath, disambiguators
+from kaldi_ec.stages.common.output import MANIFEST
 
 LANG_FILES = (
     "L.fst",
@@ -65,3 +70,31 @@ def write_lexicon_files(
     named = sorted(([words[row[0]], words[row[1]], *map(phones.__getitem__, row[2:])], row) for row in rows)
     write_rows(out / "phones" / "align_lexicon.txt", (names for names, _ in named))
     write_rows(out / "phones" / "align_lexicon.int", (row for _, row in named))
+
+
+def copy_lang(lang: Lang, out: Path) -> None:
+    # mkgraph.sh would trust a copied tmp/LG.fst, so only the lang dir's own files and phones/ are taken.
+    (out / "phones").mkdir(parents=True)
+    for entry in (*lang.path.iterdir(), *lang.path.glob("phones/*")):
+        if entry.is_file() and entry.name != MANIFEST:
+            shutil.copyfile(entry, out / entry.relative_to(lang.path))
+
+
+def write_lang(out: Path, lang: Lang, frame: Frame, paths: Sequence[WordPath]) -> None:
+    """A copy of ``lang`` with these pronunciations, which ``lexiconp.txt`` lists."""
+    copy_lang(lang, out)
+    write_lexicon_files(out, frame, paths, lang.word_ids, lang.phone_ids, lang.optional_silence)
+    least = _least_costs(paths)
+    rows = (
+        (
+            lang.words[path.word],
+            f"{max(math.exp(least[path.word] - path.cost), 1e-30):.4g}",
+            *(without_position(lang.phones[phone]) for phone in path.phones),
+        )
+        for path in sorted(paths, key=lambda path: (path.word, path.cost))
+    )
+    write_rows(out / "lexiconp.txt", rows)
+
+
+def _least_costs(paths: Sequence[WordPath]) -> dict[int, float]:
+    return {path.word: path.cost for path in sorted(paths, key=lambda path: -path.cost)}

@@ -12,7 +12,7 @@ from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.progress import progress
 from kaldi_ec.stages.common.decoded import Decoded
 from kaldi_ec.verify.marking import mark
-from kaldi_ec.verify.tune import FOLDS, best_lm_weight, tune_verifier
+from kaldi_ec.verify.tune import FOLDS, Tuner, best_lm_weight
 from kaldi_ec.verify.verifier import Verifier
 
 log = logging.getLogger(__name__)
@@ -54,4 +54,4 @@ def tuned_on(verifier: Verifier, decoded: Decoded, choose_lm_weight: bool) -> Ve
     if len(examples) < MIN_UTTERANCES:
         problem = f"has lattices for {len(examples)} transcribed utterances of {data.path}"
         raise bad_file(decoded.lattices.path, problem, f"Give a decode of at least {MIN_UTTERANCES} of them")
-    return tune_verifier(listener, examples, decoded.lattices, moments, splitter)
+    return Tuner(listener, examples, decoded.lattices, moments, splitter).tuned().verifier

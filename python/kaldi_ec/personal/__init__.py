@@ -1,0 +1,1 @@
+"""A personal recogniser: its profile, the recipe that builds it, and its use on new speech."""

@@ -1,0 +1,24 @@
+"""Who does the recipe's work that divides by speaker or by fold."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from kaldi_ec.personal.base import Base
+from kaldi_ec.progress import progress
+
+Shared = TypeVar("Shared")
+Item = TypeVar("Item")
+Done = TypeVar("Done")
+
+
+class Crew:
+    """Works in this process. A subclass may share the items out, and keep the results under ``title``."""
+
+    def __init__(self, base: Base) -> None:
+        self.base = base
+
+    def run(
+        self, title: str, work: Callable[[Base, Shared, Item], Done], shared: Shared, items: Sequence[Item]
+    ) -> list[Done]:
+        """``work`` is a function of a module, and no two runs have the same ``title``."""
+        return [work(self.base, shared, item) for item in progress(items, title)]

@@ -1,0 +1,141 @@
+"""Builds a profile: the stages in turn, each kept only if held-out speech agrees."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from kaldi_ec.adapt.weights.learned import Contest
+from kaldi_ec.confusion.counts import Counts
+from kaldi_ec.confusion.estimator import Speaker
+from kaldi_ec.confusion.model import ConfusionModel
+from kaldi_ec.heldout.folds import Learners, Split
+from kaldi_ec.heldout.guard import Guard
+from kaldi_ec.personal.company import Company, learn_company
+from kaldi_ec.personal.crew import Crew
+from kaldi_ec.personal.profile import (
+    ACOUSTIC,
+    BEFORE,
+    STAGES,
+    Common,
+    Person,
+    Profile,
+    Stack,
+    Step,
+    Voiceprint,
+)
+from kaldi_ec.personal.speech import Cohort
+from kaldi_ec.personal.steps.acoustic import FOLDS, Study, sample_speaker, study_speaker
+from kaldi_ec.personal.steps.confidence import for_anyone, try_verifier
+from kaldi_ec.personal.steps.correction import try_correction
+from kaldi_ec.personal.steps.listening import Confusions, Priming
+from kaldi_ec.personal.steps.variants import Varied, plan_variants, try_variants
+from kaldi_ec.personal.steps.weights import try_feature_weights
+from kaldi_ec.personal.trials import LM_WEIGHTS, Row, Sentence, Trials, sentences, word_errors
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+_USUAL_WEIGHT = 16
+_SPREAD, _POOL_SPREAD = (
+    0.35,
+    0.1,
+)  # how far the log LM weight strays from that, or the pool's, for half an error
+
+
+class Made(NamedTuple):
+    """A profile, and the held-out words of each utterance without it and with it."""
+
+    profile: Profile
+    before: dict[str, Sentence]
+    after: dict[str, Sentence]
+
+
+def _given(value: T) -> Callable[[], T]:
+    return lambda: value
+
+
+def _lm_weight(guard: Guard, errors: np.ndarray, common: Common) -> int:
+    """``errors`` has a column for each of ``LM_WEIGHTS``. Neighbours count too, since the curve is rough."""
+    usual, spread = (common.stack.lm_weight, _POOL_SPREAD) if common.vouches else (_USUAL_WEIGHT, _SPREAD)
+    near = np.exp(-0.5 * (np.subtract.outer(LM_WEIGHTS, LM_WEIGHTS) / 2) ** 2)
+    strayed = 0.5 * (np.log(np.divide(LM_WEIGHTS, usual)) / spread) ** 2
+    return LM_WEIGHTS[int((guard.split.weights @ errors @ (near / near.sum(axis=0)) + strayed).argmin())]
+
+
+def _begin(
+    crew: Crew, cohort: Cohort, studies: Mapping[str, Study], split: Split, common: Common
+) -> tuple[Trials, list[Sentence], list[Contest | None]]:
+    """The trials after acoustic adaptation, with each row's words before that and its contest."""
+    said = {each.utt: each for own in cohort.values() for each in own}
+    folds = np.repeat(np.arange(len(split.folds)), [len(held) for held, _ in split.folds]).tolist()
+    rows, attempts = [], []
+    for item, fold, round_ in zip(split.rows, folds, split.round_of.tolist()):
+        each = said[split.items[item].utt]
+        attempts.append(studies[each.speaker].attempt(each.utt, round_ if split.rounds[1:] else None))
+        rows.append(Row(each, fold, attempts[-1].difference))
+    guard = Guard(split)
+    old = np.array([word_errors(row.said, each.before) for row, each in zip(rows, attempts)])
+    new = np.array([word_errors(row.said, sentences(each.lattice)) for row, each in zip(rows, attempts)])
+    trials = Trials(crew, split, rows, [each.lattice for each in attempts], _lm_weight(guard, new, common))
+    at = LM_WEIGHTS.index(_lm_weight(guard, old, common))
+    before = [each.before[at] for each in attempts]
+    adapted = sum(study.difference is not None for study in studies.values())
+    note = f"for {adapted} of {len(studies)} speakers" if 0 < adapted < len(studies) else ""
+    trials.record(Step(BEFORE, guard.wer(trials.errors(before)), True))
+    trials.record(Step(ACOUSTIC, guard.wer(trials.errors(trials.found)), bool(adapted), note))
+    return trials, before, [each.contest for each in attempts]
+
+
+def make_profile(crew: Crew, cohort: Cohort, start: Profile, is_pool: bool = False) -> Made:
+    """``start`` is a pool's profile, or a plain one. A pool's own speakers get no part in the result."""
+    base, common = crew.base, start.common
+    company = Company(None) if common.speakers else learn_company(crew, cohort)
+    pools = {name: common.pool or company.pool_of(name) for name in cohort}
+    work = sample_speaker if is_pool else study_speaker
+    studies = dict(zip(cohort, crew.run("adapting to the speakers", work, pools, list(cohort.values()))))
+    judged = [said for name, own in cohort.items() for said in own if said.utt in studies[name].attempts]
+    if not judged:
+        return Made(replace(start, common=Common(list(cohort), company.pool)), {}, {})
+    split = base.splitter.split(judged, FOLDS, Learners.EACH_SPEAKER)
+    if not is_pool:
+        base.splitter.tell(split.coverage)
+    trials, before, contests = _begin(crew, cohort, studies, split, common)
+    pool = Counts.total(start.confusions().pool.values()) if start.confusions else Counts()
+    stack, varied, counts = Stack(trials.lm_weight), Varied(None, {}), dict[str, Counts]()
+    phone_graph, verifier = start.phone_graph or base.phonology.phone_graph(), for_anyone(start.verifier)
+    if len(judged) < 2 or split.is_stricter_than_use or phone_graph is None:
+        trials.steps += [Step(name, None, False, "record each word twice to try it") for name in STAGES[2:]]
+    else:
+        weights = try_feature_weights(trials, contests, common)
+        plan = plan_variants(trials, common, is_pool)
+        confusions = Confusions(trials, Priming(phone_graph, pool, plan.learns), company)
+        varied, counts = try_variants(trials, confusions, common, plan), confusions.speakers
+        stack = Stack(stack.lm_weight, weights, varied.shared, try_correction(trials, confusions, common))
+        verifier = try_verifier(trials, cohort, start.verifier)
+    if not common.speakers:
+        common, pool = Common(list(cohort), company.pool, stack), Counts.total(counts.values()).merged()
+    speakers = {
+        name: Speaker(own, [said.utt for said in cohort[name]]) for name, own in counts.items() if not is_pool
+    }
+    cmvn = {name: own[0].cmvn for name, own in cohort.items() if own[0].cmvn is not None}
+    people = {
+        name: Person(_given(Voiceprint(cmvn[name], study.difference, varied.own.get(name, ()))), study.record)
+        for name, study in studies.items()
+        if not is_pool
+    }
+    total = np.sum(list(cmvn.values()), axis=0)
+    profile = Profile(
+        base,
+        verifier,
+        common,
+        stack,
+        people,
+        _given(ConfusionModel(base.phonology.inventory, {"pool": pool} if len(pool.rows) else {}, speakers)),
+        phone_graph,
+        total / total[0, -1] if start.cmvn is None else start.cmvn,
+        trials.steps,
+    )
+    return Made(profile, *(trials.like_use(each) for each in (before, trials.found)))

@@ -1,0 +1,97 @@
+"""The phones of a lang dir, as the error models of a profile know them, and the graphs made for them."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from kaldi_ec.am.protocol import AcousticModel
+from kaldi_ec.confusion.hearing import heard_in, likely_paths
+from kaldi_ec.confusion.inventory import Inventory, Vocabulary, lang_phones
+from kaldi_ec.correct.corrector import Corrector
+from kaldi_ec.correct.training.realignment import Realigner
+from kaldi_ec.correct.variants import COST_SCALE, GROWTH, Variants
+from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.lang_dir import Lang, Pronunciation
+from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.graph.hclg import compile_hclg, compile_lg
+from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.graph.lexicon_fst import Frame, WordPath, disambiguators, take_apart
+from kaldi_ec.graph.phone_bigram import phone_bigram
+from kaldi_ec.heldout.coverage import grammar_shares
+from kaldi_ec.search.edit_transducer import EditTransducer
+from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.viterbi import Beams
+
+PHONE_BEAMS = Beams(beam=8.0, lattice_beam=3.5, max_active=1000)
+_SENTENCE, _MOST_SENTENCES = 5, 2000  # words, and sentences, of the text that the phone bigram is made from
+
+
+class Phonology:
+    def __init__(self, lang: Lang, hmms: Hmms) -> None:
+        self._lang, self._hmms, self.vocabulary = lang, hmms, Vocabulary(lang)
+        self._realigner: Realigner | None = None
+        names = lang_phones(lang)
+        heard = set(self.vocabulary.phones) - {names.get(lang.optional_silence or 0)}
+        self.inventory = Inventory(self.vocabulary.phones, heard, self.vocabulary.units)
+        self._labels = np.zeros(max(lang.phones) + 1, np.int32)
+        self._labels[list(names)] = [1 + self.inventory.heard_ids.get(name, -1) for name in names.values()]
+
+    @cached_property
+    def corrector(self) -> Corrector:
+        return Corrector(self._lang, self.vocabulary, self.inventory)
+
+    @cached_property
+    def _lexicon(self) -> tuple[Frame, list[WordPath]]:
+        return take_apart(self._lang)
+
+    def realigner(self, model: AcousticModel, features: Callable[[str], np.ndarray]) -> Realigner:
+        self._realigner = self._realigner or Realigner(
+            self._lang, self.inventory, self._hmms, model, features
+        )
+        return self._realigner.using(model, features)
+
+    def phone_graph(self) -> Fst | None:
+        """Its bigram comes from the grammar's words: one from the transcripts would flatter them.
+
+        The commonest form of each phone stands for its positions and stresses, which keeps the graph small.
+        """
+        lang, shares, names = self._lang, grammar_shares(self._lang), lang_phones(self._lang)
+        if not shares.any():
+            return None
+        uses = Counter(phone for each in lang.pronunciations for phone in each.phones)
+        usual = {names[phone]: phone for phone, _ in reversed(uses.most_common())}
+        spelled = {
+            each.word: [usual[names[phone]] for phone in each.phones]
+            for each in sorted(lang.pronunciations, key=lambda each: -each.cost)
+        }
+        pause = [lang.optional_silence] if lang.optional_silence else []
+        size = (min(int(np.count_nonzero(shares)), _MOST_SENTENCES), _SENTENCE)
+        text = np.random.default_rng(0).choice(len(shares), size, p=shares).tolist()
+        strings = ([*pause, *(phone for word in line for phone in spelled[word]), *pause] for line in text)
+        bigram = phone_bigram(strings, lang, set(usual.values()))
+        return bigram and compile_hclg(bigram, (), self._hmms)
+
+    def heard(self, phones: Lattice) -> Heard | None:
+        """``phones`` is from the ``phone_graph``."""
+        return heard_in(likely_paths(phones), self._labels) if len(phones) else None
+
+    def variants(self, edits: EditTransducer) -> list[Pronunciation]:
+        found = Variants(self._lang, self._lexicon[1], self.inventory).for_growth(edits, GROWTH)
+        return [Pronunciation(*variant.path(COST_SCALE)[:3]) for variant in found]
+
+    def lexicon(self, variants: Sequence[Pronunciation]) -> tuple[Frame, list[WordPath]]:
+        """With the variants. Each joins its neighbours as its word's likeliest pronunciation does."""
+        frame, paths = self._lexicon
+        best = {path.word: path for path in sorted(paths, key=lambda path: -path.cost)}
+        return frame, sorted([*paths, *(WordPath(*each, best[each.word].joints) for each in variants)])
+
+    def graph(self, variants: Sequence[Pronunciation]) -> Fst:
+        """The HCLG with the variants."""
+        (frame, paths), lang = self.lexicon(variants), self._lang
+        marks = [
+            number and max(lang.phones) + number for number in disambiguators(paths, lang.optional_silence)
+        ]
+        lg = compile_lg(frame.build(paths, marks), lang.grammar)
+        return compile_hclg(lg, (lang.disambig | set(marks)) - {0}, self._hmms)
