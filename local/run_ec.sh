@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs every stage of kaldi-ec on your model, and prints one table of results.
+# Personalises your model, and prints one table: before, with stock adaptation, and personalised.
 set -euo pipefail
 
 # The config file sets these, and the command line overrides it.
@@ -11,6 +11,7 @@ pool=
 train=
 alignments=
 graph=
+parts=true
 methods=
 tune_graph=true
 speaker_graphs=true
@@ -26,9 +27,11 @@ Options (see run_ec.yaml for all of them):
   --train <data-dir>       the model's training data, for the phone bigram and the verifier
   --nj <n>                 number of parallel jobs
   --cmd <launcher>         e.g. run.pl or 'queue.pl --mem 2G'
-  --stage <n>              1: first pass   2: phones       3: training    4: correction
-                           5: the papers' methods          6: confusions in the graph
-                           7: feature weights              8: verifier    9: results"
+  --parts <true|false>     also run each part of kaldi-ec by itself, on the model as it is: stages 2 to 8
+  --stage <n>              1: first pass, stock adaptation and the profile
+                           2: phones       3: training     4: correction  5: the papers' methods
+                           6: confusions in the graph      7: feature weights
+                           8: verifier     9: results"
 steps=$(dirname "$0")/../steps_ec
 given=("$@")
 # shellcheck source=utils_ec/options.sh
@@ -50,14 +53,18 @@ need_files "$model/final.mdl" "$model/tree" "$lang/G.fst" "$adapt/text" "$test/u
 jobs=(--nj "$nj" ${cmd:+--cmd "$cmd"})
 ours=("${jobs[@]}" --config "$config")
 decoder=("${jobs[@]}" --use-kaldi "$use_kaldi")
-sets=(test adapt ${pool:+pool})
+case $parts in
+  true) sets=(test adapt ${pool:+pool}) ;;
+  false) sets=(test) ;;
+  *) die "--parts is '$parts'. Give true or false." ;;
+esac
 fmllr=false
 [ ! -f "$model/final.alimdl" ] || fmllr=true
 prior=()
 [ -z "$pool" ] || prior=(--prior "$dir/prior")
 
 at_stage() {
-  [ "$stage" -le "$1" ] || return 1
+  [ "$stage" -le "$1" ] && [[ $parts = true || $1 = [19] ]] || return 1
   echo "$0: stage $1: $2" >&2
 }
 
@@ -90,6 +97,16 @@ if at_stage 1 "the first pass"; then
       "$lang" "$model" "${!set}" "$dir/baseline_$set"
     from=1
   done
+  at_stage 1 "stock adaptation"
+  others=()
+  [ -z "$pool" ] || others=(--pool "$pool")
+  known=()
+  ! $fmllr || known=(--transform-dir "$(transforms test)")
+  kaldi-ec decode-stock "${jobs[@]}" ${others[@]+"${others[@]}"} ${known[@]+"${known[@]}"} -- \
+    "${graph:-$dir/graph}" "$lang" "$model" "$adapt" "$test" "$dir/stock"
+  at_stage 1 "the profile"
+  "$steps/personalize.sh" "${ours[@]}" --pool "$pool" "$adapt" "$lang" "$model" "$dir/profile" >&2
+  "$steps/transcribe.sh" "${ours[@]}" --skip-scoring true "$dir/profile" "$test" "$dir/personalised"
 fi
 
 if at_stage 2 "the phone decode"; then
@@ -107,7 +124,7 @@ if at_stage 3 "learning confusions"; then
   learn train.sh baseline_adapt model
 fi
 
-systems=(baseline_test corrected)
+systems=(corrected)
 if at_stage 4 "correcting lattices"; then
   correct model baseline_test corrected
 fi
@@ -177,17 +194,24 @@ if [ "$verifier" = true ] && [ -n "$train" ]; then
 fi
 
 if [ ! -f "$test/text" ]; then
-  echo "$0: $test has no transcripts to score with. The corrected words are in $dir/corrected/text."
+  echo "$0: $test has no transcripts to score with. The words are in $dir/personalised/text."
 elif at_stage 9 "results"; then
+  [ "$parts" = true ] || systems=()
+  leading=(baseline_test) names=(--name before) shown=(--config "$config" --model "$dir/model")
+  if [ -d "$dir/personalised" ]; then
+    leading+=(stock personalised) names+=(--name "stock adaptation" --name personalised)
+    shown+=(--after "$dir/personalised")
+    [ "$parts" = true ] || shown+=(--model "$dir/profile")
+  fi
+  systems=("${leading[@]}" ${systems[@]+"${systems[@]}"})
   outputs=("${systems[@]/#/$dir/}")
-  shown=(--config "$config" --model "$dir/model")
   for system in "${systems[@]}"; do
     case $system in
       corrected_ga | corrected_tabu) shown+=(--tuning "$dir/model_${system#corrected_}") ;;
       weighted/*) shown+=(--feature-weights "$dir/weighted") ;;
     esac
   done
-  kaldi-ec report "${shown[@]}" -- "$test" "$lang" "${outputs[@]}" "$dir/report.html"
-  table=$(kaldi-ec score --table true --lang "$lang" -- "$test/text" "${outputs[@]}")
+  kaldi-ec report "${names[@]}" "${shown[@]}" -- "$test" "$lang" "${outputs[@]}" "$dir/report.html"
+  table=$(kaldi-ec score "${names[@]}" --table true --lang "$lang" -- "$test/text" "${outputs[@]}")
   tee "$dir/RESULTS" <<<"$table"
 fi

@@ -7,6 +7,7 @@ run_ec:
   train:                 # data dir that the acoustic model was trained on; the verifier needs it
   alignments:            # its alignments; made if not given
   graph:                 # the model's graph dir; made if not given
+  parts: true            # also run each part by itself, as set below; false stops at the first three rows
   methods: []            # also try: wfst, metamodels, extended_metamodels, nmf (needs a pool), ga, tabu
   tune_graph: true       # check the pool's graph on the adaptation data: four more graphs and decodes
   speaker_graphs: true   # a graph for each speaker: slow with many speakers or a large grammar

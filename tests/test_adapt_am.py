@@ -10,7 +10,7 @@ import soxr
 import kaldi_ec
 from demo_fixtures import AM, ANSWERS, LANG, answers_data, answers_graph, kaldi_matrices, synthetic_speech
 from kaldi_ec import KaldiEcError, adapt_am
-from kaldi_ec.adapt.speaker.estimates import Freedom, map_estimate
+from kaldi_ec.adapt.speaker.estimates import Freedom, map_estimate, plain_map
 from kaldi_ec.adapt.speaker.kinship import Kinship, Residuals, Spreads
 from kaldi_ec.adapt.speaker.pool import Pool
 from kaldi_ec.adapt.speaker.statistics import GaussianStats
@@ -37,7 +37,8 @@ def test_without_kinship_the_means_are_those_of_kaldis_map(kaldi, tmp_path):
         f"gmm-est-map --update-flags=m --mean-tau=10 '{AM}/final.mdl' - map.mdl"
     )
     ours = map_estimate(MIXTURES, STATS, KINSHIP, Freedom(Spreads(0, 0, 0, 0.1)))
-    np.testing.assert_allclose(ours.means, read_gmm_model(tmp_path / "map.mdl").mixtures.means, atol=2e-3)
+    for each in (ours, plain_map(MIXTURES, STATS)):
+        np.testing.assert_allclose(each.means, read_gmm_model(tmp_path / "map.mdl").mixtures.means, atol=2e-3)
 
 
 def test_the_shifts_are_the_posterior_mean_over_all_gaussians():

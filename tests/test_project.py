@@ -77,6 +77,11 @@ def test_run_ec_goes_from_audio_to_one_table_and_resumes(spoken, tmp_path):
     done = run(*command, *arguments, cwd=recipe)
     assert done.returncode == 0, done.stderr
     rates = [float(line.split()[0]) for line in done.stdout.splitlines()[1:]]
-    assert len(rates) == 4 and min(rates[1:]) < rates[0] and (recipe / "exp/e c/report.html").exists()
+    assert re.search(r"before.*\n.*stock adaptation.*\n.*personalised\n.*corrected", done.stdout)
+    assert (
+        len(rates) == 6
+        and max(rates[2], min(rates[3:])) < rates[0]
+        and (recipe / "exp/e c/report.html").exists()
+    )
     again = run(*command, "--stage", 9, *arguments, cwd=recipe)
     assert again.stdout == done.stdout and "stage 3" not in again.stderr

@@ -1,12 +1,14 @@
 #!/usr/bin/env bash
-# Every stage of kaldi-ec on SYNTHETIC speech, from audio to a report. It needs no Kaldi.
+# kaldi-ec on SYNTHETIC speech, from audio to a report. It needs no Kaldi.
 set -euo pipefail
 
 cd "$(dirname "$0")"
 stage=0
+papers=false
 
-usage="Usage: $0 [--stage <n>]
-Stage 0 makes the speech, and 1 to 9 are those of local/run_ec.sh. A command-word example runs beside them."
+usage="Usage: $0 [--papers true] [--stage <n>]
+--papers true also runs each part by itself, the papers' methods, and an example with command words.
+Stage 0 makes the speech, and 1 to 9 are those of local/run_ec.sh."
 if ! command -v kaldi-ec >/dev/null; then
   bin=$(../../../utils_ec/install.sh)
   PATH=$bin:$PATH
@@ -31,27 +33,22 @@ if [ "$stage" -le 0 ]; then
   "$python" local/synthesize.py data
 fi
 
-# The two parts run side by side, a job each: on data this small, that beats splitting each stage.
-commands() {
-  steps_ec/align.sh data/train fixtures/lang fixtures/am exp/train_ali &&
-    steps_ec/run_commands.sh --use-kaldi false data/train fixtures/lang fixtures/am exp/train_ali \
-      data/commands_tune data/commands_test exp/commands
-}
-commands >exp/commands.txt 2>exp/commands.log &
-trap 'kill $(jobs -p) 2>/dev/null || true' EXIT
-
-logged local/run_ec.sh --config conf/run_ec.yaml --stage "$stage" \
+logged local/run_ec.sh --config conf/run_ec.yaml --stage "$stage" --parts "$papers" \
   fixtures/am fixtures/lang data/adapt data/test exp/ec >/dev/null
-wait %1 || die "the command-word example failed. See $PWD/exp/commands.log."
+if [ "$papers" = true ]; then
+  logged steps_ec/align.sh data/train fixtures/lang fixtures/am exp/train_ali
+  logged steps_ec/run_commands.sh --use-kaldi false data/train fixtures/lang fixtures/am exp/train_ali \
+    data/commands_tune data/commands_test exp/commands >exp/commands.txt
+fi
 
 echo
 echo "The speech is SYNTHETIC: these figures show that the stages run, and say nothing of real speakers."
 echo
-echo "Five digits as commands, and five more to reject:"
-awk '/^%WER/ { name = $NF } /out of vocabulary/ { sub(/.*%EER /, ""); print "  %EER " $1 + 0 "  " name }' exp/commands.txt
-echo
 cat exp/ec/RESULTS
+if [ "$papers" = true ]; then
+  echo
+  echo "Five digits as commands, and five more to reject:"
+  awk '/^%WER/ { name = $NF } /out of vocabulary/ { sub(/.*%EER /, ""); print "  %EER " $1 + 0 "  " name }' exp/commands.txt
+fi
 echo
-awk '$NF ~ /\/corrected$/ { after = $1 } NR == 2 { before = $1 }
-  END { print "WER before: " before "%, after correction: " after "%" }' exp/ec/RESULTS
 echo "Report: $PWD/exp/ec/report.html"

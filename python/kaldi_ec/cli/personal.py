@@ -34,6 +34,7 @@ def personalize(**given: Any) -> None:
 @click.argument("paths", metavar="(DATA OUT | FILE...)", nargs=-1, required=True, type=PATH)
 @click.option("--speaker", help="Whose speech it is; by default as DATA says, or the profile's only speaker.")
 @click.option("--lang", type=PATH, help="For a plain model dir in place of PROFILE: its lang dir.")
+@click.option("--lm-weight", type=options.POSITIVE, help="For a plain model; 12 if not given.")
 @click.option(
     "--unsupervised", type=bool, help="Go on adapting to the new speech; by default, with a profile."
 )

@@ -70,6 +70,18 @@ def merge_decodes(**arguments: Any) -> None:
     merge_decodes(**arguments)
 
 
+@options.command("decode-stock", "graph", "lang", "am", "adapt", "data", "out")
+@click.option("--pool", type=options.PATH, help="Adapt to these speakers first.")
+@click.option("--transform-dir", type=options.PATH, help="For speakers of DATA who are not in ADAPT.")
+@options.nj
+@options.cmd
+def decode_stock(**arguments: Any) -> None:
+    """Decode DATA after Kaldi's own kind of adaptation to ADAPT: fMLLR, then MAP on the means."""
+    from kaldi_ec.stages.decode_stock import decode_stock
+
+    decode_stock(**arguments)
+
+
 @options.command("script-options", "file")
 def script_options(file: str) -> None:
     """Print the run_ec section of a YAML file as options, one a line."""
@@ -85,7 +97,7 @@ def script_options(file: str) -> None:
         click.echo(f"--{name}={text.lower() if isinstance(value, bool) else ' '.join(text.splitlines())}")
 
 
-for helper in (split_data, merge_decodes, script_options):
+for helper in (split_data, merge_decodes, decode_stock, script_options):
     helper.hidden = True
 
-COMMANDS = [link, make_phone_lang, split_data, merge_decodes, script_options]
+COMMANDS = [link, make_phone_lang, split_data, merge_decodes, decode_stock, script_options]

@@ -18,7 +18,7 @@ from kaldi_ec.personal.trials import sentence
 
 _PARTS = 5
 _FEWEST_FRAMES = 500
-_FOR_TWO_ROUNDS = 30  # utterances
+_MANY = 20  # utterances: enough for a second round, and to add to what transcripts taught
 
 
 class Part(NamedTuple):
@@ -31,7 +31,7 @@ def continued(
 ) -> list[Part]:
     """``own`` is the speaker's model, if there is one. Too little speech changes nothing."""
     adapter, start = base.adapter.leaning_on(pool), own or base.as_today(takes)
-    if sum(len(take.features) for take in takes) < _FEWEST_FRAMES:
+    if sum(len(take.features) for take in takes) < _FEWEST_FRAMES or (own and len(takes) < _MANY):
         return [Part(start, takes)]
 
     def guessed(part: Part) -> list[Take]:
@@ -45,7 +45,7 @@ def continued(
     # Shuffled, since recordings are often in the order of their prompts.
     mixed = [takes[at] for at in np.random.default_rng(0).permutation(len(takes))]
     parts = [Part(start, mixed[first::_PARTS]) for first in range(min(_PARTS, len(takes)))]
-    for _ in range(1 + (len(takes) >= _FOR_TWO_ROUNDS)):
+    for _ in range(1 + (len(takes) >= _MANY)):
         stats = [adapter.statistics(guessed(part), part.adapted) for part in parts]
         total = [sum(each) for each in zip(*stats)]
         others = (GaussianStats(*(whole - less for whole, less in zip(total, each))) for each in stats)

@@ -71,6 +71,7 @@ class Common:
     speakers: Sequence[str] = ()
     pool: Pool | None = None
     stack: Stack = field(default_factory=Stack)
+    verifier: Verifier | None = None  # without speakers
 
     @property
     def vouches(self) -> bool:
@@ -107,4 +108,4 @@ def steps_table(steps: Sequence[Step]) -> str:
         remark = "; ".join(filter(None, ["" if is_kept else "left out", note]))
         lines.append(f"{name:<25}{'' if wer is None else f'{wer:.1f}':>6}{change:>8}  {remark}".rstrip())
         last = wer if is_kept else last
-    return "\n".join([*lines, f"{'to expect':<25}{last:6.1f}"] if last is not None else lines)
+    return "\n".join([*lines, f"{'to expect':<25}{'?' if last is None else f'{last:.1f}':>6}"])

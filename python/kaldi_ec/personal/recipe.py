@@ -28,7 +28,7 @@ from kaldi_ec.personal.profile import (
 )
 from kaldi_ec.personal.speech import Cohort
 from kaldi_ec.personal.steps.acoustic import FOLDS, Study, sample_speaker, study_speaker
-from kaldi_ec.personal.steps.confidence import for_anyone, try_verifier
+from kaldi_ec.personal.steps.confidence import try_verifier
 from kaldi_ec.personal.steps.correction import try_correction
 from kaldi_ec.personal.steps.listening import Confusions, Priming
 from kaldi_ec.personal.steps.variants import Varied, plan_variants, try_variants
@@ -46,7 +46,7 @@ _SPREAD, _POOL_SPREAD = (
 
 
 class Made(NamedTuple):
-    """A profile, and the held-out words of each utterance without it and with it."""
+    """A profile, and the held-out words of each utterance without it and, if they are known, with it."""
 
     profile: Profile
     before: dict[str, Sentence]
@@ -86,6 +86,8 @@ def _begin(
     note = f"for {adapted} of {len(studies)} speakers" if 0 < adapted < len(studies) else ""
     trials.record(Step(BEFORE, guard.wer(trials.errors(before)), True))
     trials.record(Step(ACOUSTIC, guard.wer(trials.errors(trials.found)), bool(adapted), note))
+    if adapted and split.is_stricter_than_use:
+        trials.steps[-1] = Step(ACOUSTIC, None, True, "each word was said once, so none can be held out")
     return trials, before, [each.contest for each in attempts]
 
 
@@ -105,18 +107,28 @@ def make_profile(crew: Crew, cohort: Cohort, start: Profile, is_pool: bool = Fal
     trials, before, contests = _begin(crew, cohort, studies, split, common)
     pool = Counts.total(start.confusions().pool.values()) if start.confusions else Counts()
     stack, varied, counts = Stack(trials.lm_weight), Varied(None, {}), dict[str, Counts]()
-    phone_graph, verifier = start.phone_graph or base.phonology.phone_graph(), for_anyone(start.verifier)
+    phone_graph, verifier = (
+        start.phone_graph or base.phonology.phone_graph(),
+        common.verifier or start.verifier,
+    )
     if len(judged) < 2 or split.is_stricter_than_use or phone_graph is None:
-        trials.steps += [Step(name, None, False, "record each word twice to try it") for name in STAGES[2:]]
+        trials.steps += [
+            Step(name, None, False, "record each word twice" if len(judged) > 1 else "")
+            for name in STAGES[2:]
+        ]
     else:
         weights = try_feature_weights(trials, contests, common)
         plan = plan_variants(trials, common, is_pool)
         confusions = Confusions(trials, Priming(phone_graph, pool, plan.learns), company)
         varied, counts = try_variants(trials, confusions, common, plan), confusions.speakers
         stack = Stack(stack.lm_weight, weights, varied.shared, try_correction(trials, confusions, common))
-        verifier = try_verifier(trials, cohort, start.verifier)
+        verifier = try_verifier(trials, cohort, verifier)
+    shared = replace(verifier, speakers={})
     if not common.speakers:
-        common, pool = Common(list(cohort), company.pool, stack), Counts.total(counts.values()).merged()
+        common, pool = (
+            Common(list(cohort), company.pool, stack, shared),
+            Counts.total(counts.values()).merged(),
+        )
     speakers = {
         name: Speaker(own, [said.utt for said in cohort[name]]) for name, own in counts.items() if not is_pool
     }
@@ -129,7 +141,7 @@ def make_profile(crew: Crew, cohort: Cohort, start: Profile, is_pool: bool = Fal
     total = np.sum(list(cmvn.values()), axis=0)
     profile = Profile(
         base,
-        verifier,
+        shared if is_pool else verifier,
         common,
         stack,
         people,
@@ -138,4 +150,5 @@ def make_profile(crew: Crew, cohort: Cohort, start: Profile, is_pool: bool = Fal
         total / total[0, -1] if start.cmvn is None else start.cmvn,
         trials.steps,
     )
-    return Made(profile, *(trials.like_use(each) for each in (before, trials.found)))
+    after = trials.like_use(trials.found) if trials.steps[1].wer is not None else {}
+    return Made(profile, trials.like_use(before), after)

@@ -12,6 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from kaldi_ec.adapt.speaker.screening import is_silent
+from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
@@ -19,7 +20,7 @@ from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
 from kaldi_ec.formats.sound_file import read_sound, resampled
 from kaldi_ec.formats.text import require_dir, require_file, write_rows
 from kaldi_ec.frontend.mfcc import Mfcc
-from kaldi_ec.personal.profile import Profile
+from kaldi_ec.personal.profile import LM_WEIGHT, Common, Profile, Stack
 from kaldi_ec.personal.scribe import Raw, Scribe
 from kaldi_ec.personal.steps.confidence import blank_verifier
 from kaldi_ec.progress import progress, quietly
@@ -38,15 +39,21 @@ log = logging.getLogger(__name__)
 class _Source:
     """PROFILE as given: a profile, or a model dir with its lang dir."""
 
-    def __init__(self, profile: PathLike, lang: PathLike | None, mfcc_config: PathLike | None) -> None:
+    def __init__(
+        self, profile: PathLike, lang: PathLike | None, mfcc_config: PathLike | None, lm_weight: float | None
+    ) -> None:
+        self._stack = Stack(LM_WEIGHT if lm_weight is None else lm_weight)
+        check_range("--lm-weight", self._stack.lm_weight, 1, 1000)
         self.path = require_dir(profile, "a profile from kaldi-ec personalize, or a model dir with --lang")
         self.stored = (
             None
             if (self.path / "final.mdl").exists() and not is_profile(profile)
             else ProfileDir(profile, mfcc_config)
         )
-        if self.stored and lang is not None:
-            raise bad_file(profile, "is a profile, which holds its lang dir", "Leave --lang out")
+        if self.stored and (lang is not None or lm_weight is not None):
+            raise bad_file(
+                profile, "is a profile, which has its own --lang and --lm-weight", "Leave them out"
+            )
         if self.stored:
             self.am, self.lang, self.speakers = self.stored.am, self.stored.lang, self.stored.speakers
         elif lang is None:
@@ -59,7 +66,7 @@ class _Source:
     def read(self) -> Profile:
         if self.stored:
             return self.stored.read()
-        return Profile(base := open_base(self.am, self.lang), blank_verifier(base))
+        return Profile(base := open_base(self.am, self.lang), blank_verifier(base), Common(stack=self._stack))
 
     def scribe(self, profile: Profile, speaker: str | None, unsupervised: bool | None) -> Scribe:
         return Scribe(profile, speaker, self.stored is not None if unsupervised is None else unsupervised)
@@ -102,6 +109,7 @@ def transcribe(
     *,
     speaker: str | None = None,
     lang: PathLike | None = None,
+    lm_weight: float | None = None,
     unsupervised: bool | None = None,
     mfcc_config: PathLike | None = None,
     nj: int = 1,
@@ -115,19 +123,22 @@ def transcribe(
         out: The decode dir to write.
         speaker: Take all of ``data`` to be this speaker's.
         lang: For a plain model: a lang dir with the ``G.fst`` of use.
+        lm_weight: For a plain model: the one that you score it at. By default 12.
         unsupervised: Go on adapting to each speaker's new speech. By default, with a profile.
         mfcc_config: MFCC options. By default the model's ``mfcc.conf``.
         nj: The number of parallel jobs.
         cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
-    source = _Source(profile, lang, mfcc_config)
+    source = _Source(profile, lang, mfcc_config, lm_weight)
     speech = _speakers(require_dir(data, "a data dir, or a folder of recordings"), source, speaker)
     paths = {"profile": profile, "data": data, "lang": lang, "mfcc_config": mfcc_config}
     shared: dict[str, Any] = {name: path and os.fspath(path) for name, path in paths.items()}
     parts = [{utt: speech.utt2spk[utt] for utt in part} for part in split_speakers(speech, nj)]
     with output_dir(out, "transcribe", paths.values(), [*DECODE_FILES, "ctm", "words.txt"]) as staging:
         source.tell_strangers(set(speech.spk2utt))
-        jobs = [shared | {"utt2spk": part, "unsupervised": unsupervised} for part in parts]
+        jobs = [
+            shared | {"utt2spk": part, "unsupervised": unsupervised, "lm_weight": lm_weight} for part in parts
+        ]
         results = run_jobs(_transcribe, jobs, staging, cmd)
         words, faults = (
             {utt: each for part in results for utt, each in part[kind].items()} for kind in (0, 1)
@@ -192,11 +203,12 @@ def transcribe_files(
     files: Sequence[PathLike],
     speaker: str | None = None,
     lang: PathLike | None = None,
+    lm_weight: float | None = None,
     unsupervised: bool | None = None,
     mfcc_config: PathLike | None = None,
 ) -> list[str]:
     """The words of each of one speaker's recordings."""
-    source = _Source(profile, lang, mfcc_config)
+    source = _Source(profile, lang, mfcc_config, lm_weight)
     mfcc = source.am.mfcc(Path(files[0]))
     features = [
         (str(at), _file_features(Path(path), mfcc, as_id(Path(path).stem))) for at, path in enumerate(files)

@@ -18,6 +18,7 @@ FALSE_ACCEPT = 0.05  # unless the user asks for another rate
 
 # Tuning starts from these weights and keeps them where its data says little.
 PATH_PRIOR = {"words": 0.0, "phones": -0.3, "ncm": 2.0, "margin": 15.0, "similarity": 6.0}
+COMMAND_PRIOR = {"nearness": 60.0}  # to a speaker's recordings of commands; only profiles rerank by it
 WORD_PRIOR = {
     "bias": 0.8,
     "posterior_logit": 0.0,
@@ -51,7 +52,7 @@ OPTIONAL_PRIOR = {"whole_word": 0.3, "word_fit": 0.0, "likeness": 0.8}
 def known_weights(score: str) -> tuple[list[str], list[str]]:
     """The evidence that a score has for paths and for words."""
     if score == "full":
-        return ["graph", "acoustic", *PATH_PRIOR], [*WORD_PRIOR, *OPTIONAL_PRIOR]
+        return ["graph", "acoustic", *PATH_PRIOR, *COMMAND_PRIOR], [*WORD_PRIOR, *OPTIONAL_PRIOR]
     if score == "whole-word":
         return ["graph", "acoustic"], ["bias", "whole_word"]
     return ["graph", "acoustic", "subspace"], ["bias", "acoustic", "subspace"]

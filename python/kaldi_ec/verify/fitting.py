@@ -14,7 +14,7 @@ CONFIDENCE_PRECISION = 25.0
 WEAK_PRECISION = 0.1
 WORD_PRECISION = 4.0
 # More of these can only speak for a word, whatever a few held-out utterances suggest.
-_FAVOURABLE = ("ncm", "margin", "subspace", "whole_word", "word_fit", "likeness")
+_FAVOURABLE = ("ncm", "margin", "subspace", "whole_word", "word_fit", "likeness", "nearness")
 _PAPER_RATIOS = np.append(0, np.geomspace(0.25, 1024, 25))  # (1 - alpha) / alpha
 
 

@@ -66,6 +66,15 @@ class Listener:
             utt.nbest.words[index], utt.nbest.segments[utt.nbest.path(index), 0].tolist()
         )
 
+    def paths(self, utt: Utterance, segments: Evidence, recordings: Recordings | None) -> Evidence:
+        """``path_evidence``, and ``nearness``. A path that was never recorded is as near as the first."""
+        apart: list[float | None] = [None] * len(utt.nbest.words)
+        if recordings is not None and not utt.silent:
+            commands = (tuple(self.lang.words[word] for word in words) for words in utt.nbest.words)
+            apart = [recordings.distance(utt.outline, command) for command in commands]
+        nearness = [np.log(apart[0] / each) if apart[0] and each else 0.0 for each in apart]
+        return {**path_evidence(utt, segments), "nearness": np.array(nearness)}
+
     def hypothesis(
         self,
         utt: Utterance,
@@ -94,7 +103,8 @@ class Listener:
         """The best path after reranking, and the chance that each of its words is right."""
         tuned, calibration, _, recordings = voice
         segments = segment_evidence(self.verifier, tuned, utt)
-        ranks = weigh(calibration.reranking, path_evidence(utt, segments))
+        rivals = recordings if "nearness" in calibration.reranking else None
+        ranks = weigh(calibration.reranking, self.paths(utt, segments, rivals))
         found = self.hypothesis(utt, lattice, segments, ranks, recordings)
         if utt.silent or not found.words:
             return found, np.full(len(found.words), FLOOR)

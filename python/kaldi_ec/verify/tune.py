@@ -13,17 +13,19 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
 from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.heldout.folds import Learners, Split, Splitter
-from kaldi_ec.heldout.guard import Guard
+from kaldi_ec.heldout.guard import LEVEL, Guard
 from kaldi_ec.progress import progress
 from kaldi_ec.scoring.confidence import detection, right_words
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.paths import best_path
 from kaldi_ec.verify import fitting
 from kaldi_ec.verify.calibration import (
+    COMMAND_PRIOR,
     OPTIONAL_PRIOR,
     PATH_PRIOR,
     WORD_PRIOR,
@@ -34,7 +36,7 @@ from kaldi_ec.verify.calibration import (
     weigh,
 )
 from kaldi_ec.verify.commands import DISTANCE_MARGIN, Gate, Recordings
-from kaldi_ec.verify.evidence import path_evidence, segment_evidence
+from kaldi_ec.verify.evidence import NBEST_SCALE, segment_evidence
 from kaldi_ec.verify.listener import Hypothesis, Listener
 from kaldi_ec.verify.marking import Marked, adapted, commands_among, recorded_commands
 from kaldi_ec.verify.mistakes import Judged, with_mistakes
@@ -81,7 +83,8 @@ class Tuner:
     """``lattices`` go by the name of an example's ``heard``, and ``moments`` by speaker.
 
     A verifier that is already tuned keeps its shared subspaces, and its weights are the priors.
-    ``retakes`` holds the examples of a second round, by utterance, if that round has decodes of its own.
+    ``retakes`` is given on top of an adapted model, whose decodes differ from round to round. It holds
+    the examples of the last round, by utterance.
     """
 
     def __init__(
@@ -92,9 +95,9 @@ class Tuner:
         moments: Mapping[str, np.ndarray],
         splitter: Splitter,
         retakes: Mapping[str, Marked] | None = None,
-        level: float = _LEVEL,
     ) -> None:
-        self._retakes, self._level, self._start = retakes or {}, level, listener.verifier.calibrations
+        self._retakes, self._is_stacked = retakes or {}, retakes is not None
+        self._start = listener.verifier.calibrations
         self.examples, self.lattices, self.moments, self.splitter = examples, lattices, moments, splitter
         self.full, self.front_end = listener.verifier.score == "full", listener.verifier.front_end
         self.speakers: dict[str, list[Marked]] = {}
@@ -113,7 +116,9 @@ class Tuner:
         ]
         impostors = Counter(each.words for each in examples if splitter.is_outside(each))
         margin = 0.0 if max(impostors.values(), default=0) > 1 else DISTANCE_MARGIN
-        self.verifier = replace(listener.verifier, gate=Gate.measure(said, margin) if said else None)
+        self.verifier = replace(
+            listener.verifier, gate=Gate.measure(said, margin) if said else listener.verifier.gate
+        )
         self.listener = listener.of(self.verifier)
 
     def _recordings(self, name: str, own: Iterable[Marked]) -> Recordings:
@@ -179,7 +184,12 @@ class Tuner:
         unchanged, guard = first_pass(self.verifier.lm_weight), Guard(split)
         is_vouched = start is not None and start.reranking.keys() > unchanged.keys()
         prior = unchanged | PATH_PRIOR | (start.reranking if start and is_vouched else {})
-        paths = [path_evidence(row.example.heard, row.segments) for row in rows]
+        by_commands = self._is_stacked and bool(self.recorded)
+        prior = (COMMAND_PRIOR if by_commands else {}) | prior
+        paths = [
+            self.listener.paths(each.heard, segments, recordings if by_commands else None)
+            for each, segments, recordings in rows
+        ]
 
         def fit(used: np.ndarray) -> dict[str, float]:
             chosen = [paths[at] for at in used], [split.weights[at] * rows[at].example.errors for at in used]
@@ -196,10 +206,16 @@ class Tuner:
         before, after = np.array(
             [row.example.errors[[0, int(rank.argmax())]] for row, rank in zip(rows, ranks)]
         ).T
+        kept = guard.keeps(before, after, is_vouched, LEVEL if self._is_stacked else _LEVEL)
+        if by_commands and split.coverage.is_complete and guard.total(after) <= guard.total(before):
+            # An adapted model gets so few commands wrong that only near misses can show a gain.
+            risks = [
+                [softmax(NBEST_SCALE * each) @ row.example.errors for each in (weigh(unchanged, path), rank)]
+                for row, path, rank in zip(rows, paths, ranks)
+            ]
+            kept |= guard.accepts(*np.array(risks).T)
         # The paper's scores are there to be compared, so only unspoken words set them aside.
-        kept = guard.keeps(before, after, is_vouched, self._level) or not (
-            self.full or split.coverage.is_thin
-        )
+        kept |= not (self.full or split.coverage.is_thin)
         verdict = "" if kept else ": no clear gain, so the first pass's words are kept"
         log.info(
             "Held out, %s: reranking turns %.0f errors into %.0f%s",

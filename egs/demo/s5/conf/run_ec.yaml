@@ -1,5 +1,5 @@
 run_ec:
-  nj: 1
+  nj: 2
   use_kaldi: false
   pool: data/pool
   train: data/train

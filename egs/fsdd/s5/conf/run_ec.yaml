@@ -1,4 +1,5 @@
 run_ec:
+  parts: false   # true also runs each part by itself, and the papers' methods
   train: data/train
   alignments: exp/mono_ali
   graph: exp/mono/graph

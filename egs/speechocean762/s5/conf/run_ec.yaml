@@ -1,4 +1,5 @@
 run_ec:
+  parts: false   # true also runs each part by itself
   use_kaldi: false   # the embedded recogniser is several times faster here; run.sh also makes a stock decode
   graph: exp/tri3/graph
   tune_graph: false

@@ -13,6 +13,7 @@ from kaldi_ec.progress import progress
 
 UNCHANGED = "unchanged"
 _BOLD_GAP = 0.25  # with more words unspoken, the bold recipe is not worth trying
+_SURE = 0.05  # the guard's level for a check that is unfair to adapting
 _HOPELESS = 90.0  # a held-out WER at which the transcripts cannot be trusted to be right
 
 
@@ -80,7 +81,7 @@ def _pick(errors: dict[str, np.ndarray], guard: Guard) -> tuple[str, str]:
         return UNCHANGED, "too few of the grammar's words were spoken to show that it is safe for the others"
     if split.is_stricter_than_use:
         # Only a transform treats a word that it lacks like those that it has.
-        if guard.accepts(errors.get(TRANSFORM.name, errors[best]), before):
+        if guard.accepts(errors.get(TRANSFORM.name, errors[best]), before, _SURE):
             return UNCHANGED, "adapting makes more errors on held-out speech"
         return BOLD.name, "every word was spoken, but too seldom for held-out figures to show what that gains"
     usual = usual_recipe(split.coverage).name

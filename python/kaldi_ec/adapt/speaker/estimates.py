@@ -60,3 +60,8 @@ def map_estimate(old: Mixtures, stats: GaussianStats, kinship: Kinship, freedom:
             np.add.reduceat(stats.frames, old.first[:-1])[old.pdf] + prior
         )
     return with_parameters(old, means, variances, weights)
+
+
+def plain_map(old: Mixtures, stats: GaussianStats, tau: float = 10.0) -> Mixtures:
+    """Each mean by itself, as ``gmm-est-map --update-flags=m`` moves it."""
+    return with_parameters(old, (stats.first + tau * old.means) / (stats.frames + tau)[:, None])

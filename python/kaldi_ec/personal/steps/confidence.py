@@ -7,7 +7,6 @@ import numpy as np
 
 from kaldi_ec.formats.spelling import base_phone
 from kaldi_ec.heldout.coverage import Transcript
-from kaldi_ec.heldout.guard import LEVEL
 from kaldi_ec.personal.base import Base
 from kaldi_ec.personal.profile import LM_WEIGHT, RERANKING, Step
 from kaldi_ec.personal.scaling import rescaled
@@ -41,7 +40,7 @@ def blank_verifier(base: Base) -> Verifier:
     )
 
 
-def is_blank(verifier: Verifier) -> bool:
+def _is_blank(verifier: Verifier) -> bool:
     return not verifier.general.values.any()
 
 
@@ -66,11 +65,11 @@ def _started(blank: Verifier, heard: Sequence[Utterance]) -> Verifier:
 
 def try_verifier(trials: Trials, cohort: Cohort, start: Verifier) -> Verifier:
     """``start`` is the pool's verifier, or a blank one."""
-    base, verifier = trials.base, replace(start, speakers={}, gate=None)
+    base, verifier = trials.base, start
     has_all = all(len(lattice.tids) for lattice in trials.lattices)
-    if not has_all or sum(map(bool, trials.of_items(trials.found))) < (_FEWEST if is_blank(start) else 2):
+    if not has_all or sum(map(bool, trials.of_items(trials.found))) < (_FEWEST if _is_blank(start) else 2):
         trials.record(Step(RERANKING, None, False, "too little speech"))
-        return for_anyone(start)
+        return start
     frames = {
         said.utt: base.cepstra.frames(said.raw, KIND) for name in trials.by_speaker for said in cohort[name]
     }
@@ -78,7 +77,7 @@ def try_verifier(trials: Trials, cohort: Cohort, start: Verifier) -> Verifier:
         name: np.sum([moments(frames[said.utt]) for said in cohort[name]], axis=0)
         for name in trials.by_speaker
     }
-    if is_blank(start):
+    if _is_blank(start):
         total = np.sum(list(seen.values()), axis=0)
         verifier = replace(verifier, front_end=replace(start.front_end, prior=total / total[0]))
     listener = Listener(verifier, base.lang, base.hmms.transitions)
@@ -88,9 +87,9 @@ def try_verifier(trials: Trials, cohort: Cohort, start: Verifier) -> Verifier:
         heard = listener.utterance(name, frames[said.utt], seen[said.speaker], lattice)
         marked.append(mark(listener, heard, Transcript(*said[:3]), said.reference))
     examples, retakes = trials.of_items(marked), {each.utt: each for each in marked}
-    if is_blank(start):
+    if _is_blank(start):
         listener = listener.of(_started(verifier, [each.heard for each in examples]))
-    verifier, held_out = Tuner(listener, examples, lattices, seen, base.splitter, retakes, LEVEL).tuned()
+    verifier, held_out = Tuner(listener, examples, lattices, seen, base.splitter, retakes).tuned()
     known = verifier.calibrations.get("known_speakers")
     if known is None or known.reranking == first_pass(LM_WEIGHT):
         trials.record(Step(RERANKING, None, False, "no clear gain"))
@@ -98,10 +97,3 @@ def try_verifier(trials: Trials, cohort: Cohort, start: Verifier) -> Verifier:
         trials.found = [tuple(base.lang.word_ids[word] for word in each.words) for each in held_out]
         trials.record(Step(RERANKING, trials.guard.wer(trials.errors(trials.found)), True))
     return verifier
-
-
-def for_anyone(verifier: Verifier) -> Verifier:
-    """Without its speakers."""
-    return replace(
-        verifier, speakers={}, calibrations={"new_speakers": verifier.calibrations["new_speakers"]}
-    )

@@ -24,7 +24,7 @@ from kaldi_ec.stages.common.verifier_dir import read_verifier, write_verifier
 
 _FORMAT, _VERSION = "kaldi-ec profile", 1
 INDEX = "profile.yaml"
-_PARTS = ("am", "lang", "graphs", "arrays", "speakers", "confusions", "verifier")
+_PARTS = ("am", "lang", "graphs", "arrays", "speakers", "confusions", "verifier", "pool_verifier")
 PROFILE_FILES = (INDEX, *_PARTS)
 _AGAIN = "Copy the whole profile again, or run personalize again"
 
@@ -82,7 +82,7 @@ def write_profile(out: Path, profile: Profile, am: ModelDir, left_out: Mapping[s
     """``am`` is the model dir of its base."""
     common, speakers = profile.common, {}
     copy_base(am, profile.base.lang, out)
-    for folder in ("graphs", "confusions", "verifier"):
+    for folder in ("graphs", "confusions"):
         (out / folder).mkdir()
     for name, graph in (("base", profile.base.graph), ("phones", profile.phone_graph)):
         if graph is not None:
@@ -105,7 +105,12 @@ def write_profile(out: Path, profile: Profile, am: ModelDir, left_out: Mapping[s
         speakers[name] = {"number": number, "adapted": difference is not None, "record": dict(person.record)}
     if profile.confusions:
         save_counts(profile.confusions(), out / "confusions")
-    write_verifier(out / "verifier", profile.verifier)
+    for name, verifier in (
+        ("verifier", profile.verifier),
+        ("pool_verifier", common.verifier or profile.verifier),
+    ):
+        (out / name).mkdir()
+        write_verifier(out / name, verifier)
     own_graph = "pool" if profile.stack.variation is common.stack.variation else "speakers"
     stacks = {
         "pool": _write_stack(out, "pool_stack", common.stack, "pool"),
@@ -188,7 +193,12 @@ class ProfileDir:
         return Profile(
             base,
             read_verifier(self.path / "verifier"),
-            Common([str(name) for name in content["pool_speakers"]], pool, stack("pool")),
+            Common(
+                [str(name) for name in content["pool_speakers"]],
+                pool,
+                stack("pool"),
+                read_verifier(self.path / "pool_verifier"),
+            ),
             stack("speakers"),
             people,
             confusions if "confusions/model.yaml" in content["files"] else None,

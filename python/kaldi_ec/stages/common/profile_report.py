@@ -29,13 +29,13 @@ def add_profile(
 def write_profile_report(path: Path, made: Made, cohort: Cohort, left_out: Mapping[str, str]) -> None:
     words, names, scores = made.profile.base.lang.words, ("Before", "Personalised"), []
     text = {said.utt: said.reference for own in cohort.values() for said in own}
-    for name, sentences in zip(names, (made.before, made.after)):
+    for name, sentences in zip(names, filter(None, (made.before, made.after))):
         found = {utt: [words[word] for word in each] for utt, each in sentences.items()}
         errors = {utt: count_errors(text[utt], each) for utt, each in found.items()}
         scores.append(Score(name, sum_errors(errors.values()), {}, errors, None, None, text, found, None))
     page = Page([Section(name, [said.utt for said in own]) for name, own in cohort.items()], None)
     page.is_held_out = page.is_named = True
     page.left_out = {"/".join(Path(name).parts[-2:]): fault for name, fault in left_out.items()}
-    add_results(page, scores, 1, (), names)
+    add_results(page, scores, len(scores) - 1 or None, (), names)
     add_profile(page, made.profile, text)
     path.write_text(render(page), encoding="utf-8", errors="replace")

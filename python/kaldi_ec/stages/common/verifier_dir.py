@@ -269,7 +269,9 @@ def read_verifier(path: PathLike) -> Verifier:
 
     listed = top.section("speakers")
     speakers = {str(name): speaker(listed.section(name)) for name in listed.content}
-    names = ["new_speakers", "known_speakers"][: 1 + bool(speakers)]
+    names = ["new_speakers", "known_speakers"][
+        : 1 + bool(speakers or "known_speakers" in top.section("calibrations").content)
+    ]
     held_out = _read_held_out(folder / "held_out.txt", names)
     calibrations, gate = _read_calibrations(top, score, names, held_out), None
     if any(each.commands for each in speakers.values()) or any(

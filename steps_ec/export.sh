@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Writes one speaker's model dir, with its lang dir and graph, for steps/decode.sh.
+set -euo pipefail
+
+stage=0
+nj=1
+cmd=
+speaker=
+
+usage="Usage: $0 [options] <profile-dir> <new-model-dir>
+ e.g.: $0 --speaker ann exp/profile exp/tri3_ann
+Options:
+  --speaker <id>           default: the profile's only speaker
+  --nj <n>                 taken for a recipe's sake; this is one job
+  --cmd <launcher>         e.g. run.pl or 'queue.pl --mem 2G'
+  --stage <n>              0 runs it; a later stage only checks that the output is there"
+# shellcheck source=utils_ec/options.sh
+. "$(dirname "$0")/../utils_ec/options.sh"
+need_args $# 2
+need_files "$1"
+[ "$nj" -ge 1 ] || die "--nj is '$nj'. Give at least 1."
+
+if [ "$stage" -le 0 ]; then
+  kaldi-ec export ${speaker:+--speaker "$speaker"} ${cmd:+--cmd "$cmd"} ${extra[@]+"${extra[@]}"} -- "$@"
+fi
+need_files "$2/final.mdl" "$2/graph/HCLG.fst"
