@@ -5,17 +5,24 @@ import shutil
 import numpy as np
 import pytest
 import soundfile
-import soxr
 
 import kaldi_ec
-from demo_fixtures import AM, ANSWERS, LANG, answers_data, answers_graph, kaldi_matrices, synthetic_speech
+from demo_fixtures import (
+    AM,
+    ANSWERS,
+    LANG,
+    answers_data,
+    answers_graph,
+    as_folder,
+    kaldi_matrices,
+    synthetic_speech,
+)
 from kaldi_ec import KaldiEcError, adapt_am
 from kaldi_ec.adapt.speaker.estimates import Freedom, map_estimate, plain_map
 from kaldi_ec.adapt.speaker.kinship import Kinship, Residuals, Spreads
 from kaldi_ec.adapt.speaker.pool import Pool
 from kaldi_ec.adapt.speaker.statistics import GaussianStats
 from kaldi_ec.formats.alignments import read_alignments
-from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_table, read_yaml, write_rows
 from kaldi_ec.frontend.pipeline import FrontEnd, transform
@@ -157,32 +164,8 @@ def test_several_speakers_share_a_model_and_feature_weights_stay(speech, tmp_pat
     assert not np.allclose(weighted.inv_vars, plain.inv_vars, rtol=0.01)
 
 
-def as_folder(speech, folder):
-    """One speaker's recordings in many forms. Returns their paths."""
-    audio, text, paths = Audio(speech / "adapt"), read_table(speech / "adapt/text"), []
-    (folder / "ann lee").mkdir(parents=True)
-    forms = [
-        (".wav", 44100, 2),
-        (".flac", 16000, 1),
-        (".mp3", 22050, 2),
-        (".ogg", 48000, 1),
-        (".WAV", 8000, 1),
-    ]
-    for index, utt in enumerate(utt for utt in text if utt.startswith("synth01")):
-        (suffix, rate, channels), (samples, old) = forms[index % len(forms)], audio[utt]
-        paths.append(folder / "ann lee" / f"take {index}{suffix}")
-        soundfile.write(
-            paths[-1], np.tile(soxr.resample(samples / 32768, old, rate)[:, None], channels), rate
-        )
-        line = " ".join(text[utt]).capitalize() + ".\r\n"
-        paths[-1].with_suffix([".txt", ".lab"][index % 2]).write_text(
-            line, encoding=["utf-8-sig", "utf-16"][index % 2]
-        )
-    return paths
-
-
 def test_a_folder_of_recordings_teaches_and_bad_ones_are_named(speech, tmp_path, cli):
-    paths = as_folder(speech, tmp_path / "my recordings")
+    paths = as_folder(speech / "adapt", "synth01", tmp_path / "my recordings" / "ann lee")
     soundfile.write(paths[0], np.zeros(8000), 8000)
     soundfile.write(paths[1], np.sign(soundfile.read(paths[1])[0]), 16000)
     paths[2].write_bytes(b"not audio")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.adapt.speaker.adapter import CAUTIOUS, Adapted, Take
+from kaldi_ec.adapt.speaker.adapter import Adapted, Take
 from kaldi_ec.adapt.speaker.pool import Pool
 from kaldi_ec.adapt.speaker.statistics import GaussianStats
 from kaldi_ec.personal.base import QUICK_BEAMS, Base
@@ -50,6 +50,7 @@ def continued(
         total = [sum(each) for each in zip(*stats)]
         others = (GaussianStats(*(whole - less for whole, less in zip(total, each))) for each in stats)
         parts = [
-            Part(adapter.estimated(each, start, CAUTIOUS), part.takes) for each, part in zip(others, parts)
+            Part(adapter.estimated(each, start, adapter.cautious), part.takes)
+            for each, part in zip(others, parts)
         ]
     return parts

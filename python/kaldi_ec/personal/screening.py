@@ -11,6 +11,7 @@ from kaldi_ec.personal.base import Base
 from kaldi_ec.personal.crew import Crew
 from kaldi_ec.personal.speech import Cohort, Said, with_cmvn
 from kaldi_ec.personal.steps.confidence import blank_verifier
+from kaldi_ec.personal.trials import sentences, word_errors
 from kaldi_ec.verify.commands import Command, Recordings, outline
 from kaldi_ec.verify.features import moments
 
@@ -42,11 +43,18 @@ def _distances(base: Base, own: list[Said]) -> dict[str, tuple[float, float, Com
 
 def _faults(base: Base, _: None, own: list[Said]) -> dict[str, str]:
     """The model finds wrong sentences. A wrong word fits it too well, but not the speaker's other takes."""
-    return {
-        utt: f"more like the recordings of '{' '.join(other)}' than those of its own transcript"
-        for utt, (to_own, to_other, other) in _distances(base, own).items()
-        if to_other < _NEARER * to_own
-    } | mismatches(base.adapter, [base.take(said) for said in own])
+    takes = [base.take(said) for said in own]
+    faults = mismatches(base.adapter, takes)
+    if (trusted := [take for take in takes if take.utt not in faults]) and faults:
+        # Impaired speech fits badly too, and teaches the most. But its words are mostly recognised.
+        ear = base.ear(base.adapter.transformed(trusted))
+        for said, take in zip(own, takes):
+            if said.utt in faults and 2 * min(word_errors(said, sentences(ear(take)))) < len(said.words):
+                del faults[said.utt]
+    for utt, (to_own, to_other, other) in _distances(base, own).items():
+        if to_other < _NEARER * to_own:
+            faults[utt] = f"more like the recordings of '{' '.join(other)}' than those of its own transcript"
+    return faults
 
 
 def screened(crew: Crew, cohort: Cohort) -> tuple[Cohort, dict[str, str]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldi_ec.adapt.fmllr import SILENCE_WEIGHT, FmllrStats, Occupancy
 from kaldi_ec.adapt.speaker.estimates import Freedom, map_estimate
-from kaldi_ec.adapt.speaker.kinship import Kinship, Spreads
+from kaldi_ec.adapt.speaker.kinship import Kinship, Residuals, Spreads
 from kaldi_ec.adapt.speaker.pool import Pool
 from kaldi_ec.adapt.speaker.statistics import GaussianStats
 from kaldi_ec.am.gmm import GmmFamily, GmmModel
@@ -22,6 +22,7 @@ from kaldi_ec.progress import progress
 
 _TRANSFORM_PRIOR = 500.0  # frames that the identity counts for
 _TRANSFORM_ITERATIONS = 8
+_WIDER = 3.0
 _WITH_POOL = 0.3  # of the spreads: the pool's voices explain the rest
 
 
@@ -120,20 +121,56 @@ class Adapter:
             if self.pool is not None and len(pdfs):
                 shown = GaussianStats.gather(found.model.mixtures, found.features(features), pdfs)
                 mixtures, weight = self.pool.lean(
-                    base.mixtures, shown, self.kinship, CAUTIOUS.freedom.spreads.times(_WITH_POOL)
+                    base.mixtures, shown, self.kinship, self.cautious.freedom.spreads
                 )
                 found = Adapted(replace(base, mixtures=mixtures), found.transform, weight)
             judge = found
         return found
 
+    @property
+    def cautious(self) -> Recipe:
+        spreads = CAUTIOUS.freedom.spreads
+        return CAUTIOUS._replace(freedom=Freedom(spreads.times(1.0 if self.pool is None else _WITH_POOL)))
+
+    def as_free_as_needed(self, takes: Sequence[Take], start: Adapted) -> Recipe:
+        """``cautious``, with wider spreads for as long as they make other prompts likelier.
+
+        An accent moves sounds a little, and a speaker who swaps or drops them moves some a long way.
+        """
+        prompts, recipe = sorted({tuple(take.words) for take in takes}), self.cautious
+        halves = [
+            [take for take in takes if tuple(take.words) in half]
+            for half in map(set, (prompts[::2], prompts[1::2]))
+        ]
+        if not all(halves):
+            return recipe
+        stats, mixtures = [self.statistics(half, start) for half in halves], start.model.mixtures
+        weights = mixtures.inv_vars * ~self.kinship.is_silence[mixtures.pdf, None]
+
+        def gain(spreads: Spreads) -> float:
+            total = 0.0
+            for taught, (frames, first, _) in (stats, stats[::-1]):
+                shifts = (
+                    Residuals(mixtures, taught, self.kinship, spreads).shifts()
+                    if taught.frames.any()
+                    else 0.0
+                )
+                total += np.sum(weights * shifts * (first - frames[:, None] * (mixtures.means + shifts / 2)))
+            return total
+
+        best = gain(spreads := recipe.freedom.spreads)
+        while spreads.gaussian < BOLD.freedom.spreads.gaussian / 2:
+            wider = spreads.times(_WIDER)._replace(linear=CAUTIOUS.freedom.spreads.linear)
+            if (found := gain(wider)) <= best:
+                break
+            best, spreads = found, wider
+        return recipe._replace(freedom=Freedom(spreads))
+
     def estimated(self, stats: GaussianStats, start: Adapted, recipe: Recipe) -> Adapted:
         """MAP from ``start``."""
-        freedom = recipe.freedom
-        if self.pool is not None and recipe is CAUTIOUS:
-            freedom = freedom._replace(spreads=freedom.spreads.times(_WITH_POOL))
         if not stats.frames.any():
             return start
-        mixtures = map_estimate(start.model.mixtures, stats, self.kinship, freedom)
+        mixtures = map_estimate(start.model.mixtures, stats, self.kinship, recipe.freedom)
         return start._replace(model=replace(start.model, mixtures=mixtures))
 
     def refined(self, takes: Sequence[Take], start: Adapted, recipe: Recipe) -> Adapted:

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.adapt.speaker.adapter import BOLD, CAUTIOUS, TRANSFORM, Adapted, Adapter, Recipe, Take
-from kaldi_ec.heldout.coverage import Coverage
+from kaldi_ec.adapt.speaker.adapter import BOLD, CAUTIOUS, TRANSFORM, Adapted, Adapter, Take
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.progress import progress
@@ -28,10 +27,6 @@ class Adaptation(NamedTuple):
 Judge = Callable[[Adapted, np.ndarray], np.ndarray]  # a model's errors in some takes, given by index
 
 
-def usual_recipe(coverage: Coverage) -> Recipe:
-    return BOLD if coverage.is_complete else CAUTIOUS
-
-
 def choose_adaptation(
     adapter: Adapter,
     takes: Sequence[Take],
@@ -41,11 +36,13 @@ def choose_adaptation(
     is_one_speaker: bool,
 ) -> Adaptation:
     """``before`` has each take's errors today. One speaker's takes have no transform yet, and get one."""
-    recipes = [TRANSFORM] * is_one_speaker + [CAUTIOUS] + [BOLD] * (split.coverage.gap < _BOLD_GAP)
 
     def start_from(taught: Sequence[Take]) -> Adapted:
         return adapter.transformed(taught) if is_one_speaker else Adapted(adapter.family.target)
 
+    whole = start_from(takes)
+    recipes = [TRANSFORM] * is_one_speaker + [adapter.as_free_as_needed(takes, whole)]
+    recipes += [BOLD] * (split.coverage.gap < _BOLD_GAP)
     models: dict[str, list[Adapted]] = {recipe.name: [] for recipe in recipes}
     for _, rest in progress(split.folds, "held-out adaptation"):
         start = start_from(taught := [takes[at] for at in rest])
@@ -61,7 +58,7 @@ def choose_adaptation(
     if (chosen := next((each for each in recipes if each.name == name), None)) is None:
         return Adaptation(None, name, wers, reason, [])
     folds = models[recipes[0].name if split.is_stricter_than_use else name]
-    return Adaptation(adapter.refined(takes, start_from(takes), chosen), name, wers, reason, folds)
+    return Adaptation(adapter.refined(takes, whole, chosen), name, wers, reason, folds)
 
 
 def _pick(errors: dict[str, np.ndarray], guard: Guard) -> tuple[str, str]:
@@ -84,7 +81,7 @@ def _pick(errors: dict[str, np.ndarray], guard: Guard) -> tuple[str, str]:
         if guard.accepts(errors.get(TRANSFORM.name, errors[best]), before, _SURE):
             return UNCHANGED, "adapting makes more errors on held-out speech"
         return BOLD.name, "every word was spoken, but too seldom for held-out figures to show what that gains"
-    usual = usual_recipe(split.coverage).name
+    usual = (BOLD if split.coverage.is_complete else CAUTIOUS).name
     name = best if guard.accepts(errors[usual], errors[best]) else usual
     if guard.accepts(errors[name], before):
         return UNCHANGED, "adapting makes more errors on held-out speech"

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ec.adapt.bench import Recording
-from kaldi_ec.adapt.speaker.adapter import Adapted, Take
-from kaldi_ec.adapt.speaker.choice import choose_adaptation, usual_recipe
+from kaldi_ec.adapt.speaker.adapter import BOLD, Adapted, Take
+from kaldi_ec.adapt.speaker.choice import choose_adaptation
 from kaldi_ec.adapt.speaker.pool import Pool
 from kaldi_ec.adapt.weights.learned import Contest, Referee
 from kaldi_ec.formats.lattice import Lattice
@@ -94,11 +94,12 @@ def sample_speaker(base: Base, pools: Pools, own: list[Said]) -> Study:
     if not len(rest):
         return Study({})
     taught: list[Take] = [base.take(own[at]) for at in rest]
-    recipe = usual_recipe(base.splitter.coverage([[word for at in rest for word in own[at].words]]))
-    adapted, judged = (
-        adapter.refined(taught, adapter.transformed(taught), recipe),
-        [own[at] for at in held[:_MOST_SAMPLED]],
+    start, coverage = (
+        adapter.transformed(taught),
+        base.splitter.coverage([[word for at in rest for word in own[at].words]]),
     )
+    recipe = BOLD if coverage.is_complete else adapter.as_free_as_needed(taught, start)
+    adapted, judged = adapter.refined(taught, start, recipe), [own[at] for at in held[:_MOST_SAMPLED]]
     lattices = list(map(base.ear(adapted), map(base.take, judged)))
     return Study(
         {said.utt: [each] for said, each in zip(judged, _attempts(base, adapted, judged, lattices, lattices))}
