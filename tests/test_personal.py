@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import tarfile
 import time
 from pathlib import Path
 
@@ -196,9 +197,11 @@ def test_inputs_that_do_not_belong_together_are_refused(made, speech, tmp_path):
 
 
 def test_a_stored_profile_of_version_1_gives_the_words_that_it_gave(tmp_path):
-    """The fixture leaves out the demo's model and lang dir, and has every stage switched on."""
-    profile = shutil.copytree(STORED, tmp_path / "profile")
-    shutil.copytree(AM, profile / "am"), shutil.copytree(LANG, profile / "lang")
+    with tarfile.open(STORED / "profile.tar.xz") as archive:
+        for member in filter(tarfile.TarInfo.isfile, archive):
+            (tmp_path / member.name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / member.name).write_bytes(archive.extractfile(member).read())
+    profile = tmp_path / "profile"
     kaldi_ec.transcribe(profile, answers_data(tmp_path / "data"), tmp_path / "out")
     found, stored = read_ctm(tmp_path / "out/ctm"), read_ctm(STORED / "answers.ctm")
     for utt, words in stored.items():

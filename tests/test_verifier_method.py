@@ -245,6 +245,13 @@ def test_the_limit_on_distance_keeps_a_margin_and_gives_way_to_commands_that_are
     assert "too alike" in limits_for(Calibration({}, {}), Gate(own, [far, own]), 0.05).doubt
 
 
+def test_lucky_impostors_raise_the_threshold_only_if_distance_cannot_keep_the_rate():
+    own, far = np.linspace(0.2, 0.4, 101), np.linspace(0.6, 0.8, 101)
+    lucky = Calibration({}, {}, {}, dict.fromkeys(LEVELS, np.r_[np.zeros(80), np.full(10, 0.99)]))
+    assert limits_for(lucky, Gate(own, [far, far]), 0.05).utterances < 0.8
+    assert limits_for(lucky, Gate(own, [far, own]), 0.05).utterances == 0.99
+
+
 def test_many_repetitions_of_few_impostors_promise_nothing():
     lucky, others = np.linspace(0.5, 0.9, 21), np.linspace(0, 0.1, 2000)
     wrong = dict.fromkeys(LEVELS, np.r_[lucky, others])

@@ -20,7 +20,7 @@ _POOLED = 3  # frames are averaged in threes
 _AUDIBLE = 8.0  # an utterance lasts from its first to its last frame within this much log power of its peak
 _NEAREST = 2
 _USUAL = 0.9  # this share of true commands marks the edge of how a speaker varies
-DISTANCE_MARGIN = 0.5  # when tuning has no impostor, and confidences cannot be trusted to catch any
+_MARGIN = 0.5
 _MOST_REJECTED = 0.2  # of true commands in tuning; commands that are very alike would ask for more
 
 Command = tuple[str, ...]
@@ -76,10 +76,10 @@ class Gate:
 
     own: np.ndarray  # of commands to their other recordings
     others: list[np.ndarray]  # for each prompt, of its utterances to the nearest command that they are not
-    margin: float = DISTANCE_MARGIN
+    margin: float = _MARGIN
 
     @staticmethod
-    def measure(utterances: Iterable[tuple[Recordings, Command, np.ndarray]], margin: float) -> "Gate":
+    def measure(utterances: Iterable[tuple[Recordings, Command, np.ndarray]]) -> "Gate":
         """From the outlines of what speakers said, each with its speaker's recordings."""
         own: list[float] = []
         others = defaultdict(list)
@@ -87,7 +87,7 @@ class Gate:
             apart = {command: recordings.distance(heard, command) for command in recordings.outlines}
             own += filter(None, [apart.pop(said, None)])
             others[said].append(min(filter(None, apart.values())))
-        return Gate(np.sort(own), [np.sort(each) for each in others.values()], margin)
+        return Gate(np.sort(own), [np.sort(each) for each in others.values()])
 
     def limit(self, false_accept: float) -> tuple[float, bool]:
         """The greatest distance to accept, and whether that keeps to the rate.

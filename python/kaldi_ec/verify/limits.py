@@ -10,6 +10,9 @@ from kaldi_ec.verify.commands import Gate
 
 ASSURANCE = 0.9  # the chance that a threshold keeps within its false-accept rate
 UNTUNED_THRESHOLD = 0.5
+# Beside a limit on distance that keeps the rate by itself. Higher thresholds come from a few lucky
+# impostors, which that limit rejects anyway, and cost many true commands.
+_HIGHEST_BESIDE_GATE = 0.7
 
 
 class Limits(NamedTuple):
@@ -64,8 +67,9 @@ def _doubt(calibration: Calibration, gate: Gate | None, false_accept: float) -> 
 
 def limits_for(calibration: Calibration, gate: Gate | None, false_accept: float) -> Limits:
     """``gate`` is for speakers who recorded commands."""
+    distance, keeps_rate = (math.inf, False) if gate is None else gate.limit(false_accept)
+    highest = _HIGHEST_BESIDE_GATE if keeps_rate else 1.0
     words, utterances = (
-        _confidence_limit(calibration, level, false_accept, gate is None) for level in LEVELS
+        min(_confidence_limit(calibration, level, false_accept, gate is None), highest) for level in LEVELS
     )
-    distance = math.inf if gate is None else gate.limit(false_accept)[0]
     return Limits(words, utterances, distance, _doubt(calibration, gate, false_accept))

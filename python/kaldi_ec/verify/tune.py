@@ -6,7 +6,6 @@ from subspaces that did not see the utterance: nor its speaker, for the weights 
 
 import itertools
 import logging
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -35,7 +34,7 @@ from kaldi_ec.verify.calibration import (
     known_weights,
     weigh,
 )
-from kaldi_ec.verify.commands import DISTANCE_MARGIN, Gate, Recordings
+from kaldi_ec.verify.commands import Gate, Recordings
 from kaldi_ec.verify.evidence import NBEST_SCALE, segment_evidence
 from kaldi_ec.verify.listener import Hypothesis, Listener
 from kaldi_ec.verify.marking import Marked, adapted, commands_among, recorded_commands
@@ -114,10 +113,8 @@ class Tuner:
             for name, own in self.recorded.items()
             for each in self.speakers[name]
         ]
-        impostors = Counter(each.words for each in examples if splitter.is_outside(each))
-        margin = 0.0 if max(impostors.values(), default=0) > 1 else DISTANCE_MARGIN
         self.verifier = replace(
-            listener.verifier, gate=Gate.measure(said, margin) if said else listener.verifier.gate
+            listener.verifier, gate=Gate.measure(said) if said else listener.verifier.gate
         )
         self.listener = listener.of(self.verifier)
 
