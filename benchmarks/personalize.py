@@ -12,6 +12,7 @@ from itertools import chain
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import kaldi_ec
 from common import DIGIT_WORDS, cpu_seconds, enter_pack, link, parser, print_table, subset
@@ -107,6 +108,7 @@ def measured(*arguments: object) -> tuple[float, float, float]:
     return time.monotonic() - start, cpu, max(peaks)
 
 
+@threadpool_limits.wrap(1)
 def up_to(stage: int, path: Path, test: Path) -> list[list[str]]:
     """The words of a profile without the stages after this one."""
     profile, data = (stored := ProfileDir(path)).read(), read_data_dir(test)

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Adapts a Gaussian model to transcribed speech: fMLLR, MLLR and MAP, as far as held-out speech agrees.
+# Adapts a Gaussian model or a network to transcribed speech, as far as held-out speech agrees.
 set -euo pipefail
 
 stage=0

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Decodes with a Gaussian model as steps/decode.sh and decode_fmllr.sh do, without Kaldi.
+# Decodes as steps/decode.sh, decode_fmllr.sh and nnet3/decode.sh do, without Kaldi.
 set -euo pipefail
 
 nj=1

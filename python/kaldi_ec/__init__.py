@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from kaldi_ec.stages.align import align as align
     from kaldi_ec.stages.decode import decode as decode
     from kaldi_ec.stages.export import export as export
+    from kaldi_ec.stages.import_vosk import import_vosk as import_vosk
     from kaldi_ec.stages.make_grammar import make_grammar as make_grammar
     from kaldi_ec.stages.make_graph import make_graph as make_graph
     from kaldi_ec.stages.make_lang import make_lang as make_lang
@@ -39,6 +40,7 @@ _STAGES = (
     "align",
     "decode",
     "export",
+    "import_vosk",
     "make_grammar",
     "make_graph",
     "make_lang",

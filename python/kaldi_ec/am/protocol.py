@@ -10,7 +10,9 @@ from kaldi_ec.formats.transitions import TransitionModel
 class Scorer(Protocol):
     """Computes the log-likelihoods of some pdfs, in whatever order is quickest."""
 
-    column: np.ndarray  # where each pdf stands in the result of ``columns``
+    @property
+    def column(self) -> np.ndarray:
+        """Where each pdf stands in the result of ``columns``."""
 
     def columns(self, features: np.ndarray) -> np.ndarray:
         """A row of float32 log-likelihoods for every ``subsampling`` rows of ``features``."""

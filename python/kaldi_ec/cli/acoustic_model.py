@@ -1,4 +1,4 @@
-"""Commands that rewrite a Gaussian model: ``adapt-am``, ``weight-features`` and ``tune-am``."""
+"""Commands that rewrite a model: ``adapt-am``, ``weight-features`` and ``tune-am``."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ COUNT = click.IntRange(min=0)
 @mfcc_config
 @options.cmd
 def adapt_am(**given: Any) -> None:
-    """Adapt a Gaussian model to transcribed speech, into a model dir that decodes with the same graph.
+    """Adapt a model to transcribed speech, into a model dir that decodes with the same graph.
 
     DATA is a data dir, or a folder of recordings with a .txt or .lab beside each.
 

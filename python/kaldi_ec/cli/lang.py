@@ -33,7 +33,7 @@ def prepare_lang(**arguments: Any) -> None:
 )
 @click.option("--cost-scale", type=click.FloatRange(0, 100), help="Of the variants' costs.  [default: 1.2]")
 @click.option("--tune-data", type=options.PATH, help="Held-out data on which to choose the cost scale.")
-@click.option("--am", type=options.PATH, help="Gaussian model dir for --tune-data.")
+@click.option("--am", type=options.PATH, help="Model dir for --tune-data.")
 @click.option("--transform-dir", type=options.PATH, help="fMLLR transforms of --tune-data.")
 @click.option("--lexicon", type=options.PATH, help="An edited lexiconp.txt to use in place of the variants.")
 @click.option(

@@ -42,11 +42,16 @@ def make_graph(**given: Any) -> None:
 @click.option("--beam", type=POSITIVE, default=13.0, help="Beam of the search.")
 @click.option("--lattice-beam", type=POSITIVE, default=6.0, help="Beam of the lattices.")
 @click.option("--max-active", type=click.IntRange(min=1), default=7000, help="Most states kept in a frame.")
-@click.option("--acwt", type=POSITIVE, default=0.083333, help="Acoustic scale, for pruning and for OUT/text.")
+@click.option(
+    "--acwt",
+    type=POSITIVE,
+    default=0.083333,
+    help="Acoustic scale, for pruning and OUT/text; for a network 0.1, or 1 if chain.",
+)
 @options.nj
 @options.cmd
 def recognize(**given: Any) -> None:
-    """Decode DATA with a Gaussian model into lattices and text, without Kaldi."""
+    """Decode DATA into lattices and text, without Kaldi."""
     from kaldi_ec.stages.recognize import recognize
 
     recognize(**given)

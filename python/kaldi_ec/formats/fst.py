@@ -36,6 +36,7 @@ class Header:
     num_states: int
     num_arcs: int
     end: int  # the offset of the first state
+    output_symbols: dict[int, str]
 
 
 class _Cursor:
@@ -54,7 +55,7 @@ class _Cursor:
         if not 0 <= size <= 4096:
             raise ValueError("the header is corrupt")
         self.numbers(f"{size}x")
-        return self.data[self.position - size : self.position].decode("ascii", "replace")
+        return self.data[self.position - size : self.position].decode("utf-8", "replace")
 
 
 def parse_header(data: bytes, position: int = 0) -> Header:
@@ -64,15 +65,21 @@ def parse_header(data: bytes, position: int = 0) -> Header:
         raise ValueError("it does not begin like an OpenFst binary file")
     fst_type, arc_type = cursor.string(), cursor.string()
     version, flags, _, start, num_states, num_arcs = cursor.numbers("<iiQqqq")
+    symbols: dict[int, str] = {}
     for has_symbols in (flags & 1, flags & 2):
+        symbols = {}
         if has_symbols:
             cursor.numbers("<i")
             cursor.string()
             for _ in range(cursor.numbers("<qq")[1]):
-                cursor.string()
-                cursor.numbers("<q")
+                name, (index,) = cursor.string(), cursor.numbers("<q")
+                if index not in symbols or symbols[index] in (
+                    "<s>",
+                    "</s>",
+                ):  # relabelling can make them clash
+                    symbols[index] = name
     aligned = bool(flags & 4) or version == 1
-    return Header(fst_type, arc_type, aligned, start, num_states, num_arcs, cursor.position)
+    return Header(fst_type, arc_type, aligned, start, num_states, num_arcs, cursor.position, symbols)
 
 
 def header_bytes(arc_type: str, start: int, num_states: int) -> bytes:
@@ -159,15 +166,19 @@ def _const_body(data: bytes, header: Header) -> Fst:
     return Fst(header.start, first, arcs, states["final"].copy())
 
 
-def _parse(data: bytes) -> Fst:
-    header = parse_header(data)
+def parse_body(data: bytes, header: Header) -> Fst:
+    """Raises ValueError."""
     if header.arc_type != "standard" or header.fst_type not in ("vector", "const"):
         raise ValueError(f"it is a {header.fst_type!a} FST with {header.arc_type!a} arcs")
     if not 0 <= header.num_states <= len(data) // 12:
         raise CutShortError
     if not 0 <= header.start < header.num_states:
         raise ValueError("it is empty or has no start state")
-    fst = _vector_body(data, header) if header.fst_type == "vector" else _const_body(data, header)
+    return checked(_vector_body(data, header) if header.fst_type == "vector" else _const_body(data, header))
+
+
+def checked(fst: Fst) -> Fst:
+    """Raises ValueError."""
     arcs = fst.arcs
     if (
         any(arcs[name].min(initial=0) < 0 for name in ("ilabel", "olabel", "dst"))
@@ -181,7 +192,7 @@ def _parse(data: bytes) -> Fst:
 def read_fst(path: PathLike) -> Fst:
     data = read_bytes(path)
     try:
-        return _parse(data)
+        return parse_body(data, parse_header(data))
     except ValueError as error:
         problem = f"not a usable FST: {str(error) or 'it is cut short or corrupt'}"
         raise bad_file(path, problem, "Make it again, as a vector or const FST with standard arcs") from None

@@ -13,8 +13,8 @@ from kaldi_ec.formats.transitions import TransitionModel, parse_transition_model
 
 LOG_2PI = float(np.log(2 * np.pi))
 _NOT_OURS = (
-    "This stage needs a model of diagonal Gaussians, such as exp/tri3. Decode with Kaldi itself: "
-    "train, decode, make-lang and make-graph work with any model"
+    "This stage needs a model of diagonal Gaussians, such as exp/tri3. recognize, align and adapt-am "
+    "take nnet3 too; train, decode, make-lang and make-graph work with any model"
 )
 
 
@@ -64,7 +64,8 @@ class Mixtures:
         return self.log_weights - 0.5 * terms.sum(axis=1)
 
 
-def _parse_pdf(reader: ObjectReader, dim: int) -> tuple[np.ndarray, ...]:
+def parse_mixture(reader: ObjectReader, dim: int) -> tuple[np.ndarray, ...]:
+    """Weights, means over variances, inverse variances and constants. A ``dim`` of 0 is any."""
     if reader.peek().startswith("<FullGMM"):
         raise bad_file(reader.path, "is a full-covariance model", _NOT_OURS)
     reader.expect("<DiagGMM>", "<DiagGMMBegin>")
@@ -78,7 +79,10 @@ def _parse_pdf(reader: ObjectReader, dim: int) -> tuple[np.ndarray, ...]:
     reader.expect("<INV_VARS>")
     inv_vars = reader.matrix()
     reader.expect("</DiagGMM>", "<DiagGMMEnd>")
-    if not inv_vars.size or not means_invvars.shape == inv_vars.shape == (len(weights), dim):
+    if not inv_vars.size or not means_invvars.shape == inv_vars.shape == (
+        len(weights),
+        dim or inv_vars.shape[1],
+    ):
         raise reader.error("the sizes of a mixture disagree")
     return weights, means_invvars, inv_vars, gconsts
 
@@ -96,9 +100,9 @@ def read_mixtures(path: PathLike) -> tuple[TransitionModel, Mixtures]:
             path, "ends after its transition model: it is cut short, or of a neural model", _NOT_OURS
         )
     reader.expect("<DIMENSION>")
-    dim = reader.count()
+    dim = reader.count() or -1
     reader.expect("<NUMPDFS>")
-    pdfs = [_parse_pdf(reader, dim) for _ in range(reader.count())]
+    pdfs = [parse_mixture(reader, dim) for _ in range(reader.count())]
     if len(pdfs) < transitions.num_pdfs:
         raise reader.error(f"it has {len(pdfs)} pdfs, and its transitions use {transitions.num_pdfs}")
     with np.errstate(all="ignore"):

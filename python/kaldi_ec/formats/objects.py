@@ -82,14 +82,29 @@ class ObjectReader:
             raise self.error("expected a number")
         return float(struct.unpack("<f" if size == 4 else "<d", self.take(size))[0])
 
-    def integers(self) -> np.ndarray:
+    def integers(self, width: int = 1) -> np.ndarray:
+        """With a ``width`` of 2, a list of pairs, flat."""
         if self.binary:
-            return np.frombuffer(self.take(4 * self.count()), "<i4")
-        return self._numbers(self._bracketed(), np.int32)
+            return np.frombuffer(self.take(4 * width * self.count()), "<i4")
+        return self._numbers(self.bracketed().replace(b",", b" "), np.int32)
+
+    def symmetric(self) -> np.ndarray:
+        """A matrix that is stored as its lower triangle."""
+        if self.binary:
+            size, rows = 4 if self.expect("FP", "DP") == "FP" else 8, self.count()
+            values = np.frombuffer(self.take(size * (rows * (rows + 1) // 2)), f"<f{size}")
+        else:
+            values = self._numbers(self.bracketed())
+            rows = int((2 * len(values)) ** 0.5)
+        if len(values) != rows * (rows + 1) // 2:
+            raise self.error("expected a triangle of numbers")
+        lower, matrix = np.tril_indices(rows), np.zeros((rows, rows))
+        matrix[lower] = matrix.T[lower] = values
+        return matrix
 
     def vector(self) -> np.ndarray:
         if not self.binary:
-            return self._numbers(self._bracketed())
+            return self._numbers(self.bracketed())
         size = 4 if self.expect("FV", "DV") == "FV" else 8
         return np.frombuffer(self.take(size * self.count()), f"<f{size}")
 
@@ -100,7 +115,7 @@ class ObjectReader:
             size = 4 if kind == "FM" else 8
             height, width = self.count(), self.count()
             return np.frombuffer(self.take(size * height * width), f"<f{size}").reshape(height, width)
-        rows = [self._numbers(row) for row in _ROW_END.split(self._bracketed()) if row.strip()]
+        rows = [self._numbers(row) for row in _ROW_END.split(self.bracketed()) if row.strip()]
         if len({len(row) for row in rows}) > 1:
             raise self.error("a matrix has rows of different lengths")
         return np.array(rows) if rows else np.zeros((0, 0), np.float32)
@@ -122,7 +137,7 @@ class ObjectReader:
         below, above = quantiles[column, piece], quantiles[column, piece + 1]
         return np.ascontiguousarray(below + (above - below) * _FRACTION[codes], np.float32)
 
-    def _bracketed(self) -> bytes:
+    def bracketed(self) -> bytes:
         self.expect("[")
         content = self.take(self.data.find(b"]", self.position) - self.position)
         self.position += 1

@@ -48,6 +48,11 @@ class TransitionModel:
     def num_pdfs(self) -> int:
         return int(self.tuples[:, 2:].max()) + 1
 
+    @cached_property
+    def is_chain(self) -> bool:
+        """Whether a state's first frame and its later ones have different pdfs."""
+        return bool((self.tuples[:, 2] != self.tuples[:, 3]).any())
+
     @property
     def transition_state(self) -> np.ndarray:
         """Counts from 1, as in Kaldi: its row of ``tuples`` is one less."""

@@ -1,7 +1,8 @@
 """Kaldi's phonetic decision tree: from a phone in context to its pdfs."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_ec.errors import PathLike
@@ -63,3 +64,24 @@ def read_tree(path: PathLike) -> Tree:
             children.append(question := _Question(key, yes, []))
             unfinished.append((question.children, size, "}" if kind == "SE" else ")"))
     return Tree(width, centre, num_pdfs, top[0])
+
+
+def _biphone_branch(contexts: Mapping[int, tuple[int, int]]) -> str:
+    """Questions about the left phone, and then the pdf-class. The commonest pdfs are the last resort."""
+    lefts: dict[tuple[int, int], list[int]] = {}
+    for left, pdfs in sorted(contexts.items()):
+        lefts.setdefault(pdfs, []).append(left)
+    *asked, last = sorted(lefts, key=lambda pdfs: len(lefts[pdfs]))
+    leaves = {pdfs: f"TE -1 2 ( CE {pdfs[0]} CE {pdfs[1]} )" for pdfs in lefts}
+    questions = (f"SE 0 [ {' '.join(map(str, lefts[pdfs]))} ] {{ {leaves[pdfs]}\n" for pdfs in asked)
+    return "".join(questions) + leaves[last] + " }" * len(asked)
+
+
+def write_biphone_tree(path: Path, pdfs: Mapping[int, Mapping[int, tuple[int, int]]], num_pdfs: int) -> None:
+    """``pdfs`` has each phone's first and later pdf after each left neighbour."""
+    branches = [f"CE {num_pdfs - 1}"]  # for phone 0: a tree has as many pdfs as its highest says
+    branches += (
+        _biphone_branch(pdfs[phone]) if phone in pdfs else "NULL" for phone in range(1, max(pdfs) + 1)
+    )
+    lines = [f"ContextDependency 2 1 ToPdf TE 1 {len(branches)} (", *branches, ") EndContextDependency \n"]
+    path.write_text("\n".join(lines), encoding="ascii")

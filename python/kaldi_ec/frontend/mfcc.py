@@ -1,4 +1,4 @@
-"""MFCCs as compute-mfcc-feats makes them."""
+"""MFCCs and filter banks, as compute-mfcc-feats and compute-fbank-feats make them."""
 
 from collections.abc import Mapping
 from math import gcd
@@ -25,35 +25,51 @@ _OPTIONS = {
     "high-freq": (0.0, "mel_opts.high_freq"),
     "vtln-low": (100.0, "mel_opts.vtln_low"),
     "vtln-high": (-500.0, "mel_opts.vtln_high"),
-    "num-ceps": (13, "num_ceps"),
-    "use-energy": (True, "use_energy"),
     "energy-floor": (0.0, "energy_floor"),
     "raw-energy": (True, "raw_energy"),
-    "cepstral-lifter": (22.0, "cepstral_lifter"),
     "htk-compat": (False, "htk_compat"),
     "dither": (1.0, ""),
     "allow-downsample": (False, ""),
     "allow-upsample": (False, ""),
 }
+_MFCC = _OPTIONS | {
+    "num-ceps": (13, "num_ceps"),
+    "use-energy": (True, "use_energy"),
+    "cepstral-lifter": (22.0, "cepstral_lifter"),
+}
+_FILTER_BANK = _OPTIONS | {
+    "use-energy": (False, "use_energy"),
+    "use-log-fbank": (True, "use_log_fbank"),
+    "use-power": (True, "use_power"),
+}
 _WINDOWS = ("povey", "hamming", "hanning", "rectangular", "blackman", "sine")
-MFCC_DEFAULTS: dict[str, Any] = {name: default for name, (default, _) in _OPTIONS.items()}
+MFCC_DEFAULTS: dict[str, Any] = {name: default for name, (default, _) in _MFCC.items()}
+FILTER_BANK_DEFAULTS: dict[str, Any] = {name: default for name, (default, _) in _FILTER_BANK.items()}
 
 
 class Mfcc:
     """``options`` go by Kaldi's names. Raises ValueError if one is out of range."""
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        self.given: dict[str, Any] = MFCC_DEFAULTS | dict(options)
+    def __init__(self, options: Mapping[str, Any], is_filter_bank: bool = False) -> None:
+        self.is_filter_bank = is_filter_bank
+        self.given: dict[str, Any] = (FILTER_BANK_DEFAULTS if is_filter_bank else MFCC_DEFAULTS) | dict(
+            options
+        )
         self._check()
         self.rate = round(self.given["sample-frequency"])
-        self._options = knf.MfccOptions()
+        self._options = knf.FbankOptions() if is_filter_bank else knf.MfccOptions()
         self._options.frame_opts.dither = 0.0
-        for name, (_, target) in _OPTIONS.items():
+        for name, (_, target) in (_FILTER_BANK if is_filter_bank else _MFCC).items():
             group, _, attribute = target.rpartition(".")
             if attribute:
                 setattr(
                     getattr(self._options, group) if group else self._options, attribute, self.given[name]
                 )
+
+    @property
+    def dim(self) -> int:
+        given = self.given
+        return int(given["num-mel-bins"] + given["use-energy"] if self.is_filter_bank else given["num-ceps"])
 
     def _check(self) -> None:
         """The library ends the process on options that make no sense."""
@@ -69,7 +85,7 @@ class Mfcc:
             "preemphasis-coefficient": 0 <= given["preemphasis-coefficient"] <= 1,
             "low-freq or --high-freq": 0 <= given["low-freq"] < high <= rate / 2,
             "num-mel-bins": 3 <= given["num-mel-bins"] <= window // 2,
-            "num-ceps": 1 <= given["num-ceps"] <= given["num-mel-bins"],
+            "num-ceps": 1 <= given.get("num-ceps", 1) <= given["num-mel-bins"],
         }
         for name, is_sound in sound.items():
             if not is_sound:
@@ -90,8 +106,8 @@ class Mfcc:
         if self.given["dither"]:
             noise = np.random.default_rng(seed).standard_normal(len(samples), np.float32)
             samples = samples + self.given["dither"] * noise
-        computer = knf.OnlineMfcc(self._options)
+        computer = (knf.OnlineFbank if self.is_filter_bank else knf.OnlineMfcc)(self._options)
         computer.accept_waveform(self.rate, samples.tolist())
         computer.input_finished()
         frames = [computer.get_frame(frame) for frame in range(computer.num_frames_ready)]
-        return np.array(frames, np.float32).reshape(len(frames), self.given["num-ceps"])
+        return np.array(frames, np.float32).reshape(len(frames), self.dim)

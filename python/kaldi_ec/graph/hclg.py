@@ -39,30 +39,27 @@ def compile_hclg(
     lg: Fst,
     disambig: Collection[int],
     hmms: Hmms,
-    self_loop_scale: float = 0.1,
+    self_loop_scale: float | None = None,
     max_growth: float = MAX_GROWTH,
 ) -> Fst:
     """``lg`` is deterministic, and reads phones and the symbols ``disambig``. Raises GraphError."""
     clg, windows = hmms.in_context(to_kaldifst(lg), disambig)
     hclg = determinize_fst(hmms.expand(_logged("CLG", clg), windows), max_growth)
     hclg.arcs["ilabel"][hclg.arcs["ilabel"] > hmms.transitions.num_ids] = 0
-    return _logged(
-        "HCLG", add_self_loops(minimize(remove_local_epsilons(hclg)), hmms.transitions, self_loop_scale)
-    )
+    scale = hmms.self_loop_scale if self_loop_scale is None else self_loop_scale
+    return _logged("HCLG", add_self_loops(minimize(remove_local_epsilons(hclg)), hmms.transitions, scale))
 
 
 class TranscriptGraphs:
     """Makes the graph of one transcript, with every pronunciation and optional silence."""
 
-    def __init__(
-        self, lexicon: Fst, disambig: Collection[int], hmms: Hmms, self_loop_scale: float = 0.1
-    ) -> None:
+    def __init__(self, lexicon: Fst, disambig: Collection[int], hmms: Hmms) -> None:
         arcs = lexicon.arcs.copy()
         arcs["ilabel"][np.isin(arcs["ilabel"], list(disambig))] = 0
         self._lexicon = to_kaldifst(
             Fst(lexicon.start, lexicon.first, arcs, lexicon.final).sorted_by("olabel")
         )
-        self._hmms, self._scale = hmms, self_loop_scale
+        self._hmms = hmms
 
     def __call__(self, words: Sequence[int]) -> Fst | None:
         """None if the lexicon cannot say the words."""
@@ -70,7 +67,7 @@ class TranscriptGraphs:
         if not phones.num_states:
             return None
         graph = self._hmms.expand(*self._hmms.in_context(phones, ()))
-        return add_self_loops(graph, self._hmms.transitions, self._scale)
+        return add_self_loops(graph, self._hmms.transitions, self._hmms.self_loop_scale)
 
 
 class GraphParts:
@@ -87,7 +84,9 @@ class GraphParts:
         return from_kaldifst(part) if part.num_states else None
 
 
-def word_graph(lang: Lang, hmms: Hmms, self_loop_scale: float = 0.1, max_growth: float = MAX_GROWTH) -> Fst:
+def word_graph(
+    lang: Lang, hmms: Hmms, self_loop_scale: float | None = None, max_growth: float = MAX_GROWTH
+) -> Fst:
     """The HCLG of a lang dir."""
     if lang.has_nonterminals:
         raise bad_file(lang.path, "has nonterminal symbols", "Make a grammar graph with utils/mkgraph.sh")

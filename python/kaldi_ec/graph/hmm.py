@@ -22,7 +22,11 @@ _ENTRY, _EXIT = -1, -2
 class Hmms:
     """The HMM of each phone in context. ``source`` names the tree in errors."""
 
-    def __init__(self, tree: Tree, transitions: TransitionModel, source: PathLike = "tree") -> None:
+    def __init__(
+        self, tree: Tree, transitions: TransitionModel, source: PathLike = "tree", is_chain: bool = False
+    ) -> None:
+        self.is_chain = is_chain or transitions.is_chain
+        self.self_loop_scale = 1.0 if self.is_chain else 0.1
         self.tree, self.transitions, self._source = tree, transitions, source
         if self.tree.num_pdfs != transitions.num_pdfs:
             raise self._misfit(f"it has {self.tree.num_pdfs} pdfs, and the model {transitions.num_pdfs}")
@@ -34,10 +38,10 @@ class Hmms:
         self._hmm = cache(self._make_hmm)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Hmms, (self.tree, self.transitions, self._source)
+        return Hmms, (self.tree, self.transitions, self._source, self.is_chain)
 
     def with_transitions(self, transitions: TransitionModel) -> "Hmms":
-        return Hmms(self.tree, transitions, self._source)
+        return Hmms(self.tree, transitions, self._source, self.is_chain)
 
     def _misfit(self, detail: str) -> KaldiEcError:
         problem = f"does not fit the model beside it: {detail}"

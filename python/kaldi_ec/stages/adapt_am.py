@@ -1,4 +1,4 @@
-"""The ``adapt-am`` stage: a Gaussian model adapted to transcribed speech."""
+"""The ``adapt-am`` stage: a model adapted to transcribed speech."""
 
 import logging
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_ec.adapt.network.trainer import SCALES, WHOLE
 from kaldi_ec.adapt.speaker.adapter import Adapted, Adapter, Take
 from kaldi_ec.adapt.speaker.choice import Adaptation, choose_adaptation
 from kaldi_ec.adapt.speaker.pool import Pool
@@ -21,6 +22,7 @@ from kaldi_ec.progress import progress
 from kaldi_ec.stages.common.corpus import Corpus, open_corpus
 from kaldi_ec.stages.common.features import Features
 from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.stages.common.network_tuning import tune_network
 from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.common.recordings import read_bench
 
@@ -51,7 +53,7 @@ def adapt_am(
         data: A data dir with transcripts, or a folder of recordings with a ``.txt`` or ``.lab`` beside each
             and a subfolder for each speaker.
         lang: A lang dir with the ``G.fst`` of use.
-        am: A Kaldi model dir of Gaussian mixtures.
+        am: A Kaldi model dir, Gaussian or nnet3.
         out_am: The model dir to write.
         speaker: Adapt to this speaker of ``data`` alone. One speaker's model needs no fMLLR transforms.
         pool: Other speakers, in the same forms as ``data``, for one speaker to lean on as far as that fits.
@@ -60,49 +62,56 @@ def adapt_am(
         mfcc_config: MFCC options, for data without ``feats.scp``. By default the model's ``mfcc.conf``.
     """
     language, source = Lang(lang), ModelDir(am, None, mfcc_config)
-    language.check_model(source.model.transitions, source.file)
-    writes = [*source.files, "final.mat", "splice_opts", _RECORD]
+    language.check_model(source.acoustic.transitions, source.file)
+    source.check_takes_transforms(transform_dir is not None)
+    writes = [*source.files, *["final.mat", "splice_opts"] * (not source.is_neural), _RECORD]
     with (
         output_dir(out_am, "adapt_am", [data, lang, am, pool, transform_dir], writes) as out,
         open_corpus(data, source, speaker) as speech,
     ):
-        is_one_speaker = len(speech.data.spk2utt) == 1
-        if pool is not None and not is_one_speaker:
+        if pool is not None and len(speech.data.spk2utt) > 1:
             raise bad_file(data, "has several speakers, and --pool is for one to lean on", "Give --speaker")
-        adapter, features = (
-            Adapter(source.family, language, source.hmms),
-            Features(speech.data, source, transform_dir),
-        )
-        takes = {take.utt: take for own in _screened(speech, language, features, adapter) for take in own}
-        bench = read_bench(speech.data, language, source, features)
-        if pool is not None:
-            adapter = adapter.leaning_on(_learned_pool(pool, speech, language, source, adapter))
-        # Several speakers share a model for the features that they will be decoded with.
-        used = [
-            takes[each.utt] if is_one_speaker else takes[each.utt]._replace(features=each.features)
-            for each in bench.recordings
-        ]
-        split = (splitter := Splitter(language)).split(bench.recordings, _FOLDS)
-        coverage = splitter.tell(split.coverage)
+        if source.is_neural:
+            found = tune_network(speech, language, source, out, (SCALES, WHOLE), pool)
+        else:
+            found = _adapt_gaussians(speech, language, source, out, pool, transform_dir)
+        record = {"format_version": _FORMAT_VERSION, "speakers": list(speech.data.spk2utt)}
+        write_yaml(out / _RECORD, record | found | {"left_out": speech.left_out})
 
-        def judge(model: Adapted, held: np.ndarray) -> np.ndarray:
-            heard = [model.features(used[at].features) for at in held]
-            return bench.errors(weighted_like(source.family, model.model), held, features=heard)
 
-        found = choose_adaptation(adapter, used, split, judge, bench.baseline, is_one_speaker)
-        _write_models(out, source, found.adapted)
-        record = {
-            "format_version": _FORMAT_VERSION,
-            "speakers": list(speech.data.spk2utt),
-            "utterances": len(used),
-        }
-        write_yaml(
-            out / _RECORD,
-            record
-            | _tell(found, bench.lm_weight, pool is not None)
-            | coverage
-            | {"left_out": speech.left_out},
-        )
+def _adapt_gaussians(
+    speech: Corpus,
+    lang: Lang,
+    source: ModelDir,
+    out: Path,
+    pool: PathLike | None,
+    transform_dir: PathLike | None,
+) -> dict[str, Any]:
+    """Writes the model dir, and returns what was chosen and measured."""
+    is_one_speaker = len(speech.data.spk2utt) == 1
+    adapter, features = (
+        Adapter(source.family, lang, source.hmms),
+        Features(speech.data, source, transform_dir),
+    )
+    takes = {take.utt: take for own in _screened(speech, lang, features, adapter) for take in own}
+    bench = read_bench(speech.data, lang, source, features)
+    if pool is not None:
+        adapter = adapter.leaning_on(_learned_pool(pool, speech, lang, source, adapter))
+    # Several speakers share a model for the features that they will be decoded with.
+    used = [
+        takes[each.utt] if is_one_speaker else takes[each.utt]._replace(features=each.features)
+        for each in bench.recordings
+    ]
+    split = (splitter := Splitter(lang)).split(bench.recordings, _FOLDS)
+    coverage = splitter.tell(split.coverage)
+
+    def judge(model: Adapted, held: np.ndarray) -> np.ndarray:
+        heard = [model.features(used[at].features) for at in held]
+        return bench.errors(weighted_like(source.family, model.model), held, features=heard)
+
+    found = choose_adaptation(adapter, used, split, judge, bench.baseline, is_one_speaker)
+    _write_models(out, source, found.adapted)
+    return {"utterances": len(used)} | _tell(found, bench.lm_weight, pool is not None) | coverage
 
 
 def _screened(speech: Corpus, lang: Lang, features: Features, adapter: Adapter) -> list[list[Take]]:
@@ -118,13 +127,8 @@ def _screened(speech: Corpus, lang: Lang, features: Features, adapter: Adapter) 
 
 
 def _learned_pool(path: PathLike, target: Corpus, lang: Lang, am: ModelDir, adapter: Adapter) -> Pool:
-    """Without the speaker who is to lean on it, whose held-out speech it would otherwise have heard."""
     with open_corpus(path, am) as speech:
-        if not (others := speech.data.spk2utt.keys() - target.data.spk2utt.keys()):
-            raise bad_file(
-                path, "has no speaker but the one to adapt to", "Give other speakers, or leave --pool out"
-            )
-        speech.data = speech.data.of_speakers(others)
+        speech.leave_out_speakers_of(target)
         speakers = _screened(speech, lang, Features(speech.data, am), adapter)
     target.left_out |= speech.left_out
     return adapter.learn_pool(speakers)

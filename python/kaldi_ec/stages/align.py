@@ -50,7 +50,7 @@ def align(
     Args:
         data: A data dir with transcripts.
         lang: A Kaldi lang dir.
-        am: A Kaldi model dir of Gaussian mixtures.
+        am: A Kaldi model dir, Gaussian or nnet3.
         out_ali: Gets ``ali.*.gz``, the model with its settings, and any ``trans.*``.
         transform_dir: A dir with the speakers' fMLLR transforms, ``trans.*``.
         fmllr: Estimate each speaker's transform from the transcripts.
@@ -87,7 +87,7 @@ def _align(
         read_data_dir(given["data"]),
         Lang(given["lang"]),
     )
-    lang.check_model(am.model.transitions, am.file)
+    lang.check_model(am.acoustic.transitions, am.file)
     transcripts, transcriber = data.transcripts(), Transcriber(lang)
     words = {utt: transcriber(transcripts[utt]) for utt in utterances if utt in transcripts}
 
@@ -95,7 +95,7 @@ def _align(
         aligner = Aligner(lang, am.hmms, model)
         return lambda utt, frames: aligner(utt, frames, words.get(utt))
 
-    search, features = aligning(am.model), Features(data, am, given["transform_dir"])
+    search, features = aligning(am.acoustic), Features(data, am, given["transform_dir"])
     if fmllr:
         features.adapt(
             utterances, Passes(aligning(am.unadapted_model), search), 1 / ALIGNMENT_ACWT, lang.silence

@@ -7,7 +7,7 @@ from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.fst import write_fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import require_dir, write_rows
-from kaldi_ec.formats.transitions import frame_subsampling, read_transition_model
+from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.graph.hclg import compile_hclg, word_graph
 from kaldi_ec.graph.optimize import MAX_GROWTH, GraphError
 from kaldi_ec.stages.common.model_dir import read_hmms
@@ -43,9 +43,6 @@ def make_graph(
     transitions = read_transition_model(am / "final.mdl")
     language.check_model(transitions, am / "final.mdl")
     hmms = read_hmms(am, transitions)
-    if self_loop_scale is None:
-        is_chain = frame_subsampling(am) > 1 or (transitions.tuples[:, 2] != transitions.tuples[:, 3]).any()
-        self_loop_scale = 1.0 if is_chain else 0.1
     with output_dir(
         graph,
         "make_graph",

@@ -61,7 +61,7 @@ def make_lang(
         growth: About how many times the graph may grow.
         cost_scale: A variant costs this times its log-odds against the word's own pronunciation.
         tune_data: Held-out transcribed speech, decoded to choose the cost scale or no variants at all.
-        am: The Gaussian model dir to decode ``tune_data`` with.
+        am: The model dir to decode ``tune_data`` with.
         transform_dir: The fMLLR transforms of ``tune_data``.
         lexicon: An edited ``lexiconp.txt`` of an earlier output, to use in place of the variants.
         unchecked: Use confusions even if they were learned from only a few of the grammar's words.

@@ -1,4 +1,4 @@
-"""The ``recognize`` stage: lattices from a Gaussian model, as steps/decode.sh makes them."""
+"""The ``recognize`` stage: lattices as steps/decode.sh and steps/nnet3/decode.sh make them."""
 
 import logging
 import os
@@ -24,6 +24,7 @@ from kaldi_ec.stages.common.output import output_dir
 log = logging.getLogger(__name__)
 
 _DEFAULTS = Beams()
+_NETWORK_ACWT = 0.1
 
 
 def recognize(
@@ -47,7 +48,7 @@ def recognize(
 
     Args:
         graph: A graph dir made for ``am``.
-        am: A Kaldi model dir of Gaussian mixtures.
+        am: A Kaldi model dir, Gaussian or nnet3.
         data: A data dir with ``feats.scp`` or ``wav.scp``.
         out: The decode dir to write.
         transform_dir: A dir with the speakers' fMLLR transforms, ``trans.*``.
@@ -57,7 +58,8 @@ def recognize(
         beam: Of the search.
         lattice_beam: Of the lattices.
         max_active: The most states kept in a frame.
-        acwt: The acoustic scale, for pruning and for ``text``.
+        acwt: The acoustic scale, for pruning and for ``text``. For a network the default stands for 0.1, or
+            for 1 if it is a chain model, whose lattices are then scaled to LM weight 10.
         nj: The number of parallel jobs.
         cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
@@ -66,6 +68,10 @@ def recognize(
         raise KaldiEcError("--beam, --lattice-beam, --max-active and --acwt must be finite and above 0.")
     model_dir, data_dir = ModelDir(am, model, mfcc_config), read_data_dir(data)
     model_dir.check_fmllr_options(transform_dir, fmllr)
+    if model_dir.is_neural:
+        beams = beams._replace(
+            acwt=_NETWORK_ACWT if acwt == _DEFAULTS.acwt else acwt / model_dir.network.scale
+        )
     parts = split_speakers(data_dir, nj) if fmllr else split(data_dir.utterances, nj)
     paths = {"graph": graph, "am": am, "data": data, "transform_dir": transform_dir}
     paths |= {"model": model, "mfcc_config": mfcc_config}
@@ -97,7 +103,7 @@ def _recognize(
     am, beams = ModelDir(given["am"], given["model"], given["mfcc_config"]), Beams(*given["beams"])
     graph, words = read_graph(given["graph"], am)
     features = Features(read_data_dir(given["data"]), am, given["transform_dir"])
-    decoder = Decoder(graph, am.model)
+    decoder = Decoder(graph, am.acoustic)
     if fmllr:
         unadapted = Decoder(graph, am.unadapted_model) if am.is_speaker_adapted else decoder
         # The beams of steps/decode_fmllr.sh's two passes.

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_ec.adapt.bench import Bench
+from kaldi_ec.adapt.network.trainer import SCALES
 from kaldi_ec.adapt.units import Units, make_units
 from kaldi_ec.adapt.weights import paper
 from kaldi_ec.adapt.weights.choice import UNIT, WeightChoice, choose_weights
@@ -20,8 +21,10 @@ from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import write_rows, write_yaml
 from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.heldout.guard import Guard
+from kaldi_ec.stages.common.corpus import open_corpus
 from kaldi_ec.stages.common.features import Features
 from kaldi_ec.stages.common.model_dir import UNWEIGHTED, ModelDir
+from kaldi_ec.stages.common.network_tuning import tune_network
 from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.common.phone_pairs import phone_pairs
 from kaldi_ec.stages.common.recordings import read_bench
@@ -30,6 +33,7 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 FOLDS = 5
+_UNIT_RECORD = "unit_weights.yaml"
 
 
 def weight_features(
@@ -53,7 +57,7 @@ def weight_features(
 
     Args:
         lang: A lang dir; with ``data``, one that has the ``G.fst`` of use.
-        am: A Kaldi model dir of Gaussian mixtures.
+        am: A Kaldi model dir. A network gets a weight for each unit, learned from ``data``.
         out_am: The model dir to write.
         algorithm: 1, 2 or 3 of the paper, or ``auto``: with ``data``, that learns weights and keeps them only
             if held-out speech agrees.
@@ -75,6 +79,13 @@ def weight_features(
             f"Give --remove and --rivals from 0 up, and one of {examples(paper.WEIGHTINGS)} as --weighting."
         )
     language, source = Lang(lang), ModelDir(am, None, mfcc_config)
+    if source.is_neural:
+        if data is None or algorithm != "auto" or remove or per_state:
+            problem = "is a network, whose weights can only be learned: the paper's algorithms need Gaussians"
+            raise bad_file(source.file, problem, "Give --data, and no --algorithm, --remove or --per-state")
+        source.check_takes_transforms(transform_dir is not None)
+        _weight_units(language, source, out_am, data, speaker)
+        return
     mixtures, transitions = source.model.mixtures, source.model.transitions
     language.check_model(transitions, source.file)
     if remove >= mixtures.dim:
@@ -133,6 +144,19 @@ def weight_features(
             "log_likelihood_offset": reweight(mixtures, units.of_pdfs(weights), background)[1],
         }
         write_yaml(out / "feature_weights.yaml", settings | findings)
+
+
+def _weight_units(lang: Lang, am: ModelDir, out_am: PathLike, data: PathLike, speaker: str | None) -> None:
+    """A network's feature weights: a scale for each input feature and hidden unit."""
+    lang.check_model(am.network.transitions, am.file)
+    with (
+        output_dir(out_am, "weight_features", [lang.path, am.path, data], [*am.files, _UNIT_RECORD]) as out,
+        open_corpus(data, am, speaker) as speech,
+    ):
+        found = tune_network(speech, lang, am, out, [SCALES])
+        write_yaml(
+            out / _UNIT_RECORD, {"format_version": FORMAT_VERSION} | found | {"left_out": speech.left_out}
+        )
 
 
 def _settle_algorithm(algorithm: str, remove: int, data: object, phones: object, about_data: object) -> str:

@@ -5,15 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_ec.adapt.decision import UNCHANGED, Menu, pick
 from kaldi_ec.adapt.speaker.adapter import BOLD, CAUTIOUS, TRANSFORM, Adapted, Adapter, Take
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.progress import progress
 
-UNCHANGED = "unchanged"
 _BOLD_GAP = 0.25  # with more words unspoken, the bold recipe is not worth trying
-_SURE = 0.05  # the guard's level for a check that is unfair to adapting
-_HOPELESS = 90.0  # a held-out WER at which the transcripts cannot be trusted to be right
+_MENU = Menu(TRANSFORM.name, CAUTIOUS.name, BOLD.name)
 
 
 class Adaptation(NamedTuple):
@@ -53,38 +52,9 @@ def choose_adaptation(
         for name, own in models.items()
     }
     guard = Guard(split)
-    name, reason = _pick(errors, guard)
+    name, reason = pick(errors, guard, _MENU)
     wers = {each: guard.wer(found) for each, found in errors.items()}
     if (chosen := next((each for each in recipes if each.name == name), None)) is None:
         return Adaptation(None, name, wers, reason, [])
     folds = models[recipes[0].name if split.is_stricter_than_use else name]
     return Adaptation(adapter.refined(takes, whole, chosen), name, wers, reason, folds)
-
-
-def _pick(errors: dict[str, np.ndarray], guard: Guard) -> tuple[str, str]:
-    """Ten sentences can seldom prove a gain, so where adapting is usually safe it stands until refuted."""
-    split, before = guard.split, errors[UNCHANGED]
-    if len(split.items) < 2:
-        return UNCHANGED, "one utterance cannot be both learned from and checked, so record some more"
-    best = min((name for name in errors if name != UNCHANGED), key=lambda name: guard.total(errors[name]))
-    if min(guard.wer(errors[best]), guard.wer(before)) >= _HOPELESS:
-        return (
-            UNCHANGED,
-            "almost no word is recognised, so check that the transcripts belong to the recordings",
-        )
-    if len(split.rounds) > 1 or split.coverage.is_thin:
-        if guard.accepts(before, errors[best]):
-            return best, "it clearly helps, unspoken words too"
-        return UNCHANGED, "too few of the grammar's words were spoken to show that it is safe for the others"
-    if split.is_stricter_than_use:
-        # Only a transform treats a word that it lacks like those that it has.
-        if guard.accepts(errors.get(TRANSFORM.name, errors[best]), before, _SURE):
-            return UNCHANGED, "adapting makes more errors on held-out speech"
-        return BOLD.name, "every word was spoken, but too seldom for held-out figures to show what that gains"
-    usual = (BOLD if split.coverage.is_complete else CAUTIOUS).name
-    name = best if guard.accepts(errors[usual], errors[best]) else usual
-    if guard.accepts(errors[name], before):
-        return UNCHANGED, "adapting makes more errors on held-out speech"
-    return name, "it clearly helps" if guard.accepts(
-        before, errors[name]
-    ) else "held-out speech does not speak against it"

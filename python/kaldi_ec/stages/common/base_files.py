@@ -29,7 +29,7 @@ def frame_seconds(am: ModelDir) -> float:
 
 def base_files(am: ModelDir, lang: Lang) -> dict[str, Path]:
     """Those that decide what the recogniser hears, by their names in a profile."""
-    models = {f"am/{name}": am.path / name for name in am.files if name != "mfcc.conf"}
+    models = {f"am/{name}": path for name, path in am.sources.items() if name != "mfcc.conf"}
     return models | {f"lang/{name}": lang.file(name) for name in _DECISIVE}
 
 

@@ -51,6 +51,13 @@ class Corpus:
             raise bad_file(self.source, "has no usable recording", "Mend those that the warnings name")
         warn_count(log, before - self.data.spk2utt.keys(), "speakers have no usable recording")
 
+    def leave_out_speakers_of(self, target: "Corpus") -> None:
+        """For a pool, in which those who lean on it would otherwise hear their own held-out speech."""
+        if not (others := self.data.spk2utt.keys() - target.data.spk2utt.keys()):
+            fix = "Give other speakers, or leave --pool out"
+            raise bad_file(self.source, "has no speaker but the one to adapt to", fix)
+        self.data = self.data.of_speakers(others)
+
 
 def as_id(name: str) -> str:
     return re.sub(r"\s", "_", nfc(name).encode("utf-8", "replace").decode())

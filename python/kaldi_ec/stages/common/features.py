@@ -17,6 +17,7 @@ from kaldi_ec.formats.data_dir import DataDir, by_speaker
 from kaldi_ec.formats.matrices import MatrixTable, read_archive, write_archive
 from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import require_dir
+from kaldi_ec.frontend.neural import History, NeuralFrontEnd
 from kaldi_ec.frontend.pipeline import cmvn_stats, transform
 from kaldi_ec.progress import progress
 from kaldi_ec.stages.common.model_dir import ModelDir
@@ -77,15 +78,24 @@ class _FromAudio:
         return self._mfcc(samples, rate, zlib.crc32(utt.encode()))
 
 
+def _are_for_another_model(data: DataDir, am: ModelDir) -> bool:
+    """A recipe's ``feats.scp`` is often for its Gaussian models. A network's then come from the audio."""
+    if not am.is_neural or not (data.path / "wav.scp").exists() or am.mfcc_config is None:
+        return False
+    table = MatrixTable(data.path / "feats.scp")
+    dims = (table[utt].shape[1] for utt in data.utt2spk if utt in table)
+    return next(filter(None, dims), 0) != am.network.network.dim
+
+
 class Features:
     """A data dir's features for one model, from ``feats.scp`` if there is one and else from the audio."""
 
     def __init__(
         self, data: DataDir, am: ModelDir, transform_dir: PathLike | None = None, any_rate: bool = False
     ) -> None:
-        self.utt2spk, self._am, self._dim = data.utt2spk, am, am.model.dim
+        self.utt2spk, self._am, self._dim = data.utt2spk, am, am.acoustic.dim
         self._utterances_of = data.spk2utt
-        stored = (data.path / "feats.scp").exists()
+        stored = (data.path / "feats.scp").exists() and not _are_for_another_model(data, am)
         if not stored and not (data.path / "wav.scp").exists():
             raise bad_file(
                 data.path, "has neither feats.scp nor wav.scp", "Add lines of 'utterance audio.wav'"
@@ -97,7 +107,8 @@ class Features:
         cmvn = data.path / "cmvn.scp"
         self._stored_stats = MatrixTable(cmvn) if stored and cmvn.exists() else None
         self._stats: dict[str, np.ndarray] = {}
-        self._front_end = am.front_end
+        self._front_end = am.neural_front_end if am.is_neural else am.front_end
+        self._histories: dict[str, History | None] = {}  # before each utterance of the latest speaker
         self.transforms = read_transforms(transform_dir, data, self._dim) if transform_dir else {}
 
     def __getitem__(self, utt: str) -> np.ndarray:
@@ -109,10 +120,36 @@ class Features:
     def unadapted(self, utt: str) -> np.ndarray:
         if not len(features := self.raw(utt)):
             return np.zeros((0, self._dim), np.float32)
+        if isinstance(self._front_end, NeuralFrontEnd):
+            return self._for_network(self._front_end, utt, features)
         normalises = self._front_end.norm_means
         return self._front_end(
             features, self._cmvn(self.utt2spk[utt], features.shape[1]) if normalises else None
         )
+
+    def use(self, front_end: NeuralFrontEnd) -> None:
+        """In place of the model dir's, from now on."""
+        self._front_end, self._histories = front_end, {}
+
+    def _for_network(self, front_end: NeuralFrontEnd, utt: str, raw: np.ndarray) -> np.ndarray:
+        """As in Kaldi, online CMVN and i-vectors go on from the speaker's earlier utterances."""
+        speaker = self.utt2spk[utt]
+        stats = self._cmvn(speaker, raw.shape[1]) if front_end.needs_speaker_stats else None
+        if not front_end.remembers:
+            return front_end(raw, stats)[0]
+        own = self._utterances_of[speaker]
+        if own[0] not in self._histories:
+            self._histories = {own[0]: None}
+        if utt in self._histories and utt != own[len(self._histories) - 1]:
+            return front_end(raw, stats, self._histories[utt])[0]
+        for at in range(len(self._histories) - 1, len(own)):
+            history, frames = self._histories[own[at]], raw if own[at] == utt else self.raw(own[at])
+            if len(frames):
+                features, history = front_end(frames, stats, history)
+            self._histories |= dict.fromkeys(own[at + 1 : at + 2], history)
+            if own[at] == utt:
+                break
+        return features
 
     def adapt(
         self, utterances: Sequence[str], passes: Passes, lm_weight: float, silence: Collection[int]
@@ -131,18 +168,21 @@ class Features:
     def raw(self, utt: str) -> np.ndarray:
         """As stored or computed, before CMVN."""
         features = self._raw[utt] if utt in self._raw else np.zeros((0, 0))
-        copies, lda = self._front_end.copies, self._front_end.lda
-        needed, spare = (self._dim, 0) if lda is None else (lda.shape[1], 1)
-        if len(features) and not 0 <= needed - copies * features.shape[1] <= spare:
-            problem = (
-                f"the features of {utt} have dimension {features.shape[1]}, which "
-                f"{'splicing makes' if spare else 'deltas make'} {copies * features.shape[1]}, "
-                f"and {self._am.path} needs {needed}"
-            )
+        if len(features) and (misfit := self._misfit(features.shape[1])):
+            problem = f"the features of {utt} have dimension {features.shape[1]}, {misfit}"
             raise bad_file(
                 self._raw.path, problem, "Make them with the options that the model was trained with"
             )
         return features
+
+    def _misfit(self, dim: int) -> str | None:
+        if isinstance(self._front_end, NeuralFrontEnd):
+            needed = self._am.network.network.dim
+            return None if dim == needed else f"and {self._am.path} needs {needed}"
+        copies, lda = self._front_end.copies, self._front_end.lda
+        needed, spare = (self._dim, 0) if lda is None else (lda.shape[1], 1)
+        made = f"which {'splicing makes' if spare else 'deltas make'} {copies * dim}"
+        return None if 0 <= needed - copies * dim <= spare else f"{made}, and {self._am.path} needs {needed}"
 
     def _cmvn(self, speaker: str, dim: int) -> np.ndarray:
         if speaker not in self._stats:

@@ -30,7 +30,7 @@ def _follows_topology(graph: Fst, model: TransitionModel) -> bool:
 
 def read_graph(path: PathLike, am: ModelDir) -> tuple[Fst, dict[int, str]]:
     """The HCLG and the words of a graph dir, if they fit the model."""
-    path, model = Path(path), am.model
+    path, model = Path(path), am.acoustic
     fix = "Give a graph dir, as kaldi-ec make-graph or utils/mkgraph.sh writes it"
     file = path if path.is_file() else require_file(path / "HCLG.fst", fix)
     graph, folder = read_fst(file), file.parent

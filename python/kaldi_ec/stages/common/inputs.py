@@ -72,16 +72,17 @@ class Inputs:
         if wanted is False or (wanted is None and self.phones.model_path is None):
             return None
         if (path := self.phones.model_path) is None:
-            raise KaldiEcError("Forced alignment needs PHONES to be a decode dir with a Gaussian model.")
+            raise KaldiEcError("Forced alignment needs PHONES to be a decode dir with its model.")
         with if_alignable(required := bool(wanted) or transform_dir is not None):
             am = ModelDir(path.parent, path)
-            self.lang.check_model(am.model.transitions, path)
-            if transform_dir is None:
+            self.lang.check_model(am.acoustic.transitions, path)
+            am.check_takes_transforms(transform_dir is not None)
+            if transform_dir is None and not am.is_neural:
                 decodes = (source.path for source in (self.first_pass, self.phones) if source is not None)
                 transform_dir = next((each for each in decodes if (each / "trans.1").exists()), None)
             am.require_transforms(transform_dir)
             features = Features(self.data, am, transform_dir).__getitem__
-            return Realigner(self.lang, inventory, am.hmms, am.model, features, required)
+            return Realigner(self.lang, inventory, am.hmms, am.acoustic, features, required)
         return None
 
     def examples(self, inventory: Inventory, spellings: Spellings) -> list[Example]:

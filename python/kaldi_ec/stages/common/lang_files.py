@@ -4,11 +4,11 @@ import itertools
 import math
 import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from kaldi_ec.formats.fst import write_fst
-from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lang_dir import Lang, Pronunciation
 from kaldi_ec.formats.spelling import without_position
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath, disambiguators
@@ -84,12 +84,46 @@ def write_lang(out: Path, lang: Lang, frame: Frame, paths: Sequence[WordPath]) -
     """A copy of ``lang`` with these pronunciations, which ``lexiconp.txt`` lists."""
     copy_lang(lang, out)
     write_lexicon_files(out, frame, paths, lang.word_ids, lang.phone_ids, lang.optional_silence)
-    least = _least_costs(paths)
+    _write_listing(out, paths, lang.words, lang.phones)
+
+
+def write_new_lang(
+    out: Path,
+    lexicon: Sequence[Pronunciation],
+    word_ids: dict[str, int],
+    phones: Mapping[int, str],
+    silence: Sequence[int],
+    pause: int,
+    unknown: str | None,
+) -> None:
+    """All but ``G.fst``, for a model that is already trained. ``word_ids`` has ``#0``."""
+    ids = {name: index for index, name in phones.items()} | {"#0": max(phones) + 1, "#1": max(phones) + 2}
+    frame, joints = Frame.usual(pause, 0.5, ids["#1"], (ids["#0"], word_ids["#0"]))
+    paths = [WordPath(*each, joints) for each in lexicon]
+    write_lexicon_files(out, frame, paths, word_ids, ids, pause)
+    write_rows(out / "words.txt", sorted(word_ids.items(), key=lambda item: item[1]))
+    sets = {
+        "silence": silence,
+        "nonsilence": sorted(phones.keys() - {0, *silence}),
+        "optional_silence": [pause],
+    }
+    for name, members in sets.items():
+        write_phone_set(out, name, [phones[phone] for phone in members], ids)
+    if unknown is not None:
+        write_rows(out / "oov.txt", [[unknown]])
+        write_rows(out / "oov.int", [[word_ids[unknown]]])
+    _write_listing(out, paths, {index: word for word, index in word_ids.items()}, phones)
+
+
+def _write_listing(
+    out: Path, paths: Sequence[WordPath], words: Mapping[int, str], phones: Mapping[int, str]
+) -> None:
+    least, plain = _least_costs(paths), {phone: without_position(name) for phone, name in phones.items()}
     rows = (
         (
-            lang.words[path.word],
+            words[path.word],
             f"{max(math.exp(least[path.word] - path.cost), 1e-30):.4g}",
-            *(without_position(lang.phones[phone]) for phone in path.phones),
+            *map(plain.__getitem__, path.phones),
         )
         for path in sorted(paths, key=lambda path: (path.word, path.cost))
     )

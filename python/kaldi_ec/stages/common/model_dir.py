@@ -7,21 +7,48 @@ from pathlib import Path
 import numpy as np
 
 from kaldi_ec.am.gmm import GmmFamily, GmmModel
+from kaldi_ec.am.nnet3.model import NnetModel
+from kaldi_ec.am.protocol import AcousticModel
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.gmm import read_mixtures, write_mixtures
 from kaldi_ec.formats.matrices import read_matrix, write_matrix
+from kaldi_ec.formats.nnet3 import is_nnet3
 from kaldi_ec.formats.options import read_options
 from kaldi_ec.formats.text import read_bytes, require_dir, require_file, write_rows
-from kaldi_ec.formats.transitions import TransitionModel
+from kaldi_ec.formats.transitions import TransitionModel, frame_subsampling
 from kaldi_ec.formats.tree import read_tree
-from kaldi_ec.frontend.mfcc import MFCC_DEFAULTS, Mfcc
+from kaldi_ec.frontend.mfcc import FILTER_BANK_DEFAULTS, MFCC_DEFAULTS, Mfcc
+from kaldi_ec.frontend.neural import NeuralFrontEnd
 from kaldi_ec.frontend.pipeline import FrontEnd
 from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.stages.common.neural_dir import (
+    EXTRACTOR_FILES,
+    IVECTOR_DIR,
+    IVECTOR_OPTIONS,
+    NEURAL_SETTINGS,
+    find_extractor,
+    read_neural_front_end,
+    read_nnet_model,
+)
 
 UNWEIGHTED = "unweighted.mdl"  # in a feature-weighted model dir, the model that it was made from
 # What goes with the models into another model dir.
 _SETTINGS = ("tree", "phones.txt", "final.mat", "full.mat", "final.occs")
 _OPTION_FILES = ("cmvn_opts", "splice_opts", "delta_opts")
+_NEURAL_CONFIGS = ("mfcc_hires.conf", "mfcc.conf", "fbank_hires.conf", "fbank.conf")
+
+
+def _is_filter_bank(config: Path) -> bool:
+    return "fbank" in config.name
+
+
+def read_mfcc(config: Path) -> Mfcc:
+    """Or filter banks, if the file's name says so."""
+    kind = _is_filter_bank(config)
+    try:
+        return Mfcc(read_options(config, FILTER_BANK_DEFAULTS if kind else MFCC_DEFAULTS), kind)
+    except ValueError as error:
+        raise bad_file(config, str(error), "Use the file the model was trained with") from None
 
 
 def read_gmm_model(path: PathLike) -> GmmModel:
@@ -34,7 +61,7 @@ def write_gmm_model(path: Path, model: GmmModel, binary: bool = True) -> None:
 
 def read_hmms(am: Path, transitions: TransitionModel) -> Hmms:
     path = require_file(am / "tree", "Give the model dir as Kaldi's training left it")
-    return Hmms(read_tree(path), transitions, path)
+    return Hmms(read_tree(path), transitions, path, frame_subsampling(am) > 1)
 
 
 class ModelDir:
@@ -46,8 +73,26 @@ class ModelDir:
         self._mfcc_config = require_file(mfcc_config) if mfcc_config else None
 
     @cached_property
+    def is_neural(self) -> bool:
+        return is_nnet3(self.file)
+
+    @cached_property
     def model(self) -> GmmModel:
+        """For the stages that need Gaussians."""
         return read_gmm_model(self.file)
+
+    @cached_property
+    def network(self) -> NnetModel:
+        return read_nnet_model(self.file, self.path)
+
+    @property
+    def acoustic(self) -> AcousticModel:
+        """Of either kind."""
+        return self.network if self.is_neural else self.model
+
+    @cached_property
+    def neural_front_end(self) -> NeuralFrontEnd:
+        return read_neural_front_end(self.path, self.network)
 
     @property
     def is_speaker_adapted(self) -> bool:
@@ -69,7 +114,7 @@ class ModelDir:
 
     @cached_property
     def hmms(self) -> Hmms:
-        return read_hmms(self.path, self.model.transitions)
+        return read_hmms(self.path, self.acoustic.transitions)
 
     @cached_property
     def front_end(self) -> FrontEnd:
@@ -102,43 +147,69 @@ class ModelDir:
                 self.file, "is speaker-adapted (it has a final.alimdl) and needs fMLLR transforms", fix
             )
 
+    def check_takes_transforms(self, are_given: bool) -> None:
+        if are_given and self.is_neural:
+            fix = "Leave out --fmllr and --transform-dir"
+            raise bad_file(self.file, "is a network, and fMLLR is for Gaussian models", fix)
+
     def check_fmllr_options(self, transform_dir: PathLike | None, fmllr: bool) -> None:
         if fmllr and transform_dir is not None:
             raise KaldiEcError("--fmllr estimates transforms and --transform-dir reads them. Give only one.")
+        self.check_takes_transforms(fmllr or transform_dir is not None)
         if not fmllr:
             self.require_transforms(transform_dir, ", or --fmllr to estimate them")
 
-    @property
+    @cached_property
     def mfcc_config(self) -> Path | None:
         """The given one, the model dir's, or that of the recipe which holds the model dir."""
-        places = [self.path, self.path / "conf", self.path.absolute().parent.parent / "conf", Path("conf")]
-        found = (place / "mfcc.conf" for place in places if (place / "mfcc.conf").is_file())
-        return self._mfcc_config or next(found, None)
+        if self._mfcc_config:
+            return self._mfcc_config
+        recipes = self.path.absolute().parents[1 : 2 + self.is_neural]
+        places = [self.path, self.path / "conf", *(each / "conf" for each in recipes), Path("conf")]
+        names = _NEURAL_CONFIGS if self.is_neural else ("mfcc.conf",)
+        found = (place / name for place in places for name in names if (place / name).is_file())
+        # A recipe has options for its Gaussian models too, and those make fewer features.
+        return next((each for each in found if not self.is_neural or self._may_be_own(each)), None)
+
+    def _may_be_own(self, config: Path) -> bool:
+        return config.parent == self.path or read_mfcc(config).dim == self.network.network.dim
 
     def mfcc(self, data: Path) -> Mfcc:
         """For the audio of ``data``, which is named if the options are missing."""
         if (config := self.mfcc_config) is None:
             fix = "Give the model's MFCC options with --mfcc-config, or copy them there as mfcc.conf"
-            raise bad_file(self.path, f"has no mfcc.conf, and {data} has no feats.scp", fix)
-        try:
-            return Mfcc(read_options(config, MFCC_DEFAULTS))
-        except ValueError as error:
-            raise bad_file(config, str(error), "Use the file the model was trained with") from None
+            name = "mfcc.conf or fbank.conf" if self.is_neural else "mfcc.conf"
+            raise bad_file(self.path, f"has no {name}, and {data} has no feats.scp", fix)
+        return read_mfcc(config)
+
+    @property
+    def _settings(self) -> dict[str, Path]:
+        """By their names in a model dir made from this one."""
+        names = (*_SETTINGS, *_OPTION_FILES, *NEURAL_SETTINGS * self.is_neural)
+        found = {name: self.path / name for name in names}
+        if config := self.mfcc_config:
+            found["fbank.conf" if _is_filter_bank(config) else "mfcc.conf"] = config
+        if self.is_neural and (extractor := find_extractor(self.path)):
+            found |= {f"{IVECTOR_DIR}/{name}": extractor / name for name in EXTRACTOR_FILES}
+            if not (extractor / IVECTOR_OPTIONS).exists():
+                found[f"{IVECTOR_DIR}/{IVECTOR_OPTIONS}"] = self.path / "conf" / IVECTOR_OPTIONS
+        return {name: path for name, path in found.items() if path.is_file()}
+
+    @property
+    def sources(self) -> dict[str, Path]:
+        """The models and the settings."""
+        models = (name for name in ("final.mdl", "final.alimdl", UNWEIGHTED) if (self.path / name).is_file())
+        return {name: self.path / name for name in models} | self._settings
 
     @property
     def files(self) -> list[str]:
         """The names that a model dir made from this one has."""
-        names = ("final.mdl", "final.alimdl", UNWEIGHTED, *_SETTINGS, *_OPTION_FILES)
-        return [name for name in names if (self.path / name).is_file()] + ["mfcc.conf"] * bool(
-            self.mfcc_config
-        )
+        return list(dict.fromkeys(name.split("/")[0] for name in self.sources))
 
     def copy_settings(self, out: Path) -> None:
-        for name in _SETTINGS + _OPTION_FILES:
-            if (self.path / name).is_file():
-                shutil.copyfile(self.path / name, out / name)
-        if self.mfcc_config:
-            shutil.copyfile(self.mfcc_config, out / "mfcc.conf")
+        for name, path in self._settings.items():
+            (out / name).parent.mkdir(exist_ok=True)
+            shutil.copyfile(path, out / name)
 
     def write_changed(self, out: Path, family: GmmFamily) -> None:
         """A model dir like this one, binary or text as it is, with other models."""

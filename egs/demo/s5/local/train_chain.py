@@ -1,0 +1,55 @@
+"""Trains the demo's small chain network from its random start, in place: train_chain.py DATA LANG AM"""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+
+from kaldi_ec.adapt.network.criterion import Criterion
+from kaldi_ec.adapt.network.trainer import Schedule, fine_tune
+from kaldi_ec.adapt.speaker.adapter import Take
+from kaldi_ec.am.nnet3.layers import Affine
+from kaldi_ec.am.nnet3.model import NnetModel
+from kaldi_ec.formats.audio import Audio
+from kaldi_ec.formats.data_dir import read_data_dir
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.matrices import write_matrix
+from kaldi_ec.frontend.online import OnlineCmvn
+from kaldi_ec.frontend.pipeline import cmvn_stats
+from kaldi_ec.stages.common.model_dir import ModelDir
+
+
+def started(model: NnetModel, features: np.ndarray) -> NnetModel:
+    """With batch norms that fit the speech, and an output layer that is not all zeros."""
+    for name, layer in model.adaptable.items():
+        if not isinstance(layer, Affine):
+            x = model.network.forward(features, range(0, len(features), 3)).inputs[name]
+            weights = 1 / np.sqrt(x.var(axis=0) + 1e-3)
+            layer = replace(layer, weights=weights, bias=-weights * x.mean(axis=0))
+        elif not layer.weights.any():
+            layer = replace(
+                layer, weights=np.random.default_rng(0).normal(0, 0.05, layer.weights.shape).astype("f4")
+            )
+        model = model.with_layers({name: layer})
+    return model
+
+
+def main() -> None:
+    data, lang, am = read_data_dir(sys.argv[1]), Lang(sys.argv[2]), ModelDir(sys.argv[3])
+    mfcc, text = am.mfcc(data.path), data.transcripts()
+    raw = {utt: mfcc(*wave) for utt, wave in Audio(data.path).items()}
+    write_matrix(am.path / "global_cmvn.stats", stats := cmvn_stats(np.concatenate(list(raw.values()))))
+    takes = []
+    for own in data.spk2utt.values():  # every other utterance is normalised as a speaker's first is
+        earlier = [None, cmvn_stats(np.concatenate([raw[utt] for utt in own]))]
+        takes += [
+            Take(utt, lang.ids(text[utt]), OnlineCmvn(stats)(raw[utt], earlier[at % 2]))
+            for at, utt in enumerate(own)
+        ]
+    model = started(am.network, np.concatenate([take.features for take in takes[::25]]))
+    model = fine_tune(model, takes, Criterion(lang, am.hmms, model), Schedule("start", 2, 0.003, 0.0, 0.02))
+    am.file.write_bytes(model.stored(am.network))
+
+
+if __name__ == "__main__":
+    main()

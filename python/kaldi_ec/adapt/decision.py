@@ -1,0 +1,51 @@
+"""Which recipe of adaptation to take, if any, given each one's held-out word errors."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_ec.heldout.guard import Guard
+
+UNCHANGED = "unchanged"
+_SURE = 0.05  # the guard's level for a check that is unfair to adapting
+_HOPELESS = 90.0  # a held-out WER at which the transcripts cannot be trusted to be right
+
+
+class Menu(NamedTuple):
+    """Names of recipes."""
+
+    safest: str
+    usual: str
+    if_all_spoken: str
+
+
+def pick(errors: dict[str, np.ndarray], guard: Guard, menu: Menu) -> tuple[str, str]:
+    """Ten sentences can seldom prove a gain, so where adapting is usually safe it stands until refuted."""
+    split, before = guard.split, errors[UNCHANGED]
+    if len(split.items) < 2:
+        return UNCHANGED, "one utterance cannot be both learned from and checked, so record some more"
+    best = min((name for name in errors if name != UNCHANGED), key=lambda name: guard.total(errors[name]))
+    if min(guard.wer(errors[best]), guard.wer(before)) >= _HOPELESS:
+        return (
+            UNCHANGED,
+            "almost no word is recognised, so check that the transcripts belong to the recordings",
+        )
+    if len(split.rounds) > 1 or split.coverage.is_thin:
+        if guard.accepts(before, errors[best]):
+            return best, "it clearly helps, unspoken words too"
+        return UNCHANGED, "too few of the grammar's words were spoken to show that it is safe for the others"
+    if split.is_stricter_than_use:
+        # Only the safest recipe treats a word that it lacks like those that it has.
+        if guard.accepts(errors.get(menu.safest, errors[best]), before, _SURE):
+            return UNCHANGED, "adapting makes more errors on held-out speech"
+        return (
+            menu.if_all_spoken,
+            "every word was spoken, but too seldom for held-out figures to show what that gains",
+        )
+    usual = menu.if_all_spoken if split.coverage.is_complete else menu.usual
+    name = best if guard.accepts(errors[usual], errors[best]) else usual
+    if guard.accepts(errors[name], before):
+        return UNCHANGED, "adapting makes more errors on held-out speech"
+    return name, "it clearly helps" if guard.accepts(
+        before, errors[name]
+    ) else "held-out speech does not speak against it"

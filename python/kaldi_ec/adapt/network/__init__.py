@@ -1,0 +1,1 @@
+"""Supervised adaptation of a network, by a sequence criterion."""

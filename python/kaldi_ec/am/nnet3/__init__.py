@@ -1,0 +1,1 @@
+"""Feed-forward networks of Kaldi's nnet3: TDNN, TDNN-F and CNN-TDNN."""

@@ -1,0 +1,211 @@
+"""What a network's nodes compute, forwards and backwards. Arrays have a row for each frame."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, log_softmax
+
+
+class Slopes(NamedTuple):
+    """The gradient of a loss in a layer's parameters."""
+
+    weights: np.ndarray
+    bias: np.ndarray
+
+    def plus(self, other: "Slopes") -> "Slopes":
+        return Slopes(self.weights + other.weights, self.bias + other.bias)
+
+
+@dataclass(frozen=True, eq=False)
+class Layer:
+    """This one passes its input on."""
+
+    inputs: int  # of one frame
+
+    @property
+    def outputs(self) -> int:
+        return self.inputs
+
+    @property
+    def times(self) -> tuple[int, ...]:
+        """The input has the frames at these offsets, side by side."""
+        return (0,)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        """From the gradient in the output ``y`` to that in the input ``x``."""
+        return slope
+
+
+class Relu(Layer):
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.maximum(x, 0)
+
+    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        return slope * (y > 0)
+
+
+class Sigmoid(Layer):
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return expit(x)
+
+    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        return slope * y * (1 - y)
+
+
+class Tanh(Layer):
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.tanh(x)
+
+    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        return slope * (1 - y * y)
+
+
+class LogSoftmax(Layer):
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return log_softmax(x, axis=1)
+
+    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        return slope - np.exp(y) * slope.sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Renorm(Layer):
+    """Scales each block of each frame to a root mean square."""
+
+    block: int
+    rms: float
+
+    def _factor(self, blocks: np.ndarray) -> np.ndarray:
+        return 1 / np.sqrt(np.maximum((blocks * blocks).mean(axis=1, keepdims=True) / self.rms**2, 2.0**-66))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        blocks = x.reshape(-1, self.block)
+        return (blocks * self._factor(blocks)).reshape(x.shape)
+
+    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        blocks, y, slope = (each.reshape(-1, self.block) for each in (x, y, slope))
+        along = (slope * y).mean(axis=1, keepdims=True) / self.rms**2
+        return ((slope - along * y) * self._factor(blocks)).reshape(x.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Permutation(Layer):
+    columns: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return x[:, self.columns]
+
+    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        return slope[:, np.argsort(self.columns)]
+
+
+@dataclass(frozen=True, eq=False)
+class Columns(Layer):
+    first: int
+    count: int
+
+    @property
+    def outputs(self) -> int:
+        return self.count
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return x[:, self.first : self.first + self.count]
+
+    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        return np.pad(slope, ((0, 0), (self.first, self.inputs - self.first - self.count)))
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling(Layer):
+    """A layer with parameters: a weight and a bias for each unit, which repeat if they are fewer."""
+
+    weights: np.ndarray
+    bias: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        y = x.reshape(-1, len(self.weights)) * self.weights
+        y += self.bias
+        return y.reshape(x.shape)
+
+    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        return (slope.reshape(-1, len(self.weights)) * self.weights).reshape(x.shape)
+
+    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Slopes:
+        x, slope = x.reshape(-1, len(self.weights)), slope.reshape(-1, len(self.weights))
+        return Slopes(np.einsum("ij,ij->j", x, slope), slope.sum(axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Affine(Scaling):
+    """``weights`` has a row for each output. ``bias`` is empty if there is none."""
+
+    offsets: tuple[int, ...] = (0,)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.weights)
+
+    @property
+    def times(self) -> tuple[int, ...]:
+        return self.offsets
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        y = x @ self.weights.T
+        if len(self.bias):
+            y += self.bias
+        return y
+
+    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        return slope @ self.weights
+
+    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Slopes:
+        return Slopes(slope.T @ x, slope.sum(axis=0) if len(self.bias) else self.bias)
+
+
+@dataclass(frozen=True, eq=False)
+class Convolution(Affine):
+    """Over time and height. A frame holds all filters of its first height, then of the next."""
+
+    taps: tuple[tuple[int, int], ...] = ()  # in time and in height, in the order of the weights' columns
+    height_out: int = 1
+    stride: int = 1
+
+    @property
+    def outputs(self) -> int:
+        return len(self.weights) * self.height_out
+
+    @property
+    def _filters(self) -> int:
+        return int(self.weights.shape[1]) // len(self.taps)
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        """[height, tap]: which group of filters of the input it reads. The last group is padding."""
+        size, (time, height) = self.inputs // self._filters, np.array(self.taps).T
+        heights = self.stride * np.arange(self.height_out)[:, None] + height
+        cells = np.searchsorted(self.offsets, time) * size + heights
+        return np.where((heights >= 0) & (heights < size), cells, len(self.offsets) * size)
+
+    def _patches(self, x: np.ndarray) -> np.ndarray:
+        groups = np.pad(x, ((0, 0), (0, self._filters))).reshape(len(x), -1, self._filters)
+        return groups[:, self._cells].reshape(-1, self.weights.shape[1])
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return super().__call__(self._patches(x)).reshape(len(x), -1)
+
+    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
+        patches = (slope.reshape(-1, len(self.weights)) @ self.weights).reshape(
+            len(x), *self._cells.shape, -1
+        )
+        groups = np.zeros((len(x), x.shape[1] // self._filters + 1, self._filters), slope.dtype)
+        for tap, cells in enumerate(self._cells.T):
+            groups[:, cells] += patches[:, :, tap]
+        return groups[:, :-1].reshape(x.shape)
+
+    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Slopes:
+        return super().slopes(self._patches(x), slope.reshape(-1, len(self.weights)))

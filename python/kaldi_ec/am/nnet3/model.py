@@ -1,0 +1,118 @@
+"""The acoustic model of a network."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kaldi_ec.am.nnet3.assembly import assemble
+from kaldi_ec.am.nnet3.components import is_adaptable, require, tensors
+from kaldi_ec.am.nnet3.layers import Scaling
+from kaldi_ec.am.nnet3.network import Network
+from kaldi_ec.formats.nnet3 import NnetFile
+from kaldi_ec.formats.transitions import TransitionModel
+
+# Kaldi's --post-decode-acwt. With scores this many times its output, a chain model is searched, aligned
+# and scored at the acoustic scale of any other model.
+CHAIN_SCALE = 10.0
+KALDI_CHUNK = 50  # frames that steps/nnet3/decode.sh gives one i-vector
+_BLOCK = 300  # output frames computed at once
+
+
+@dataclass(frozen=True, eq=False)
+class NnetModel:
+    """An ``AcousticModel``, and its own ``Scorer``.
+
+    With ``chunks``, each stretch of speech and its context get the i-vector of its middle, as in Kaldi's
+    offline decoders. Without, each frame gets its own, as in a stream.
+    """
+
+    file: NnetFile
+    network: Network
+    subsampling: int
+    chunks: bool = True
+
+    @staticmethod
+    def of(file: NnetFile, subsampling: int, chunks: bool = True) -> "NnetModel":
+        """Raises UnsupportedError, and ValueError if the file is corrupt."""
+        model = NnetModel(file, assemble(file), subsampling, chunks)
+        used = file.transitions.num_pdfs
+        require(
+            model.num_pdfs >= used, f"it has {model.num_pdfs} outputs, and its transitions use {used} pdfs"
+        )
+        require(len(file.priors) in (0, model.num_pdfs), "its priors do not fit its outputs")
+        return model
+
+    @property
+    def transitions(self) -> TransitionModel:
+        return self.file.transitions
+
+    @property
+    def is_chain(self) -> bool:
+        return self.transitions.is_chain or self.subsampling > 1
+
+    @property
+    def scale(self) -> float:
+        return CHAIN_SCALE if self.is_chain else 1.0
+
+    @property
+    def dim(self) -> int:
+        return self.network.dim + self.network.ivector_dim
+
+    @property
+    def num_pdfs(self) -> int:
+        return self.network.widths[self.network.nodes[-1].name]
+
+    @cached_property
+    def column(self) -> np.ndarray:
+        return np.arange(self.num_pdfs)
+
+    @cached_property
+    def log_priors(self) -> np.ndarray:
+        return np.log(self.file.priors if len(self.file.priors) else np.ones(self.num_pdfs)).astype(
+            np.float32
+        )
+
+    @cached_property
+    def adaptable(self) -> dict[str, Scaling]:
+        """The layers whose parameters can be stored, in the order of the network."""
+        return {
+            name: layer
+            for name, layer in self.network.layers.items()
+            if isinstance(layer, Scaling) and is_adaptable(self.file.components[name], layer)
+        }
+
+    def with_layers(self, layers: Mapping[str, Scaling]) -> "NnetModel":
+        return replace(self, network=self.network.with_layers(layers))
+
+    def stored(self, original: "NnetModel") -> bytes:
+        """The file that ``original`` was read from, with the layers that have changed since."""
+        return self.file.changed(
+            {
+                (name, tag): values
+                for name, layer in self.adaptable.items()
+                if layer is not original.network.layers[name]
+                for tag, values in tensors(self.file.components[name], layer).items()
+            }
+        )
+
+    def scorer(self, pdfs: np.ndarray | None = None) -> "NnetModel":
+        return self
+
+    def outputs(self, features: np.ndarray) -> np.ndarray:
+        """As ``nnet3-compute`` gives them."""
+        frames, network = range(0, len(features), self.subsampling), self.network
+        is_chunked = self.chunks and network.ivector_dim > 0
+        size = -(-KALDI_CHUNK // self.subsampling) if is_chunked else _BLOCK
+        found = np.empty((len(frames), self.num_pdfs), np.float32)
+        for begin in range(0, len(frames), size):
+            block = frames[begin : begin + size]
+            ivector = features[(block[0] + block[-1]) // 2, network.dim :] if is_chunked else None
+            found[begin : begin + size] = network.forward(features, block, ivector).output
+        return found
+
+    def columns(self, features: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            scores = self.scale * (self.outputs(features) - self.log_priors)
+        return np.clip(np.nan_to_num(scores, copy=False, nan=-1e6), -1e6, 1e6, out=scores)
