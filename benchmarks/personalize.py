@@ -115,7 +115,7 @@ def up_to(stage: int, path: Path, test: Path) -> list[list[str]]:
     stack = profile.stack
     parts = (stack.feature_weights, stack.variation, stack.correction)[: stage - 1]
     profile = replace(profile, stack=Stack(stack.lm_weight, *parts), verifier=blank_verifier(profile.base))
-    features = Features(data, stored.am)
+    features = Features(data, stored.dirs.am)
     return [
         [each.utt, *(word.word for word in each.words)]
         for name, utts in data.spk2utt.items()

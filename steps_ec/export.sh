@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Writes one speaker's model dir, with its lang dir and graph, for steps/decode.sh.
+# Writes one speaker's model dir, with its lang dir and graph, for steps/decode.sh; or a Vosk model.
 set -euo pipefail
 
 stage=0
@@ -23,4 +23,4 @@ need_files "$1"
 if [ "$stage" -le 0 ]; then
   kaldi-ec export ${speaker:+--speaker "$speaker"} ${cmd:+--cmd "$cmd"} ${extra[@]+"${extra[@]}"} -- "$@"
 fi
-need_files "$2/final.mdl" "$2/graph/HCLG.fst"
+[ -f "$2/am/final.mdl" ] || need_files "$2/final.mdl"

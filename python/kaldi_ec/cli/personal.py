@@ -10,19 +10,25 @@ from kaldi_ec.cli import options
 from kaldi_ec.cli.options import PATH
 from kaldi_ec.cli.recogniser import mfcc_config
 
+_words = click.option(
+    "--words", type=PATH, help="Words to add: lines of 'word phones' or 'word = similar words'."
+)
+
 
 @options.command("personalize", "am", "data", "profile")
-@click.option("--lang", type=PATH, help="The model's lang dir, with the grammar of use.")
+@click.option("--lang", type=PATH, help="A Kaldi model's lang dir, with the grammar of use.")
 @click.option(
     "--pool", type=PATH, help="Other speakers' transcribed speech, or a profile that has learned them."
 )
+@_words
 @mfcc_config
 @options.nj
 @options.cmd
 def personalize(**given: Any) -> None:
     """Learn the speakers of DATA, and print what each stage added. A killed run resumes.
 
-    DATA is a data dir, or a folder with a subfolder of recordings for each speaker and a .txt beside each.
+    AM is a Kaldi model dir or a Vosk model. DATA is a data dir, or a folder with a subfolder of
+    recordings for each speaker and a .txt beside each.
 
     e.g.: kaldi-ec personalize --lang data/lang_test exp/tri3 recordings profile
     """
@@ -34,7 +40,9 @@ def personalize(**given: Any) -> None:
 @click.argument("paths", metavar="(DATA OUT | FILE...)", nargs=-1, required=True, type=PATH)
 @click.option("--speaker", help="Whose speech it is; by default as DATA says, or the profile's only speaker.")
 @click.option("--lang", type=PATH, help="For a plain model dir in place of PROFILE: its lang dir.")
-@click.option("--lm-weight", type=options.POSITIVE, help="For a plain model; 12 if not given.")
+@click.option(
+    "--lm-weight", type=options.POSITIVE, help="For a plain model; 12 if not given, or 10 for a network."
+)
 @click.option(
     "--unsupervised", type=bool, help="Go on adapting to the new speech; by default, with a profile."
 )
@@ -58,9 +66,10 @@ def transcribe(profile: str, paths: tuple[str, ...], nj: int, cmd: str | None, *
 
 @options.command("export", "profile", "out")
 @click.option("--speaker", help="Whose model to write, if the profile has several.")
+@_words
 @options.cmd
 def export(**given: Any) -> None:
-    """Write one speaker's model dir for stock Kaldi, with OUT/lang and OUT/graph.
+    """Write one speaker's Vosk model; or a Kaldi model dir, with OUT/lang and OUT/graph.
 
     e.g.: kaldi-ec export --speaker ann profile exp/tri3_ann
     """

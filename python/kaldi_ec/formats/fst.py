@@ -19,7 +19,7 @@ from kaldi_ec.jit import kernel, wide
 
 MAGIC = struct.pack("<i", 2125659606)
 ARC = np.dtype([("ilabel", "<i4"), ("olabel", "<i4"), ("weight", "<f4"), ("dst", "<i4")])
-_CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("size", "<u4"), ("epsilons", "<u4", 2)])
+CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("size", "<u4"), ("epsilons", "<u4", 2)])
 _EXPANDED_AND_MUTABLE = 3
 
 
@@ -73,10 +73,8 @@ def parse_header(data: bytes, position: int = 0) -> Header:
             cursor.string()
             for _ in range(cursor.numbers("<qq")[1]):
                 name, (index,) = cursor.string(), cursor.numbers("<q")
-                if index not in symbols or symbols[index] in (
-                    "<s>",
-                    "</s>",
-                ):  # relabelling can make them clash
+                # Relabelling can make the sentence marks clash with words.
+                if symbols.get(index, "<s>") in ("<s>", "</s>"):
                     symbols[index] = name
     aligned = bool(flags & 4) or version == 1
     return Header(fst_type, arc_type, aligned, start, num_states, num_arcs, cursor.position, symbols)
@@ -155,10 +153,10 @@ def _const_body(data: bytes, header: Header) -> Fst:
     def padded(offset: int) -> int:
         return offset + -offset % 16 if header.aligned else offset
 
-    arcs_at = padded(padded(header.end) + _CONST_STATE.itemsize * header.num_states)
+    arcs_at = padded(padded(header.end) + CONST_STATE.itemsize * header.num_states)
     if header.num_arcs < 0 or arcs_at + ARC.itemsize * header.num_arcs > len(data):
         raise CutShortError
-    states = np.frombuffer(data, _CONST_STATE, header.num_states, padded(header.end))
+    states = np.frombuffer(data, CONST_STATE, header.num_states, padded(header.end))
     first = np.append(0, np.cumsum(states["size"], dtype=np.int64))
     if first[-1] != header.num_arcs or (first[:-1] != states["first"]).any():
         raise ValueError("its states are corrupt")

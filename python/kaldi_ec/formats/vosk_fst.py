@@ -78,9 +78,8 @@ def read_vosk_fst(path: PathLike) -> tuple[Fst, dict[int, str]]:
     data = read_bytes(path)
     try:
         if (header := parse_header(data)).fst_type.endswith("_lookahead"):
-            header = parse_header(
-                data, header.end + 4
-            )  # the plain FST is inside, before the tables for speed
+            # The plain FST is inside, before the tables for speed.
+            header = parse_header(data, header.end + 4)
         if not all(0 <= index <= MAX_SYMBOL_ID for index in header.output_symbols):
             raise ValueError("its words are corrupt")
         is_ngram = (header.fst_type, header.arc_type) == ("ngram", "standard")

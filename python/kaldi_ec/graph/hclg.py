@@ -10,6 +10,7 @@ from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hmm import Hmms, add_self_loops
+from kaldi_ec.graph.lexicon_fst import Frame, WordPath, marked_lexicon
 from kaldi_ec.graph.optimize import (
     MAX_GROWTH,
     GraphError,
@@ -48,6 +49,12 @@ def compile_hclg(
     hclg.arcs["ilabel"][hclg.arcs["ilabel"] > hmms.transitions.num_ids] = 0
     scale = hmms.self_loop_scale if self_loop_scale is None else self_loop_scale
     return _logged("HCLG", add_self_loops(minimize(remove_local_epsilons(hclg)), hmms.transitions, scale))
+
+
+def compile_hcl(frame: Frame, paths: Sequence[WordPath], lang: Lang, hmms: Hmms) -> Fst:
+    """For composing with a grammar while decoding. Raises GraphError."""
+    lexicon, disambig = marked_lexicon(frame, paths, lang)
+    return compile_hclg(determinize_fst(lexicon), disambig, hmms)
 
 
 class TranscriptGraphs:

@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.fst import Fst
-from kaldi_ec.formats.lang_dir import MAX_WORD_PHONES, Lang
+from kaldi_ec.formats.lang_dir import MAX_WORD_PHONES, Lang, Pronunciation
 
 Arc = tuple[int, int, int, int, float]  # src, dst, phone, word, cost
 
@@ -79,6 +79,21 @@ def disambiguators(paths: Sequence[WordPath], silence: int | None) -> list[int]:
         used[path.phones] += repeats[path.phones] > 1 or path.phones in prefixes
         numbers.append(used[path.phones])
     return numbers
+
+
+def with_pronunciations(
+    frame: Frame, paths: Sequence[WordPath], more: Sequence[Pronunciation]
+) -> tuple[Frame, list[WordPath]]:
+    """Each new one joins its neighbours as its word's likeliest pronunciation does."""
+    best = {path.word: path for path in sorted(paths, key=lambda path: -path.cost)}
+    return frame, sorted([*paths, *(WordPath(*each, best[each.word].joints) for each in more)])
+
+
+def marked_lexicon(frame: Frame, paths: Sequence[WordPath], lang: Lang) -> tuple[Fst, set[int]]:
+    """L with disambiguation symbols above the phones of ``lang``, and all such symbols."""
+    top = max(lang.phones)
+    marks = [number and top + number for number in disambiguators(paths, lang.optional_silence)]
+    return frame.build(paths, marks), (lang.disambig | set(marks)) - {0}
 
 
 def take_apart(lang: Lang) -> tuple[Frame, list[WordPath]]:

@@ -1,24 +1,22 @@
 """The recogniser that a profile starts from, and that all its speakers share."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from enum import Enum
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from kaldi_ec.adapt.fmllr import Passes, estimate_transform
-from kaldi_ec.adapt.speaker.adapter import Adapted, Adapter, Take
-from kaldi_ec.adapt.units import Units, make_units
+from kaldi_ec.adapt.speaker.adapter import Take
 from kaldi_ec.adapt.weights.learned import with_rivals
-from kaldi_ec.adapt.weights.reweight import reweight, weighted_like
-from kaldi_ec.am.gmm import GmmFamily, GmmModel
+from kaldi_ec.am.protocol import AcousticModel
 from kaldi_ec.decoder.decoder import Decoder
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice
-from kaldi_ec.frontend.pipeline import FrontEnd
-from kaldi_ec.graph.hclg import GraphParts
+from kaldi_ec.frontend.pipeline import transform
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.personal.sounds import Phonology
@@ -26,51 +24,94 @@ from kaldi_ec.personal.speech import Said
 from kaldi_ec.search.viterbi import Beams
 from kaldi_ec.verify.features import Cepstra
 
-# Adapted models are surer of themselves, and want LM weights of 20 and more. Pruning at Kaldi's usual
-# acoustic scale would lose their best paths.
-WORD_BEAMS = Beams(beam=10.0, lattice_beam=5.0, max_active=3000, acwt=1 / 20)
-QUICK_BEAMS = Beams(beam=8.0, lattice_beam=2.0, max_active=1000, acwt=1 / 20)  # for words to adapt to
 _SMALL_GRAPH = 50_000  # arcs: few enough to search widely for rivals
 
 Ear = Callable[[Take], Lattice]
+Arrays = Mapping[str, np.ndarray]
+
+
+class Change(Protocol):
+    """One speaker's acoustic model, as a small difference from the base's."""
+
+    def arrays(self) -> Arrays:
+        """As they are stored."""
+
+
+OwnChange = TypeVar("OwnChange", bound=Change)
+
+
+class Fitted(NamedTuple):
+    """An acoustic model as it scores, and the transform of its features."""
+
+    model: AcousticModel
+    transform: np.ndarray | None = None
+
+    def features(self, plain: np.ndarray) -> np.ndarray:
+        return plain if self.transform is None else transform(plain, self.transform)
+
+
+class Origin(Enum):
+    """Of a base's graph."""
+
+    COMPILED = "compiled"  # from the lang dir
+    GIVEN = "given"  # with the model, which lacks the grammar to make another
+    ABRIDGED = "abridged"  # a stand-in for a large grammar's, good only for judging acoustic models
+
+
+class Habits(NamedTuple):
+    """Of a kind of acoustic model."""
+
+    beams: Beams
+    plain_weight: int  # the LM weight of the model as it is
+    adapted_weight: int  # the likeliest one once it is adapted
+    spread: float  # how far the log LM weight strays from that for half an error
+    judged_weights: range  # errors are their mean: the best one of so few words would be chance
 
 
 @dataclass(frozen=True, eq=False)
-class Base:
-    family: GmmFamily
-    front_end: FrontEnd
+class Base(ABC, Generic[OwnChange]):
     cepstra: Cepstra
     lang: Lang
     hmms: Hmms
     graph: Fst
+    origin: Origin
+    habits: ClassVar[Habits]
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Without what is cached, for a job on another machine."""
-        return Base, tuple(getattr(self, each.name) for each in fields(self))
+        return type(self), tuple(getattr(self, each.name) for each in fields(self))
 
     @property
-    def needs_transform(self) -> bool:
-        return self.family.unadapted is not self.family.adapted
+    def subsampling(self) -> int:
+        return 1
 
-    @cached_property
-    def adapter(self) -> Adapter:
-        return Adapter(self.family, self.lang, self.hmms)
+    def extended(self, raws: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+        """One speaker's features before CMVN, with whatever more the model needs in further columns."""
+        return raws
+
+    @abstractmethod
+    def features(self, raw: np.ndarray, cmvn: np.ndarray | None) -> np.ndarray:
+        """From those that ``extended`` gave, and their speaker's statistics."""
+
+    @abstractmethod
+    def change(self, arrays: Arrays) -> OwnChange:
+        """The reverse of its ``arrays``."""
+
+    @abstractmethod
+    def fitted(self, change: OwnChange, feature_weights: np.ndarray | None = None) -> Fitted:
+        """A speaker's model."""
+
+    @abstractmethod
+    def unchanged(self, takes: Sequence[Take], feature_weights: np.ndarray | None = None) -> Fitted:
+        """The model as Kaldi would use it for one speaker's takes."""
 
     @cached_property
     def splitter(self) -> Splitter:
         return Splitter(self.lang)
 
     @cached_property
-    def units(self) -> Units:
-        return make_units(self.hmms.transitions, self.family.target.num_pdfs, self.lang.phones)
-
-    @cached_property
     def phonology(self) -> Phonology:
         return Phonology(self.lang, self.hmms)
-
-    @cached_property
-    def parts(self) -> GraphParts:
-        return GraphParts(self.graph)
 
     @cached_property
     def _decoders(self) -> dict[int, Decoder]:
@@ -78,42 +119,17 @@ class Base:
         return {}
 
     def take(self, said: Said) -> Take:
-        return Take(said.utt, said.alignable, self.front_end(said.raw, said.cmvn))
+        return Take(said.utt, said.alignable, self.features(said.raw, said.cmvn))
 
-    def weighted(self, model: GmmModel, feature_weights: np.ndarray | None = None) -> GmmModel:
-        """An adapted model as it scores: with the source's own feature weights, and then these."""
-        model = weighted_like(self.family, model)
-        if feature_weights is None:
-            return model
-        return replace(model, mixtures=reweight(model.mixtures, self.units.of_pdfs(feature_weights))[0])
-
-    def decoder(self, model: GmmModel, graph: Fst) -> Decoder:
+    def decoder(self, model: AcousticModel, graph: Fst) -> Decoder:
         if id(graph) in self._decoders:
             return self._decoders[id(graph)].with_model(model)
         if len(self._decoders) > 2:
             self._decoders.clear()
         return self._decoders.setdefault(id(graph), Decoder(graph, model))
 
-    def ear(
-        self,
-        adapted: Adapted,
-        feature_weights: np.ndarray | None = None,
-        graph: Fst | None = None,
-        beams: Beams = WORD_BEAMS,
-    ) -> Ear:
-        graph = graph or self.graph
-        decoder = self.decoder(self.weighted(adapted.model, feature_weights), graph)
-        if beams is WORD_BEAMS and len(graph.arcs) < _SMALL_GRAPH:
-            return lambda take: with_rivals(decoder, take.utt, adapted.features(take.features), beams)
-        return lambda take: decoder.decode(take.utt, adapted.features(take.features), beams)[0]
-
-    def as_today(self, takes: Sequence[Take]) -> Adapted:
-        """As Kaldi would decode one speaker: with unsupervised fMLLR if the model needs it."""
-        if not self.needs_transform:
-            return Adapted(self.family.target)
-        models, features = (self.family.unadapted, self.family.adapted), {t.utt: t.features for t in takes}
-        passes = Passes(*(self.decoder(model, self.graph).lattices(QUICK_BEAMS) for model in models))
-        matrix = estimate_transform(
-            self.family, list(features), features.__getitem__, passes, 1 / QUICK_BEAMS.acwt, self.lang.silence
-        )
-        return Adapted(self.family.target, matrix)
+    def ear(self, fitted: Fitted, graph: Fst | None = None, beams: Beams | None = None) -> Ear:
+        decoder, used = self.decoder(fitted.model, graph := graph or self.graph), beams or self.habits.beams
+        if beams is None and len(graph.arcs) < _SMALL_GRAPH:
+            return lambda take: with_rivals(decoder, take.utt, fitted.features(take.features), used)
+        return lambda take: decoder.decode(take.utt, fitted.features(take.features), used)[0]

@@ -11,11 +11,11 @@ from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Pronunciation
-from kaldi_ec.personal.base import Base
-from kaldi_ec.personal.difference import Difference
+from kaldi_ec.personal.base import Base, Change
+from kaldi_ec.personal.network.difference import Retuning
 from kaldi_ec.verify.verifier import Verifier
 
-LM_WEIGHT = 12  # of a plain model; lattices that leave a profile are scaled to it
+LM_WEIGHT = 12  # lattices that leave a profile are scaled to it
 MANY_SPEAKERS = 10  # what helped this many together is taken to help the next one too
 BEFORE, ACOUSTIC, FEATURE_WEIGHTS, VARIANTS, CORRECTION, RERANKING = STAGES = (
     "before",
@@ -25,6 +25,8 @@ BEFORE, ACOUSTIC, FEATURE_WEIGHTS, VARIANTS, CORRECTION, RERANKING = STAGES = (
     "lattice correction",
     "reranking",
 )
+
+Taught = Pool | Retuning  # by a pool, to a Gaussian model or to a network
 
 
 class Step(NamedTuple):
@@ -55,7 +57,7 @@ class Stack:
 
 class Voiceprint(NamedTuple):
     cmvn: np.ndarray
-    difference: Difference | None  # None if adapting was not found safe
+    difference: Change | None  # None if adapting was not found safe
     variants: Sequence[Pronunciation] = ()  # in place of the stack's
 
 
@@ -69,7 +71,7 @@ class Common:
     """What some speakers teach about the next one: a pool's, or with no pool the profile's own."""
 
     speakers: Sequence[str] = ()
-    pool: Pool | None = None
+    pool: Taught | None = None
     stack: Stack = field(default_factory=Stack)
     verifier: Verifier | None = None  # without speakers
 

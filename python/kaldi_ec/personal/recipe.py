@@ -13,11 +13,16 @@ from kaldi_ec.confusion.estimator import Speaker
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.heldout.folds import Learners, Split
 from kaldi_ec.heldout.guard import Guard
+from kaldi_ec.personal.base import Base, Habits, Origin
 from kaldi_ec.personal.company import Company, learn_company
 from kaldi_ec.personal.crew import Crew
+from kaldi_ec.personal.gaussian.base import GaussianBase
+from kaldi_ec.personal.gaussian.weights import try_feature_weights
+from kaldi_ec.personal.kinds import tuition
 from kaldi_ec.personal.profile import (
     ACOUSTIC,
     BEFORE,
+    FEATURE_WEIGHTS,
     STAGES,
     Common,
     Person,
@@ -27,22 +32,18 @@ from kaldi_ec.personal.profile import (
     Voiceprint,
 )
 from kaldi_ec.personal.speech import Cohort
-from kaldi_ec.personal.steps.acoustic import FOLDS, Study, sample_speaker, study_speaker
-from kaldi_ec.personal.steps.confidence import try_verifier
+from kaldi_ec.personal.steps.confidence import blank_verifier, try_verifier
 from kaldi_ec.personal.steps.correction import try_correction
 from kaldi_ec.personal.steps.listening import Confusions, Priming
 from kaldi_ec.personal.steps.variants import Varied, plan_variants, try_variants
-from kaldi_ec.personal.steps.weights import try_feature_weights
+from kaldi_ec.personal.study import FOLDS, Study
 from kaldi_ec.personal.trials import LM_WEIGHTS, Row, Sentence, Trials, sentences, word_errors
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-_USUAL_WEIGHT = 16
-_SPREAD, _POOL_SPREAD = (
-    0.35,
-    0.1,
-)  # how far the log LM weight strays from that, or the pool's, for half an error
+_ABRIDGED = "with a unigram of the commonest words, in place of the large grammar"
+_POOL_SPREAD = 0.1  # how far the log LM weight strays from the pool's for half an error
 
 
 class Made(NamedTuple):
@@ -57,9 +58,10 @@ def _given(value: T) -> Callable[[], T]:
     return lambda: value
 
 
-def _lm_weight(guard: Guard, errors: np.ndarray, common: Common) -> int:
+def _lm_weight(guard: Guard, errors: np.ndarray, common: Common, habits: Habits) -> int:
     """``errors`` has a column for each of ``LM_WEIGHTS``. Neighbours count too, since the curve is rough."""
-    usual, spread = (common.stack.lm_weight, _POOL_SPREAD) if common.vouches else (_USUAL_WEIGHT, _SPREAD)
+    usual = common.stack.lm_weight if common.vouches else habits.adapted_weight
+    spread = _POOL_SPREAD if common.vouches else habits.spread
     near = np.exp(-0.5 * (np.subtract.outer(LM_WEIGHTS, LM_WEIGHTS) / 2) ** 2)
     strayed = 0.5 * (np.log(np.divide(LM_WEIGHTS, usual)) / spread) ** 2
     return LM_WEIGHTS[int((guard.split.weights @ errors @ (near / near.sum(axis=0)) + strayed).argmin())]
@@ -76,19 +78,30 @@ def _begin(
         each = said[split.items[item].utt]
         attempts.append(studies[each.speaker].attempt(each.utt, round_ if split.rounds[1:] else None))
         rows.append(Row(each, fold, attempts[-1].difference))
-    guard = Guard(split)
+    guard, habits = Guard(split), crew.base.habits
     old = np.array([word_errors(row.said, each.before) for row, each in zip(rows, attempts)])
     new = np.array([word_errors(row.said, sentences(each.lattice)) for row, each in zip(rows, attempts)])
-    trials = Trials(crew, split, rows, [each.lattice for each in attempts], _lm_weight(guard, new, common))
-    at = LM_WEIGHTS.index(_lm_weight(guard, old, common))
+    trials = Trials(
+        crew, split, rows, [each.lattice for each in attempts], _lm_weight(guard, new, common, habits)
+    )
+    at = LM_WEIGHTS.index(_lm_weight(guard, old, common, habits))
     before = [each.before[at] for each in attempts]
     adapted = sum(study.difference is not None for study in studies.values())
     note = f"for {adapted} of {len(studies)} speakers" if 0 < adapted < len(studies) else ""
-    trials.record(Step(BEFORE, guard.wer(trials.errors(before)), True))
+    trials.record(
+        Step(
+            BEFORE, guard.wer(trials.errors(before)), True, _ABRIDGED * (crew.base.origin is Origin.ABRIDGED)
+        )
+    )
     trials.record(Step(ACOUSTIC, guard.wer(trials.errors(trials.found)), bool(adapted), note))
     if adapted and split.is_stricter_than_use:
         trials.steps[-1] = Step(ACOUSTIC, None, True, "each word was said once, so none can be held out")
     return trials, before, [each.contest for each in attempts]
+
+
+def plain_profile(base: Base, lm_weight: float | None = None) -> Profile:
+    """The recogniser as it is."""
+    return Profile(base, blank_verifier(base), Common(stack=Stack(lm_weight or base.habits.plain_weight)))
 
 
 def make_profile(crew: Crew, cohort: Cohort, start: Profile, is_pool: bool = False) -> Made:
@@ -96,28 +109,27 @@ def make_profile(crew: Crew, cohort: Cohort, start: Profile, is_pool: bool = Fal
     base, common = crew.base, start.common
     company = Company(None) if common.speakers else learn_company(crew, cohort)
     pools = {name: common.pool or company.pool_of(name) for name in cohort}
-    work = sample_speaker if is_pool else study_speaker
+    work = tuition(base).sample if is_pool else tuition(base).study
     studies = dict(zip(cohort, crew.run("adapting to the speakers", work, pools, list(cohort.values()))))
     judged = [said for name, own in cohort.items() for said in own if said.utt in studies[name].attempts]
     if not judged:
-        return Made(replace(start, common=Common(list(cohort), company.pool)), {}, {})
+        return Made(replace(start, common=Common(list(cohort), company.pool, common.stack)), {}, {})
     split = base.splitter.split(judged, FOLDS, Learners.EACH_SPEAKER)
     if not is_pool:
         base.splitter.tell(split.coverage)
     trials, before, contests = _begin(crew, cohort, studies, split, common)
     pool = Counts.total(start.confusions().pool.values()) if start.confusions else Counts()
     stack, varied, counts = Stack(trials.lm_weight), Varied(None, {}), dict[str, Counts]()
-    phone_graph, verifier = (
-        start.phone_graph or base.phonology.phone_graph(),
-        common.verifier or start.verifier,
-    )
+    verifier, is_abridged = common.verifier or start.verifier, base.origin is Origin.ABRIDGED
+    phone_graph = None if is_abridged else start.phone_graph or base.phonology.phone_graph()
     if len(judged) < 2 or split.is_stricter_than_use or phone_graph is None:
-        trials.steps += [
-            Step(name, None, False, "record each word twice" if len(judged) > 1 else "")
-            for name in STAGES[2:]
-        ]
+        note = "the grammar is too large" if is_abridged else "record each word twice" * (len(judged) > 1)
+        trials.steps += [Step(name, None, False, note) for name in STAGES[2:]]
     else:
-        weights = try_feature_weights(trials, contests, common)
+        trials.record(Step(FEATURE_WEIGHTS, None, False, "a network's are part of its adaptation"))
+        weights = (
+            try_feature_weights(base, trials, contests, common) if isinstance(base, GaussianBase) else None
+        )
         plan = plan_variants(trials, common, is_pool)
         confusions = Confusions(trials, Priming(phone_graph, pool, plan.learns), company)
         varied, counts = try_variants(trials, confusions, common, plan), confusions.speakers

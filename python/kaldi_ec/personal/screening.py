@@ -6,12 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from kaldi_ec.adapt.speaker.screening import mismatches
 from kaldi_ec.personal.base import Base
 from kaldi_ec.personal.crew import Crew
+from kaldi_ec.personal.kinds import tuition
 from kaldi_ec.personal.speech import Cohort, Said, with_cmvn
 from kaldi_ec.personal.steps.confidence import blank_verifier
-from kaldi_ec.personal.trials import sentences, word_errors
 from kaldi_ec.verify.commands import Command, Recordings, outline
 from kaldi_ec.verify.features import moments
 
@@ -43,22 +42,22 @@ def _distances(base: Base, own: list[Said]) -> dict[str, tuple[float, float, Com
 
 def _faults(base: Base, _: None, own: list[Said]) -> dict[str, str]:
     """The model finds wrong sentences. A wrong word fits it too well, but not the speaker's other takes."""
-    takes = [base.take(said) for said in own]
-    faults = mismatches(base.adapter, takes)
-    if (trusted := [take for take in takes if take.utt not in faults]) and faults:
-        # Impaired speech fits badly too, and teaches the most. But its words are mostly recognised.
-        ear = base.ear(base.adapter.transformed(trusted))
-        for said, take in zip(own, takes):
-            if said.utt in faults and 2 * min(word_errors(said, sentences(ear(take)))) < len(said.words):
-                del faults[said.utt]
+    faults = tuition(base).misfits(base, own)
     for utt, (to_own, to_other, other) in _distances(base, own).items():
         if to_other < _NEARER * to_own:
             faults[utt] = f"more like the recordings of '{' '.join(other)}' than those of its own transcript"
     return faults
 
 
+def _extended(base: Base, own: list[Said]) -> list[Said]:
+    return with_cmvn(
+        [said._replace(raw=raw) for said, raw in zip(own, base.extended([said.raw for said in own]))]
+    )
+
+
 def screened(crew: Crew, cohort: Cohort) -> tuple[Cohort, dict[str, str]]:
-    """Also returns what each of those recordings "is"."""
+    """With the features ``extended``. Also returns what each recording that was left out "is"."""
+    cohort = {name: _extended(crew.base, own) for name, own in cohort.items()}
     found = crew.run("checking the recordings", _faults, None, list(cohort.values()))
     faults = {utt: fault for own in found for utt, fault in own.items()}
     kept = {name: [said for said in own if said.utt not in faults] for name, own in cohort.items()}

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from kaldi_ec.adapt.speaker.adapter import Take
 from kaldi_ec.correct.hypotheses import Hypotheses
 from kaldi_ec.formats.lattice import Lattice, empty_lattice
 from kaldi_ec.frontend.pipeline import cmvn_stats
-from kaldi_ec.personal.base import Ear
-from kaldi_ec.personal.continuation import Part, continued
+from kaldi_ec.personal.base import Ear, Fitted
+from kaldi_ec.personal.gaussian.base import GaussianBase
+from kaldi_ec.personal.gaussian.continuation import continued
+from kaldi_ec.personal.network.difference import Retuning
 from kaldi_ec.personal.profile import LM_WEIGHT, Profile, Variation
 from kaldi_ec.personal.scaling import corrected, rescaled
 from kaldi_ec.personal.sounds import PHONE_BEAMS
@@ -51,22 +53,22 @@ def _batches(utterances: Iterable[Raw]) -> Iterator[list[Raw]]:
 
 
 class Scribe:
-    """``unsupervised`` goes on adapting to what it hears. The profile is not changed."""
+    """``unsupervised`` goes on adapting a Gaussian model to what it hears. The profile is not changed."""
 
     def __init__(self, profile: Profile, speaker: str | None, unsupervised: bool) -> None:
         self._profile, self._speaker, self._unsupervised = profile, speaker, unsupervised
         self._base = base = profile.base
-        self._stack, self._adapted = profile.stack_of(speaker), None
+        self._stack = profile.stack_of(speaker)
+        self._change: Any = None
         self._cmvn = 0.0 if profile.cmvn is None else profile.cmvn * _STRANGER_FRAMES
         if (person := profile.people.get(speaker or "")) is not None:
-            cmvn, difference, variants = person.voiceprint()
+            cmvn, self._change, variants = person.voiceprint()
             self._cmvn = cmvn * min(1.0, _OWN_FRAMES / cmvn[0, -1])
-            self._adapted = difference and difference.applied(base.family.target)
             if variants:
                 self._stack = replace(
                     self._stack, variation=Variation(variants, base.phonology.graph(variants))
                 )
-        self._listener = Listener(profile.verifier, base.lang, base.hmms.transitions)
+        self._listener = Listener(profile.verifier, base.lang, base.hmms.transitions, base.subsampling)
         self._voice, self._edits = profile.verifier.voice(speaker or ""), None
         if (weights := self._stack.correction) is not None:
             self._word_costs = base.phonology.corrector.word_costs(weights)
@@ -83,23 +85,31 @@ class Scribe:
         if not batch:
             return
         base, stack, kind = self._base, self._stack, self._profile.verifier.front_end.kind
+        batch = list(zip(dict(batch), base.extended([raw for _, raw in batch])))
         self._cmvn = cmvn = self._cmvn + np.sum([cmvn_stats(raw) for _, raw in batch], axis=0)
-        takes = [Take(utt, (), base.front_end(raw, cmvn)) for utt, raw in batch]
+        takes = [Take(utt, (), base.features(raw, cmvn)) for utt, raw in batch]
         frames, seen = {utt: base.cepstra.frames(raw, kind) for utt, raw in batch}, self._voice.seen
         seen += np.sum([moments(each) for each in frames.values()], axis=0)
-        if self._unsupervised:
-            parts = continued(base, self._profile.common.pool, self._adapted, stack, takes)
-        else:
-            parts = [Part(self._adapted or base.as_today(takes), takes)]
-        for adapted, own in parts:
-            words, phones = (
-                base.ear(adapted, stack.feature_weights, stack.variation and stack.variation.graph),
-                None,
-            )
-            if self._edits is not None:
-                phones = base.ear(adapted, stack.feature_weights, self._profile.phone_graph, PHONE_BEAMS)
+        for fitted, own in self._parts(takes):
+            words = base.ear(fitted, stack.variation and stack.variation.graph)
+            phones = None if self._edits is None else base.ear(fitted, self._profile.phone_graph, PHONE_BEAMS)
             for take in own:
                 yield self._verified(take.utt, frames[take.utt], self._corrected(take, words(take), phones))
+
+    def _parts(self, takes: Sequence[Take]) -> Iterator[tuple[Fitted, Sequence[Take]]]:
+        """Each with the model to decode it with."""
+        base, change, weights, pool = (
+            self._base,
+            self._change,
+            self._stack.feature_weights,
+            self._profile.common.pool,
+        )
+        if self._unsupervised and isinstance(base, GaussianBase) and not isinstance(pool, Retuning):
+            own = change and change.applied(base.family.target)
+            for adapted, part in continued(base, pool, own, self._stack, takes):
+                yield base.scoring(adapted, weights), part
+        else:
+            yield base.fitted(change, weights) if change else base.unchanged(takes, weights), takes
 
     def _corrected(self, take: Take, lattice: Lattice, phones: Ear | None) -> Lattice:
         if (weights := self._stack.correction) is None or not len(lattice):

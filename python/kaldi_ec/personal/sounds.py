@@ -17,7 +17,7 @@ from kaldi_ec.formats.lang_dir import Lang, Pronunciation
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.graph.hclg import compile_hclg, compile_lg
 from kaldi_ec.graph.hmm import Hmms
-from kaldi_ec.graph.lexicon_fst import Frame, WordPath, disambiguators, take_apart
+from kaldi_ec.graph.lexicon_fst import Frame, WordPath, marked_lexicon, take_apart, with_pronunciations
 from kaldi_ec.graph.phone_bigram import phone_bigram
 from kaldi_ec.heldout.coverage import grammar_shares
 from kaldi_ec.search.edit_transducer import EditTransducer
@@ -81,17 +81,7 @@ class Phonology:
         found = Variants(self._lang, self._lexicon[1], self.inventory).for_growth(edits, GROWTH)
         return [Pronunciation(*variant.path(COST_SCALE)[:3]) for variant in found]
 
-    def lexicon(self, variants: Sequence[Pronunciation]) -> tuple[Frame, list[WordPath]]:
-        """With the variants. Each joins its neighbours as its word's likeliest pronunciation does."""
-        frame, paths = self._lexicon
-        best = {path.word: path for path in sorted(paths, key=lambda path: -path.cost)}
-        return frame, sorted([*paths, *(WordPath(*each, best[each.word].joints) for each in variants)])
-
     def graph(self, variants: Sequence[Pronunciation]) -> Fst:
         """The HCLG with the variants."""
-        (frame, paths), lang = self.lexicon(variants), self._lang
-        marks = [
-            number and max(lang.phones) + number for number in disambiguators(paths, lang.optional_silence)
-        ]
-        lg = compile_lg(frame.build(paths, marks), lang.grammar)
-        return compile_hclg(lg, (lang.disambig | set(marks)) - {0}, self._hmms)
+        lexicon, disambig = marked_lexicon(*with_pronunciations(*self._lexicon, variants), self._lang)
+        return compile_hclg(compile_lg(lexicon, self._lang.grammar), disambig, self._hmms)

@@ -7,14 +7,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from kaldi_ec.adapt.speaker.adapter import Adapted
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.heldout.guard import Guard
-from kaldi_ec.personal.base import Base
+from kaldi_ec.personal.base import Base, Change, Fitted
 from kaldi_ec.personal.crew import Crew
-from kaldi_ec.personal.difference import Difference
 from kaldi_ec.personal.profile import Step
 from kaldi_ec.personal.speech import Said
 from kaldi_ec.scoring.wer import count_errors
@@ -51,25 +49,21 @@ class Row(NamedTuple):
 
     said: Said
     fold: int
-    difference: Difference
+    difference: Change
     feature_weights: np.ndarray | None = None
 
 
-def by_model(base: Base, rows: Sequence[Row]) -> Iterator[tuple[Adapted, np.ndarray | None, list[Said]]]:
+def by_model(base: Base, rows: Sequence[Row]) -> Iterator[tuple[Fitted, list[Said]]]:
     """Runs of rows that have the same model and feature weights."""
     for _, run in groupby(rows, lambda row: (id(row.difference), id(row.feature_weights))):
         first, *others = run
-        yield (
-            first.difference.applied(base.family.target),
-            first.feature_weights,
-            [first.said, *(row.said for row in others)],
-        )
+        yield base.fitted(first.difference, first.feature_weights), [row.said for row in (first, *others)]
 
 
 def decode_rows(base: Base, graph: Fst | None, rows: Sequence[Row]) -> list[Lattice]:
     found = []
-    for adapted, weights, utterances in by_model(base, rows):
-        ear = base.ear(adapted, weights, graph)
+    for fitted, utterances in by_model(base, rows):
+        ear = base.ear(fitted, graph)
         found += [ear(base.take(said)) for said in utterances]
     return found
 

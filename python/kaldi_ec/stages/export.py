@@ -1,56 +1,124 @@
-"""The ``export`` stage: one speaker's model dir, lang dir and graph, for stock Kaldi."""
+"""The ``export`` stage: one speaker's recogniser, for stock Kaldi or for Vosk."""
 
 import logging
+import shutil
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from kaldi_ec.adapt.speaker.adapter import Adapted
 from kaldi_ec.am.gmm import GmmFamily
 from kaldi_ec.errors import PathLike, bad_file, examples
+from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.lang_dir import Pronunciation
+from kaldi_ec.formats.matrices import write_matrix
+from kaldi_ec.frontend.online import OnlineCmvn
+from kaldi_ec.graph.lexicon_fst import take_apart, with_pronunciations
+from kaldi_ec.personal.base import Origin
+from kaldi_ec.personal.gaussian.base import GaussianBase
+from kaldi_ec.personal.network.base import NetworkBase
 from kaldi_ec.personal.profile import CORRECTION, RERANKING, Profile
 from kaldi_ec.progress import quietly
+from kaldi_ec.stages.common.base_files import SHARED_WITH_VOSK, BaseDirs
 from kaldi_ec.stages.common.corpus import as_id
 from kaldi_ec.stages.common.lang_files import copy_lang, write_lang
-from kaldi_ec.stages.common.model_dir import UNWEIGHTED
+from kaldi_ec.stages.common.model_dir import UNWEIGHTED, ModelDir
+from kaldi_ec.stages.common.neural_dir import GLOBAL_STATS
 from kaldi_ec.stages.common.output import output_dir
+from kaldi_ec.stages.common.own_words import OWN_WORDS
 from kaldi_ec.stages.common.profile_dir import ProfileDir
+from kaldi_ec.stages.common.vosk_dir import VoskDir
+from kaldi_ec.stages.common.vosk_export import write_vosk_graph
 from kaldi_ec.stages.make_graph import make_graph
 
 log = logging.getLogger(__name__)
 
 
-def export(profile: PathLike, out: PathLike, *, speaker: str | None = None) -> None:
-    """Write one speaker's model dir, with ``lang`` and ``graph`` in it, which ``steps/decode.sh`` takes.
+@quietly("kaldi_ec.graph")
+def export(
+    profile: PathLike, out: PathLike, *, speaker: str | None = None, words: PathLike | None = None
+) -> None:
+    """Write one speaker's recogniser, as the kind of directory that the profile was made from.
 
     Args:
         profile: From ``personalize``.
-        out: The model dir to write.
+        out: The Vosk model to write; or the Kaldi model dir, with ``lang`` and ``graph`` in it.
         speaker: Whose model it is. It may be left out if the profile has only one.
+        words: A lexicon of words to add, each with its phones, or with "=" and words that sound like it.
     """
     stored = ProfileDir(profile)
-    loaded, am = stored.read(), stored.am
-    base, stack = loaded.base, loaded.stack
-    _, difference, variants = loaded.people[_chosen(loaded, speaker, profile)].voiceprint()
+    loaded = stored.read(lambda dirs: dirs.base(Fst.from_arcs([], {}), Origin.ABRIDGED))  # nothing is decoded
+    base, stack, (am, _, vosk) = loaded.base, loaded.stack, stored.dirs
+    cmvn, change, variants = loaded.people[_chosen(loaded, speaker, profile)].voiceprint()
+    variants = variants or (stack.variation.variants if stack.variation else ())
     writes = [*am.files, UNWEIGHTED, "final.mat", "splice_opts", "lang", "graph"]
-    with output_dir(out, "export", [profile], writes) as staging:
-        model, matrix, _ = (
-            difference.applied(base.family.target) if difference else Adapted(base.family.target)
+    if vosk:
+        writes = ["am", "final.mdl", *(entry.name for entry in vosk.path.iterdir())]
+    with (
+        output_dir(out, "export", [profile, words], writes) as staging,
+        tempfile.TemporaryDirectory(dir=staging) as scratch,
+    ):
+        dirs = stored.dirs.with_words(words, Path(scratch))
+        if vosk:
+            _write_vosk(staging, vosk, dirs, variants)
+        else:
+            am.copy_settings(staging)
+        if isinstance(base, NetworkBase):
+            _write_network(
+                staging / vosk.place("am/final.mdl") if vosk else staging / "final.mdl", base, change, cmvn
+            )
+        elif isinstance(base, GaussianBase):
+            _write_gaussians(staging, Path(out), am, base, change, stack.feature_weights)
+        if vosk:
+            log.info("Give %s to vosk.Model in place of the old folder", out)
+        else:
+            _write_lang_and_graph(staging, dirs, variants)
+            log.info("Decode with %s, and score at LM weight %g", Path(out, "graph"), stack.lm_weight)
+        log.info("%s", _left_behind(loaded, "Vosk" if vosk else "Kaldi"))
+
+
+def _write_vosk(out: Path, vosk: VoskDir, dirs: BaseDirs, variants: Sequence[Pronunciation]) -> None:
+    """Its graph is made again only if the lexicon has changed."""
+    vosk.copy_to(out)
+    for name, stored in SHARED_WITH_VOSK.items():
+        if (dirs.am.path / stored).exists():
+            (out / vosk.place(name)).parent.mkdir(exist_ok=True)
+            shutil.copyfile(dirs.am.path / stored, out / vosk.place(name))
+    if variants or (dirs.lang.path / OWN_WORDS).exists():
+        write_vosk_graph(
+            out, vosk, dirs.lang, dirs.am.hmms, with_pronunciations(*take_apart(dirs.lang), variants)
         )
-        family = GmmFamily(base.weighted(model, stack.feature_weights), base.family.unadapted, model)
-        if matrix is not None:
-            am.write_transformed(staging, family, matrix)
-        else:
-            am.write_changed(staging, family)
-            if am.is_speaker_adapted:
-                weighted = f" --adapt-model {Path(out, UNWEIGHTED)}" * (family.adapted is not model)
-                log.warning("This speaker has no transform, so decode with steps/decode_fmllr.sh%s", weighted)
-        if variants := variants or (stack.variation.variants if stack.variation else ()):
-            write_lang(staging / "lang", base.lang, *base.phonology.lexicon(variants))
-        else:
-            copy_lang(base.lang, staging / "lang")
-        with quietly("kaldi_ec.graph"):
-            make_graph(staging / "lang", staging, staging / "graph")
-        log.info("Decode with %s, and score at LM weight %g", Path(out, "graph"), stack.lm_weight)
-        log.info("%s", _left_behind(loaded))
+
+
+def _write_network(path: Path, base: NetworkBase, change: Any, cmvn: np.ndarray) -> None:
+    path.write_bytes((change.applied(base.model) if change else base.model).stored(base.model))
+    if change and isinstance(base.front_end.cmvn, OnlineCmvn):
+        write_matrix(path.with_name(GLOBAL_STATS), base.input_stats(cmvn))
+
+
+def _write_gaussians(
+    out: Path, named: Path, am: ModelDir, base: GaussianBase, change: Any, feature_weights: np.ndarray | None
+) -> None:
+    model, matrix, _ = change.applied(base.family.target) if change else Adapted(base.family.target)
+    family = GmmFamily(base.weighted(model, feature_weights), base.family.unadapted, model)
+    if matrix is not None:
+        am.write_transformed(out, family, matrix)
+        return
+    am.write_changed(out, family)
+    if am.is_speaker_adapted:
+        weighted = f" --adapt-model {named / UNWEIGHTED}" * (family.adapted is not model)
+        log.warning("This speaker has no transform, so decode with steps/decode_fmllr.sh%s", weighted)
+
+
+def _write_lang_and_graph(out: Path, dirs: BaseDirs, variants: Sequence[Pronunciation]) -> None:
+    if variants:
+        write_lang(out / "lang", dirs.lang, *with_pronunciations(*take_apart(dirs.lang), variants))
+    else:
+        copy_lang(dirs.lang, out / "lang")
+    make_graph(out / "lang", out, out / "graph")
 
 
 def _chosen(profile: Profile, speaker: str | None, path: PathLike) -> str:
@@ -62,13 +130,13 @@ def _chosen(profile: Profile, speaker: str | None, path: PathLike) -> str:
     return as_id(speaker)
 
 
-def _left_behind(profile: Profile) -> str:
+def _left_behind(profile: Profile, decoder: str) -> str:
     kept = {step.name: step.wer for step in profile.steps if step.is_kept and step.wer is not None}
-    always = "word confidences and adapting to new speech"
+    always = "its word confidences" + ", and adapting to new speech" * isinstance(profile.base, GaussianBase)
     if not (lost := [name for name in (CORRECTION, RERANKING) if name in kept]):
         return f"Every stage that was kept is in the export. Only transcribe adds {always}"
     with_kaldi, whole = list(kept.values())[-1 - len(lost)], list(kept.values())[-1]
     return (
-        f"Left behind, since Kaldi cannot run it: {' and '.join(lost)}. The profile's held-out WER is "
+        f"Left behind, since {decoder} cannot run it: {' and '.join(lost)}. The profile's held-out WER is "
         f"{with_kaldi:.1f} without, and {whole:.1f} with. Only transcribe adds that, and {always}"
     )

@@ -3,6 +3,7 @@
 import logging
 import os
 import shutil
+import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,58 +16,54 @@ from kaldi_ec.adapt.speaker.screening import is_silent
 from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
-from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
 from kaldi_ec.formats.sound_file import read_sound, resampled
 from kaldi_ec.formats.text import require_dir, require_file, write_rows
 from kaldi_ec.frontend.mfcc import Mfcc
-from kaldi_ec.personal.profile import LM_WEIGHT, Common, Profile, Stack
+from kaldi_ec.personal.profile import Profile
+from kaldi_ec.personal.recipe import plain_profile
 from kaldi_ec.personal.scribe import Raw, Scribe
-from kaldi_ec.personal.steps.confidence import blank_verifier
 from kaldi_ec.progress import progress, quietly
-from kaldi_ec.stages.common.base_files import frame_seconds, open_base
+from kaldi_ec.stages.common.base_files import BaseDirs
 from kaldi_ec.stages.common.corpus import as_id, find_recordings, is_data_dir
 from kaldi_ec.stages.common.features import Features
 from kaldi_ec.stages.common.jobs import run_jobs, split_speakers
-from kaldi_ec.stages.common.model_dir import ModelDir
 from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.common.profile_dir import ProfileDir, is_profile
+from kaldi_ec.stages.common.vosk_dir import is_vosk
 from kaldi_ec.verify.calibration import DECIMALS
 
 log = logging.getLogger(__name__)
 
 
 class _Source:
-    """PROFILE as given: a profile, or a model dir with its lang dir."""
+    """PROFILE as given: a profile, a model dir with its lang dir, or a Vosk folder."""
 
     def __init__(
-        self, profile: PathLike, lang: PathLike | None, mfcc_config: PathLike | None, lm_weight: float | None
+        self,
+        profile: PathLike,
+        lang: PathLike | None,
+        mfcc_config: PathLike | None,
+        lm_weight: float | None,
+        scratch: PathLike,
     ) -> None:
-        self._stack = Stack(LM_WEIGHT if lm_weight is None else lm_weight)
-        check_range("--lm-weight", self._stack.lm_weight, 1, 1000)
-        self.path = require_dir(profile, "a profile from kaldi-ec personalize, or a model dir with --lang")
-        self.stored = (
-            None
-            if (self.path / "final.mdl").exists() and not is_profile(profile)
-            else ProfileDir(profile, mfcc_config)
+        check_range("--lm-weight", 1 if lm_weight is None else lm_weight, 1, 1000)
+        path = require_dir(
+            profile, "a profile from kaldi-ec personalize, a Vosk model, or a model dir with --lang"
         )
+        is_plain = ((path / "final.mdl").exists() or is_vosk(path)) and not is_profile(path)
+        self.stored, self._lm_weight = None if is_plain else ProfileDir(path, mfcc_config), lm_weight
         if self.stored and (lang is not None or lm_weight is not None):
             raise bad_file(
                 profile, "is a profile, which has its own --lang and --lm-weight", "Leave them out"
             )
-        if self.stored:
-            self.am, self.lang, self.speakers = self.stored.am, self.stored.lang, self.stored.speakers
-        elif lang is None:
-            raise bad_file(
-                profile, "is a Kaldi model dir, so it needs its lexicon and grammar", "Give --lang"
-            )
-        else:
-            self.am, self.lang, self.speakers = ModelDir(profile, None, mfcc_config), Lang(lang), []
+        self.dirs = (
+            self.stored.dirs if self.stored else BaseDirs.given(profile, lang, mfcc_config, Path(scratch))
+        )
+        self.am, self.speakers = self.dirs.am, self.stored.speakers if self.stored else []
 
     def read(self) -> Profile:
-        if self.stored:
-            return self.stored.read()
-        return Profile(base := open_base(self.am, self.lang), blank_verifier(base), Common(stack=self._stack))
+        return self.stored.read() if self.stored else plain_profile(self.dirs.to_decode(), self._lm_weight)
 
     def scribe(self, profile: Profile, speaker: str | None, unsupervised: bool | None) -> Scribe:
         return Scribe(profile, speaker, self.stored is not None if unsupervised is None else unsupervised)
@@ -118,27 +115,30 @@ def transcribe(
     """Recognise new speech into ``text``, a ``ctm`` with confidences, and lattices. No transcript is read.
 
     Args:
-        profile: From ``personalize``; or a Kaldi model dir of Gaussian mixtures, with ``lang``.
+        profile: From ``personalize``; a Vosk model folder; or a Kaldi model dir, with ``lang``.
         data: A data dir, or a folder of recordings with a subfolder for each speaker.
         out: The decode dir to write.
         speaker: Take all of ``data`` to be this speaker's.
         lang: For a plain model: a lang dir with the ``G.fst`` of use.
-        lm_weight: For a plain model: the one that you score it at. By default 12.
-        unsupervised: Go on adapting to each speaker's new speech. By default, with a profile.
+        lm_weight: For a plain model: the one that you score it at. By default 12, or 10 for a network.
+        unsupervised: Go on adapting a Gaussian model to each speaker's new speech. By default, in a profile.
         mfcc_config: MFCC options. By default the model's ``mfcc.conf``.
         nj: The number of parallel jobs.
         cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
-    source = _Source(profile, lang, mfcc_config, lm_weight)
-    speech = _speakers(require_dir(data, "a data dir, or a folder of recordings"), source, speaker)
+    folder = require_dir(data, "a data dir, or a folder of recordings")
     paths = {"profile": profile, "data": data, "lang": lang, "mfcc_config": mfcc_config}
     shared: dict[str, Any] = {name: path and os.fspath(path) for name, path in paths.items()}
-    parts = [{utt: speech.utt2spk[utt] for utt in part} for part in split_speakers(speech, nj)]
-    with output_dir(out, "transcribe", paths.values(), [*DECODE_FILES, "ctm", "words.txt"]) as staging:
+    with (
+        output_dir(out, "transcribe", paths.values(), [*DECODE_FILES, "ctm", "words.txt"]) as staging,
+        tempfile.TemporaryDirectory(dir=staging) as scratch,
+    ):
+        source = _Source(profile, lang, mfcc_config, lm_weight, scratch)
+        speech = _speakers(folder, source, speaker)
+        parts = [{utt: speech.utt2spk[utt] for utt in part} for part in split_speakers(speech, nj)]
         source.tell_strangers(set(speech.spk2utt))
-        jobs = [
-            shared | {"utt2spk": part, "unsupervised": unsupervised, "lm_weight": lm_weight} for part in parts
-        ]
+        shared |= {"unsupervised": unsupervised, "lm_weight": lm_weight, "scratch": scratch}
+        jobs = [shared | {"utt2spk": part} for part in parts]
         results = run_jobs(_transcribe, jobs, staging, cmd)
         words, faults = (
             {utt: each for part in results for utt, each in part[kind].items()} for kind in (0, 1)
@@ -151,9 +151,9 @@ def transcribe(
         warn_count(
             log, {utt for utt, own in words.items() if not own} - faults.keys(), "utterances have no words"
         )
-        _write(staging, dict(sorted(words.items())), frame_seconds(source.am))
+        _write(staging, dict(sorted(words.items())), source.dirs.frame_seconds)
         write_rows(staging / "num_jobs", [[len(parts)]])
-        shutil.copyfile(source.lang.file("words.txt"), staging / "words.txt")
+        shutil.copyfile(source.dirs.lang.file("words.txt"), staging / "words.txt")
         log.info("Transcribed %d utterances into %s", len(words), Path(out, "text"))
 
 
@@ -208,15 +208,16 @@ def transcribe_files(
     mfcc_config: PathLike | None = None,
 ) -> list[str]:
     """The words of each of one speaker's recordings."""
-    source = _Source(profile, lang, mfcc_config, lm_weight)
-    mfcc = source.am.mfcc(Path(files[0]))
-    features = [
-        (str(at), _file_features(Path(path), mfcc, as_id(Path(path).stem))) for at, path in enumerate(files)
-    ]
-    if speaker is not None:
-        source.tell_strangers({speaker := as_id(speaker)})
-    elif (speaker := source.or_only(None)) is None and source.speakers:
-        log.warning("Without --speaker (one of %s), this is what suits anyone", examples(source.speakers))
-    with threadpool_limits(1), quietly("kaldi_ec.graph"):
+    with threadpool_limits(1), quietly("kaldi_ec.graph"), tempfile.TemporaryDirectory() as scratch:
+        source = _Source(profile, lang, mfcc_config, lm_weight, scratch)
+        mfcc = source.am.mfcc(Path(files[0]))
+        features = [
+            (str(at), _file_features(Path(path), mfcc, as_id(Path(path).stem)))
+            for at, path in enumerate(files)
+        ]
+        if speaker is not None:
+            source.tell_strangers({speaker := as_id(speaker)})
+        elif (speaker := source.or_only(None)) is None and source.speakers:
+            log.warning("Without --speaker (one of %s), this is what suits anyone", examples(source.speakers))
         found = source.scribe(source.read(), speaker, unsupervised)(features)
         return [" ".join(word.word for word in each.words) for each in found]

@@ -52,6 +52,8 @@ def _learners(model: NnetModel, schedule: Schedule) -> dict[str, Adam]:
 
 def fine_tune(model: NnetModel, takes: Sequence[Take], criterion: Criterion, schedule: Schedule) -> NnetModel:
     """Each pass starts each take at a random one of the frames that subsampling skips."""
+    if not takes:
+        return model
     rng, learners = np.random.default_rng(0), _learners(model, schedule)
     model = model.with_layers({name: each.layer for name, each in learners.items()})
     order = np.concatenate([rng.permutation(len(takes)) for _ in range(schedule.passes)])

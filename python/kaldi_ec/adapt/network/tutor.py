@@ -1,6 +1,6 @@
 """Adapts a network to transcribed speech: finds bad takes, leans on a pool, and chooses a schedule."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,16 +32,22 @@ _LONGEST = 6000  # frames of one take
 _MISFIT, _FEWEST = 0.22, 3  # the loss for each frame beyond its speaker's median, and the takes for a median
 
 
-class Tuned(NamedTuple):
+class Tutored(NamedTuple):
     model: NnetModel | None  # None if it is to stay as it is
     recipe: str
     wers: dict[str, float]  # held out, of each schedule and of the model unchanged
     reason: str
+    folds: list[NnetModel]  # whose held-out errors stand for those of ``model``
 
 
-def trial_graph(lang: Lang, hmms: Hmms, spoken: Sequence[int]) -> Fst:
+def is_too_large(lang: Lang) -> bool:
+    """To compile only to judge a network."""
+    return len(lang.grammar.arcs) > _LARGEST_GRAMMAR
+
+
+def trial_graph(lang: Lang, hmms: Hmms, spoken: Iterable[int]) -> Fst:
     """The HCLG; or, for a large grammar, that of a unigram of its commonest words and those ``spoken``."""
-    if len(lang.grammar.arcs) <= _LARGEST_GRAMMAR:
+    if not is_too_large(lang):
         return word_graph(lang, hmms)
     shares = grammar_shares(lang)
     words = {*np.argsort(-shares)[:_TRIAL_WORDS].tolist(), *(word for word in spoken if word > 0)}
@@ -52,12 +58,8 @@ def trial_graph(lang: Lang, hmms: Hmms, spoken: Sequence[int]) -> Fst:
 
 
 class Tutor:
-    def __init__(self, model: NnetModel, lang: Lang, hmms: Hmms, graph: Fst) -> None:
-        self.model, self._criterion, self._decoder = (
-            model,
-            Criterion(lang, hmms, model),
-            Decoder(graph, model),
-        )
+    def __init__(self, model: NnetModel, lang: Lang, hmms: Hmms, decoder: Decoder) -> None:
+        self.model, self._criterion, self._decoder = model, Criterion(lang, hmms, model), decoder
 
     def errors(
         self, model: NnetModel, takes: Sequence[Take], references: Sequence[Sequence[int]]
@@ -90,8 +92,11 @@ class Tutor:
                 faults[take.utt] = "unlike its transcript"
         return faults
 
+    def taught(self, start: NnetModel, takes: Sequence[Take], schedule: Schedule) -> NnetModel:
+        return fine_tune(start, takes, self._criterion, schedule)
+
     def pooled(self, takes: Sequence[Take]) -> NnetModel:
-        return fine_tune(self.model, takes, self._criterion, POOL)
+        return self.taught(self.model, takes, POOL)
 
     def leaning(self, pooled: NnetModel, takes: Sequence[Take]) -> tuple[NnetModel, float]:
         """The model as far towards the pool's as fits a speaker's takes, and how far that is."""
@@ -99,7 +104,7 @@ class Tutor:
         best = int(np.argmin([np.nansum([self._loss(model, take) for take in takes]) for model in models]))
         return models[best], _POOL_WEIGHTS[best]
 
-    def as_bold_as_needed(self, start: NnetModel, takes: Sequence[Take], schedule: Schedule) -> Schedule:
+    def _as_bold_as_needed(self, start: NnetModel, takes: Sequence[Take], schedule: Schedule) -> Schedule:
         """Steps grow for as long as that makes one half of the prompts likelier under the other half's model.
 
         An accent moves sounds a little, and a speaker who swaps or drops them moves some a long way.
@@ -111,7 +116,7 @@ class Tutor:
         ]
         best, least = schedule, np.inf
         for tried in map(schedule.times, _BOLDER if all(halves) else ()):
-            models = (fine_tune(start, half, self._criterion, tried) for half in halves)
+            models = (self.taught(start, half, tried) for half in halves)
             losses = [self._loss(model, take) for model, other in zip(models, halves[::-1]) for take in other]
             if not np.sum(losses) < least:
                 break
@@ -123,21 +128,27 @@ class Tutor:
         start: NnetModel,
         takes: Sequence[Take],
         split: Split,
+        judge: Callable[[NnetModel, np.ndarray], np.ndarray],
         before: np.ndarray,
         schedules: Sequence[Schedule],
-    ) -> Tuned:
-        """``before`` has each take's errors today. ``schedules`` go from the safest to the usual one."""
-        errors: dict[str, list[float]] = {each.name: [] for each in schedules}
-        for held, rest in progress(split.folds, "held-out adaptation"):
+    ) -> Tutored:
+        """``judge`` gives a model's errors in some takes, given by index, and ``before`` those of today.
+
+        ``schedules`` go from the safest to the usual one, whose steps may grow.
+        """
+        schedules = [*schedules[:-1], self._as_bold_as_needed(start, takes, schedules[-1])]
+        models: dict[str, list[NnetModel]] = {each.name: [] for each in schedules}
+        for _, rest in progress(split.folds, "held-out adaptation"):
             for schedule in schedules:
-                model = fine_tune(start, [takes[at] for at in rest], self._criterion, schedule)
-                judged, said = [takes[at] for at in held], [split.items[at].words for at in held]
-                errors[schedule.name] += self.errors(model, judged, said).tolist()
-        found, guard = (
-            {UNCHANGED: before[split.rows]} | {k: np.array(v) for k, v in errors.items()},
-            Guard(split),
-        )
-        name, reason = pick(found, guard, Menu(schedules[0].name, schedules[-1].name, schedules[-1].name))
-        chosen = next((each for each in schedules if each.name == name), None)
-        wers = {each: guard.wer(own) for each, own in found.items()}
-        return Tuned(chosen and fine_tune(start, takes, self._criterion, chosen), name, wers, reason)
+                models[schedule.name].append(self.taught(start, [takes[at] for at in rest], schedule))
+        errors = {UNCHANGED: before[split.rows]} | {
+            name: np.concatenate([judge(found, held) for found, (held, _) in zip(own, split.folds)])
+            for name, own in models.items()
+        }
+        guard = Guard(split)
+        name, reason = pick(errors, guard, Menu(schedules[0].name, schedules[-1].name, schedules[-1].name))
+        wers = {each: guard.wer(own) for each, own in errors.items()}
+        if (chosen := next((each for each in schedules if each.name == name), None)) is None:
+            return Tutored(None, name, wers, reason, [])
+        folds = models[schedules[0].name if split.is_stricter_than_use else name]
+        return Tutored(self.taught(start, takes, chosen), name, wers, reason, folds)

@@ -80,7 +80,7 @@ def try_verifier(trials: Trials, cohort: Cohort, start: Verifier) -> Verifier:
     if _is_blank(start):
         total = np.sum(list(seen.values()), axis=0)
         verifier = replace(verifier, front_end=replace(start.front_end, prior=total / total[0]))
-    listener = Listener(verifier, base.lang, base.hmms.transitions)
+    listener = Listener(verifier, base.lang, base.hmms.transitions, base.subsampling)
     lattices = {str(row): rescaled(lattice, trials.lm_weight) for row, lattice in enumerate(trials.lattices)}
     marked: list[Marked] = []
     for (said, *_), (name, lattice) in zip(trials.rows, lattices.items()):

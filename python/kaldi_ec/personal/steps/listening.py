@@ -43,8 +43,8 @@ def _listen(base: Base, priming: Priming, rows: Sequence[Row]) -> list[Hearing]:
     (graph, pool, realigns), inventory = priming, base.phonology.inventory
     learner, estimator = Learner(inventory), Estimator(inventory, [pool])
     runs, heard = list(by_model(base, rows)), list[Heard | None]()
-    for adapted, weights, own in runs:
-        ear = base.ear(adapted, weights, graph, PHONE_BEAMS)
+    for fitted, own in runs:
+        ear = base.ear(fitted, graph, PHONE_BEAMS)
         heard += [base.phonology.heard(ear(base.take(said))) for said in own]
     examples = [_example(base, row.said, each) for row, each in zip(rows, heard)]
     # Aligned with the pool alone, so that no utterance shapes the counts of another.
@@ -56,9 +56,9 @@ def _listen(base: Base, priming: Priming, rows: Sequence[Row]) -> list[Hearing]:
         iter(enumerate(examples)),
     )
     prior = Estimator(inventory, [pool.renamed(FROM_ALIGNED)]).transducer(Speaker(), Settings())
-    for adapted, weights, own in runs if realigns else ():
-        features = {said.utt: adapted.features(base.take(said).features) for said in own}
-        realigner = base.phonology.realigner(base.weighted(adapted.model, weights), features.__getitem__)
+    for fitted, own in runs if realigns else ():
+        features = {said.utt: fitted.features(base.take(said).features) for said in own}
+        realigner = base.phonology.realigner(fitted.model, features.__getitem__)
         usable = {each.utt: (row, each) for row, each in islice(waiting, len(own)) if each}
         for each in realigner.aligned([each for _, each in usable.values()], edits) if usable else ():
             counts[usable[each.utt][0]] += learner.count([each], prior).renamed(TO_ALIGNED)

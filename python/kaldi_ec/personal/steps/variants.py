@@ -13,7 +13,7 @@ from kaldi_ec.confusion.settings import Settings
 from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.graph.optimize import GraphError
-from kaldi_ec.personal.base import Base
+from kaldi_ec.personal.base import Base, Origin
 from kaldi_ec.personal.profile import VARIANTS, Common, Step, Variation
 from kaldi_ec.personal.speech import count_frames
 from kaldi_ec.personal.steps.listening import Confusions
@@ -30,6 +30,7 @@ class Plan(Enum):
     TOGETHER = "of all speakers together"
     TOO_LITTLE = "too little speech for a graph of this size"
     TOO_LARGE = "the graph is too large to make again and again"
+    FIXED = "the model lacks the grammar to make another graph"
 
     @property
     def learns(self) -> bool:
@@ -85,6 +86,8 @@ def _lessons(trials: Trials, confusions: Confusions, plan: Plan) -> list[tuple[L
 
 def plan_variants(trials: Trials, common: Common, is_pool: bool) -> Plan:
     """A pool learns one graph, which is to serve other speakers."""
+    if trials.base.origin is Origin.GIVEN:
+        return Plan.FIXED
     if (arcs := len(trials.base.graph.arcs)) > _MOST_ARCS:
         return Plan.TOO_LARGE
     speech = np.array([count_frames([row.said for row in own]) for own in trials.split_up(trials.rows)])

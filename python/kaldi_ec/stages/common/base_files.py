@@ -1,43 +1,117 @@
-"""The base recogniser of a profile: from a model dir and a lang dir, and back into a pair of them."""
+"""The base recogniser of a profile: from the directories that it is given as, and back into such."""
 
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
+from kaldi_ec.adapt.network.tutor import is_too_large, trial_graph
+from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hclg import word_graph
-from kaldi_ec.personal.base import Base
+from kaldi_ec.personal.base import Base, Origin
+from kaldi_ec.personal.gaussian.base import GaussianBase
+from kaldi_ec.personal.network.base import NetworkBase
 from kaldi_ec.stages.common.lang_files import copy_lang
 from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.stages.common.own_words import with_own_words
+from kaldi_ec.stages.common.vosk_dir import VoskDir, is_vosk
+from kaldi_ec.stages.common.vosk_import import write_imported
 from kaldi_ec.verify.features import Cepstra
 
 _DECISIVE = ("words.txt", "phones.txt", "L_disambig.fst", "G.fst")
+SHARED_WITH_VOSK = {
+    "am/final.mdl": "final.mdl",
+    "ivector/final.ie": "ivector/final.ie",
+}  # stored once, in ``am``
+_LARGEST_GRAMMAR = 3_000_000  # arcs, of one that a network is decoded with
 
 
-def open_base(am: ModelDir, lang: Lang, graph: Fst | None = None) -> Base:
-    lang.check_model(am.model.transitions, am.file)
-    cepstra = Cepstra()
-    if am.mfcc_config:
-        given = am.mfcc(am.path).given
-        cepstra = Cepstra(given["cepstral-lifter"], given["num-mel-bins"], given["use-energy"])
-    return Base(am.family, am.front_end, cepstra, lang, am.hmms, graph or word_graph(lang, am.hmms))
+class BaseDirs(NamedTuple):
+    am: ModelDir
+    lang: Lang
+    vosk: VoskDir | None = None  # that those two were made from
 
+    @staticmethod
+    def given(am: PathLike, lang: PathLike | None, mfcc_config: PathLike | None, scratch: Path) -> "BaseDirs":
+        """A Vosk folder is imported into ``scratch``, unless it is there already."""
+        if vosk := VoskDir(am) if is_vosk(am) else None:
+            if lang is not None:
+                raise bad_file(
+                    am, "is a Vosk model, which has its own lexicon and grammar", "Leave out --lang"
+                )
+            if not (scratch / "am").exists():
+                write_imported(vosk, scratch)
+            am, lang = scratch / "am", scratch / "lang"
+        source = ModelDir(am, None, mfcc_config)
+        if lang is None:
+            raise bad_file(am, "is a Kaldi model dir, so it needs its lexicon and grammar", "Give --lang")
+        (language := Lang(lang)).check_model(source.acoustic.transitions, source.file)
+        return BaseDirs(source, language, vosk)
 
-def frame_seconds(am: ModelDir) -> float:
-    return float(am.mfcc(am.path).given["frame-shift"]) / 1000 if am.mfcc_config else 0.01
+    def with_words(self, lexicon: PathLike | None, scratch: Path) -> "BaseDirs":
+        if lexicon is None:
+            return self
+        if self.vosk:
+            self.vosk.check_takes_words()
+        return self._replace(lang=with_own_words(self.lang, lexicon, scratch / "own_words"))
 
+    @property
+    def origin(self) -> Origin:
+        """Of the graph that a profile learns with."""
+        if self.vosk and self.vosk.find("graph/HCLG.fst"):
+            return Origin.GIVEN
+        return Origin.ABRIDGED if self.am.is_neural and is_too_large(self.lang) else Origin.COMPILED
 
-def base_files(am: ModelDir, lang: Lang) -> dict[str, Path]:
-    """Those that decide what the recogniser hears, by their names in a profile."""
-    models = {f"am/{name}": path for name, path in am.sources.items() if name != "mfcc.conf"}
-    return models | {f"lang/{name}": lang.file(name) for name in _DECISIVE}
+    def to_learn(self, spoken: Iterable[int]) -> Base:
+        """An abridged graph has the words ``spoken`` too."""
+        if self.origin is not Origin.ABRIDGED:
+            return self.to_decode()
+        return self.base(trial_graph(self.lang, self.am.hmms, spoken), Origin.ABRIDGED)
 
+    def to_decode(self) -> Base:
+        if self.vosk and (graph := self.vosk.whole_graph()):
+            return self.base(graph, Origin.GIVEN)
+        if self.am.is_neural and len(self.lang.grammar.arcs) > _LARGEST_GRAMMAR:
+            fix = "Decode with Vosk or Kaldi itself; kaldi-ec export gives them a profile's model"
+            raise bad_file(
+                self.vosk.path if self.vosk else self.lang.path, "its grammar is too large to compile", fix
+            )
+        return self.base(word_graph(self.lang, self.am.hmms), Origin.COMPILED)
 
-def copy_base(am: ModelDir, lang: Lang, out: Path) -> None:
-    """Into ``out/am`` and ``out/lang``."""
-    copy_lang(lang, out / "lang")
-    (out / "am").mkdir()
-    am.copy_settings(out / "am")
-    for name in am.files:
-        if name.endswith("mdl"):
-            shutil.copyfile(am.path / name, out / "am" / name)
+    def base(self, graph: Fst, origin: Origin) -> Base:
+        am, cepstra = self.am, Cepstra()
+        if am.mfcc_config:
+            given = (mfcc := am.mfcc(am.path)).given
+            cepstra = Cepstra(
+                given.get("cepstral-lifter", 0),
+                given["num-mel-bins"],
+                given["use-energy"],
+                mfcc.is_filter_bank,
+            )
+        shared = cepstra, self.lang, am.hmms, graph, origin
+        if am.is_neural:
+            return NetworkBase(*shared, am.network, am.neural_front_end)
+        return GaussianBase(*shared, am.family, am.front_end)
+
+    @property
+    def frame_seconds(self) -> float:
+        return float(self.am.mfcc(self.am.path).given["frame-shift"]) / 1000 if self.am.mfcc_config else 0.01
+
+    @property
+    def files(self) -> dict[str, Path]:
+        """Those that decide what the recogniser hears, by their names in a profile."""
+        models = {f"am/{name}": path for name, path in self.am.sources.items() if name != "mfcc.conf"}
+        return models | {f"lang/{name}": self.lang.file(name) for name in _DECISIVE}
+
+    def copy_to(self, out: Path) -> None:
+        """Into ``out/am``, ``out/lang`` and ``out/vosk``."""
+        copy_lang(self.lang, out / "lang")
+        (out / "am").mkdir()
+        self.am.copy_settings(out / "am")
+        for name in self.am.files:
+            if name.endswith("mdl"):
+                shutil.copyfile(self.am.path / name, out / "am" / name)
+        if self.vosk:
+            self.vosk.copy_to(out / "vosk", SHARED_WITH_VOSK)

@@ -12,6 +12,7 @@ from kaldi_ec.formats.lang_dir import Lang, Pronunciation
 from kaldi_ec.formats.spelling import without_position
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath, disambiguators
+from kaldi_ec.graph.new_words import with_new_words
 from kaldi_ec.stages.common.output import MANIFEST
 
 LANG_FILES = (
@@ -80,11 +81,17 @@ def copy_lang(lang: Lang, out: Path) -> None:
             shutil.copyfile(entry, out / entry.relative_to(lang.path))
 
 
-def write_lang(out: Path, lang: Lang, frame: Frame, paths: Sequence[WordPath]) -> None:
-    """A copy of ``lang`` with these pronunciations, which ``lexiconp.txt`` lists."""
+def write_lang(
+    out: Path, lang: Lang, frame: Frame, paths: Sequence[WordPath], added: Mapping[str, int] | None = None
+) -> None:
+    """A copy of ``lang`` with these pronunciations, which ``lexiconp.txt`` lists, and the words ``added``."""
     copy_lang(lang, out)
-    write_lexicon_files(out, frame, paths, lang.word_ids, lang.phone_ids, lang.optional_silence)
-    _write_listing(out, paths, lang.words, lang.phones)
+    word_ids = lang.word_ids | dict(added or {})
+    write_lexicon_files(out, frame, paths, word_ids, lang.phone_ids, lang.optional_silence)
+    _write_listing(out, paths, {index: word for word, index in word_ids.items()}, lang.phones)
+    if added:
+        write_rows(out / "words.txt", sorted(word_ids.items(), key=lambda item: item[1]))
+        write_fst(out / "G.fst", with_new_words(lang.grammar, list(added.values())))
 
 
 def write_new_lang(

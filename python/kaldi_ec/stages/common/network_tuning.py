@@ -11,7 +11,9 @@ import numpy as np
 from kaldi_ec.adapt.network.trainer import Schedule
 from kaldi_ec.adapt.network.tutor import Tutor, trial_graph
 from kaldi_ec.adapt.speaker.adapter import Take
+from kaldi_ec.am.nnet3.model import NnetModel
 from kaldi_ec.decoder.aligner import Transcriber
+from kaldi_ec.decoder.decoder import Decoder
 from kaldi_ec.errors import PathLike, bad_file, warn_count
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.matrices import write_matrix
@@ -73,7 +75,8 @@ def tune_network(
     """Writes the model dir, and returns what was chosen and measured."""
     model, front_end, features = am.network, am.neural_front_end, Features(speech.data, am)
     said = {utt: lang.ids(tokens) for utt, tokens in speech.data.transcripts().items()}
-    tutor = Tutor(model, lang, am.hmms, trial_graph(lang, am.hmms, [w for own in said.values() for w in own]))
+    graph = trial_graph(lang, am.hmms, (word for own in said.values() for word in own))
+    tutor = Tutor(model, lang, am.hmms, Decoder(graph, model))
     takes = _takes(speech, lang, features, tutor, _MOST_FRAMES)
     items = [Transcript(take.utt, speech.data.utt2spk[take.utt], said[take.utt]) for take in takes]
     split = (splitter := Splitter(lang)).split(items, _FOLDS)
@@ -88,8 +91,11 @@ def tune_network(
             tutor.pooled(_pool_takes(pool, speech, lang, am, tutor)), takes
         )
         log.info("The speaker takes %.0f%% of what the pool taught", 100 * record["pool_weight"])
-    schedules = [*schedules[:-1], tutor.as_bold_as_needed(start, takes, schedules[-1])]
-    found = tutor.tuned(start, takes, split, before, schedules)
+
+    def judge(tried: NnetModel, held: np.ndarray) -> np.ndarray:
+        return tutor.errors(tried, [takes[at] for at in held], [items[at].words for at in held])
+
+    found = tutor.tuned(start, takes, split, judge, before, schedules)
     am.copy_settings(out)
     (out / "final.mdl").write_bytes((found.model or model).stored(model))
     log.info("Held-out WER: %s", ", ".join(f"{name} {wer:.1f}" for name, wer in found.wers.items()))

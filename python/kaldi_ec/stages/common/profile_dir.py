@@ -1,7 +1,7 @@
 """A stored profile. docs/formats.md describes the files."""
 
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import cache, partial
 from pathlib import Path
@@ -15,25 +15,25 @@ from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.fst import Fst, read_fst, write_fst
 from kaldi_ec.formats.lang_dir import Lang, Pronunciation
 from kaldi_ec.formats.text import read_yaml, require_dir, write_yaml
-from kaldi_ec.personal.difference import Difference
-from kaldi_ec.personal.profile import Common, Person, Profile, Stack, Step, Variation, Voiceprint
-from kaldi_ec.stages.common.base_files import copy_base, open_base
+from kaldi_ec.personal.base import Arrays, Base, Origin
+from kaldi_ec.personal.network.difference import Retuning
+from kaldi_ec.personal.profile import Common, Person, Profile, Stack, Step, Taught, Variation, Voiceprint
+from kaldi_ec.stages.common.base_files import BaseDirs
 from kaldi_ec.stages.common.confusion_dir import load_model, save_counts
 from kaldi_ec.stages.common.model_dir import ModelDir
 from kaldi_ec.stages.common.verifier_dir import read_verifier, write_verifier
+from kaldi_ec.stages.common.vosk_dir import VoskDir, is_vosk
 
 _FORMAT, _VERSION = "kaldi-ec profile", 1
 INDEX = "profile.yaml"
-_PARTS = ("am", "lang", "graphs", "arrays", "speakers", "confusions", "verifier", "pool_verifier")
+_PARTS = ("am", "lang", "vosk", "graphs", "arrays", "speakers", "confusions", "verifier", "pool_verifier")
 PROFILE_FILES = (INDEX, *_PARTS)
 _AGAIN = "Copy the whole profile again, or run personalize again"
-
-Arrays = Mapping[str, np.ndarray]
 
 
 def is_profile(path: PathLike) -> bool:
     """Also one that has lost its index, so that opening it says so."""
-    return Path(path, INDEX).exists() or Path(path, "am", "final.mdl").exists()
+    return Path(path, INDEX).exists() or (Path(path, "am", "final.mdl").exists() and not is_vosk(path))
 
 
 def _checksum(path: Path) -> list[int]:
@@ -65,6 +65,18 @@ def _variants(arrays: Arrays) -> list[Pronunciation]:
     return [Pronunciation(*each) for each in zip(arrays["words"].tolist(), phones, arrays["costs"].tolist())]
 
 
+def _pool_arrays(pool: Taught | None) -> Arrays:
+    if isinstance(pool, Pool):
+        return {"shift": pool.shift, "voices": pool.voices.astype(np.float16)}
+    return pool.arrays() if pool else {}
+
+
+def _pool(arrays: Arrays) -> Taught | None:
+    if "shift" in arrays:
+        return Pool(arrays["shift"], arrays["voices"].astype(np.float32))
+    return found if (found := Retuning.among(arrays)).parts else None
+
+
 def _write_stack(out: Path, name: str, stack: Stack, graph_name: str) -> dict[str, Any]:
     variation, graph = stack.variation, out / "graphs" / f"{graph_name}.fst"
     _save(
@@ -78,28 +90,26 @@ def _write_stack(out: Path, name: str, stack: Stack, graph_name: str) -> dict[st
     return {"lm_weight": stack.lm_weight, "graph": variation and graph_name, "correction": correction}
 
 
-def write_profile(out: Path, profile: Profile, am: ModelDir, left_out: Mapping[str, str]) -> None:
-    """``am`` is the model dir of its base."""
+def write_profile(out: Path, profile: Profile, dirs: BaseDirs, left_out: Mapping[str, str]) -> None:
+    """``dirs`` are those of its base."""
     common, speakers = profile.common, {}
-    copy_base(am, profile.base.lang, out)
+    dirs.copy_to(out)
     for folder in ("graphs", "confusions"):
         (out / folder).mkdir()
-    for name, graph in (("base", profile.base.graph), ("phones", profile.phone_graph)):
+    is_compiled = profile.base.origin is Origin.COMPILED
+    for name, graph in (
+        ("base", profile.base.graph if is_compiled else None),
+        ("phones", profile.phone_graph),
+    ):
         if graph is not None:
             write_fst(out / "graphs" / f"{name}.fst", graph)
-    pool = common.pool
-    _save(
-        out / "arrays" / "pool.npz",
-        cmvn=profile.cmvn,
-        shift=pool and pool.shift,
-        voices=pool and pool.voices.astype(np.float16),
-    )
+    _save(out / "arrays" / "pool.npz", cmvn=profile.cmvn, **_pool_arrays(common.pool))
     for number, (name, person) in enumerate(profile.people.items(), 1):
         cmvn, difference, variants = person.voiceprint()
         _save(
             out / "speakers" / f"{number}.npz",
             cmvn=cmvn,
-            **(difference or Difference())._asdict(),
+            **(difference.arrays() if difference else {}),
             **_variant_arrays(variants),
         )
         speakers[name] = {"number": number, "adapted": difference is not None, "record": dict(person.record)}
@@ -157,16 +167,24 @@ class ProfileDir:
                 raise bad_file(file, "is missing, so the profile is cut short", _AGAIN)
             if _checksum(file) != expected:
                 raise bad_file(file, "is cut short, or was changed", _AGAIN)
-        self.am, self.lang = ModelDir(self.path / "am", None, mfcc_config), Lang(self.path / "lang")
+        vosk = VoskDir(self.path / "vosk") if (self.path / "vosk").exists() else None
+        self.dirs = BaseDirs(ModelDir(self.path / "am", None, mfcc_config), Lang(self.path / "lang"), vosk)
         self.speakers = [str(name) for name in content.get("speakers") or ()]
 
-    def read(self) -> Profile:
+    def read(self, made: Callable[[BaseDirs], Base] = BaseDirs.to_decode) -> Profile:
+        """A profile whose graph is not stored gets the base that is ``made`` of its dirs."""
+        is_stored = "graphs/base.fst" in self._content["files"]
+        base = (
+            self.dirs.base(read_fst(self.path / "graphs/base.fst"), Origin.COMPILED)
+            if is_stored
+            else made(self.dirs)
+        )
         try:
-            return self._profile(self._content)
+            return self._profile(self._content, base)
         except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
             raise bad_file(self.index, f"an entry is missing or wrong ({error})", "Undo the edit") from None
 
-    def _profile(self, content: dict[str, Any]) -> Profile:
+    def _profile(self, content: dict[str, Any], base: Base) -> Profile:
         @cache
         def graph(name: str) -> Fst:
             return read_fst(self.path / "graphs" / f"{name}.fst")
@@ -181,11 +199,10 @@ class ProfileDir:
             correction = entry["correction"] and Weights(**entry["correction"])
             return Stack(entry["lm_weight"], arrays.get("feature_weights"), variations.get(which), correction)
 
-        base, shared = open_base(self.am, self.lang, graph("base")), _load(self.path / "arrays" / "pool.npz")
-        pool = Pool(shared["shift"], shared["voices"].astype(np.float32)) if "shift" in shared else None
+        shared = _load(self.path / "arrays" / "pool.npz")
         people = {
             str(name): Person(
-                partial(self._voiceprint, int(entry["number"]), entry["adapted"]), entry["record"]
+                partial(self._voiceprint, base, int(entry["number"]), entry["adapted"]), entry["record"]
             )
             for name, entry in content["speakers"].items()
         }
@@ -195,7 +212,7 @@ class ProfileDir:
             read_verifier(self.path / "verifier"),
             Common(
                 [str(name) for name in content["pool_speakers"]],
-                pool,
+                _pool(shared),
                 stack("pool"),
                 read_verifier(self.path / "pool_verifier"),
             ),
@@ -207,7 +224,7 @@ class ProfileDir:
             [Step(**step) for step in content["held_out"]],
         )
 
-    def _voiceprint(self, number: int, is_adapted: bool) -> Voiceprint:
+    def _voiceprint(self, base: Base, number: int, is_adapted: bool) -> Voiceprint:
         arrays = _load(self.path / "speakers" / f"{number}.npz")
-        difference = Difference(*map(arrays.get, Difference._fields)) if is_adapted else None
+        difference = base.change(arrays) if is_adapted else None
         return Voiceprint(arrays["cmvn"], difference, _variants(arrays))

@@ -35,6 +35,9 @@ class Difference(NamedTuple):
             _rounded(new.log_weights - old.log_weights),
         )
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: part for name, part in self._asdict().items() if part is not None}
+
     def applied(self, base: GmmModel) -> Adapted:
         if all(part is None for part in self[1:]):
             return Adapted(base, self.transform)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kaldi_ec.adapt.weights.learned import Contest, Contests, joined_contests, learn
+from kaldi_ec.personal.gaussian.base import GaussianBase
 from kaldi_ec.personal.profile import FEATURE_WEIGHTS, Common, Step
 from kaldi_ec.personal.trials import Trials
 
@@ -30,7 +31,9 @@ def _offer(trials: Trials, by_fold: Sequence[np.ndarray], is_vouched: bool, note
     return is_kept
 
 
-def try_feature_weights(trials: Trials, found: Sequence[Contest | None], common: Common) -> np.ndarray | None:
+def try_feature_weights(
+    base: GaussianBase, trials: Trials, found: Sequence[Contest | None], common: Common
+) -> np.ndarray | None:
     """The pool's weights, and then better ones. ``found`` has each row's contest without any."""
     folds, size, kept = trials.split.row_folds, len(trials.rows), common.stack.feature_weights
     trials.record(Step(FEATURE_WEIGHTS, None, False, "no gain in sight"))
@@ -38,7 +41,7 @@ def try_feature_weights(trials: Trials, found: Sequence[Contest | None], common:
         kept = None
     if (contests := joined_contests(found)) is None:
         return kept
-    start = np.ones((len(trials.base.units), trials.base.family.target.dim)) if kept is None else kept
+    start = np.ones((len(base.units), base.family.target.dim)) if kept is None else kept
     contests = replace(contests, lead=contests.lead + contests.slope @ (start - 1).ravel().astype(np.float32))
     # Decoding is slow, so the rivals choose the strength, and whether it is worth a decode.
     best, fewest = None, _predicted(contests, 0 * start, size)

@@ -12,7 +12,7 @@ import numpy as np
 from kaldi_ec.adapt.speaker.adapter import Adapted, Take
 from kaldi_ec.adapt.speaker.pool import Pool
 from kaldi_ec.adapt.speaker.statistics import GaussianStats
-from kaldi_ec.personal.base import QUICK_BEAMS, Base
+from kaldi_ec.personal.gaussian.base import QUICK_BEAMS, GaussianBase
 from kaldi_ec.personal.profile import Stack
 from kaldi_ec.personal.trials import sentence
 
@@ -27,7 +27,7 @@ class Part(NamedTuple):
 
 
 def continued(
-    base: Base, pool: Pool | None, own: Adapted | None, stack: Stack, takes: Sequence[Take]
+    base: GaussianBase, pool: Pool | None, own: Adapted | None, stack: Stack, takes: Sequence[Take]
 ) -> list[Part]:
     """``own`` is the speaker's model, if there is one. Too little speech changes nothing."""
     adapter, start = base.adapter.leaning_on(pool), own or base.as_today(takes)
@@ -35,9 +35,8 @@ def continued(
         return [Part(start, takes)]
 
     def guessed(part: Part) -> list[Take]:
-        ear = base.ear(
-            part.adapted, stack.feature_weights, stack.variation and stack.variation.graph, QUICK_BEAMS
-        )
+        scoring = base.scoring(part.adapted, stack.feature_weights)
+        ear = base.ear(scoring, stack.variation and stack.variation.graph, QUICK_BEAMS)
         return [take._replace(words=sentence(ear(take), stack.lm_weight)) for take in part.takes]
 
     if own is None:

@@ -1,0 +1,1 @@
+"""What a profile does for a network."""
