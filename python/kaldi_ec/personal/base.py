@@ -30,14 +30,14 @@ Ear = Callable[[Take], Lattice]
 Arrays = Mapping[str, np.ndarray]
 
 
-class Change(Protocol):
+class Alteration(Protocol):
     """One speaker's acoustic model, as a small difference from the base's."""
 
     def arrays(self) -> Arrays:
         """As they are stored."""
 
 
-OwnChange = TypeVar("OwnChange", bound=Change)
+OwnAlteration = TypeVar("OwnAlteration", bound=Alteration)
 
 
 class Fitted(NamedTuple):
@@ -69,7 +69,7 @@ class Habits(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Base(ABC, Generic[OwnChange]):
+class Base(ABC, Generic[OwnAlteration]):
     cepstra: Cepstra
     lang: Lang
     hmms: Hmms
@@ -94,11 +94,11 @@ class Base(ABC, Generic[OwnChange]):
         """From those that ``extended`` gave, and their speaker's statistics."""
 
     @abstractmethod
-    def change(self, arrays: Arrays) -> OwnChange:
+    def change(self, arrays: Arrays) -> OwnAlteration:
         """The reverse of its ``arrays``."""
 
     @abstractmethod
-    def fitted(self, change: OwnChange, feature_weights: np.ndarray | None = None) -> Fitted:
+    def fitted(self, change: OwnAlteration, feature_weights: np.ndarray | None = None) -> Fitted:
         """A speaker's model."""
 
     @abstractmethod

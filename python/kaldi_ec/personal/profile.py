@@ -11,7 +11,7 @@ from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Pronunciation
-from kaldi_ec.personal.base import Base, Change
+from kaldi_ec.personal.base import Alteration, Base
 from kaldi_ec.personal.network.difference import Retuning
 from kaldi_ec.verify.verifier import Verifier
 
@@ -57,7 +57,7 @@ class Stack:
 
 class Voiceprint(NamedTuple):
     cmvn: np.ndarray
-    difference: Change | None  # None if adapting was not found safe
+    difference: Alteration | None  # None if adapting was not found safe
     variants: Sequence[Pronunciation] = ()  # in place of the stack's
 
 

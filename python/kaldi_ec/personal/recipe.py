@@ -37,7 +37,7 @@ from kaldi_ec.personal.steps.correction import try_correction
 from kaldi_ec.personal.steps.listening import Confusions, Priming
 from kaldi_ec.personal.steps.variants import Varied, plan_variants, try_variants
 from kaldi_ec.personal.study import FOLDS, Study
-from kaldi_ec.personal.trials import LM_WEIGHTS, Row, Sentence, Trials, sentences, word_errors
+from kaldi_ec.personal.trials import LM_WEIGHTS, Sentence, TrialRow, Trials, sentences, word_errors
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +77,7 @@ def _begin(
     for item, fold, round_ in zip(split.rows, folds, split.round_of.tolist()):
         each = said[split.items[item].utt]
         attempts.append(studies[each.speaker].attempt(each.utt, round_ if split.rounds[1:] else None))
-        rows.append(Row(each, fold, attempts[-1].difference))
+        rows.append(TrialRow(each, fold, attempts[-1].difference))
     guard, habits = Guard(split), crew.base.habits
     old = np.array([word_errors(row.said, each.before) for row, each in zip(rows, attempts)])
     new = np.array([word_errors(row.said, sentences(each.lattice)) for row, each in zip(rows, attempts)])

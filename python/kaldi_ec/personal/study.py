@@ -8,7 +8,7 @@ import numpy as np
 from kaldi_ec.adapt.speaker.adapter import Take
 from kaldi_ec.adapt.weights.learned import Contest
 from kaldi_ec.formats.lattice import Lattice
-from kaldi_ec.personal.base import Base, Change, Fitted
+from kaldi_ec.personal.base import Alteration, Base, Fitted
 from kaldi_ec.personal.speech import Said
 from kaldi_ec.personal.trials import LM_WEIGHTS, Sentence, falls_within, sentence, sentences, word_errors
 
@@ -19,7 +19,7 @@ Model = TypeVar("Model")
 
 
 class Attempt(NamedTuple):
-    difference: Change
+    difference: Alteration
     lattice: Lattice
     contest: Contest | None
     before: list[Sentence]  # what the unchanged model finds, at each of ``LM_WEIGHTS``
@@ -30,7 +30,7 @@ class Study(NamedTuple):
 
     attempts: dict[str, list[Attempt]]
     strict_share: float = 0.0  # the weight of the second round
-    difference: Change | None = None
+    difference: Alteration | None = None
     record: Mapping[str, object] = {}
 
     def attempt(self, utt: str, wanted_round: int | None) -> Attempt:
@@ -69,7 +69,7 @@ class Examination(Generic[Model]):
     def study(
         self,
         folds: Sequence[Model],
-        change_of: Callable[[Model], Change],
+        change_of: Callable[[Model], Alteration],
         whole: Model | None,
         record: Mapping[str, object],
         contests: Callable[[Model, Sequence[Said], Sequence[Lattice]], Sequence[Contest | None]]
@@ -94,7 +94,10 @@ class Examination(Generic[Model]):
 
 
 def sampled(
-    change: Change, judged: Sequence[Said], lattices: Sequence[Lattice], contests: Sequence[Contest | None]
+    change: Alteration,
+    judged: Sequence[Said],
+    lattices: Sequence[Lattice],
+    contests: Sequence[Contest | None],
 ) -> Study:
     """Of a ``rehearsal``."""
     found = zip(judged, lattices, contests)

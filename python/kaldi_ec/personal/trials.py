@@ -11,7 +11,7 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.heldout.guard import Guard
-from kaldi_ec.personal.base import Base, Change, Fitted
+from kaldi_ec.personal.base import Alteration, Base, Fitted
 from kaldi_ec.personal.crew import Crew
 from kaldi_ec.personal.profile import Step
 from kaldi_ec.personal.speech import Said
@@ -44,23 +44,23 @@ def falls_within(utt: str, share: float) -> bool:
     return zlib.crc32(utt.encode()) % 1000 < 1000 * share
 
 
-class Row(NamedTuple):
+class TrialRow(NamedTuple):
     """An utterance, and what it is decoded with: nothing that has learned from it."""
 
     said: Said
     fold: int
-    difference: Change
+    difference: Alteration
     feature_weights: np.ndarray | None = None
 
 
-def by_model(base: Base, rows: Sequence[Row]) -> Iterator[tuple[Fitted, list[Said]]]:
+def by_model(base: Base, rows: Sequence[TrialRow]) -> Iterator[tuple[Fitted, list[Said]]]:
     """Runs of rows that have the same model and feature weights."""
     for _, run in groupby(rows, lambda row: (id(row.difference), id(row.feature_weights))):
         first, *others = run
         yield base.fitted(first.difference, first.feature_weights), [row.said for row in (first, *others)]
 
 
-def decode_rows(base: Base, graph: Fst | None, rows: Sequence[Row]) -> list[Lattice]:
+def decode_rows(base: Base, graph: Fst | None, rows: Sequence[TrialRow]) -> list[Lattice]:
     found = []
     for fitted, utterances in by_model(base, rows):
         ear = base.ear(fitted, graph)
@@ -72,7 +72,7 @@ class Trials:
     """Lists have an entry for each row of ``split``. They hold the recogniser as it stands so far."""
 
     def __init__(
-        self, crew: Crew, split: Split, rows: list[Row], lattices: list[Lattice], lm_weight: float
+        self, crew: Crew, split: Split, rows: list[TrialRow], lattices: list[Lattice], lm_weight: float
     ) -> None:
         self.crew, self.base, self.split, self.guard = crew, crew.base, split, Guard(split)
         self.rows, self.lattices, self.lm_weight = rows, lattices, lm_weight
@@ -111,7 +111,7 @@ class Trials:
         }
         return [placed[row] for row in range(len(self.rows))]
 
-    def decoded(self, title: str, rows: Sequence[Row], graph: Fst | None = None) -> list[Lattice]:
+    def decoded(self, title: str, rows: Sequence[TrialRow], graph: Fst | None = None) -> list[Lattice]:
         return self.joined(self.crew.run(title, decode_rows, graph, self.split_up(rows)))
 
     def offer(

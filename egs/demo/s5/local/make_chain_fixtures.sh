@@ -18,7 +18,7 @@ PATH=$(printf '%s:' "$KALDI_ROOT"/src/*bin)$KALDI_ROOT/tools/openfst/bin:$PWD/ut
 export LC_ALL=C
 
 rm -rf data exp conf made
-python3 "$here/synthesize.py" --train-speakers 100 data
+python3 "$here/synthesize.py" --train-speakers 48 data
 mkdir -p conf exp/chain
 cp "$fixtures/am/mfcc.conf" conf
 cp -r "$fixtures/lang" data/lang

@@ -14,7 +14,7 @@ from kaldi_ec.personal.base import Base
 from kaldi_ec.personal.company import Company
 from kaldi_ec.personal.sounds import PHONE_BEAMS
 from kaldi_ec.personal.speech import Said
-from kaldi_ec.personal.trials import Row, Trials, by_model
+from kaldi_ec.personal.trials import TrialRow, Trials, by_model
 from kaldi_ec.search.edit_alignment import Reference, fits
 from kaldi_ec.search.heard import Heard
 
@@ -38,7 +38,7 @@ def _example(base: Base, said: Said, heard: Heard | None) -> Example | None:
     return Example(*said[:3], reference, heard, Heard.string(heard.best)) if fits(heard, reference) else None
 
 
-def _listen(base: Base, priming: Priming, rows: Sequence[Row]) -> list[Hearing]:
+def _listen(base: Base, priming: Priming, rows: Sequence[TrialRow]) -> list[Hearing]:
     """For one speaker's rows."""
     (graph, pool, realigns), inventory = priming, base.phonology.inventory
     learner, estimator = Learner(inventory), Estimator(inventory, [pool])

@@ -17,7 +17,7 @@ from kaldi_ec.personal.base import Base, Origin
 from kaldi_ec.personal.profile import VARIANTS, Common, Step, Variation
 from kaldi_ec.personal.speech import count_frames
 from kaldi_ec.personal.steps.listening import Confusions
-from kaldi_ec.personal.trials import Row, Trials, decode_rows
+from kaldi_ec.personal.trials import TrialRow, Trials, decode_rows
 
 _ARCS_A_FRAME = 20  # with a larger graph for a speaker's speech, compiling takes longer than all else
 _MOST_ARCS = 3_000_000
@@ -42,7 +42,7 @@ class Lesson(NamedTuple):
 
     prior: Counts
     own: Counts
-    rows: Sequence[Row]
+    rows: Sequence[TrialRow]
 
 
 class Varied(NamedTuple):
