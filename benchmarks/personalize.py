@@ -91,18 +91,18 @@ def memory(pid: int) -> float:
     return 0.0
 
 
-def measured(*arguments: object) -> tuple[float, float, float]:
-    """Seconds, CPU seconds and peak MB of a personalize command, whose table goes to the screen."""
+def measured(*arguments: object, command: str = "personalize") -> tuple[float, float, float]:
+    """Seconds, CPU seconds and peak MB of a command, whose output goes to the screen."""
     start, peaks = time.monotonic(), [0.0]
 
     def run() -> None:
-        command = [sys.executable, "-m", "kaldi_ec", "personalize", "--lang", LANG, *map(str, arguments)]
-        with open(HOME / "log", "a") as log, subprocess.Popen(command, stderr=log) as process:
+        line = [sys.executable, "-m", "kaldi_ec", command, *map(str, arguments)]
+        with open(HOME / "log", "a") as log, subprocess.Popen(line, stderr=log) as process:
             while process.poll() is None:
                 peaks.append(memory(process.pid))
                 time.sleep(0.5)
         if process.returncode:
-            sys.exit(f"personalize failed: see {HOME.absolute() / 'log'}")
+            sys.exit(f"{command} failed: see {HOME.absolute() / 'log'}")
 
     cpu = cpu_seconds(run)
     return time.monotonic() - start, cpu, max(peaks)
@@ -154,7 +154,9 @@ def ocean(arguments) -> None:
     costs = [
         (
             "the pool and 47 speakers",
-            *measured("--nj=2", "--pool", audio("data/pool"), TRI3, adapts[0], HOME / "pool0"),
+            *measured(
+                "--nj=2", "--lang", LANG, "--pool", audio("data/pool"), TRI3, adapts[0], HOME / "pool0"
+            ),
         )
     ]
     # A profile hands on its pool alone, so the second half meets nothing of the first.
@@ -194,7 +196,7 @@ def stages(arguments) -> None:
 def no_pool(arguments) -> None:
     adapts, tests = enter_ocean(arguments)
     for half, adapt in enumerate(adapts):
-        measured("--nj=2", TRI3, adapt, HOME / f"alone{half}")
+        measured("--nj=2", "--lang", LANG, TRI3, adapt, HOME / f"alone{half}")
     show({"`personalize`, no pool": both_halves("alone", tests)})
 
 

@@ -86,10 +86,11 @@ learn() {
 if at_stage 1 "the first pass"; then
   # Kaldi's scripts, and ours, look for a decode dir's model in its parent.
   mkdir -p "$dir"
-  for file in final.mdl final.alimdl final.mat tree phones.txt {cmvn,splice,delta}_opts mfcc.conf frame_subsampling_factor; do
+  for file in final.mdl final.alimdl final.mat tree phones.txt {cmvn,splice,delta}_opts {mfcc,fbank}.conf \
+    frame_subsampling_factor online_cmvn global_cmvn.stats ivector{,_extractor} final.ie.id streaming; do
     [ ! -e "$dir/$file" ] || [ -L "$dir/$file" ] || die "$dir holds a model of its own. Give another output dir."
     rm -f "$dir/$file"
-    [ ! -f "$model/$file" ] || ln -s "$(cd "$model" && pwd)/$file" "$dir/$file"
+    [ ! -e "$model/$file" ] || ln -s "$(cd "$model" && pwd)/$file" "$dir/$file"
   done
   from=$((${#graph} > 0))
   for set in "${sets[@]}"; do
@@ -97,13 +98,15 @@ if at_stage 1 "the first pass"; then
       "$lang" "$model" "${!set}" "$dir/baseline_$set"
     from=1
   done
-  at_stage 1 "stock adaptation"
-  others=()
-  [ -z "$pool" ] || others=(--pool "$pool")
-  known=()
-  ! $fmllr || known=(--transform-dir "$(transforms test)")
-  kaldi-ec decode-stock "${jobs[@]}" ${others[@]+"${others[@]}"} ${known[@]+"${known[@]}"} -- \
-    "${graph:-$dir/graph}" "$lang" "$model" "$adapt" "$test" "$dir/stock"
+  if ! is_network "$model"; then # for one, that takes Kaldi's training programs and the model's denominator graph
+    at_stage 1 "stock adaptation"
+    others=()
+    [ -z "$pool" ] || others=(--pool "$pool")
+    known=()
+    ! $fmllr || known=(--transform-dir "$(transforms test)")
+    kaldi-ec decode-stock "${jobs[@]}" ${others[@]+"${others[@]}"} ${known[@]+"${known[@]}"} -- \
+      "${graph:-$dir/graph}" "$lang" "$model" "$adapt" "$test" "$dir/stock"
+  fi
   at_stage 1 "the profile"
   "$steps/personalize.sh" "${ours[@]}" --pool "$pool" "$adapt" "$lang" "$model" "$dir/profile" >&2
   "$steps/transcribe.sh" "${ours[@]}" --skip-scoring true "$dir/profile" "$test" "$dir/personalised"
@@ -199,7 +202,8 @@ elif at_stage 9 "results"; then
   [ "$parts" = true ] || systems=()
   leading=(baseline_test) names=(--name before) shown=(--config "$config" --model "$dir/model")
   if [ -d "$dir/personalised" ]; then
-    leading+=(stock personalised) names+=(--name "stock adaptation" --name personalised)
+    is_network "$model" || { leading+=(stock) && names+=(--name "stock adaptation"); }
+    leading+=(personalised) names+=(--name personalised)
     shown+=(--after "$dir/personalised")
     [ "$parts" = true ] || shown+=(--model "$dir/profile")
   fi
@@ -208,7 +212,7 @@ elif at_stage 9 "results"; then
   for system in "${systems[@]}"; do
     case $system in
       corrected_ga | corrected_tabu) shown+=(--tuning "$dir/model_${system#corrected_}") ;;
-      weighted/*) shown+=(--feature-weights "$dir/weighted") ;;
+      weighted/*) is_network "$model" || shown+=(--feature-weights "$dir/weighted") ;;
     esac
   done
   kaldi-ec report "${names[@]}" "${shown[@]}" -- "$test" "$lang" "${outputs[@]}" "$dir/report.html"

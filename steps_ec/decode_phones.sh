@@ -24,6 +24,8 @@ mkdir -p "$(dirname "$5")"
 work=$(mktemp -d "$(dirname "$5")/.phones.XXXXXX")
 trap 'rm -rf "$work"' EXIT
 kaldi-ec make-phone-lang -- "$1" "$2" "$3" "$work/lang"
+scale=(--acwt 0.1)
+! is_network "$3" || scale=()
 # Phone lattices grow fast with their beam, and only the paths near the best are used.
-"$(dirname "$0")/decode_words.sh" --stage "$stage" --graph "$graph" --beam 10 --lattice-beam 3.5 --acwt 0.1 \
+"$(dirname "$0")/decode_words.sh" --stage "$stage" --graph "$graph" --beam 10 --lattice-beam 3.5 ${scale[@]+"${scale[@]}"} \
   ${extra[@]+"${extra[@]}"} "$work/lang" "$3" "$4" "$5"

@@ -17,7 +17,7 @@ Options (others, such as --beam, go to the decoder):
   --nj <n>                 number of parallel jobs
   --cmd <launcher>         e.g. run.pl or 'queue.pl --mem 2G'
   --transform-dir <dir>    the speakers' fMLLR transforms, as in a word decode dir
-  --use-kaldi <auto|true|false>   auto: if Kaldi is set up and the data has feats.scp
+  --use-kaldi <auto|true|false>   auto: if Kaldi is set up and the data has feats.scp; for a network, with --decoder
   --fmllr <true|false>     estimate the transforms, without transcripts
   --graph <dir>            where the graph is or goes; by default it is not kept
   --decoder <script>       for Kaldi, e.g. steps/nnet3/decode.sh; default: $decoder
@@ -28,6 +28,10 @@ need_args $# 4
 lang=$1 model=$2 data=$3 dir=${4%/}
 need_files "$lang/L_disambig.fst" "$lang/G.fst" "$model/final.mdl" "$model/tree" "$data/utt2spk"
 [ "$stage" -le 0 ] || need_files "$graph/HCLG.fst"
+if is_network "$model" && [ "$decoder" = steps/decode.sh ]; then
+  [ "$use_kaldi" != true ] || die "$model is a network. Give --decoder steps/nnet3/decode.sh, or --use-kaldi false."
+  use_kaldi=false
+fi
 choose_backend "$lang$model$dir$graph$transform_dir" "$data"
 
 mkdir -p "$(dirname "$dir")"

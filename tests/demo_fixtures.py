@@ -15,7 +15,7 @@ from kaldi_ec.formats.text import read_table
 
 DEMO = Path(__file__).resolve().parents[1] / "egs" / "demo" / "s5"
 FIXTURES = DEMO / "fixtures"
-AM, LANG, ANSWERS = (FIXTURES / name for name in ("am", "lang", "answers"))
+AM, LANG, ANSWERS, CHAIN, VOSK = (FIXTURES / name for name in ("am", "lang", "answers", "chain", "vosk"))
 
 
 def kaldi_matrices(path):

@@ -26,6 +26,8 @@ have_kaldi() {
   command -v gmm-latgen-faster >/dev/null && [ -x utils/mkgraph.sh ] && [ -x steps/decode.sh ]
 }
 
+is_network() { LC_ALL=C grep -qaF '<Nnet3>' -- "$1/final.mdl"; }
+
 # choose_backend PATHS DATA...: settles `use_kaldi` as true or false, and sets the array `launcher`.
 choose_backend() {
   local data

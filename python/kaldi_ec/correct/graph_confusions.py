@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 class GraphConfusions(NamedTuple):
     edits: EditTransducer
     words: list[int]  # that the counts come from: the speaker's own if there are any, and else the pool's
+    doubts: list[str]  # reasons to expect harm from them
 
 
 def _counted_words(counts: Counts, inventory: Inventory, vocabulary: Vocabulary) -> list[int]:
@@ -37,13 +38,15 @@ def graph_confusions(model: ConfusionModel, name: str | None, vocabulary: Vocabu
         counts = Counts.total(each.counts for each in model.speakers.values())
         speaker = Speaker(counts)
     aligned = counts.renamed(FROM_ALIGNED)
-    if policy.settings.method == "context" and any(
-        len(c.rows) for c in (aligned, *model.aligned_estimator.pool)
-    ):
+    has_aligned, doubts = any(len(each.rows) for each in (aligned, *model.aligned_estimator.pool)), []
+    if policy.first_pass is not None and not policy.first_pass.scale:
+        doubts.append("in training, they did not correct the first pass's held-out errors")
+    if policy.settings.method != "context" or not has_aligned:
+        doubts.append("they are counted in a phone decode, where many errors are the recogniser's own")
+    else:
         if len(counts.rows) and not len(aligned.rows):
             log.warning("Only the prior has counts from forced alignment, so only it is used")
         estimator, speaker = model.aligned_estimator, Speaker(aligned)
     taught = counts if len(speaker.counts.rows) else Counts.total(model.pool.values())
-    return GraphConfusions(
-        estimator.transducer(speaker, policy.settings), _counted_words(taught, model.inventory, vocabulary)
-    )
+    words = _counted_words(taught, model.inventory, vocabulary)
+    return GraphConfusions(estimator.transducer(speaker, policy.settings), words, doubts)

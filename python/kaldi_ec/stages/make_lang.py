@@ -11,7 +11,7 @@ import numpy as np
 from kaldi_ec.confusion.inventory import Vocabulary
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import check_range
-from kaldi_ec.correct.graph_confusions import graph_confusions
+from kaldi_ec.correct.graph_confusions import GraphConfusions, graph_confusions
 from kaldi_ec.correct.variants import COST_SCALE, GROWTH, Variant, Variants
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
@@ -23,7 +23,6 @@ from kaldi_ec.heldout.coverage import Transcript
 from kaldi_ec.heldout.folds import Split, Splitter
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.scoring.wer import Errors
-from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.stages.common.confusion_dir import load_model
 from kaldi_ec.stages.common.lang_files import LANG_FILES, write_lang
 from kaldi_ec.stages.common.output import output_dir
@@ -86,12 +85,15 @@ def make_lang(
         splitter = Splitter(source)
         check = None if tune_data is None else _check_split(read_data_dir(tune_data), source, splitter)
         is_vouched = unchecked or (check is not None and not check.coverage.is_thin)
-        edits = _edits(
+        found = _confusions(
             confusions, _known(speaker, confusions, model), vocabulary, None if is_vouched else splitter
         )
         variants = (
-            [] if edits is None else Variants(source, paths, confusions.inventory).for_growth(edits, growth)
+            Variants(source, paths, confusions.inventory).for_growth(found.edits, growth) if found else []
         )
+        if found and variants and check is None and found.doubts:
+            fix = "Give --tune-data and --am, to keep them only if they help"
+            log.warning("These confusions may do harm: %s. %s", "; and ".join(found.doubts), fix)
         if variants and check is not None and tune_data is not None and am is not None:
 
             def errors(scale: float) -> dict[str, Errors]:
@@ -131,14 +133,14 @@ def _known(speaker: str | None, model: ConfusionModel, path: PathLike) -> str | 
     return None
 
 
-def _edits(
+def _confusions(
     model: ConfusionModel, name: str | None, vocabulary: Vocabulary, splitter: Splitter | None
-) -> EditTransducer | None:
+) -> GraphConfusions | None:
     """The speaker's confusions, or else the pool's. ``splitter`` passes over those from too few words."""
     for whose in dict.fromkeys([name, None]):
-        edits, words = graph_confusions(model, whose, vocabulary)
-        if splitter is None or not (coverage := splitter.coverage([words])).is_thin:
-            return edits
+        found = graph_confusions(model, whose, vocabulary)
+        if splitter is None or not (coverage := splitter.coverage([found.words])).is_thin:
+            return found
         splitter.tell(coverage)
         log.warning(
             "The confusions of %s are left out, since variants of so few words would draw in the others. "

@@ -1,0 +1,198 @@
+"""Vosk folders in and out. The ``vosk`` package is the judge."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import kaldi_ec
+from demo_fixtures import CHAIN, LANG, VOSK, part_of, synthetic_speech
+from kaldi_ec import KaldiEcError
+from kaldi_ec.formats.audio import Audio
+from kaldi_ec.formats.ctm import read_ctm
+from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.reach import next_labels
+from kaldi_ec.formats.text import read_table, write_rows
+from kaldi_ec.formats.vosk_fst import read_vosk_fst
+from kaldi_ec.formats.vosk_writing import write_grammar_fst
+from kaldi_ec.scoring.wer import count_errors
+from test_model_files import damaged
+
+vosk = pytest.importorskip("vosk")
+vosk.SetLogLevel(-1)
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    """One speaker's data and profile."""
+    speech, home = synthetic_speech(tmp_path_factory), tmp_path_factory.mktemp("vosk")
+    for name in ("adapt", "test"):
+        part_of(speech / name, home / name, 1)
+    part_of(speech / "train", home / "clear", 20)
+    part_of(speech / "adapt", home / "once", 1, count=1)
+    kaldi_ec.personalize(source := shutil.copytree(VOSK, home / "source"), home / "adapt", home / "profile")
+    shutil.rmtree(source)
+    return home
+
+
+def heard(folder, data, grammar=None):
+    """Each utterance's words, with their times."""
+    model, found = vosk.Model(str(folder)), {}
+    for utt, (samples, rate) in Audio(data).items():
+        recogniser = vosk.KaldiRecognizer(model, rate, *[json.dumps(grammar)] * bool(grammar))
+        recogniser.SetWords(True)
+        recogniser.AcceptWaveform(samples.astype("<i2").tobytes())
+        found[utt] = json.loads(recogniser.FinalResult()).get("result", [])
+    return found
+
+
+def words_of(found):
+    return {utt: [each["word"] for each in own] for utt, own in found.items()}
+
+
+def errors(one, other):
+    return sum(count_errors(words, other[utt]).total for utt, words in one.items())
+
+
+def lexicon(lang):
+    return {(lang.words[each.word], each.phones) for each in lang.pronunciations}
+
+
+def relaid(layout, out):
+    """The fixture in another of Vosk's layouts."""
+    shutil.copytree(VOSK, out)
+    grammar, words = read_vosk_fst(out / "graph/Gr.fst")
+    if layout == "HCLG":
+        kaldi_ec.make_graph(LANG, CHAIN, graph := out.with_name("graph"))
+        for name in ("HCLr.fst", "Gr.fst"):
+            (out / "graph" / name).unlink()
+        for name in ("HCLG.fst", "words.txt", "phones.txt"):
+            shutil.copy(graph / name, out / "graph")
+    elif layout == "const":  # as utils/mkgraph_lookahead.sh leaves a G.fst: only its inputs are relabelled
+        ids = Lang(LANG).word_ids
+        grammar.arcs["olabel"] = [ids[words[label]] for label in grammar.arcs["olabel"].tolist()]
+        write_grammar_fst(out / "graph/Gr.fst", grammar, {})
+        shutil.copy(LANG / "words.txt", out / "graph")
+        shutil.copy(CHAIN / "tree", out / "am")
+    elif layout == "flat":
+        for path in [path for path in out.rglob("*") if path.is_file()]:
+            path.rename(out / path.name)
+        for name in ("am", "conf", "graph"):
+            shutil.rmtree(out / name)
+    return out
+
+
+@pytest.mark.parametrize("layout", ["ngram", "const", "flat", "HCLG"])
+def test_every_layout_is_imported_with_its_lexicon_and_comes_out_as_it_went_in(home, tmp_path, layout):
+    folder, out = relaid(layout, tmp_path / "vosk"), tmp_path / "imported"
+    kaldi_ec.import_vosk(folder, out)
+    assert lexicon(Lang(out / "lang")) == lexicon(Lang(LANG))
+    kaldi_ec.transcribe(folder, home / "clear", tmp_path / "ours")
+    theirs = words_of(heard(folder, home / "clear"))
+    assert errors(theirs, read_table(tmp_path / "ours/text")) <= 6
+
+    kaldi_ec.personalize(folder, home / "once", tmp_path / "profile")
+    kaldi_ec.export(tmp_path / "profile", same := tmp_path / "same")
+    files = [path for path in folder.rglob("*") if path.is_file()]
+    assert all(path.read_bytes() == (same / path.relative_to(folder)).read_bytes() for path in files)
+
+    (tmp_path / "words").write_text("Niner = nine\nBAT = SEVEN SEVEN\n")
+    if layout == "HCLG":
+        with pytest.raises(KaldiEcError, match=r"HCLG\.fst: has the words built in"):
+            kaldi_ec.export(tmp_path / "profile", tmp_path / "more", words=tmp_path / "words")
+        return
+    kaldi_ec.export(tmp_path / "profile", more := tmp_path / "more", words=tmp_path / "words")
+    found = {
+        utt: [word.replace("Niner", "NINE") for word in own]
+        for utt, own in words_of(heard(more, home / "clear")).items()
+    }
+    assert errors(theirs, found) <= 1 and vosk.Model(str(more)).vosk_model_find_word("Niner") > 0
+    kaldi_ec.import_vosk(more, tmp_path / "again")
+    assert {word for word, _ in lexicon(Lang(tmp_path / "again/lang")) ^ lexicon(Lang(LANG))} == {
+        "Niner",
+        "BAT",
+    }
+
+
+def test_vosk_makes_fewer_errors_with_an_export_and_agrees_on_word_times(home, tmp_path):
+    kaldi_ec.export(home / "profile", tmp_path / "new")
+    text, before, after = (
+        read_table(home / "test/text"),
+        *(heard(each, home / "test") for each in (VOSK, tmp_path / "new")),
+    )
+    assert errors(text, words_of(after)) < 0.8 * errors(text, words_of(before))
+    kaldi_ec.transcribe(home / "profile", home / "test", tmp_path / "ours")
+    ours = read_ctm(tmp_path / "ours/ctm")
+    gaps = [
+        abs(a.start - b["start"])
+        for utt, own in after.items()
+        for a, b in zip(ours[utt], own)
+        if a.token == b["word"]
+    ]
+    assert len(gaps) > 100 and np.median(gaps) < 0.02
+
+
+def test_a_new_word_is_learned_and_is_heard_with_a_grammar_given_at_run_time(home, tmp_path):
+    data = shutil.copytree(home / "clear", tmp_path / "data")
+    text = {
+        utt: [word.replace("THE", "Da") for word in own] for utt, own in read_table(data / "text").items()
+    }
+    write_rows(data / "text", ([utt, *own] for utt, own in text.items()))
+    (tmp_path / "words").write_text("Da = THE\n")
+    kaldi_ec.personalize(VOSK, data, tmp_path / "profile", words=tmp_path / "words")
+    kaldi_ec.export(tmp_path / "profile", tmp_path / "new")
+    found = heard(tmp_path / "new", data, sorted({" ".join(own) for own in text.values()}))
+    assert errors(text, words_of(found)) <= 3
+    assert all(each["start"] < each["end"] for own in found.values() for each in own)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("NEW = NONSUCH", "words:2: NEW is said to sound like NONSUCH"),
+        ("NEW N UW", "words:2: N is not one of.*NEW = "),
+    ],
+)
+def test_a_word_that_cannot_be_said_is_named(home, tmp_path, line, message):
+    (tmp_path / "words").write_text(f"Niner = NINE\n{line}\n")
+    with pytest.raises(KaldiEcError, match=message):
+        kaldi_ec.export(home / "profile", tmp_path / "new", words=tmp_path / "words")
+    assert not (tmp_path / "new").exists()
+
+
+def test_the_packs_lexicon_is_recovered_exactly(packs, tmp_path):
+    kaldi_ec.import_vosk(packs / "ocean/vosk", tmp_path / "out")
+    assert lexicon(Lang(tmp_path / "out/lang")) == lexicon(Lang(packs / "ocean/data/lang"))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_lookahead_table_has_the_labels_that_can_come_next(seed):
+    rng = np.random.default_rng(seed)
+    arcs = [(*rng.integers(15, size=2), 1, rng.integers(1, 12) * (rng.random() < 0.5), 0) for _ in range(35)]
+    first, intervals = next_labels(Fst.from_arcs(arcs, {3: 0.0, 14: 0.0}), 12)
+    for state in range(15):
+        near = {state}
+        for _ in range(15):
+            near |= {dst for src, dst, _, label, _ in arcs if src in near and not label}
+        wanted = {label for src, _, _, label, _ in arcs if src in near and label} | (
+            {12} if near & {3, 14} else set()
+        )
+        own = intervals[first[state] : first[state + 1]]
+        assert [label for each in own for label in range(*each)] == sorted(wanted)
+        assert (np.diff(own.ravel()) > 0).all()
+
+
+@pytest.mark.parametrize("name", ["HCLr.fst", "Gr.fst"])
+def test_a_damaged_graph_is_refused_by_name_or_is_sound(tmp_path, name):
+    whole, rng, refused = (VOSK / "graph" / name).read_bytes(), np.random.default_rng(0), 0
+    for _ in range(300):
+        at = rng.integers(len(whole))
+        (tmp_path / name).write_bytes(whole[:at] + damaged(whole[at : at + 40], rng) + whole[at + 40 :])
+        try:
+            fst = read_vosk_fst(tmp_path / name)[0]
+            assert fst.arcs["dst"].max() < fst.num_states and fst.first[-1] == len(fst.arcs)
+        except KaldiEcError as error:
+            refused += str(error).startswith(str(tmp_path / name))
+    assert refused > 50
