@@ -84,6 +84,16 @@ def test_confusions_in_the_graph_correct_synthetic_speech(spoken, tmp_path):
     assert after.speakers["synth01"].wer < 0.8 * before.speakers["synth01"].wer
 
 
+def test_variants_from_heard_counts_come_with_a_warning_and_aligned_ones_without(spoken, tmp_path, caplog):
+    kaldi_ec.make_lang(spoken.exp / "prior", spoken.lang, tmp_path / "aligned")
+    assert "may do harm" not in caplog.text
+    kaldi_ec.train_prior(
+        spoken.adapt, spoken.lang, spoken.exp / "phones_adapt", tmp_path / "prior", realign=False
+    )
+    kaldi_ec.make_lang(tmp_path / "prior", spoken.lang, tmp_path / "heard")
+    assert "may do harm: they are counted in a phone decode" in caplog.text
+
+
 def test_held_out_data_keeps_useful_variants_and_drops_another_speakers(spoken, tmp_path):
     (own := tmp_path / "data").mkdir()
     for name in ("wav.scp", "text", "utt2spk"):

@@ -15,12 +15,15 @@ from demo_fixtures import CHAIN, LANG, VOSK, part_of, synthetic_speech
 from kaldi_ec import KaldiEcError
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.fst import Fst
-from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lang_dir import Lang, Pronunciation
 from kaldi_ec.formats.reach import next_labels
 from kaldi_ec.formats.text import read_table, write_rows
 from kaldi_ec.formats.vosk_fst import read_vosk_fst
 from kaldi_ec.formats.vosk_writing import write_grammar_fst
 from kaldi_ec.scoring.wer import count_errors
+from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.stages.common.vosk_dir import VoskDir
+from kaldi_ec.stages.common.vosk_export import write_compiled_graph
 from test_model_files import damaged
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("vosk"), reason="vosk is not installed")
@@ -74,7 +77,8 @@ def relaid(layout, out):
         write_grammar_fst(out / "graph/Gr.fst", grammar, {})
         shutil.copy(LANG / "words.txt", out / "graph")
         shutil.copy(CHAIN / "tree", out / "am")
-    elif layout == "flat":
+    elif layout == "flat":  # and with another model's phones, which Vosk never reads
+        write_rows(out / "graph/phones.txt", ((f"#{index}", index) for index in range(500)))
         for path in [path for path in out.rglob("*") if path.is_file()]:
             path.rename(out / path.name)
         for name in ("am", "conf", "graph"):
@@ -112,6 +116,18 @@ def test_every_layout_is_imported_with_its_lexicon_and_comes_out_as_it_went_in(h
         "Niner",
         "BAT",
     }
+
+
+@pytest.mark.parametrize("layout", ["ngram", "const"])
+def test_vosk_hears_a_speakers_pronunciation_in_a_graph_compiled_anew(home, tmp_path, layout):
+    kaldi_ec.import_vosk(folder := relaid(layout, tmp_path / "vosk"), tmp_path / "imported")
+    lang, hmms = Lang(tmp_path / "imported/lang"), ModelDir(tmp_path / "imported/am").hmms
+    one = next(each.phones for each in lang.pronunciations if lang.words[each.word] == "ONE")
+    variant = Pronunciation(lang.word_ids["NINE"], one, -1.0)  # cheaper than the word that it sounds like
+    write_compiled_graph(shutil.copytree(folder, tmp_path / "new"), VoskDir(folder), lang, hmms, [variant])
+    before, after = (words_of(heard(each, home / "clear")) for each in (folder, tmp_path / "new"))
+    assert ["ONE"] in before.values()
+    assert after == {utt: ["NINE"] if own == ["ONE"] else own for utt, own in before.items()}
 
 
 def test_vosk_makes_fewer_errors_with_an_export_and_agrees_on_word_times(home, tmp_path):

@@ -72,6 +72,10 @@ class Hmms:
         hmm += [(number[a], number[b], tid, cost) for a, b, tid, cost in arcs if a in number]
         return self._known.setdefault(key, hmm)
 
+    def first_id(self, window: tuple[int, ...]) -> int:
+        """The transition-id that leaves the first state of a phone in context."""
+        return self._hmm(window)[0][2]
+
     def in_context(self, phones: Any, disambig: Collection[int]) -> tuple[Fst, list[list[int]]]:
         """C composed with a ``kaldifst`` FST, and the window of phones that each input label is."""
         clg, windows = kaldifst.compose_context(sorted(disambig), self.tree.width, self.tree.centre, phones)

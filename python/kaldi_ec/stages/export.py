@@ -16,6 +16,7 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.matrices import write_matrix
 from kaldi_ec.frontend.online import OnlineCmvn
+from kaldi_ec.graph.grafting import takes_grafts
 from kaldi_ec.graph.lexicon_fst import take_apart, with_pronunciations
 from kaldi_ec.personal.base import Origin
 from kaldi_ec.personal.gaussian.base import GaussianBase
@@ -28,10 +29,10 @@ from kaldi_ec.stages.common.lang_files import copy_lang, write_lang
 from kaldi_ec.stages.common.model_dir import UNWEIGHTED, ModelDir
 from kaldi_ec.stages.common.neural_dir import GLOBAL_STATS
 from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.own_words import OWN_WORDS
+from kaldi_ec.stages.common.own_words import OwnWord, earlier_own_words
 from kaldi_ec.stages.common.profile_dir import ProfileDir
 from kaldi_ec.stages.common.vosk_dir import VoskDir
-from kaldi_ec.stages.common.vosk_export import write_vosk_graph
+from kaldi_ec.stages.common.vosk_export import write_compiled_graph, write_grafted_graph
 from kaldi_ec.stages.make_graph import make_graph
 
 log = logging.getLogger(__name__)
@@ -61,9 +62,9 @@ def export(
         output_dir(out, "export", [profile, words], writes) as staging,
         tempfile.TemporaryDirectory(dir=staging) as scratch,
     ):
-        dirs = stored.dirs.with_words(words, Path(scratch))
+        own = stored.dirs.own_words(words)
         if vosk:
-            _write_vosk(staging, vosk, dirs, variants)
+            _write_vosk(staging, vosk, stored.dirs, own, variants, Path(scratch))
         else:
             am.copy_settings(staging)
         if isinstance(base, NetworkBase):
@@ -75,22 +76,30 @@ def export(
         if vosk:
             log.info("Give %s to vosk.Model in place of the old folder", out)
         else:
-            _write_lang_and_graph(staging, dirs, variants)
+            _write_lang_and_graph(staging, stored.dirs.with_words(own, Path(scratch)), variants)
             log.info("Decode with %s, and score at LM weight %g", Path(out, "graph"), stack.lm_weight)
         log.info("%s", _left_behind(loaded, "Vosk" if vosk else "Kaldi"))
 
 
-def _write_vosk(out: Path, vosk: VoskDir, dirs: BaseDirs, variants: Sequence[Pronunciation]) -> None:
-    """Its graph is made again only if the lexicon has changed."""
+def _write_vosk(
+    out: Path,
+    vosk: VoskDir,
+    dirs: BaseDirs,
+    own: Sequence[OwnWord],
+    variants: Sequence[Pronunciation],
+    scratch: Path,
+) -> None:
+    """Its graph changes no more than it has to."""
     vosk.copy_to(out)
     for name, stored in SHARED_WITH_VOSK.items():
         if (dirs.am.path / stored).exists():
             (out / vosk.place(name)).parent.mkdir(exist_ok=True)
             shutil.copyfile(dirs.am.path / stored, out / vosk.place(name))
-    if variants or (dirs.lang.path / OWN_WORDS).exists():
-        write_vosk_graph(
-            out, vosk, dirs.lang, dirs.am.hmms, with_pronunciations(*take_apart(dirs.lang), variants)
-        )
+    every, hmms = [*earlier_own_words(dirs.lang), *own], dirs.am.hmms
+    if variants or (every and not takes_grafts(hmms)):
+        write_compiled_graph(out, vosk, dirs.with_words(own, scratch).lang, hmms, variants)
+    elif every:
+        write_grafted_graph(out, vosk, hmms, every)
 
 
 def _write_network(path: Path, base: NetworkBase, change: Any, cmvn: np.ndarray) -> None:

@@ -73,7 +73,8 @@ def personalize(
         inputs, writes = [am, data, lang, pool, words], [*PROFILE_FILES, TABLE, _REPORT]
         out = stack.enter_context(output_dir(profile, "personalize", inputs, writes))
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=out)))
-        dirs = BaseDirs.given(am, lang, mfcc_config, scratch).with_words(words, scratch)
+        dirs = BaseDirs.given(am, lang, mfcc_config, scratch)
+        dirs = dirs.with_words(dirs.own_words(words), scratch)
         if stored is not None:
             _check_same_base(stored, dirs)
         speech = stack.enter_context(open_corpus(data, dirs.am))

@@ -1,7 +1,7 @@
 """The base recogniser of a profile: from the directories that it is given as, and back into such."""
 
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from kaldi_ec.personal.gaussian.base import GaussianBase
 from kaldi_ec.personal.network.base import NetworkBase
 from kaldi_ec.stages.common.lang_files import copy_lang
 from kaldi_ec.stages.common.model_dir import ModelDir
-from kaldi_ec.stages.common.own_words import with_own_words
+from kaldi_ec.stages.common.own_words import OwnWord, read_own_words, with_own_words
 from kaldi_ec.stages.common.vosk_dir import VoskDir, is_vosk
 from kaldi_ec.stages.common.vosk_import import write_imported
 from kaldi_ec.verify.features import Cepstra
@@ -50,12 +50,13 @@ class BaseDirs(NamedTuple):
         (language := Lang(lang)).check_model(source.acoustic.transitions, source.file)
         return BaseDirs(source, language, vosk)
 
-    def with_words(self, lexicon: PathLike | None, scratch: Path) -> "BaseDirs":
-        if lexicon is None:
-            return self
-        if self.vosk:
+    def own_words(self, lexicon: PathLike | None) -> list[OwnWord]:
+        if lexicon is not None and self.vosk:
             self.vosk.check_takes_words()
-        return self._replace(lang=with_own_words(self.lang, lexicon, scratch / "own_words"))
+        return [] if lexicon is None else read_own_words(lexicon, self.lang)
+
+    def with_words(self, own: Sequence[OwnWord], scratch: Path) -> "BaseDirs":
+        return self._replace(lang=with_own_words(self.lang, own, scratch / "own_words")) if own else self
 
     @property
     def origin(self) -> Origin:

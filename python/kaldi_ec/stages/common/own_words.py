@@ -1,27 +1,34 @@
-"""A lang dir with words from a small lexicon of the user's."""
+"""Words from a small lexicon of the user's, and a lang dir with them."""
 
 import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from kaldi_ec.errors import PathLike, bad_file, examples
-from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lang_dir import Lang, Pronunciation
 from kaldi_ec.formats.lexicon import Entry, position_tags, read_lexicon
 from kaldi_ec.formats.spelling import nfc, without_position
+from kaldi_ec.formats.text import read_rows, write_rows
 from kaldi_ec.graph.lexicon_fst import WordPath, take_apart
 from kaldi_ec.stages.common.lang_files import write_lang
 
 log = logging.getLogger(__name__)
 
-OWN_WORDS = "own_words.txt"  # in a lang dir that has some
+_RECORD = "own_words.txt"  # in a lang dir that has some
+
+
+class OwnWord(NamedTuple):
+    word: str  # spelled as in the lang dir, if that has it
+    phones: tuple[int, ...]
 
 
 def _word(token: str, lang: Lang) -> int | None:
     return lang.word_ids.get(token) or lang.word_ids.get("".join(lang.speller.spell(token)))
 
 
-def _phones(entry: Entry, lang: Lang, best: Mapping[int, WordPath], path: PathLike) -> tuple[int, ...]:
+def _phones(entry: Entry, lang: Lang, best: Mapping[int, Pronunciation], path: PathLike) -> tuple[int, ...]:
     """An entry gives phones, or after "=" words that sound like it."""
     plain = {phone: without_position(name) for phone, name in lang.phones.items()}
     names = list(entry.phones)
@@ -46,27 +53,37 @@ def _phones(entry: Entry, lang: Lang, best: Mapping[int, WordPath], path: PathLi
     return phones
 
 
-def with_own_words(lang: Lang, lexicon: PathLike, out: Path) -> Lang:
-    """A word that ``lang`` has gets another pronunciation, and any other goes into the grammar too."""
-    entries, (frame, paths) = read_lexicon(lexicon), take_apart(lang)
-    best = {path.word: path for path in sorted(paths, key=lambda path: -path.cost)}
-    usual, top = Counter(path.joints for path in paths).most_common(1)[0][0], max(lang.words)
-    found, added = {path[:2]: path for path in paths}, dict[str, int]()
+def read_own_words(path: PathLike, lang: Lang) -> list[OwnWord]:
+    entries, found = read_lexicon(path), []
+    best = {each.word: each for each in sorted(lang.pronunciations, key=lambda each: -each.cost)}
     for entry in entries:
-        if (word := _word(entry.word, lang) or 0) not in best:
-            if word:
-                raise bad_file(
-                    lexicon,
-                    f"the model lists {entry.word}, and cannot say it",
-                    "Spell it otherwise",
-                    entry.line,
-                )
-            word = added.setdefault(nfc(entry.word), top + 1 + len(added))
-        like = best.get(word) or WordPath(word, (), min(path.cost for path in paths), usual)
-        phones = _phones(entry, lang, best, lexicon)
-        found.setdefault((word, phones), like._replace(phones=phones))
+        if (word := _word(entry.word, lang)) and word not in best:
+            raise bad_file(
+                path, f"the model lists {entry.word}, and cannot say it", "Spell it otherwise", entry.line
+            )
+        found.append(OwnWord(lang.words[word] if word else nfc(entry.word), _phones(entry, lang, best, path)))
+    return found
+
+
+def earlier_own_words(lang: Lang) -> list[OwnWord]:
+    """Those that ``with_own_words`` has put into it."""
+    rows = read_rows(lang.path / _RECORD) if (lang.path / _RECORD).exists() else ()
+    return [OwnWord(word, tuple(lang.phone_ids[name] for name in names)) for _, (word, *names) in rows]
+
+
+def with_own_words(lang: Lang, own: Sequence[OwnWord], out: Path) -> Lang:
+    """A word that ``lang`` has gets another pronunciation, and any other goes into the grammar too."""
+    frame, paths = take_apart(lang)
+    best = {path.word: path for path in sorted(paths, key=lambda path: -path.cost)}
+    usual = WordPath(
+        0, (), min(path.cost for path in paths), Counter(path.joints for path in paths).most_common(1)[0][0]
+    )
+    found, added, top = {path[:2]: path for path in paths}, dict[str, int](), max(lang.words)
+    for name, phones in own:
+        word = lang.word_ids.get(name) or added.setdefault(name, top + 1 + len(added))
+        found.setdefault((word, phones), best.get(word, usual)._replace(word=word, phones=phones))
     write_lang(out, lang, frame, sorted(found.values()), added)
-    with open(out / OWN_WORDS, "a", encoding="utf-8") as record:
-        record.writelines(f"{entry.word} {' '.join(entry.phones)}\n" for entry in entries)
+    every = dict.fromkeys([*earlier_own_words(lang), *own])
+    write_rows(out / _RECORD, ([word, *(lang.phones[phone] for phone in phones)] for word, phones in every))
     log.info("Added %d words, and %d pronunciations in all", len(added), len(found) - len(paths))
     return Lang(out)

@@ -86,13 +86,19 @@ def _read_graphs(source: VoskDir) -> _Graphs:
     return _Graphs(path, graph, grammar, table)
 
 
+def _fits(name: str, kind: str) -> bool:
+    return not name.startswith(("#", "<eps>")) and name == without_position(name) + BOUNDARIES[kind]
+
+
 def _phone_names(source: VoskDir, boundaries: Mapping[int, str]) -> dict[int, str]:
     """The model's own; or made up, without digits, which would be taken for stress."""
     if path := source.find("graph/phones.txt") or source.find("am/phones.txt"):
         table = {index: name for name, index in read_symbols(path).items() if index in boundaries}
-        if table.keys() != boundaries.keys():
-            raise bad_file(path, "does not fit the model's phones", WHOLE)
-        return {0: "<eps>"} | table
+        if table.keys() == boundaries.keys() and all(
+            _fits(table[at], kind) for at, kind in boundaries.items()
+        ):
+            return {0: "<eps>"} | table
+        log.warning("%s is not of this model's phones, and is passed over, as Vosk does", path)
     letters = ("".join(each) for size in count(2) for each in product(ascii_uppercase, repeat=size))
     noises, names, name, taken = iter(("SIL", "SPN", "NSN", "LAU")), {0: "<eps>"}, "", set(BOUNDARIES)
     for phone, kind in sorted(boundaries.items()):
@@ -100,7 +106,7 @@ def _phone_names(source: VoskDir, boundaries: Mapping[int, str]) -> dict[int, st
             name, taken = (next(noises, "") if kind == "nonword" else "") or f"p{next(letters)}", set()
         taken.add(kind)
         names[phone] = name + BOUNDARIES[kind]
-    log.info("The model has no phones.txt, so its phones get made-up names")
+    log.info("Without a phones.txt, the phones get made-up names")
     return names
 
 
