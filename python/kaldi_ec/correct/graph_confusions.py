@@ -33,13 +33,13 @@ def graph_confusions(model: ConfusionModel, name: str | None, vocabulary: Vocabu
     A speaker that the model lacks gets the pool; with no pool, all the speakers together.
     """
     speaker, policy = model.speaker(name)
-    estimator, counts = model.estimator, speaker.counts
+    estimator, counts, tried = model.estimator, speaker.counts, policy
     if name not in model.speakers and not model.pool:
         counts = Counts.total(each.counts for each in model.speakers.values())
-        speaker = Speaker(counts)
+        speaker, tried = Speaker(counts), model.adapted
     aligned = counts.renamed(FROM_ALIGNED)
     has_aligned, doubts = any(len(each.rows) for each in (aligned, *model.aligned_estimator.pool)), []
-    if policy.first_pass is not None and not policy.first_pass.scale:
+    if tried.first_pass is not None and not (tried.first_pass.scale or tried.prefer_alone):
         doubts.append("in training, they did not correct the first pass's held-out errors")
     if policy.settings.method != "context" or not has_aligned:
         doubts.append("they are counted in a phone decode, where many errors are the recogniser's own")

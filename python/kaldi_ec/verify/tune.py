@@ -73,9 +73,7 @@ class _Row(NamedTuple):
 
 class Tuning(NamedTuple):
     verifier: Verifier
-    held_out: list[
-        Hypothesis
-    ]  # for each row of the known speakers' split; none if there are no such speakers
+    held_out: list[Hypothesis]  # for each row of the known speakers' split, if there are any
 
 
 class Tuner:
