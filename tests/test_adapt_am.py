@@ -186,7 +186,7 @@ def test_a_folder_of_recordings_teaches_and_bad_ones_are_named(speech, tmp_path,
 def test_one_utterance_leaves_the_model_as_it_is_and_says_why(tmp_path, caplog):
     (answers_data(tmp_path / "data") / "utt2spk").write_text("synth01-test-000 synth01\n")
     adapt_am(tmp_path / "data", LANG, AM, tmp_path / "am")
-    assert "unchanged: too few of the grammar's words" in caplog.text
+    assert "unchanged: one utterance cannot be both learned from and checked" in caplog.text
     assert (tmp_path / "am/final.mdl").read_bytes() == (AM / "final.mdl").read_bytes()
 
 

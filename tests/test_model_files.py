@@ -121,7 +121,7 @@ def test_archives_round_trip_through_another_reader(tmp_path):
 def test_other_kinds_of_model_are_named(tmp_path, tail, message):
     put_transition_model(writer := ObjectWriter(False), tiny_model().transitions)
     (tmp_path / "final.mdl").write_bytes(writer.data + tail.encode())
-    with pytest.raises(KaldiEcError, match=f"final.mdl: .*{message}.*Decode with Kaldi"):
+    with pytest.raises(KaldiEcError, match=f"final.mdl: .*{message}.*work with any model"):
         read_gmm_model(tmp_path / "final.mdl")
 
 

@@ -7,7 +7,7 @@ from functools import partial
 import pytest
 
 import kaldi_ec
-from demo_fixtures import AM, ANSWERS, LANG, answers_data, answers_graph
+from demo_fixtures import AM, ANSWERS, LANG, VOSK, answers_data, answers_graph
 from kaldi_ec import KaldiEcError
 from kaldi_ec.stages.common import output
 from kaldi_ec.stages.common.output import MANIFEST, output_dir
@@ -26,17 +26,22 @@ def stages(toy, tmp_path_factory):
         (toy.pool, toy.lang, toy.pool / "phones"),
     )
     (home / "commands").write_text("THE CAT\n")
+    kaldi_ec.personalize(AM, data, profile := home / "profile", lang=LANG)
     return {
         "adapt_am": partial(kaldi_ec.adapt_am, data, LANG, AM),
         "align": partial(kaldi_ec.align, data, LANG, AM, fmllr=True),
         "decode": partial(kaldi_ec.decode, toy.model, *strings),
+        "export": partial(kaldi_ec.export, profile),
+        "import_vosk": partial(kaldi_ec.import_vosk, VOSK),
         "make_grammar": partial(kaldi_ec.make_grammar, home / "commands", LANG),
         "make_graph": partial(kaldi_ec.make_graph, LANG, AM),
         "make_lang": partial(kaldi_ec.make_lang, toy.model, toy.lang),
+        "personalize": partial(kaldi_ec.personalize, VOSK, data),
         "prepare_lang": partial(kaldi_ec.prepare_lang, toy.root / "lexicon.txt", toy.root / "lm.arpa"),
         "recognize": partial(kaldi_ec.recognize, graph, AM, data, fmllr=True),
         "train": partial(kaldi_ec.train, *strings, method="context"),
         "train_prior": partial(kaldi_ec.train_prior, *strings),
+        "transcribe": partial(kaldi_ec.transcribe, profile, data),
         "tune": partial(kaldi_ec.tune, toy.prior, *strings, generations=1),
         "tune_am": partial(kaldi_ec.tune_am, data, LANG, AM, generations=1),
         "verify_words": partial(kaldi_ec.verify_words, STORED, data, LANG, ANSWERS, model=AM),
