@@ -1,6 +1,7 @@
 """What the benchmarks share: working copies of the packs, real Kaldi, and CPU timing."""
 
 import argparse
+import logging
 import os
 import resource
 import shutil
@@ -34,6 +35,18 @@ def parser(description: str | None, audio: bool = False) -> argparse.ArgumentPar
         ):
             made.add_argument(f"--{name}", type=lambda path: Path(path).resolve(), required=True, help=what)
     return made
+
+
+def run_parts(
+    options: argparse.ArgumentParser, parts: Sequence[Callable[[argparse.Namespace], None]]
+) -> None:
+    """All of them, or those that ``--only`` names."""
+    named = {part.__name__: part for part in parts}
+    options.add_argument("--only", choices=named, action="append")
+    arguments = options.parse_args()
+    logging.getLogger("kaldi_ec").setLevel(logging.ERROR)
+    for name in arguments.only or named:
+        named[name](arguments)
 
 
 def enter_pack(arguments: argparse.Namespace, name: str) -> Path:

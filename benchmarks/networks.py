@@ -1,6 +1,5 @@
 """Chain models and Vosk folders, against real Kaldi and the vosk package."""
 
-import logging
 import shutil
 import subprocess
 import sys
@@ -12,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import kaldi_ec
-from common import cpu_seconds, kaldi, parser, print_table, subset
+from common import cpu_seconds, kaldi, parser, print_table, run_parts, subset
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.matrices import read_archive, write_archive
 from kaldi_ec.formats.text import read_table, write_rows
@@ -146,20 +145,13 @@ def published(arguments) -> None:
     print_table(("against Kaldi and Vosk", ""), rows)
 
 
-PARTS = {part.__name__: part for part in (speed, pool, vosk, published)}
-
-
 def main() -> None:
     options = parser(__doc__, audio=True)
-    options.add_argument("--only", choices=PARTS, action="append")
     options.add_argument("--every", type=int, default=1, help="for vosk, take one speaker in so many")
     options.add_argument(
         "--published", type=lambda path: Path(path).resolve(), help="a Vosk model with i-vectors"
     )
-    arguments = options.parse_args()
-    logging.getLogger("kaldi_ec").setLevel(logging.ERROR)
-    for name in arguments.only or PARTS:
-        PARTS[name](arguments)
+    run_parts(options, (speed, pool, vosk, published))
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """personalize and transcribe, from audio with default options, against stock Kaldi on the same data."""
 
 import contextlib
-import logging
 import subprocess
 import sys
 import time
@@ -15,7 +14,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import kaldi_ec
-from common import DIGIT_WORDS, cpu_seconds, enter_pack, link, parser, print_table, subset
+from common import DIGIT_WORDS, cpu_seconds, enter_pack, link, parser, print_table, run_parts, subset
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.text import read_table, write_rows
 from kaldi_ec.personal.profile import STAGES, Stack
@@ -216,17 +215,10 @@ def rival(arguments) -> None:
     show(systems)
 
 
-PARTS = {part.__name__: part for part in (digits, ocean, stages, no_pool, rival)}
-
-
 def main() -> None:
     options = parser(__doc__, audio=True)
-    options.add_argument("--only", choices=PARTS, action="append")
     options.add_argument("--halves", type=int, default=5, help="of the digits, to adapt on at each size")
-    arguments = options.parse_args()
-    logging.getLogger("kaldi_ec").setLevel(logging.ERROR)
-    for name in arguments.only or PARTS:
-        PARTS[name](arguments)
+    run_parts(options, (digits, ocean, stages, no_pool, rival))
 
 
 if __name__ == "__main__":

@@ -9,14 +9,8 @@ papers=false
 usage="Usage: $0 [--papers true] [--stage <n>]
 --papers true also runs each part by itself, the papers' methods, and an example with command words.
 Stage 0 makes the speech, and 1 to 9 are those of local/run_ec.sh."
-if ! command -v kaldi-ec >/dev/null; then
-  bin=$(../../../utils_ec/install.sh)
-  PATH=$bin:$PATH
-fi
-# shellcheck source=utils_ec/options.sh
-. utils_ec/options.sh
-need_args $# 0
-[ ${#extra[@]} -eq 0 ] || die "${extra[0]} is not an option. See --help."
+# shellcheck source=egs/demo/s5/local/begin.sh
+. local/begin.sh
 
 mkdir -p exp
 # The stages say a lot. The log has it all, and the screen only which stage is running.
@@ -28,8 +22,6 @@ logged() {
 if [ "$stage" -le 0 ]; then
   : >exp/demo.log
   echo "$0: stage 0: synthesising speech" >&2
-  python=$(dirname "$(command -v kaldi-ec)")/python3
-  [ -x "$python" ] || python=python3
   "$python" local/synthesize.py data
 fi
 

@@ -6,18 +6,10 @@ cd "$(dirname "$0")"
 speaker=synth01
 
 usage="Usage: $0 [--speaker synth01|synth02|synth03]"
-if ! command -v kaldi-ec >/dev/null; then
-  bin=$(../../../utils_ec/install.sh)
-  PATH=$bin:$PATH
-fi
-# shellcheck source=utils_ec/options.sh
-. utils_ec/options.sh
-need_args $# 0
-[ ${#extra[@]} -eq 0 ] || die "${extra[0]} is not an option. See --help."
+# shellcheck source=egs/demo/s5/local/begin.sh
+. local/begin.sh
 [[ $speaker = synth0[123] ]] || die "$speaker is not one of the speakers. See --help."
 
-python=$(dirname "$(command -v kaldi-ec)")/python3
-[ -x "$python" ] || python=python3
 dir=exp/vosk
 "$python" local/synthesize.py --train-speakers 1 $dir/data
 for set in adapt test; do

@@ -2,16 +2,17 @@
 
 import math
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.fst import Fst, read_fst
-from kaldi_ec.formats.spelling import Speller
+from kaldi_ec.formats.lexicon import position_tags
+from kaldi_ec.formats.spelling import Speller, without_position
 from kaldi_ec.formats.text import read_rows, read_symbols, require_dir, require_file
 from kaldi_ec.formats.transitions import TransitionModel
 
@@ -24,6 +25,22 @@ class Pronunciation(NamedTuple):
     word: int
     phones: tuple[int, ...]
     cost: float  # 0 for the word's likeliest pronunciation
+
+
+class _Costed(Protocol):
+    @property
+    def word(self) -> int: ...
+
+    @property
+    def cost(self) -> float: ...
+
+
+_Way = TypeVar("_Way", bound=_Costed)
+
+
+def likeliest(ways: Iterable[_Way]) -> dict[int, _Way]:
+    """Each word's cheapest pronunciation; of equal ones, the last."""
+    return {each.word: each for each in sorted(ways, key=lambda each: -each.cost)}
 
 
 class Lang:
@@ -71,6 +88,15 @@ class Lang:
         """A transcript's words. Each word that ``words.txt`` lacks gets a negative number of its own."""
         words = self.speller.spell_all(tokens)
         return tuple(self.word_ids.get(word, -1 - zlib.crc32(word.encode())) for word in words)
+
+    @cached_property
+    def _is_tagged(self) -> bool:
+        return any(name != without_position(name) for name in self.phone_ids)
+
+    def word_phones(self, names: Sequence[str]) -> tuple[int, ...]:
+        """The ids of one word's phones, each for its position. 0 stands for one that ``phones.txt`` lacks."""
+        tags = position_tags(len(names)) if self._is_tagged else [""] * len(names)
+        return tuple(self.phone_ids.get(without_position(name) + tag, 0) for name, tag in zip(names, tags))
 
     @cached_property
     def grammar(self) -> Fst:

@@ -10,7 +10,7 @@ import numpy as np
 
 from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.fst import Fst
-from kaldi_ec.formats.lang_dir import MAX_WORD_PHONES, Lang, Pronunciation
+from kaldi_ec.formats.lang_dir import MAX_WORD_PHONES, Lang, Pronunciation, likeliest
 
 Arc = tuple[int, int, int, int, float]  # src, dst, phone, word, cost
 
@@ -85,7 +85,7 @@ def with_pronunciations(
     frame: Frame, paths: Sequence[WordPath], more: Sequence[Pronunciation]
 ) -> tuple[Frame, list[WordPath]]:
     """Each new one joins its neighbours as its word's likeliest pronunciation does."""
-    best = {path.word: path for path in sorted(paths, key=lambda path: -path.cost)}
+    best = likeliest(paths)
     return frame, sorted([*paths, *(WordPath(*each, best[each.word].joints) for each in more)])
 
 

@@ -13,7 +13,7 @@ from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.training.realignment import Realigner
 from kaldi_ec.correct.variants import COST_SCALE, GROWTH, Variants
 from kaldi_ec.formats.fst import Fst
-from kaldi_ec.formats.lang_dir import Lang, Pronunciation
+from kaldi_ec.formats.lang_dir import Lang, Pronunciation, likeliest
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.graph.hclg import compile_hclg, compile_lg
 from kaldi_ec.graph.hmm import Hmms
@@ -63,8 +63,8 @@ class Phonology:
         uses = Counter(phone for each in lang.pronunciations for phone in each.phones)
         usual = {names[phone]: phone for phone, _ in reversed(uses.most_common())}
         spelled = {
-            each.word: [usual[names[phone]] for phone in each.phones]
-            for each in sorted(lang.pronunciations, key=lambda each: -each.cost)
+            word: [usual[names[phone]] for phone in each.phones]
+            for word, each in likeliest(lang.pronunciations).items()
         }
         pause = [lang.optional_silence] if lang.optional_silence else []
         size = (min(int(np.count_nonzero(shares)), _MOST_SENTENCES), _SENTENCE)

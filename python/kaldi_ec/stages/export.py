@@ -65,7 +65,7 @@ def export(
         own = stored.dirs.own_words(words)
         if vosk:
             _write_vosk(staging, vosk, stored.dirs, own, variants, Path(scratch))
-        else:
+        elif isinstance(base, NetworkBase):  # a Gaussian model is written with its settings
             am.copy_settings(staging)
         if isinstance(base, NetworkBase):
             _write_network(

@@ -15,9 +15,9 @@ from kaldi_ec.correct.graph_confusions import GraphConfusions, graph_confusions
 from kaldi_ec.correct.variants import COST_SCALE, GROWTH, Variant, Variants
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
-from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.formats.lexicon import position_tags, read_lexicon
-from kaldi_ec.formats.spelling import nfc, without_position
+from kaldi_ec.formats.lang_dir import Lang, likeliest
+from kaldi_ec.formats.lexicon import read_lexicon
+from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.graph.lexicon_fst import WordPath, take_apart
 from kaldi_ec.heldout.coverage import Transcript
 from kaldi_ec.heldout.folds import Split, Splitter
@@ -171,13 +171,11 @@ def _with_variants(paths: Sequence[WordPath], variants: Sequence[Variant], scale
 
 def _edited(lexicon: PathLike, lang: Lang, paths: Sequence[WordPath]) -> list[WordPath]:
     """The pronunciations of a ``lexiconp.txt``. Words that it leaves out keep their own."""
-    best = {path.word: path for path in sorted(paths, key=lambda path: -path.cost)}
-    tagged = any(name != without_position(name) for name in lang.phone_ids)
+    best = likeliest(paths)
     edited = []
     for entry in read_lexicon(lexicon):
         word = lang.word_ids.get("".join(lang.speller.spell(entry.word)), 0)
-        tags = position_tags(len(entry.phones)) if tagged else [""] * len(entry.phones)
-        phones = tuple(lang.phone_ids.get(without_position(p) + tag, 0) for p, tag in zip(entry.phones, tags))
+        phones = lang.word_phones(entry.phones)
         if word not in best or not all(phones):
             what = entry.word if word not in best else entry.phones[phones.index(0)]
             raise bad_file(

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from kaldi_ec.formats.fst import write_fst
-from kaldi_ec.formats.lang_dir import Lang, Pronunciation
+from kaldi_ec.formats.lang_dir import Lang, Pronunciation, likeliest
 from kaldi_ec.formats.spelling import without_position
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath, disambiguators
@@ -125,17 +125,13 @@ def write_new_lang(
 def _write_listing(
     out: Path, paths: Sequence[WordPath], words: Mapping[int, str], phones: Mapping[int, str]
 ) -> None:
-    least, plain = _least_costs(paths), {phone: without_position(name) for phone, name in phones.items()}
+    best, plain = likeliest(paths), {phone: without_position(name) for phone, name in phones.items()}
     rows = (
         (
             words[path.word],
-            f"{max(math.exp(least[path.word] - path.cost), 1e-30):.4g}",
+            f"{max(math.exp(best[path.word].cost - path.cost), 1e-30):.4g}",
             *map(plain.__getitem__, path.phones),
         )
         for path in sorted(paths, key=lambda path: (path.word, path.cost))
     )
     write_rows(out / "lexiconp.txt", rows)
-
-
-def _least_costs(paths: Sequence[WordPath]) -> dict[int, float]:
-    return {path.word: path.cost for path in sorted(paths, key=lambda path: -path.cost)}

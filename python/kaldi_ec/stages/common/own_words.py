@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kaldi_ec.errors import PathLike, bad_file, examples
-from kaldi_ec.formats.lang_dir import Lang, Pronunciation
-from kaldi_ec.formats.lexicon import Entry, position_tags, read_lexicon
+from kaldi_ec.formats.lang_dir import Lang, Pronunciation, likeliest
+from kaldi_ec.formats.lexicon import Entry, read_lexicon
 from kaldi_ec.formats.spelling import nfc, without_position
 from kaldi_ec.formats.text import read_rows, write_rows
 from kaldi_ec.graph.lexicon_fst import WordPath, take_apart
@@ -43,9 +43,7 @@ def _phones(entry: Entry, lang: Lang, best: Mapping[int, Pronunciation], path: P
                 entry.line,
             )
         names = [plain[phone] for token in names[1:] if (found := alike[token]) for phone in found.phones]
-    is_tagged = any(name != lang.phones[phone] for phone, name in plain.items())
-    tags = position_tags(len(names)) if is_tagged else [""] * len(names)
-    phones = tuple(lang.phone_ids.get(without_position(name) + tag, 0) for name, tag in zip(names, tags))
+    phones = lang.word_phones(names)
     if not all(phones):
         known = examples({plain[phone] for each in best.values() for phone in each.phones})
         fix = f"Use those ({known}), or write '{entry.word} = ' and words that sound like it"
@@ -55,7 +53,7 @@ def _phones(entry: Entry, lang: Lang, best: Mapping[int, Pronunciation], path: P
 
 def read_own_words(path: PathLike, lang: Lang) -> list[OwnWord]:
     entries, found = read_lexicon(path), []
-    best = {each.word: each for each in sorted(lang.pronunciations, key=lambda each: -each.cost)}
+    best = likeliest(lang.pronunciations)
     for entry in entries:
         if (word := _word(entry.word, lang)) and word not in best:
             raise bad_file(
@@ -74,7 +72,7 @@ def earlier_own_words(lang: Lang) -> list[OwnWord]:
 def with_own_words(lang: Lang, own: Sequence[OwnWord], out: Path) -> Lang:
     """A word that ``lang`` has gets another pronunciation, and any other goes into the grammar too."""
     frame, paths = take_apart(lang)
-    best = {path.word: path for path in sorted(paths, key=lambda path: -path.cost)}
+    best = likeliest(paths)
     usual = WordPath(
         0, (), min(path.cost for path in paths), Counter(path.joints for path in paths).most_common(1)[0][0]
     )
