@@ -12,16 +12,14 @@ import numpy as np
 from kaldi_ec.adapt.speaker.adapter import Adapted
 from kaldi_ec.am.gmm import GmmFamily
 from kaldi_ec.errors import PathLike, bad_file, examples
-from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.matrices import write_matrix
 from kaldi_ec.frontend.online import OnlineCmvn
 from kaldi_ec.graph.grafting import takes_grafts
 from kaldi_ec.graph.lexicon_fst import take_apart, with_pronunciations
-from kaldi_ec.personal.base import Origin
 from kaldi_ec.personal.gaussian.base import GaussianBase
 from kaldi_ec.personal.network.base import NetworkBase
-from kaldi_ec.personal.profile import CORRECTION, RERANKING, Profile
+from kaldi_ec.personal.profile import CORRECTION, RERANKING, Profile, Voiceprint
 from kaldi_ec.progress import quietly
 from kaldi_ec.stages.common.base_files import SHARED_WITH_VOSK, BaseDirs
 from kaldi_ec.stages.common.corpus import as_id
@@ -51,33 +49,27 @@ def export(
         words: A lexicon of words to add, each with its phones, or with "=" and words that sound like it.
     """
     stored = ProfileDir(profile)
-    loaded = stored.read(lambda dirs: dirs.base(Fst.from_arcs([], {}), Origin.ABRIDGED))  # nothing is decoded
-    base, stack, (am, _, vosk) = loaded.base, loaded.stack, stored.dirs
-    cmvn, change, variants = loaded.people[_chosen(loaded, speaker, profile)].voiceprint()
-    variants = variants or (stack.variation.variants if stack.variation else ())
-    writes = [*am.files, UNWEIGHTED, "final.mat", "splice_opts", "lang", "graph"]
+    loaded, (am, _, vosk) = stored.read(BaseDirs.without_graph), stored.dirs
+    own = loaded.people[_chosen(loaded, speaker, profile)].voiceprint()
+    if not own.variants and loaded.stack.variation:
+        own = own._replace(variants=loaded.stack.variation.variants)
     if vosk:
         writes = ["am", "final.mdl", *(entry.name for entry in vosk.path.iterdir())]
+    else:
+        writes = [*am.files, UNWEIGHTED, "final.mat", "splice_opts", "lang", "graph"]
     with (
         output_dir(out, "export", [profile, words], writes) as staging,
         tempfile.TemporaryDirectory(dir=staging) as scratch,
     ):
-        own = stored.dirs.own_words(words)
-        if vosk:
-            _write_vosk(staging, vosk, stored.dirs, own, variants, Path(scratch))
-        elif isinstance(base, NetworkBase):  # a Gaussian model is written with its settings
-            am.copy_settings(staging)
-        if isinstance(base, NetworkBase):
-            _write_network(
-                staging / vosk.place("am/final.mdl") if vosk else staging / "final.mdl", base, change, cmvn
-            )
-        elif isinstance(base, GaussianBase):
-            _write_gaussians(staging, Path(out), am, base, change, stack.feature_weights)
-        if vosk:
+        added = stored.dirs.own_words(words)
+        if vosk and isinstance(loaded.base, NetworkBase):
+            _write_vosk(staging, vosk, stored.dirs, added, own.variants, Path(scratch))
+            _write_network(staging / vosk.place("am/final.mdl"), loaded.base, own)
             log.info("Give %s to vosk.Model in place of the old folder", out)
         else:
-            _write_lang_and_graph(staging, stored.dirs.with_words(own, Path(scratch)), variants)
-            log.info("Decode with %s, and score at LM weight %g", Path(out, "graph"), stack.lm_weight)
+            _write_model_dir(staging, Path(out), am, loaded, own)
+            _write_lang_and_graph(staging, stored.dirs.with_words(added, Path(scratch)), own.variants)
+            log.info("Decode with %s, and score at LM weight %g", Path(out, "graph"), loaded.stack.lm_weight)
         log.info("%s", _left_behind(loaded, "Vosk" if vosk else "Kaldi"))
 
 
@@ -102,10 +94,19 @@ def _write_vosk(
         write_grafted_graph(out, vosk, hmms, every)
 
 
-def _write_network(path: Path, base: NetworkBase, change: Any, cmvn: np.ndarray) -> None:
+def _write_network(path: Path, base: NetworkBase, own: Voiceprint) -> None:
+    change: Any = own.difference
     path.write_bytes((change.applied(base.model) if change else base.model).stored(base.model))
     if change and isinstance(base.front_end.cmvn, OnlineCmvn):
-        write_matrix(path.with_name(GLOBAL_STATS), base.input_stats(cmvn))
+        write_matrix(path.with_name(GLOBAL_STATS), base.input_stats(own.cmvn))
+
+
+def _write_model_dir(out: Path, named: Path, am: ModelDir, profile: Profile, own: Voiceprint) -> None:
+    if isinstance(base := profile.base, NetworkBase):
+        am.copy_settings(out)
+        _write_network(out / "final.mdl", base, own)
+    elif isinstance(base, GaussianBase):
+        _write_gaussians(out, named, am, base, own.difference, profile.stack.feature_weights)
 
 
 def _write_gaussians(

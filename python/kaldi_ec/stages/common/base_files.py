@@ -81,6 +81,10 @@ class BaseDirs(NamedTuple):
             )
         return self.base(word_graph(self.lang, self.am.hmms), Origin.COMPILED)
 
+    def without_graph(self) -> Base:
+        """For work that searches no HCLG."""
+        return self.base(Fst.from_arcs([], {}), Origin.ABRIDGED)
+
     def base(self, graph: Fst, origin: Origin) -> Base:
         am, cepstra = self.am, Cepstra()
         if am.mfcc_config:
