@@ -116,7 +116,7 @@ def overlaps_on_ocean(arguments) -> None:
     enter_pack(arguments, "ocean")
     model, x = ModelDir("exp/tri3").model, np.linspace(-100, 100, 20001)
     mixtures = model.mixtures
-    units = make_units(model.transitions, mixtures.num_pdfs, Lang("data/lang").phones)
+    units = make_units(model.transitions, mixtures.num_pdfs, Lang("data/lang").bases)
     overlaps(mixtures, units, [0])
     rows = []
     for feature in (0, 10, 39):

@@ -87,7 +87,7 @@ if at_stage 1 "the first pass"; then
   # Kaldi's scripts, and ours, look for a decode dir's model in its parent.
   mkdir -p "$dir"
   for file in final.mdl final.alimdl final.mat tree phones.txt {cmvn,splice,delta}_opts {mfcc,fbank}.conf \
-    frame_subsampling_factor online_cmvn global_cmvn.stats ivector{,_extractor} final.ie.id streaming; do
+    frame_s{hift,ubsampling_factor} online_cmvn global_cmvn.stats ivector{,_extractor} final.ie.id streaming; do
     [ ! -e "$dir/$file" ] || [ -L "$dir/$file" ] || die "$dir holds a model of its own. Give another output dir."
     rm -f "$dir/$file"
     [ ! -e "$model/$file" ] || ln -s "$(cd "$model" && pwd)/$file" "$dir/$file"

@@ -18,11 +18,7 @@ Options (others go to kaldi-ec align):
 . "$(dirname "$0")/../utils_ec/options.sh"
 need_args $# 4
 need_files "$1/utt2spk" "$1/text" "$2/L.fst" "$3/tree" "$3/final.mdl"
-case $fmllr in
-  true) extra+=(--fmllr) ;;
-  false) ;;
-  *) die "--fmllr is '$fmllr'. Give true or false." ;;
-esac
+[ "$fmllr" = false ] || extra+=(--fmllr)
 
 kaldi-ec align --nj "$nj" ${cmd:+--cmd "$cmd"} ${transform_dir:+--transform-dir "$transform_dir"} \
   ${extra[@]+"${extra[@]}"} -- "$@"

@@ -4,6 +4,10 @@ set -euo pipefail
 
 stage=0
 graph=
+# Phone lattices grow fast with their beam, and only the paths near the best are used.
+beam=10
+lattice_beam=3.5
+acwt=
 
 usage="Usage: $0 [options] <alignment-dir|data-dir> <lang-dir> <acoustic-model-dir> <data-dir> <decode-dir>
  e.g.: $0 --transform-dir exp/tri3/decode_test exp/tri3 data/lang exp/tri3 data/test exp/tri3/decode_phone_test
@@ -24,8 +28,6 @@ mkdir -p "$(dirname "$5")"
 work=$(mktemp -d "$(dirname "$5")/.phones.XXXXXX")
 trap 'rm -rf "$work"' EXIT
 kaldi-ec make-phone-lang -- "$1" "$2" "$3" "$work/lang"
-scale=(--acwt 0.1)
-! is_network "$3" || scale=()
-# Phone lattices grow fast with their beam, and only the paths near the best are used.
-"$(dirname "$0")/decode_words.sh" --stage "$stage" --graph "$graph" --beam 10 --lattice-beam 3.5 ${scale[@]+"${scale[@]}"} \
-  ${extra[@]+"${extra[@]}"} "$work/lang" "$3" "$4" "$5"
+is_network "$3" || acwt=${acwt:-0.1}
+"$(dirname "$0")/decode_words.sh" --stage "$stage" --graph "$graph" --beam "$beam" --lattice-beam "$lattice_beam" \
+  --acwt "$acwt" ${extra[@]+"${extra[@]}"} "$work/lang" "$3" "$4" "$5"

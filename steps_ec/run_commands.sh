@@ -28,26 +28,19 @@ steps_ec=$(dirname "$0")
 train=$1 lang=$2 model=$3 ali=$4 tune=$5 test=$6 dir=$7
 need_files "$train/wav.scp" "$lang/words.txt" "$model/final.mdl" "$model/tree" "$ali/final.mdl" \
   "$tune/wav.scp" "$tune/text" "$test/wav.scp" "$test/text"
-choose_backend "$tune$test$dir" "$tune" "$test"
 jobs=(--nj "$nj" ${cmd:+--cmd "$cmd"})
 am=$dir/recogniser
 
 # decode GRAPH DATA OUT
 decode() {
-  local speakers
-  if $use_kaldi; then
-    speakers=$(wc -l <"$2/spk2utt")
-    steps/decode.sh --nj "$((nj < speakers ? nj : speakers))" --cmd "${cmd:-run.pl}" --skip-scoring true "$@"
-  else
-    "$steps_ec/recognize.sh" "${jobs[@]}" "$1" "$am" "$2" "$3"
-  fi
+  "$steps_ec/decode_words.sh" "${jobs[@]}" --use-kaldi "$use_kaldi" --stage 1 --graph "$1" "$dir/lang" "$am" "$2" "$3"
 }
 
 if [ "$stage" -le 0 ]; then
   # The decode dirs go beside a copy of the model, where Kaldi's scripts look for it.
   [ ! "$am" -ef "$model" ] || die "$am is the model dir itself. Give another output dir."
   mkdir -p "$am"
-  for file in final.mdl tree phones.txt final.mat cmvn_opts splice_opts delta_opts mfcc.conf; do
+  for file in final.mdl tree phones.txt final.mat cmvn_opts splice_opts delta_opts mfcc.conf frame_shift; do
     rm -f "$am/$file"
     [ ! -f "$model/$file" ] || cat "$model/$file" >"$am/$file"
   done
@@ -55,11 +48,7 @@ if [ "$stage" -le 0 ]; then
   [ ! -f "$model/final.alimdl" ] || cat "$model/final.alimdl" >"$am/final.mdl"
   tr ' ' '\n' <<<"$words" >"$dir/commands.txt"
   kaldi-ec make-grammar -- "$dir/commands.txt" "$lang" "$dir/lang"
-  if $use_kaldi; then
-    utils/mkgraph.sh "$dir/lang" "$am" "$am/graph"
-  else
-    "$steps_ec/make_graph.sh" "$dir/lang" "$am" "$am/graph"
-  fi
+  "$steps_ec/make_graph.sh" "$dir/lang" "$am" "$am/graph"
   "$steps_ec/make_graph.sh" --phone-bigram "$ali" "$lang" "$am" "$am/graph_phone"
 fi
 

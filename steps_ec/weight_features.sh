@@ -22,7 +22,6 @@ Options (others, such as --speaker and --phones, go to kaldi-ec weight-features)
 . "$(dirname "$0")/../utils_ec/options.sh"
 need_args $# 3
 need_files "$1/phones.txt" "$2/final.mdl" ${data:+"$data/text"}
-[[ $per_state/$background =~ ^(true|false)/(true|false)$ ]] || die "--per-state and --background take true or false."
 [ "$per_state" = false ] || extra+=(--per-state)
 [ "$background" = true ] || extra+=(--no-background)
 

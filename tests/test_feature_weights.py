@@ -27,7 +27,7 @@ from kaldi_ec.stages.recognize import recognize
 from kaldi_ec.stages.weight_features import weight_features
 
 MODEL = read_gmm_model(AM / "final.mdl")
-UNITS = make_units(MODEL.transitions, MODEL.mixtures.num_pdfs, Lang(LANG).phones)
+UNITS = make_units(MODEL.transitions, MODEL.mixtures.num_pdfs, Lang(LANG).bases)
 FRAMES = next(iter(kaldi_matrices(ANSWERS / "feats.ark").values()))[::20]
 
 
@@ -186,7 +186,7 @@ def test_kaldi_scores_the_written_models_by_the_formula(kaldi, tmp_path, options
     answers_data(tmp_path / "data")
     kaldi(f"'{DEMO.parents[2]}/steps_ec/weight_features.sh' {options} '{LANG}' '{AM}' out")
     kaldi(f"gmm-compute-likes out/final.mdl 'ark:{ANSWERS}/feats.ark' ark:likes")
-    units = make_units(MODEL.transitions, MODEL.mixtures.num_pdfs, Lang(LANG).phones, "per-state" in options)
+    units = make_units(MODEL.transitions, MODEL.mixtures.num_pdfs, Lang(LANG).bases, "per-state" in options)
     names, weights = stored_weights(tmp_path / "out")
     assert names == units.names and (weights != 1).any(axis=1).all()
     expected = weighted_formula(units.of_pdfs(weights), "false" not in options)

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 import scipy.stats
@@ -5,6 +7,7 @@ import scipy.stats
 import kaldi_ec
 from demo_fixtures import ANSWERS, LANG
 from kaldi_ec.scoring.significance import compare, matched_pairs
+from toy import table
 
 
 def test_lines_are_compute_wers_and_a_missing_utterance_is_all_deleted(cli, tmp_path):
@@ -44,3 +47,42 @@ def test_counts_are_compute_wers(kaldi, tmp_path):
         (tmp_path / name).write_text("".join(lines))
     expected = kaldi("compute-wer --text ark:ref ark:hyp").splitlines()[0]
     assert str(kaldi_ec.score(tmp_path / "ref", tmp_path / "hyp")[0].total) == expected
+
+
+def test_sclite_s_trn_files_are_scored_by_the_id_at_the_end(tmp_path):
+    (tmp_path / "ref").write_text("open the door (a_1)\n(a_2)\nopen it (b_1)\n")
+    (tmp_path / "hyp").write_text("<s> open it </s> (b_1 -512)\nopen a door (a_1 -33)\n (a_2 0)\n")
+    (tmp_path / "text").write_text("a_1 open the door (laughs)\nb_1 open it (coughs)\n")
+    found = kaldi_ec.score(tmp_path / "ref", tmp_path / "hyp", tmp_path / "text")
+    assert [each.wer for each in found] == [20, 40]
+
+
+def test_an_stm_is_scored_against_a_ctm_by_time_and_channel(tmp_path):
+    (tmp_path / "stm").write_text(
+        ';; LABEL "F" "Female"\ncall A ann 0.0 2.0 <o,f0,female> good morning\ncall B bob 0.5 2.5 hello\n'
+        "call A gap 2.0 4.0 ignore_time_segment_in_scoring\ncall A ann 4.0 6.0 <o,f0,female> bye now\n"
+    )
+    rows = [
+        "A 0.1 0.5 good",
+        "A 0.9 0.8 evening",
+        "B 1.0 0.4 hello",
+        "A 2.5 0.5 noise",
+        "A 4.2 0.5 bye",
+        "A 5.8 0.9 now",
+    ]
+    (tmp_path / "ctm").write_text("".join(f"call {row} 0.9\n" for row in rows))
+    (found,) = kaldi_ec.score(tmp_path / "stm", tmp_path / "ctm")
+    assert found.wer == 20 and {name: each.total for name, each in found.speakers.items()} == {
+        "ann": 1,
+        "bob": 0,
+    }
+
+
+def test_lattices_are_read_with_the_words_that_fit_them_whatever_the_dirs_are_called(tmp_path):
+    rows = [line.split() for line in (LANG / "words.txt").read_text().splitlines()]
+    for name, shift in (("graph", 1), ("graph_small", 0), ("graph_dev", 2)):
+        table(tmp_path / name / "words.txt", {word: int(at) + shift * (at != "0") for word, at in rows})
+    (decode := tmp_path / "decode_dev_small").mkdir()
+    shutil.copy(ANSWERS / "lat.1.gz", decode)
+    guessed, told = (kaldi_ec.score(ANSWERS / "data", decode, lang=lang)[0].wer for lang in (None, LANG))
+    assert guessed == told < 50

@@ -31,7 +31,7 @@ def log_likelihood(model, likes=None):
 def random_change():
     """A changed model, and the log-likelihood that its states' fitness says it has gained."""
     rng, found, gain = np.random.default_rng(0), [], 0.0
-    for state in state_genes(MODEL, Lang(LANG).phones):
+    for state in state_genes(MODEL, Lang(LANG).bases):
         if fitness := state.fitness(FEATURES, TIDS, prior_frames=0):
             found.append((state, rng.normal(0, 0.3, state.size)))
             gain += fitness(found[-1][1]) - fitness(np.zeros(state.size))

@@ -69,3 +69,31 @@ def build(root):
 def wer(toy, model, out, **options):
     kaldi_ec.decode(model, toy.test, toy.lang, toy.test / "phones", out, **options)
     return kaldi_ec.score(toy.test / "text", out)[0].wer
+
+
+def table(path, rows):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text("".join(f"{key} {value}\n" for key, value in rows.items()), encoding="utf-8")
+    return path
+
+
+def strings_data(folder, said):
+    """A data dir of one speaker, from pairs of words and what was heard."""
+    for name, values in zip(("text", "phones", "utt2spk"), (*zip(*said), ["s"] * len(said))):
+        table(folder / name, {f"s-{at:03}": value for at, value in enumerate(values)})
+    return folder
+
+
+def lang_of(root, lexicon, **options):
+    """With all words equally likely."""
+    (root / "lm.arpa").write_text(arpa(list(lexicon)).replace("-0.9\t<s>", "-9\t<s>"), encoding="utf-8")
+    kaldi_ec.prepare_lang(table(root / "lexicon.txt", lexicon), root / "lm.arpa", root / "lang", **options)
+    return root / "lang"
+
+
+def words_of(root, lang, adapt, heard):
+    """Trains on pairs of words and what was heard, and decodes more that was heard."""
+    adapt, test = strings_data(root / "adapt", adapt), strings_data(root / "test", [("", h) for h in heard])
+    kaldi_ec.train(adapt, lang, adapt / "phones", root / "model", method="context")
+    kaldi_ec.decode(root / "model", test, lang, test / "phones", root / "out", unsupervised=False)
+    return [line.partition(" ")[2] for line in (root / "out/text").read_text(encoding="utf-8").splitlines()]

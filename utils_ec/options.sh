@@ -2,6 +2,7 @@
 # Sourced by the scripts in steps_ec and local, after they have set their defaults and `usage`.
 # Consumes leading "--name value" or "--name=value" options: a name that the script has given a
 # default sets that variable, and any other is kept in the array `extra` for kaldi-ec itself.
+# As with Kaldi's parse_options.sh, _ stands for -, and an empty value for none.
 
 die() {
   echo "$0: $*" >&2
@@ -46,6 +47,40 @@ choose_backend() {
   read -ra launcher <<<"${cmd:-run.pl}"
 }
 
+# has_settings FILE: whether it is a config file of name=value lines, and not YAML.
+has_settings() { grep -qE '^[[:space:]]*(export +)?[a-z_][a-z0-9_]*=' -- "$1" 2>/dev/null; }
+
+# set_option NAME VALUE
+set_option() {
+  case ${!1}/$2 in
+    true/true | true/false | false/true | false/false) ;;
+    true/* | false/*) die "--${1//_/-} is '$2'. Give true or false." ;;
+  esac
+  printf -v "$1" %s "$2"
+}
+
+# As in Kaldi, such a config file is run first, and the command line overrides it.
+option_config=
+for ((option_at = 1; option_at <= $#; option_at++)); do
+  option_next=$((option_at + 1))
+  case ${!option_at} in
+    --config) option_config=${!option_next:-} ;;
+    --config=*) option_config=${!option_at#*=} ;;
+  esac
+done
+if has_settings "$option_config"; then
+  # shellcheck source=/dev/null
+  while IFS='=' read -r option_name option_value; do
+    [ -z "${!option_name+set}" ] || set_option "$option_name" "$option_value"
+  done < <(
+    set +eu
+    . <(tr -d '\r' <"$option_config") >&2
+    grep -oE '(^|[[:space:];])[a-z][a-z0-9_]*=' -- "$option_config" | tr -d ' \t;=' | while read -r option_name; do
+      echo "$option_name=${!option_name}"
+    done
+  )
+fi
+
 extra=()
 while [ $# -gt 0 ]; do
   case $1 in
@@ -60,9 +95,9 @@ while [ $# -gt 0 ]; do
       option_name=${option_name//-/_}
       [[ $option_name =~ ^[a-z][a-z0-9_]*$ ]] || die "$1 is not an option. See --help."
       if [ -n "${!option_name+set}" ]; then
-        printf -v "$option_name" %s "$2"
-      else
-        extra+=("$1" "$2")
+        set_option "$option_name" "$2"
+      elif [ -n "$2" ]; then
+        extra+=("--${option_name//_/-}" "$2")
       fi
       shift 2
       ;;

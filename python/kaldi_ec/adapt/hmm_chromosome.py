@@ -18,7 +18,6 @@ from kaldi_ec.adapt.units import make_units
 from kaldi_ec.am.gmm import GmmModel
 from kaldi_ec.formats.gmm import Mixtures
 from kaldi_ec.formats.lattice import gather_strings
-from kaldi_ec.formats.spelling import base_phone
 from kaldi_ec.optimize.space import Block, Fitness
 
 PRIOR_FRAMES = 20.0  # the model's own parameters weigh as much as so many frames
@@ -100,7 +99,7 @@ def state_genes(model: GmmModel, phones: dict[int, str]) -> list[StateGenes]:
     units = make_units(transitions, model.mixtures.num_pdfs, phones, per_state=True)
     number = {name: index for index, name in enumerate(units.names)}
     states = zip(transitions.phone[1:].tolist(), transitions.hmm_state[1:].tolist())
-    of_id = np.array([-1, *(number[f"{base_phone(phones[phone])}:{state}"] for phone, state in states)])
+    of_id = np.array([-1, *(number[f"{phones[phone]}:{state}"] for phone, state in states)])
     of_gaussian = units.owners.argmax(axis=1)[model.mixtures.pdf]
     return [
         StateGenes(model, np.flatnonzero(of_id == unit), np.flatnonzero(of_gaussian == unit))

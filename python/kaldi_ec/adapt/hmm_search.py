@@ -49,7 +49,7 @@ class HmmSearch(NamedTuple):
             return model, history
         features, tids = map(np.concatenate, zip(*aligned))
         found: list[tuple[StateGenes, np.ndarray]] = []
-        for state in progress(state_genes(model, self.bench.lang.phones), "searching HMM states"):
+        for state in progress(state_genes(model, self.bench.lang.bases), "searching HMM states"):
             if fitness := state.fitness(features, tids):
                 start, seed = np.zeros(state.size), self.seed + len(found)
                 result = SEARCHES[self.search](

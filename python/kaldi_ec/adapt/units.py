@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_ec.formats.spelling import base_phone
 from kaldi_ec.formats.transitions import TransitionModel
 
 FRAMES = 50  # the paper's T
@@ -58,7 +57,7 @@ class Units:
 def make_units(
     model: TransitionModel, num_pdfs: int, phones: dict[int, str], per_state: bool = False
 ) -> Units:
-    rows = [(base_phone(phones[phone]), state) for phone, state in model.tuples[:, :2].tolist()]
+    rows = [(phones[phone], state) for phone, state in model.tuples[:, :2].tolist()]
     number = {state: index for index, state in enumerate(sorted(set(rows)))}
     state_of_row = np.array([number[row] for row in rows])
     state_pdfs = np.zeros((len(number), num_pdfs))

@@ -21,7 +21,11 @@ class _Commands(click.Group):
         super().__init__(
             "kaldi-ec",
             help="Fit a Kaldi recogniser to a speaker. Start with personalize, then transcribe or export.",
-            context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+            context_settings={
+                "help_option_names": ["-h", "--help"],
+                "max_content_width": 100,
+                "token_normalize_func": lambda name: name.replace("_", "-"),
+            },
         )
         click.version_option(kaldi_ec.__version__, prog_name="kaldi-ec")(self)
         for module in pkgutil.iter_modules([os.path.dirname(__file__)]):

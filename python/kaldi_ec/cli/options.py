@@ -1,6 +1,8 @@
 """Options that several commands share."""
 
 import difflib
+import re
+import shlex
 from collections.abc import Callable
 from typing import Any
 
@@ -12,15 +14,29 @@ PATH = click.Path()
 SCRIPT_SECTION = "run_ec"  # of a config file, for local/run_ec.sh itself
 
 
+def shell_settings(path: str) -> dict[str, str]:
+    """Those of a config file for Kaldi's parse_options.sh, with lines of name=value. Empty for YAML."""
+    from kaldi_ec.formats.text import read_text
+
+    try:
+        fields = [
+            field.rstrip(";") for field in shlex.split(read_text(path), comments=True) if field != "export"
+        ]
+    except ValueError:
+        return {}
+    pairs = [re.fullmatch(r"(\w+)=(.*)", field) for field in fields]
+    return {pair[1]: pair[2] for pair in pairs if pair} if all(pairs) else {}
+
+
 def _load_config(context: click.Context, _: click.Parameter, path: str | None) -> None:
-    """Take defaults from YAML: options at the top level, or in a section named after the command."""
+    """Take defaults from a file: in YAML, those at the top level or in a section named after the command."""
     if path is None:
         return
     from kaldi_ec.formats.text import read_yaml
 
     root = context.find_root().command
     sections = {SCRIPT_SECTION, *(root.commands if isinstance(root, click.Group) else ())}
-    content = read_yaml(path)
+    content: dict[str, Any] = (settings := shell_settings(path)) or read_yaml(path)
     section = content.get(context.command.name or "")
     given = {k: v for k, v in content.items() if not (k in sections and isinstance(v, dict | None))}
     given.update(section if isinstance(section, dict) else {})
@@ -33,10 +49,12 @@ def _load_config(context: click.Context, _: click.Parameter, path: str | None) -
     context.default_map = {}
     for key, value in given.items():
         if (option := known.get(str(key).replace("_", "-"))) is None:
+            if settings:  # such a file serves several scripts
+                continue
             close = difflib.get_close_matches(str(key), known, 1)
             fix = f"Did you mean '{close[0]}'? See --help" if close else "See --help for its options"
             raise bad_file(path, f"{context.command.name} has no option '{key}'", fix)
-        if value is None:
+        if value is None or (settings and not value):
             continue
         try:
             context.default_map[str(option.name)] = option.type_cast_value(
@@ -64,7 +82,7 @@ def command(name: str, *arguments: str) -> Callable[[Callable[..., Any]], click.
                 is_eager=True,
                 expose_value=False,
                 callback=_load_config,
-                help="YAML file of option values; the command line overrides it.",
+                help="Option values, in YAML or as name=value; the command line overrides it.",
             )
         )
         return made

@@ -53,6 +53,7 @@ def make_phone_lang(**arguments: Any) -> None:
 
 @options.command("split-data", "data", "out")
 @click.option("--by-speaker", type=bool, default=True, help="Otherwise make one copy.")
+@click.option("--transform-dir", type=options.PATH, help="Also gather these transforms.")
 def split_data(**arguments: Any) -> None:
     """Copy what decoding needs of DATA into OUT/1, OUT/2, ..."""
     from kaldi_ec.stages.recipe_dirs import split_data
@@ -63,11 +64,21 @@ def split_data(**arguments: Any) -> None:
 @options.command("merge-decodes")
 @click.argument("decodes", nargs=-1, required=True, type=options.PATH)
 @click.argument("out", type=options.PATH)
+@click.option("--data", type=options.PATH, help="Check that its utterances came out.")
+@click.option("--lang", "langs", type=options.PATH, multiple=True, help="Keep its pronunciations.")
 def merge_decodes(**arguments: Any) -> None:
     """Join decode dirs into one."""
     from kaldi_ec.stages.recipe_dirs import merge_decodes
 
     merge_decodes(**arguments)
+
+
+@options.command("place-graph", "graph", "out")
+def place_graph(**arguments: Any) -> None:
+    """Copy a graph dir, replacing only what kaldi-ec wrote."""
+    from kaldi_ec.stages.recipe_dirs import place_graph
+
+    place_graph(**arguments)
 
 
 @options.command("decode-stock", "graph", "lang", "am", "adapt", "data", "out")
@@ -83,21 +94,29 @@ def decode_stock(**arguments: Any) -> None:
 
 
 @options.command("script-options", "file")
-def script_options(file: str) -> None:
-    """Print the run_ec section of a YAML file as options, one a line."""
+@click.option("--command", help="Print that command's options instead.")
+def script_options(file: str, command: str | None) -> None:
+    """Print the run_ec section of a config file as options, one a line."""
     from kaldi_ec.formats.text import read_yaml
 
-    section = read_yaml(file).get(options.SCRIPT_SECTION) or {}
+    content = {} if options.shell_settings(file) else read_yaml(file)
+    section = content.get(command or options.SCRIPT_SECTION) or {}
     if not isinstance(section, dict):
         raise bad_file(
-            file, f"{options.SCRIPT_SECTION} is not a section", "Indent 'name: value' lines under it"
+            file,
+            f"{command or options.SCRIPT_SECTION} is not a section",
+            "Indent 'name: value' lines under it",
         )
+    if command:
+        section = {
+            name: value for name, value in content.items() if not isinstance(value, dict | None)
+        } | section
     for name, value in section.items():
         text = " ".join(map(str, value)) if isinstance(value, list) else "" if value is None else str(value)
         click.echo(f"--{name}={text.lower() if isinstance(value, bool) else ' '.join(text.splitlines())}")
 
 
-for helper in (split_data, merge_decodes, decode_stock, script_options):
+for helper in (split_data, merge_decodes, place_graph, decode_stock, script_options):
     helper.hidden = True
 
-COMMANDS = [link, make_phone_lang, split_data, merge_decodes, decode_stock, script_options]
+COMMANDS = [link, make_phone_lang, split_data, merge_decodes, place_graph, decode_stock, script_options]

@@ -1,9 +1,10 @@
-"""Articulatory features of ARPAbet and IPA symbols, and how far apart two sounds are.
+"""Articulatory features of ARPAbet, IPA and X-SAMPA symbols, and how far apart two sounds are.
 
 They give a model with no data a sensible start, across alphabets too, and let evidence about one
 phone count for phones made in the same way. A symbol of another alphabet is like only itself.
 """
 
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -70,6 +71,7 @@ _ARPABET = dict(
         "ZH:ʒ",
     ]
 )
+_X_SAMPA = str.maketrans("SZTDNIUEOAQVYCRJLGXB@{}&?1234569_", "ʃʒθðŋɪʊɛɔɑɒʌʏçʁɲʎɣχβəæʉɶʔɨøɜɾɫɐœ͡")
 _PLACES = (
     "labial",
     "labiodental",
@@ -95,6 +97,7 @@ _VOWELS = ("i,y ɨ,ʉ ɯ,u", "ɪ,ʏ ᵻ,ᵿ ,ʊ", "e,ø əɘɚ,ɵ ɤ,o", "ɛ,œ 
 _LIGATURES = str.maketrans({"ʧ": "tʃ", "ʤ": "dʒ", "ʦ": "ts", "ʣ": "dz"})
 _NEAR_MANNERS = (("stop", "affricate"), ("fricative", "affricate"), ("lateral", "rhotic", "glide"))
 _AS_VOWEL = {"w": "u", "j": "i", "ɹ": "ɚ", "r": "ɚ", "l": "əl"}
+_NO_SOUND = re.compile("(?i)sil|spn|nsn|sp|lau|<.*|#")
 FAR = 4.0
 
 
@@ -146,14 +149,23 @@ def is_arpabet(alphabet: Sequence[str]) -> bool:
     return sum(len(symbol) > 1 and symbol.upper() in _ARPABET for symbol in alphabet) >= len(alphabet) / 4
 
 
+def _is_x_sampa(alphabet: Sequence[str]) -> bool:
+    """It has the plain letters in lower case, and gives capitals and signs other sounds."""
+    symbols = [symbol for symbol in alphabet if not _NO_SOUND.fullmatch(symbol)]
+    plain, special = (sum(bool(re.fullmatch(kind, s)) for s in symbols) for kind in ("[a-z]", "[A-Z@{]:?"))
+    return all(map(str.isascii, symbols)) and not is_arpabet(alphabet) and plain >= special > 0
+
+
 def describe(alphabet: Sequence[str]) -> list[Sound]:
     """The sound of each symbol. The alphabet as a whole decides whether ``th`` or ``y`` is ARPAbet."""
-    arpabet = is_arpabet(alphabet)
+    arpabet, x_sampa = is_arpabet(alphabet), _is_x_sampa(alphabet)
 
     def sound(symbol: str) -> Sound:
+        if x_sampa and not _NO_SOUND.fullmatch(symbol):
+            return _from_ipa(symbol.replace("r\\", "ɹ").replace("_h", "ʰ").translate(_X_SAMPA))
         if symbol.upper() in _ARPABET and (arpabet or symbol.isupper()):
             return _from_ipa(_ARPABET[symbol.upper()])
-        if (arpabet and symbol.isascii()) or symbol.casefold() in ("sil", "spn", "nsn", "sp", "lau"):
+        if (arpabet and symbol.isascii()) or _NO_SOUND.fullmatch(symbol):
             return Sound("other", spelling=symbol.casefold())
         return _from_ipa(symbol)
 

@@ -7,19 +7,14 @@ import numpy as np
 
 from kaldi_ec.confusion import articulation
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.formats.spelling import base_phone
 from kaldi_ec.search.word_tree import Spellings
 
 EDGE = "#"  # the neighbour of a word's first and last phones; as a phone, the start of the utterance
 UNKNOWN = "<unk>"  # stands for heard symbols that are like none seen in training
 _NEAR_ENOUGH = 1.5
+_A_MARK_APART = 0.5  # between symbols that differ in length, aspiration, tone or letter case
 
 Unit = tuple[str, str, str]
-
-
-def lang_phones(lang: Lang) -> dict[int, str]:
-    """The base phone of each real phone of a lang dir."""
-    return {i: base_phone(name) for i, name in lang.phones.items() if i and i not in lang.disambig}
 
 
 def word_units(phones: Sequence[str]) -> list[Unit]:
@@ -69,11 +64,19 @@ class Inventory:
 
     @cached_property
     def distance(self) -> np.ndarray:
-        """Between each phone and each heard symbol."""
+        """Between each phone and each heard symbol. Its own name is nearer to a phone than all others."""
         table = articulation.sound_distances(self.phone_sounds, self.heard_sounds)
-        for phone, index in self.phone_ids.items():
-            if phone in self.heard_ids and self.phone_sounds[index].manner == "other":
-                table[index, self.heard_ids[phone]] = 0.0
+        shared = self.phone_ids.keys() & self.heard_ids.keys()
+        is_one_alphabet = 2 * len(shared) >= len(self.heard) - 1
+        cells = [
+            (row, column)
+            for row, column in ((self.phone_ids[name], self.heard_ids[name]) for name in shared)
+            if is_one_alphabet or not table[row, column] or self.phone_sounds[row].manner == "other"
+        ]
+        for row, column in cells:
+            table[row][table[row] == 0] = table[:, column][table[:, column] == 0] = _A_MARK_APART
+        for cell in cells:
+            table[cell] = 0.0
         return table
 
     @cached_property
@@ -83,7 +86,9 @@ class Inventory:
         return (self.distance <= nearest) & (nearest < _NEAR_ENOUGH)
 
     def stand_in(self, symbol: str) -> int:
-        """The heard symbol to use for one never seen in training."""
+        """The number of a heard symbol; for one never seen in training, that of the nearest."""
+        if symbol in self.heard_ids:
+            return self.heard_ids[symbol]
         sound = articulation.describe([*self.heard, symbol])[-1]
         apart = articulation.sound_distances([sound], self.heard_sounds)[0]
         return int(apart.argmin()) if apart.min() < _NEAR_ENOUGH else self.heard_ids[UNKNOWN]
@@ -93,7 +98,7 @@ class Vocabulary:
     """A lang dir's pronunciations in base phones."""
 
     def __init__(self, lang: Lang) -> None:
-        names = lang_phones(lang)
+        names = lang.bases
         self.phones = sorted(set(names.values()))
         self.num_words = max(lang.words) + 1
         self.costs: dict[tuple[int, tuple[str, ...]], float] = {}

@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.confusion.inventory import Inventory, lang_phones, word_units
+from kaldi_ec.confusion.inventory import Inventory, word_units
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.formats.lexicon import position_tags
-from kaldi_ec.formats.spelling import without_position
+from kaldi_ec.formats.marks import position_tags
 from kaldi_ec.graph.lexicon_fst import WordPath
 from kaldi_ec.graph.word_use import word_use
 from kaldi_ec.progress import progress
@@ -103,14 +102,13 @@ class Variants:
     """Proposes variants in a lang dir's own phones, with their stress digits and position tags."""
 
     def __init__(self, lang: Lang, paths: Sequence[WordPath], inventory: Inventory) -> None:
-        self._lang, self._inventory, self._base = lang, inventory, lang_phones(lang)
+        self._lang, self._inventory, self._base = lang, inventory, lang.bases
         self.by_word: dict[int, list[WordPath]] = {}
         for path in paths:
             self.by_word.setdefault(path.word, []).append(path)
         used = Counter(phone for path in paths for phone in path.phones if phone not in lang.silence)
-        self._tagged = any(lang.phones[phone] != without_position(lang.phones[phone]) for phone in used)
         self._usual = {
-            self._base[p]: without_position(lang.phones[p]) for p, _ in reversed(used.most_common())
+            self._base[p]: lang.marks.plain(lang.phones[p]) for p, _ in reversed(used.most_common())
         }
         self._sayable = np.array([phone in self._usual for phone in inventory.phones])
 
@@ -118,13 +116,13 @@ class Variants:
         """Kept phones keep their stress, and a changed vowel takes that of the one it replaces."""
         ids, bases = self._lang.phone_ids, [self._base[phone] for phone in source.phones]
         stress = [
-            without_position(self._lang.phones[p])[len(base) :] for p, base in zip(source.phones, bases)
+            self._lang.marks.plain(self._lang.phones[p])[len(base) :] for p, base in zip(source.phones, bases)
         ]
         marks = [""] * len(sounds)
         if any(stress):
             for _, a, a_end, b, b_end in difflib.SequenceMatcher(None, bases, sounds).get_opcodes():
                 marks[b:b_end] = (stress[a:a_end] + marks[b:b_end])[: b_end - b]
-        tags = position_tags(len(sounds)) if self._tagged else [""] * len(sounds)
+        tags = position_tags(len(sounds)) if self._lang.marks.positions else [""] * len(sounds)
         found = [
             ids.get(s + mark + tag) or ids.get(self._usual[s] + tag, 0)
             for s, mark, tag in zip(sounds, marks, tags)

@@ -1,9 +1,10 @@
 """The audio of a data dir: ``wav.scp`` (files, archive offsets or commands) and ``segments``."""
 
+import logging
 import re
 import struct
 import subprocess
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,12 +13,14 @@ import numpy as np
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.text import parse_number, read_map, require_file
 
+log = logging.getLogger(__name__)
+
 MAX_OVERSHOOT = 0.5  # seconds by which a segment may outlast its recording, as in extract-segments
 MAX_RATE = 768_000
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-# What programs that write to a pipe give as the size; sox rounds its own down to whole frames.
-_UNKNOWN_SIZES = (0, 0x7FFFFFFF, 0x80000000, 0xFFFFFFFF)
-_SOX_SIZES = range(0x7FFFE000, 0x7FFFF001)
+# Programs that write to a pipe give no size, or at least this.
+_UNKNOWN_SIZE = 0x7FFF0000
+_MOST_WARNINGS = 10
 _CONVERT = "Give WAV audio, or a command that converts it, such as 'sox FILE -t wav -b 16 - |'"
 
 
@@ -42,7 +45,7 @@ def _samples(body: bytes, kind: int, bits: int, order: str) -> np.ndarray:
     return np.frombuffer(body, f"{order}i{bits // 8}").astype(np.float32) / 2 ** (bits - 16)
 
 
-def decode_wav(data: bytes) -> tuple[np.ndarray, int]:
+def decode_wav(data: bytes, warn: Callable[[str], None] = log.warning) -> tuple[np.ndarray, int]:
     """A column of samples for each channel, and the rate. Raises ValueError with what is wrong."""
     if data[:4] not in (b"RIFF", b"RIFX") or data[8:12] != b"WAVE":
         raise ValueError("is not a WAV file" if data else "is empty")
@@ -65,10 +68,9 @@ def decode_wav(data: bytes) -> tuple[np.ndarray, int]:
         (kind,) = struct.unpack_from(f"{order}H", layout, 24)
     if not block or not 0 < rate <= MAX_RATE or (kind in (_PCM, _FLOAT) and 8 * block != channels * bits):
         raise ValueError("has a corrupt header")
-    if size in _UNKNOWN_SIZES or size in _SOX_SIZES:
-        size = len(data) - at
-    if size > len(data) - at:
-        raise ValueError(f"is cut short: it holds {len(data) - at} of {size} bytes of samples")
+    if len(data) - at < size < _UNKNOWN_SIZE:
+        warn(f"may be cut short: it holds {len(data) - at} of {size} bytes of samples")
+    size = min(size or len(data), len(data) - at)
     return _samples(data[at : at + size - size % block], kind, bits, order).reshape(-1, channels), rate
 
 
@@ -110,6 +112,7 @@ class Audio(Mapping[str, Wave]):
         self._segments = read_map(self._segments_path) if self._segments_path.exists() else None
         self._utterances = self._sources if self._segments is None else self._segments
         self._latest: tuple[str, np.ndarray, int] | None = None
+        self._warned: set[str] = set()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._utterances)
@@ -136,6 +139,13 @@ class Audio(Mapping[str, Wave]):
         recording = utt if self._segments is None else self._segments[utt][1].split()[0]
         return bad_file(self.path, f"the audio of {utt} {problem}", fix, self._sources[recording][0])
 
+    def _warn(self, message: str) -> None:
+        if message not in self._warned and len(self._warned) < _MOST_WARNINGS:
+            self._warned.add(message)
+            log.warning(
+                "%s", message + "; more such faults are not named" * (len(self._warned) == _MOST_WARNINGS)
+            )
+
     def _segment(self, fields: list[str], line: int) -> Wave:
         path = self._segments_path
         if len(fields) not in (3, 4):
@@ -148,7 +158,8 @@ class Audio(Mapping[str, Wave]):
         end = length if end == -1 else end
         if not 0 <= start <= min(end, length) or end > length + MAX_OVERSHOOT:
             problem = f"{start:g} to {end:g} s is not a part of {fields[0]}, which lasts {length:.2f} s"
-            raise bad_file(path, problem, "Fix the times", line)
+            self._warn(f"{path}:{line}: {problem}, and is skipped")
+            return Wave(np.zeros(0, np.float32), rate)
         if channel not in range(samples.shape[1]):
             raise bad_file(path, f"{fields[0]} has no channel {channel:g}", "Count channels from 0", line)
         return Wave(samples[int(start * rate + 0.5) : int(end * rate + 0.5), int(channel)].copy(), rate)
@@ -159,7 +170,11 @@ class Audio(Mapping[str, Wave]):
             if not source:
                 raise bad_file(self.path, f"{name} has no audio", "Add a path after the id", line)
             try:
-                self._latest = (name, *decode_wav(_content(source)))
+                where = f"{self.path}:{line}: '{source}'"
+                self._latest = (
+                    name,
+                    *decode_wav(_content(source), lambda fault: self._warn(f"{where} {fault}")),
+                )
             except OSError as error:
                 problem = f"cannot read '{source}': {error.strerror or error}"
                 fix = "Check it; relative paths start from the working directory"

@@ -11,6 +11,7 @@ class CtmEntry(NamedTuple):
     duration: float
     token: str
     confidence: float | None
+    channel: str = "1"
 
 
 def _is_number(field: str) -> bool:
@@ -36,6 +37,6 @@ def read_ctm(path: PathLike) -> dict[str, list[CtmEntry]]:
             fix = "A CTM line is 'utterance channel start duration token [confidence]'"
             raise bad_file(path, f"found {len(fields)} fields", fix, line)
         start, duration, *rest = (parse_number(field, path, line) for field in fields[2:4] + fields[5:])
-        entry = CtmEntry(start, duration, fields[4], rest[0] if rest else None)
+        entry = CtmEntry(start, duration, fields[4], rest[0] if rest else None, fields[1])
         entries.setdefault(fields[0], []).append(entry)
     return {key: sorted(found, key=lambda entry: entry.start) for key, found in entries.items()}

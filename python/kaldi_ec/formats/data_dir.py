@@ -6,7 +6,8 @@ from pathlib import Path
 
 from kaldi_ec.errors import PathLike, bad_file, examples
 from kaldi_ec.formats.spelling import nfc
-from kaldi_ec.formats.text import read_map, read_table, require_dir, require_file
+from kaldi_ec.formats.text import read_map, require_dir, require_file
+from kaldi_ec.formats.transcripts import read_transcripts
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class DataDir:
     def transcripts(self) -> dict[str, list[str]]:
         """The tokens of every utterance that has a line in ``text``."""
         path = require_file(self.path / "text", "This stage needs transcripts: lines of 'utterance words'")
-        text = read_table(path)
+        text = read_transcripts(path, self.utt2spk)
         if not text.keys() & self.utt2spk.keys():
             raise bad_file(path, "has none of the utterances of utt2spk", "Use the same ids in both")
         return {utt: text[utt] for utt in self.utt2spk if utt in text}

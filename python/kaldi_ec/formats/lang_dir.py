@@ -1,8 +1,10 @@
 """Kaldi lang dirs: symbol tables, the pronunciations in ``L.fst``, and ``G.fst``."""
 
+import copy
+import logging
 import math
 import zlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, Protocol, TypeVar
@@ -11,13 +13,16 @@ import numpy as np
 
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.fst import Fst, read_fst
-from kaldi_ec.formats.lexicon import position_tags
-from kaldi_ec.formats.spelling import Speller, without_position
+from kaldi_ec.formats.marks import PhoneMarks, position_tags, without_position
+from kaldi_ec.formats.spelling import Speller
 from kaldi_ec.formats.text import read_rows, read_symbols, require_dir, require_file
 from kaldi_ec.formats.transitions import TransitionModel
 
+log = logging.getLogger(__name__)
+
 MAX_WORD_PHONES = 1000
 MAX_PATHS_PER_ARC = 10_000
+_ALIGN_LEXICON = "phones/align_lexicon.int"  # the only lexicon of a graph dir
 _REMAKE = "Make the lang dir with utils/prepare_lang.sh or kaldi-ec prepare-lang"
 
 
@@ -57,10 +62,12 @@ class Lang:
         return require_file(self.path / name, _REMAKE)
 
     def phone_set(self, name: str) -> set[int]:
-        """The ids in ``phones/<name>.int``; none if there is no such file."""
-        path = self.path / "phones" / f"{name}.int"
+        """The ids in ``phones/<name>.int``, or in the ``.csl`` that a graph dir has; none without either."""
+        if not (path := self.path / "phones" / f"{name}.int").exists():
+            path = path.with_suffix(".csl")
         found: set[int] = set()
-        for line, fields in read_rows(path) if path.exists() else ():
+        for line, row in read_rows(path) if path.exists() else ():
+            fields = " ".join(row).replace(":", " ").split()
             if not all(field.isdecimal() and int(field) in self.phones for field in fields):
                 raise bad_file(path, "expected ids from phones.txt", _REMAKE, line)
             found.update(map(int, fields))
@@ -90,13 +97,39 @@ class Lang:
         return tuple(self.word_ids.get(word, -1 - zlib.crc32(word.encode())) for word in words)
 
     @cached_property
-    def _is_tagged(self) -> bool:
-        return any(name != without_position(name) for name in self.phone_ids)
+    def marks(self) -> PhoneMarks:
+        speech = self.phones.keys() - self.disambig - self.silence - {0}
+        found = PhoneMarks.of(self.phones[phone] for phone in speech)
+        return found._replace(positions=found.positions and any(found.plain(n) != n for n in self.phone_ids))
+
+    @cached_property
+    def bases(self) -> dict[int, str]:
+        """The name of each phone without its marks. Disambiguation symbols and epsilon are left out."""
+        return {
+            at: self.marks.base(name) for at, name in self.phones.items() if at and at not in self.disambig
+        }
+
+    def as_stored(self, phones: Collection[str], source: PathLike | None = None) -> "Lang":
+        """With its phones named as in a stored model. If that differs, a warning names ``source``."""
+        names = [self.phones[phone] for phone in self.bases]
+        marks = self.marks.as_stored(names, phones)
+        if not (merged := [name for name in names if marks.base(name) != self.marks.base(name)]):
+            return self
+        if source is not None:
+            log.warning(
+                "%s does not tell apart phones such as %s. Train it again to mend that", source, merged[0]
+            )
+        other = copy.copy(self)
+        other.bases = {at: marks.base(self.phones[at]) for at in self.bases}
+        return other
 
     def word_phones(self, names: Sequence[str]) -> tuple[int, ...]:
         """The ids of one word's phones, each for its position. 0 stands for one that ``phones.txt`` lacks."""
-        tags = position_tags(len(names)) if self._is_tagged else [""] * len(names)
-        return tuple(self.phone_ids.get(without_position(name) + tag, 0) for name, tag in zip(names, tags))
+        tags = position_tags(len(names)) if self.marks.positions else [""] * len(names)
+        find = self.phone_ids.get
+        return tuple(
+            find(name + tag) or find(without_position(name) + tag, 0) for name, tag in zip(names, tags)
+        )
 
     @cached_property
     def grammar(self) -> Fst:
@@ -123,6 +156,10 @@ class Lang:
         return self._lexicon("L_disambig.fst")
 
     @property
+    def has_lexicon(self) -> bool:
+        return (self.path / "L.fst").exists() or (self.path / _ALIGN_LEXICON).exists()
+
+    @property
     def has_grammar(self) -> bool:
         return (self.path / "G.fst").exists()
 
@@ -137,10 +174,18 @@ class Lang:
         return next((self.word_ids.get(row[0], 0) for _, row in read_rows(path)), 0) if path.exists() else 0
 
     @cached_property
+    def phone_loop(self) -> int | None:
+        """The OOV word, if ``prepare_lang.sh --unk-fst`` made it a loop of phones."""
+        arcs = self.lexicon_fst.arcs
+        first = arcs["ilabel"][arcs["olabel"] == self.oov] if self.oov else []
+        return self.oov if len(first) and {0, *self.disambig}.issuperset(first) else None
+
+    @cached_property
     def pronunciations(self) -> list[Pronunciation]:
         """Every pronunciation in ``L.fst``, without optional silence, sorted by word."""
         costs: dict[tuple[int, tuple[int, ...]], float] = {}
-        for word, phones, cost in self._walk_lexicon():
+        is_listed = not (self.path / "L.fst").exists() and self.has_lexicon
+        for word, phones, cost in self._listed_lexicon() if is_listed else self._walk_lexicon():
             costs[word, phones] = min(cost, costs.get((word, phones), math.inf))
         if not costs:
             raise bad_file(self.path / "L.fst", "holds no pronunciations", _REMAKE)
@@ -148,6 +193,22 @@ class Lang:
         for (word, _), cost in costs.items():
             best[word] = min(cost, best.get(word, math.inf))
         return [Pronunciation(w, phones, cost - best[w]) for (w, phones), cost in sorted(costs.items())]
+
+    def _listed_lexicon(self) -> Iterator[tuple[int, tuple[int, ...], float]]:
+        for line, fields in read_rows(path := self.path / _ALIGN_LEXICON):
+            word, *rest = (int(field) if field.isdecimal() else -1 for field in fields)
+            if word not in self.words or not rest[1:] or not self.phones.keys() >= set(rest[1:]):
+                raise bad_file(path, "expected a word's id twice, and the ids of its phones", _REMAKE, line)
+            if word:
+                yield word, tuple(rest[1:]), 0.0
+
+    def _noise(self) -> int:
+        """The phone that stands for a ``phone_loop``: one of noise, as in other lang dirs."""
+        pause = self.bases.get(self.optional_silence or 0)
+        return min(
+            self.silence or self.bases,
+            key=lambda phone: (self.bases.get(phone) == pause, not self.phones[phone].endswith("_S"), phone),
+        )
 
     def _walk_lexicon(self) -> Iterator[tuple[int, tuple[int, ...], float]]:
         """Follow each arc that carries a word up to the next state where words begin."""
@@ -159,6 +220,9 @@ class Lang:
         phone, dst, weight = (fst.arcs[name].tolist() for name in ("ilabel", "dst", "weight"))
         silent = {0, *self.disambig}
         for start, word in zip(starts.tolist(), fst.arcs["olabel"][starts].tolist()):
+            if word == self.phone_loop:
+                yield word, (self._noise(),), 0.0
+                continue
             mass: dict[tuple[int, ...], float] = {}
             stack: list[tuple[int, tuple[int, ...], float]] = [(start, (), 0.0)]
             for _ in range(MAX_PATHS_PER_ARC):

@@ -1,12 +1,22 @@
-"""Lexicons as text."""
+"""Lexicons as text: Kaldi's, CMUdict, the Montreal Forced Aligner's, HTK's, and lists of IPA."""
 
+import logging
 import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from kaldi_ec.errors import PathLike, bad_file
-from kaldi_ec.formats.text import parse_number, read_rows
+from kaldi_ec.errors import PathLike, bad_file, warn_count
+from kaldi_ec.formats.ipa import has_ipa_letters, split_ipa
+from kaldi_ec.formats.text import parse_number, read_text
 
-RESERVED_WORDS = ("<eps>", "<s>", "</s>", "#0")
+log = logging.getLogger(__name__)
+
+_SENTENCE_MARKS = ("<s>", "</s>")
+_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_ENCLOSED = re.compile(r"/([^/]+)/|\[([^\]]+)\]")
+_COLUMNS = 4  # a probability, and three numbers about silence
+_MANY = 200  # entries, among which a phone that is used once stands out
 
 
 class Entry(NamedTuple):
@@ -16,28 +26,133 @@ class Entry(NamedTuple):
     line: int = 0
 
 
-def read_lexicon(path: PathLike) -> list[Entry]:
-    """``word phones`` or ``word probability phones``, with CMUdict's comments and ``WORD(2)``."""
-    rows = [(line, fields) for line, fields in read_rows(path) if not fields[0].startswith(";;;")]
-    numeric = sum(bool(re.fullmatch(r"[-+.,e0-9]*[0-9]", fields[1])) for _, fields in rows if fields[1:])
-    has_probabilities = 2 * numeric > len(rows)
-    entries: dict[tuple[str, tuple[str, ...]], Entry] = {}
-    for line, (word, *phones) in rows:
-        phones = phones[: phones.index("#")] if "#" in phones else phones
-        probability = parse_number(phones.pop(0), path, line) if has_probabilities and phones else 1.0
+def _is_fraction(field: str) -> bool:
+    return bool(_NUMBER.fullmatch(field)) and not field.isdecimal()
+
+
+def _rows(path: PathLike) -> Iterator[Entry]:
+    """With all but the headword and comments as the phones."""
+    numbered = enumerate(read_text(path, mend=True).split("\n"), 1)
+    lines = [(at, text.strip()) for at, text in numbered if text.strip() and not text.startswith(";;;")]
+    # Headwords can hold spaces where something else follows them.
+    gap = next((gap for gap in ("\t", "  ") if 2 * sum(gap in text for _, text in lines) > len(lines)), None)
+    phones = {phone for _, text in lines for phone in text.partition(gap)[2].split()} if gap else set()
+    joined = []
+    for line, text in lines:
+        (word, *rest), size = text.split(), 0
+        rest = rest[: rest.index("#")] if "#" in rest else rest
+        if gap and gap in text and 0 < (size := len(text.partition(gap)[0].split()) - 1) < len(rest):
+            more = [each for each in rest[:size] if not _is_fraction(each) and each[0] not in "[="]
+            if more == rest[: len(more)] and more and (gap == "\t" or not phones.issuperset(more)):
+                word, rest = "_".join([word, *more]), rest[len(more) :]
+                joined.append(word)
+        if rest[1:] and re.fullmatch(r"\[.*\]", rest[0]) and not rest[1].startswith("["):
+            del rest[0]  # what HTK is to print
+        if word not in _SENTENCE_MARKS:
+            yield Entry(re.sub(r"(?<=.)\([0-9]+\)$", "", word), 1.0, tuple(rest), line)
+    warn_count(log, joined, f"headwords of {path} have spaces, and are joined")
+
+
+def _leading_numbers(fields: Sequence[str]) -> int:
+    return next((at for at, field in enumerate(fields) if not _NUMBER.fullmatch(field)), len(fields))
+
+
+def _with_probabilities(rows: Sequence[Entry], path: PathLike) -> Iterator[Entry]:
+    """A whole number may be a phone, as in X-SAMPA: the other rows decide."""
+    sizes = [_leading_numbers(row.phones) for row in rows]
+    is_numbered = 2 * sum(size == len(row.phones) for size, row in zip(sizes, rows)) > len(rows)
+    phones = {phone for size, row in zip(sizes, rows) for phone in row.phones[size:]}
+    firsts = [row.phones[0] for size, row in zip(sizes, rows) if size]
+    is_on_all = len(firsts) == len(rows) and all(each == "1" or _is_fraction(each) for each in firsts)
+    has_fractions = any(map(_is_fraction, firsts))
+    has_counts = 2 * len(firsts) > len(rows) and any(each[1:] for each in firsts)  # which are refused
+    for size, row in zip(sizes, rows):
+        columns = int(is_on_all)
+        for at, field in enumerate(row.phones[: min(size, _COLUMNS)]):
+            is_whole = (at > 0 or has_counts or (has_fractions and field == "1")) and field not in phones
+            if _is_fraction(field) or (is_whole and not is_numbered and at == columns):
+                columns = at + 1
+        probability = parse_number(row.phones[0], path, row.line) if columns else 1.0
         if not 0 < probability <= 1:
-            raise bad_file(path, f"the probability of {word} is {probability}", "Give one in (0, 1]", line)
-        if not phones:
-            raise bad_file(path, f"{word} has no phones", "Write the word, a space, then its phones", line)
-        if word in RESERVED_WORDS or any(phone == "<eps>" or phone.startswith("#") for phone in phones):
-            raise bad_file(path, "uses a symbol that Kaldi reserves", "Remove or rename it", line)
-        key = (re.sub(r"(?<=.)\([0-9]+\)$", "", word), tuple(phones))
-        if key not in entries or probability > entries[key].probability:
-            entries[key] = Entry(key[0], probability, key[1], line)
-    if not entries:
+            raise bad_file(
+                path, f"the probability of {row.word} is {probability}", "Give one in (0, 1]", row.line
+            )
+        yield row._replace(probability=probability, phones=row.phones[columns:])
+
+
+def _check(entry: Entry, path: PathLike) -> None:
+    word, _, phones, line = entry
+    if not phones:
+        raise bad_file(path, f"{word} has no phones", "Write the word, a space, then its phones", line)
+    if word in ("<eps>", "#0") or any(phone == "<eps>" or phone.startswith("#") for phone in phones):
+        raise bad_file(path, "uses a symbol that Kaldi reserves", "Remove or rename it", line)
+    if number := next(filter(_is_fraction, phones), None):
+        fix = "Put one or four numbers straight after the word"
+        raise bad_file(path, f"the number {number} stands among the phones of {word}", fix, line)
+
+
+def _distinct(entries: Sequence[Entry]) -> list[Entry]:
+    found: dict[tuple[str, tuple[str, ...]], Entry] = {}
+    for entry in entries:
+        if (key := (entry.word, entry.phones)) not in found or entry.probability > found[key].probability:
+            found[key] = entry
+    return list(found.values())
+
+
+def read_lexicon(path: PathLike) -> list[Entry]:
+    """Lines of a word, no, one or four numbers, and its phones."""
+    if not (entries := list(_with_probabilities(list(_rows(path)), path))):
         raise bad_file(path, "holds no words", "Write lines of 'word phone phone ...'")
-    return list(entries.values())
+    for entry in entries:
+        _check(entry, path)
+    return _distinct(entries)
 
 
-def position_tags(length: int) -> list[str]:
-    return ["_S"] if length == 1 else ["_B", *["_I"] * (length - 2), "_E"]
+def _unwrapped(entries: Sequence[Entry]) -> list[Entry]:
+    """Takes the slashes or brackets off, if most have them. A line may then list several ways."""
+    found = [_ENCLOSED.findall(" ".join(entry.phones)) for entry in entries]
+    if 2 * sum(map(bool, found)) <= len(entries):
+        return []
+    return [
+        entry._replace(phones=phones or entry.phones)
+        for entry, ways in zip(entries, found)
+        for phones in [tuple("".join(way).split()) for way in ways] or [()]
+    ]
+
+
+def _is_unspaced(entries: Sequence[Entry]) -> bool:
+    return 2 * sum(len(each.phones) == 1 and len(split_ipa(each.phones[0])) > 1 for each in entries) > len(
+        entries
+    )
+
+
+def read_dictionary(path: PathLike) -> list[Entry]:
+    """A whole lexicon, which also sets the phones. So these are mended, and odd ones are named."""
+    entries = (unwrapped := _unwrapped(entries := read_lexicon(path))) or entries
+    if _is_unspaced(entries):
+        if unwrapped or has_ipa_letters(entry.phones[0] for entry in entries):
+            log.info("%s has no spaces between its phones, so it is split as IPA", path)
+            entries = [
+                each
+                if re.fullmatch("(?i)sil|spn|nsn|lau", text := "".join(each.phones))
+                else each._replace(phones=tuple(split_ipa(text)) or each.phones)
+                for each in entries
+            ]
+        else:
+            log.warning(
+                "Most words of %s are one phone each. If they are not, separate the phones by spaces", path
+            )
+    if 2 * sum(entry.phones[-1] == "sp" for entry in entries) > len(entries):  # HTK's optional silence
+        entries = [
+            each._replace(phones=each.phones[:-1])
+            if each.phones[1:] and each.phones[-1] in ("sp", "sil")
+            else each
+            for each in entries
+        ]
+    uses = Counter(phone for entry in entries for phone in entry.phones)
+    warn_count(log, list(filter(str.isdecimal, uses)), f"numbers of {path} are taken for phones")
+    rare = [phone for phone, count in uses.items() if count == 1 and len(phone) > 3 and len(entries) >= _MANY]
+    warn_count(
+        log, rare, f"phones of {path} are used once; if they are parts of headwords, put a tab after those"
+    )
+    return _distinct(entries)

@@ -5,23 +5,10 @@ import unicodedata
 from collections.abc import Iterable
 
 _APOSTROPHES = str.maketrans(dict.fromkeys("’‘ʼ´`", "'"))
-_POSITION_TAG = re.compile(r"(?<=.)_[BEIS]$")
-# Only ARPAbet vowels carry stress: in other alphabets a final digit is a tone or part of the name.
-_STRESSED = re.compile(r"(?i)(A[AEHOWXY]|AXR|E[AHRY]|I[AHXY]|O[HWY]|U[AHWX])[012]")
 
 
 def nfc(text: str) -> str:
     return unicodedata.normalize("NFC", text)
-
-
-def without_position(phone: str) -> str:
-    return _POSITION_TAG.sub("", phone)
-
-
-def base_phone(phone: str) -> str:
-    """A phone without its position tag and stress digit: ``AH0_B`` is ``AH``."""
-    phone = without_position(nfc(phone))
-    return phone[:-1] if _STRESSED.fullmatch(phone) else phone
 
 
 def _is_punctuation(char: str) -> bool:
@@ -32,8 +19,12 @@ def _strip(word: str, keep: str = "") -> str:
     return word.strip("".join(c for c in word if _is_punctuation(c) and c not in keep))
 
 
+def _visible(word: str) -> str:
+    return word if word.isascii() else "".join(c for c in word if unicodedata.category(c) != "Cf")
+
+
 def _plain(word: str) -> str:
-    return nfc(word).translate(_APOSTROPHES)
+    return _visible(nfc(word)).translate(_APOSTROPHES)
 
 
 class Speller:
@@ -50,7 +41,8 @@ class Speller:
         token = _plain(token)
         for form in (token, _strip(token, keep="'."), _strip(token, keep="'"), _strip(token)):
             if found := self._loose.get(form.casefold()):
-                return [word for word in found if _plain(word) == form] or found
+                found = [word for word in found if _plain(word) == form] or found
+                return [word for word in found if word == _visible(word)] or found
         return []
 
     def rivals(self, token: str) -> list[str]:

@@ -1,11 +1,14 @@
 """Text files as people save them. Every text input is decoded here."""
 
+import bz2
 import codecs
 import gzip
+import logging
+import lzma
 import math
 import re
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +16,19 @@ import yaml
 
 from kaldi_ec.errors import PathLike, bad_file
 
+log = logging.getLogger(__name__)
+
 GZIP_MAGIC = b"\x1f\x8b"
 GZIP_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile)
+_PACKINGS: tuple[tuple[str, bytes, Callable[[bytes], bytes]], ...] = (
+    ("gzip", re.escape(GZIP_MAGIC), gzip.decompress),
+    ("bzip2", b"BZh[1-9]1AY&SY", bz2.decompress),
+    ("xz", b"\xfd7zXZ", lzma.decompress),
+)
 MAX_SYMBOL_ID = 100_000_000
 
+# As in Kaldi, only ASCII spaces part a symbol from its id.
+_SYMBOL = re.compile(r"[ \t]*([^ \t]+)[ \t]+([0-9]{1,9})\s*")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -42,12 +54,17 @@ def require_dir(path: PathLike, what: str) -> Path:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """The content of a file, unpacked if it is gzipped."""
+    """The content of a file, unpacked if it is compressed."""
     raw = require_file(path).read_bytes()
-    try:
-        return gzip.decompress(raw) if raw.startswith(GZIP_MAGIC) else raw
-    except GZIP_ERRORS:
-        raise bad_file(path, "the gzip data is cut short or corrupt", "Make the file again") from None
+    for name, magic, unpack in _PACKINGS:
+        if re.match(magic, raw):
+            try:
+                return unpack(raw)
+            except (*GZIP_ERRORS, OSError, ValueError, lzma.LZMAError):
+                raise bad_file(
+                    path, f"the {name} data is cut short or corrupt", "Make the file again"
+                ) from None
+    return raw
 
 
 def _encoding(raw: bytes) -> str:
@@ -61,24 +78,47 @@ def _encoding(raw: bytes) -> str:
     return "utf-8"
 
 
-def read_text(path: PathLike) -> str:
-    """Decoded text with ``\\n`` line ends. Legacy code pages cannot be told apart, so they are refused."""
-    raw = read_bytes(path)
+def _has_stray_lines(raw: bytes, path: PathLike) -> bool:
+    """Whether all is ASCII but a line in a thousand, which is then taken for Latin-1."""
+    lines = raw.split(b"\n")
+    stray = [number for number, line in enumerate(lines, 1) if not line.isascii()]
+    if is_few := len(stray) <= max(1, len(lines) // 1000):
+        log.warning("%s:%d: %d lines are not UTF-8, and are read as Latin-1", path, stray[0], len(stray))
+    return is_few
+
+
+def decode_text_file(raw: bytes, path: PathLike, mend: bool = False) -> str:
+    """With ``\\n`` line ends. Legacy code pages cannot be told apart, so they are refused."""
     encoding = _encoding(raw)
+    if encoding == "utf-8" and b"\0" in raw:
+        raise bad_file(path, "holds binary data", "Give a text file", raw.count(b"\n", 0, raw.index(0)) + 1)
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError as error:
-        raise bad_file(
-            path,
-            f"byte 0x{raw[error.start]:02x} is not {encoding.upper()}: the file is in another encoding",
-            "Save it as UTF-8, e.g. with: iconv -f WINDOWS-1252 -t UTF-8",
-            raw.count(b"\n", 0, error.start) + 1,
-        ) from None
+        if not (mend and encoding == "utf-8" and _has_stray_lines(raw, path)):
+            raise bad_file(
+                path,
+                f"byte 0x{raw[error.start]:02x} is not {encoding.upper()}: the file is in another encoding",
+                "Save it as UTF-8, e.g. with: iconv -f WINDOWS-1252 -t UTF-8",
+                raw.count(b"\n", 0, error.start) + 1,
+            ) from None
+        text = raw.decode("latin-1")
     if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise bad_file(path, "holds binary data", "Give a text file", line)
-    # Marks also stand inside files that were joined with cat; DOS editors end a file with Ctrl-Z.
-    return re.sub("\r+\n|\r", "\n", text).replace("\ufeff", "").replace("\u200b", "").rstrip("\x1a")
+        raise bad_file(
+            path, "holds binary data", "Give a text file", text.count("\n", 0, text.index("\0")) + 1
+        )
+    # DOS editors end a file with Ctrl-Z.
+    return (re.sub("\r+\n|\r", "\n", text) if "\r" in text else text).removeprefix("\ufeff").rstrip("\x1a")
+
+
+def visible_text(text: str) -> str:
+    """Byte-order marks also stand inside files that were joined with cat."""
+    return text.replace("\ufeff", "").replace("\u200b", "")
+
+
+def read_text(path: PathLike, mend: bool = False) -> str:
+    """``mend`` takes a few lines of Latin-1 in a file of ASCII."""
+    return visible_text(decode_text_file(read_bytes(path), path, mend))
 
 
 def read_rows(path: PathLike) -> Iterator[tuple[int, list[str]]]:
@@ -106,19 +146,32 @@ def read_table(path: PathLike) -> dict[str, list[str]]:
     return {key: rest.split() for key, (_, rest) in read_map(path).items()}
 
 
+def _symbol_rows(path: PathLike, text: str) -> Iterator[tuple[int, str, int]]:
+    for number, line in enumerate(text.split("\n"), 1):
+        if not visible_text(line).strip():
+            continue
+        if not (match := _SYMBOL.fullmatch(line)) or int(match[2]) > MAX_SYMBOL_ID:
+            raise bad_file(path, f"expected a symbol and its id, found '{line.strip()}'", "Fix it", number)
+        yield number, match[1], int(match[2])
+
+
 def read_symbols(path: PathLike) -> dict[str, int]:
-    """An OpenFst symbol table, as symbol -> id."""
+    """An OpenFst symbol table, as symbol -> id. Invisible characters stay only to tell symbols apart."""
+    text = decode_text_file(read_bytes(path), path)
     symbols: dict[str, int] = {}
-    taken: set[int] = set()
-    for symbol, (number, rest) in read_map(path).items():
-        if not re.fullmatch("[0-9]{1,9}", rest) or int(rest) > MAX_SYMBOL_ID:
-            raise bad_file(path, f"expected a symbol and its id, found '{symbol} {rest}'", "Fix it", number)
-        if int(rest) in taken:
-            raise bad_file(path, f"id {rest} is given to two symbols", "Make the table again", number)
-        symbols[symbol] = int(rest)
-        taken.add(int(rest))
+    lines: dict[int, int] = {}
+    for number, symbol, index in _symbol_rows(path, text):
+        if symbol in symbols:
+            problem = f"duplicate id {symbol}, first seen on line {lines[symbols[symbol]]}"
+            raise bad_file(path, problem, "Remove or rename one of them", number)
+        if index in lines:
+            raise bad_file(path, f"id {index} is given to two symbols", "Make the table again", number)
+        symbols[symbol], lines[index] = index, number
     if not symbols:
         raise bad_file(path, "the symbol table is empty", "Make it again")
+    for symbol in list(symbols) if visible_text(text) != text else ():
+        if (seen := visible_text(symbol)) and seen not in symbols:
+            symbols[seen] = symbols.pop(symbol)
     return symbols
 
 

@@ -1,5 +1,6 @@
 """The transition model at the head of any ``final.mdl``: GMM, nnet3 or chain."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.objects import ObjectReader, ObjectWriter
-from kaldi_ec.formats.text import parse_number, read_rows, require_file
+from kaldi_ec.formats.text import parse_number, read_rows, read_text, require_file
 
 MAX_ID = 10_000_000  # of a phone or a pdf
 
@@ -284,3 +285,20 @@ def frame_subsampling(model_dir: Path) -> int:
     path = model_dir / "frame_subsampling_factor"
     rows = list(read_rows(path)) if path.exists() else []
     return max(1, int(parse_number(rows[0][1][0], path, rows[0][0]))) if rows else 1
+
+
+def lattice_frame_seconds(model_dir: Path, data_dir: Path) -> float:
+    """The length of a frame of a lattice or an alignment.
+
+    As for Kaldi's get_ctm_conf.sh, a ``frame_shift`` beside the model counts any subsampling in.
+    """
+    for folder, frames in ((model_dir, 1), (data_dir, frame_subsampling(model_dir))):
+        for line, fields in read_rows(path) if (path := folder / "frame_shift").exists() else ():
+            if not 1e-3 <= (seconds := parse_number(fields[0], path, line)) <= 1:
+                raise bad_file(path, f"{fields[0]} is no frame shift", "Give it in seconds, like 0.01", line)
+            return seconds * frames
+    configs = [model_dir / "mfcc.conf", model_dir / "fbank.conf"]
+    configs += [each / "conf/mfcc.conf" for each in (data_dir, *model_dir.absolute().parents[1:2])]
+    options = next((re.sub("#.*", "", read_text(path)) for path in configs if path.is_file()), "")
+    stated = re.findall(r"--frame[-_]shift=([1-9][0-9]*\.?[0-9]*)", options)
+    return float(["10", *stated][-1]) / 1000 * frame_subsampling(model_dir)

@@ -31,7 +31,7 @@ class WordPath(NamedTuple):
 
 @dataclass(frozen=True)
 class Frame:
-    """All of ``L_disambig.fst`` that is not a word: its start, optional silence and back-off loops."""
+    """All of ``L_disambig.fst`` but the pronunciations: its start, silence, back-off and any phone loop."""
 
     arcs: Sequence[Arc]
     finals: dict[int, float]
@@ -53,7 +53,7 @@ class Frame:
         arcs = [
             (src, dst, 0 if phone in drop else phone, word, cost)
             for src, dst, phone, word, cost in self.arcs
-            if not (word and phone in drop)
+            if not (word and phone in drop and src == dst)
         ]
         size = 1 + max(max(arc[:2]) for arc in self.arcs) if self.arcs else 1
         for (word, phones, cost, (entries, exits)), mark in zip(paths, marks):
@@ -105,7 +105,7 @@ def take_apart(lang: Lang) -> tuple[Frame, list[WordPath]]:
     for state in queue:
         for arc in arcs[first[state] : first[state + 1]]:
             phone, word, cost, dst = arc
-            if word and not (dst == state and phone in lang.disambig):
+            if word and word != lang.phone_loop and not (dst == state and phone in lang.disambig):
                 starts.append((state, arc))
                 continue
             if dst not in number:

@@ -27,7 +27,9 @@ def phone_bigram(strings: Iterable[Sequence[int]], lang: Lang, among: Collection
     sounds = among or {phone for entry in lang.pronunciations for phone in entry.phones}
     usable[list(set(sounds) - lang.silence)] = True
     usable[lang.optional_silence or 0] = True
-    tags = ["" if among else lang.phones.get(phone, "")[-2:] for phone in range(size)]
+    tags = [
+        lang.phones.get(phone, "")[-2:] if lang.marks.positions and not among else "" for phone in range(size)
+    ]
     allowed = np.isin(tags, ["_B", "_I"])[:, None] == np.isin(tags, ["_I", "_E"])
     unigram = (allowed | (counts > 0)) * usable * (seen + 1)
     unigram /= np.maximum(unigram.sum(axis=1, keepdims=True), 1)

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import MAX_WORD_PHONES, Pronunciation
-from kaldi_ec.formats.spelling import base_phone, without_position
+from kaldi_ec.formats.marks import PhoneMarks
 from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.graph.optimize import GraphError
 
@@ -110,9 +110,8 @@ def recover_contexts(
     possible: dict[int, list[Pdfs]] = {}
     for phone, _, first, later in model.tuples.tolist():
         possible.setdefault(phone, []).append((first, later))
-    plain, base = (
-        {phone: form(name) for phone, name in names.items()} for form in (without_position, base_phone)
-    )
+    marks = PhoneMarks.of(names.values())
+    plain, base = ({phone: form(name) for phone, name in names.items()} for form in (marks.plain, marks.base))
     found = {}
     for phone, allowed in possible.items():
         votes: dict[tuple[int, str], Counter[Pdfs]] = {}

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from kaldi_ec.formats.lang_dir import Lang, Pronunciation
-from kaldi_ec.formats.spelling import base_phone
 from kaldi_ec.graph.word_use import word_use
 
 log = logging.getLogger(__name__)
@@ -43,7 +42,7 @@ class Transcript(NamedTuple):
 
 def _speech(lang: Lang) -> list[Pronunciation]:
     """Those that are not noises. A verifier can do without a lexicon, and then there are none."""
-    known = lang.pronunciations if (lang.path / "L.fst").exists() else []
+    known = lang.pronunciations if lang.has_lexicon else []
     return [each for each in known if not lang.silence.issuperset(each.phones)]
 
 
@@ -113,7 +112,7 @@ class Coverage:
         said: set[str] = set()
         for word, phones, _ in _speech(lang):
             if shares[word]:
-                names = (base_phone(lang.phones[phone]) for phone in phones if phone not in lang.silence)
+                names = (lang.bases[phone] for phone in phones if phone not in lang.silence)
                 (needed if self.unspoken[word] == shares[word] else said).update(names)
         words, lacking = [lang.words[word] for word in missing[:10].tolist()], sorted(needed - said)
         log.log(

@@ -17,6 +17,4 @@ def corrected(found: Hypotheses, weights: Weights, word_costs: np.ndarray) -> La
     """Its best path at ``LM_WEIGHT`` is the one with the fewest expected errors."""
     if not len(found.lattice):
         return found.lattice
-    lattice = found.decide(weights, word_costs)[1]
-    shrunk = lattice.graph * output_lm_weight(weights, from_first_pass=True) / weights.lm_weight
-    return rescaled(lattice.with_costs(shrunk), weights.lm_weight)
+    return rescaled(found.decide(weights, word_costs)[1], output_lm_weight(weights, from_first_pass=True))

@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldi_ec.am.protocol import AcousticModel
 from kaldi_ec.confusion.hearing import heard_in, likely_paths
-from kaldi_ec.confusion.inventory import Inventory, Vocabulary, lang_phones
+from kaldi_ec.confusion.inventory import Inventory, Vocabulary
 from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.training.realignment import Realigner
 from kaldi_ec.correct.variants import COST_SCALE, GROWTH, Variants
@@ -32,7 +32,7 @@ class Phonology:
     def __init__(self, lang: Lang, hmms: Hmms) -> None:
         self._lang, self._hmms, self.vocabulary = lang, hmms, Vocabulary(lang)
         self._realigner: Realigner | None = None
-        names = lang_phones(lang)
+        names = lang.bases
         heard = set(self.vocabulary.phones) - {names.get(lang.optional_silence or 0)}
         self.inventory = Inventory(self.vocabulary.phones, heard, self.vocabulary.units)
         self._labels = np.zeros(max(lang.phones) + 1, np.int32)
@@ -57,7 +57,7 @@ class Phonology:
 
         The commonest form of each phone stands for its positions and stresses, which keeps the graph small.
         """
-        lang, shares, names = self._lang, grammar_shares(self._lang), lang_phones(self._lang)
+        lang, shares, names = self._lang, grammar_shares(self._lang), self._lang.bases
         if not shares.any():
             return None
         uses = Counter(phone for each in lang.pronunciations for phone in each.phones)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_ec.confusion.inventory import Unit, Vocabulary, lang_phones, word_units
+from kaldi_ec.confusion.inventory import Unit, Vocabulary, word_units
 from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.word_use import word_use
@@ -23,7 +23,7 @@ class Words:
 
     def __init__(self, lang: Lang, vocabulary: Vocabulary) -> None:
         self.speller = lang.speller
-        self.silence = {name for phone, name in lang_phones(lang).items() if phone in lang.silence}
+        self.silence = {name for phone, name in lang.bases.items() if phone in lang.silence}
         self.phones = {
             lang.words[word]: phones
             for word, phones in vocabulary.first_pronunciations.items()

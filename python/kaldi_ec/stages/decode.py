@@ -132,7 +132,7 @@ class _Share:
         **paths: Any,
     ) -> None:
         self._utts, self._unsupervised, self._keep_alignments = set(utts), unsupervised, keep_alignments
-        self.inputs = inputs = Inputs(**paths, speakers_of=utts)
+        self.inputs = inputs = Inputs(**paths, speakers_of=utts, model=model)
         self._model = load_model(model, inputs.vocabulary)
         inventory = self._model.inventory
         self._corrector = Corrector(inputs.lang, inputs.vocabulary, inventory, beam, lattice_beam)

@@ -92,16 +92,18 @@ def decode_stock(
             )
         write_gmm_model(staging / "start.mdl", model)
         jobs = [shared | {"speakers": part} for part in split(speakers, nj)]
-        run_jobs(_decode_stock, jobs, staging, cmd)
+        lost = [utt for part in run_jobs(_decode_stock, jobs, staging, cmd) for utt in part]
+        warn_count(log, lost, "utterances have no lattice: they lack features, or are too short")
         (staging / "start.mdl").unlink()
         write_rows(staging / "num_jobs", [[len(jobs)]])
 
 
-def _decode_stock(job: int, out: Path, speakers: list[str], **given: Any) -> None:
+def _decode_stock(job: int, out: Path, speakers: list[str], **given: Any) -> list[str]:
+    """Returns the utterances that got no lattice."""
     am, adapt, data = ModelDir(given["am"]), read_data_dir(given["adapt"]), read_data_dir(given["data"])
     speech, features = _Speech(adapt, Lang(given["lang"]), am), Features(data, am, given["transform_dir"])
     start = read_gmm_model(out / "start.mdl")
-    decoder = Decoder(read_graph(given["graph"], am)[0], start)
+    decoder, lost = Decoder(read_graph(given["graph"], am)[0], start), []
     with LatticeWriter(out / f"lat.{job}.gz") as writer:
         for name in progress(speakers, "stock adaptation"):
             own = decoder.with_model(speech.adapted(start, adapt.spk2utt.get(name, [])))
@@ -109,3 +111,6 @@ def _decode_stock(job: int, out: Path, speakers: list[str], **given: Any) -> Non
             for utt in data.spk2utt[name]:
                 if len(lattice := own.decode(utt, features[utt], Beams())[0]):
                     writer.write(utt, lattice)
+                else:
+                    lost.append(utt)
+    return lost

@@ -23,7 +23,7 @@ from kaldi_ec.heldout.coverage import Transcript
 from kaldi_ec.heldout.folds import Split, Splitter
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.scoring.wer import Errors
-from kaldi_ec.stages.common.confusion_dir import load_model
+from kaldi_ec.stages.common.confusion_dir import lang_for_model, load_model
 from kaldi_ec.stages.common.lang_files import LANG_FILES, write_lang
 from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.make_graph import make_graph
@@ -70,7 +70,7 @@ def make_lang(
     check_range("cost_scale", cost_scale, 0, 100)
     if (tune_data is None) != (am is None) or (tune_data is not None and lexicon is not None):
         raise KaldiEcError("--tune-data and --am go together, and without --lexicon. Give both, or neither.")
-    source = Lang(lang)
+    source = lang_for_model(model, Lang(lang))[0]
     confusions = load_model(model, vocabulary := Vocabulary(source))
     frame, paths = take_apart(source)
     with output_dir(

@@ -77,6 +77,7 @@ def personalize(
         dirs = dirs.with_words(dirs.own_words(words), scratch)
         if stored is not None:
             _check_same_base(stored, dirs)
+            dirs = dirs._replace(lang=dirs.lang.as_stored(set(stored.dirs.lang.bases.values())))
         speech = stack.enter_context(open_corpus(data, dirs.am))
         cohort = read_cohort(speech, dirs.lang, dirs.am, _SPEAKER_FRAMES)
         run = _Run(dirs, resume_dir(Path(profile).resolve()), out, nj, cmd)

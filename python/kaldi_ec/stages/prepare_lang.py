@@ -7,8 +7,9 @@ from pathlib import Path
 
 from kaldi_ec.errors import KaldiEcError, PathLike
 from kaldi_ec.formats.arpa import write_grammar
-from kaldi_ec.formats.lexicon import Entry, position_tags, read_lexicon
-from kaldi_ec.formats.spelling import base_phone, nfc, without_position
+from kaldi_ec.formats.lexicon import Entry, read_dictionary
+from kaldi_ec.formats.marks import PhoneMarks, position_tags
+from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath
 from kaldi_ec.stages.common.lang_files import LANG_FILES, write_lexicon_files, write_phone_set
@@ -31,21 +32,26 @@ def prepare_lang(
     """Write a lang dir, ``G.fst`` included. ``SIL``, ``SPN`` and ``<UNK>`` are added if missing.
 
     Args:
-        lexicon: Lines of ``word phones`` or ``word probability phones``.
-        arpa: A language model in ARPA format, gzipped or not.
+        lexicon: Lines of ``word phones``, with one or four probabilities after any word.
+        arpa: A language model in ARPA format, plain or compressed.
         out_lang: The lang dir to write.
         position_dependent: Tag phones with ``_B``, ``_I``, ``_E`` and ``_S``.
         silence_probability: Of optional silence between words.
     """
     if not 0 <= silence_probability < 1:
         raise KaldiEcError(f"The silence probability is {silence_probability}. Give one in [0, 1).")
-    entries = [
-        entry._replace(phones=tuple(without_position(nfc(phone)) for phone in entry.phones))
-        for entry in read_lexicon(lexicon)
-    ]
-    used = {phone for entry in entries for phone in entry.phones}
-    spelled = {phone.upper(): phone for phone in sorted(used, reverse=True)}
-    noises = [spelled.get(name, name) for name in _NOISES if name in spelled or name in ("SIL", "SPN")]
+    entries = read_dictionary(lexicon)
+    marks = PhoneMarks.of(given := {phone for entry in entries for phone in entry.phones})
+    plain = {phone: marks.plain(nfc(phone)) for phone in given}
+    entries = list(
+        {
+            (each.word, phones): each._replace(phones=phones)
+            for each in entries
+            for phones in [tuple(map(plain.__getitem__, each.phones))]
+        }.values()
+    )
+    used, noises = set(plain.values()), _noises(entries)
+    meaning, marks = marks.meaning(given), PhoneMarks(position_dependent, marks.stress)
     unknown = next((entry.word for entry in entries if entry.word.upper() == "<UNK>"), "<UNK>")
     if all(entry.word != unknown for entry in entries):
         entries.append(Entry(unknown, 1.0, (noises[1],)))
@@ -55,7 +61,7 @@ def prepare_lang(
     quiet = [[phone + tag for tag in dict.fromkeys(["", *tags])] for phone in noises]
     speech: dict[str, list[str]] = {}
     for phone in sorted(used - set(noises)):
-        speech.setdefault(base_phone(phone), []).extend(phone + tag for tag in tags)
+        speech.setdefault(PhoneMarks(False, marks.stress).base(phone), []).extend(phone + tag for tag in tags)
     phones = ["<eps>", *(phone for line in (*quiet, *speech.values()) for phone in line)]
     words = ["<eps>", *sorted({entry.word for entry in entries}), "#0", "<s>", "</s>"]
     phone_ids, word_ids = ({name: index for index, name in enumerate(names)} for names in (phones, words))
@@ -67,8 +73,8 @@ def prepare_lang(
     )
 
     def pronunciation(entry: Entry) -> WordPath:
-        marks = position_tags(len(entry.phones)) if position_dependent else [""] * len(entry.phones)
-        spelling = tuple(phone_ids[phone + mark] for phone, mark in zip(entry.phones, marks))
+        places = position_tags(len(entry.phones)) if position_dependent else [""] * len(entry.phones)
+        spelling = tuple(phone_ids[phone + place] for phone, place in zip(entry.phones, places))
         return WordPath(word_ids[entry.word], spelling, -math.log(entry.probability), joints)
 
     with output_dir(out_lang, "prepare_lang", [lexicon, arpa], LANG_FILES) as out:
@@ -79,13 +85,27 @@ def prepare_lang(
         write_rows(out / "phones" / "wdisambig.txt", [["#0"]])
         write_rows(out / "phones" / "wdisambig_words.int", [[word_ids["#0"]]])
         write_rows(out / "phones" / "wdisambig_phones.int", [[phone_ids["#0"]]])
-        _write_phone_lists(out, quiet, list(speech.values()), phone_ids, position_dependent)
+        _write_phone_lists(out, quiet, list(speech.values()), phone_ids, marks)
         write_grammar(arpa, word_ids, out)
+        if meaning:
+            log.info("In the phones of %s, %s", lexicon, meaning)
         log.info("Wrote %d words and %d phones to %s", len(words) - 4, len(used), out_lang)
 
 
+def _noises(entries: Sequence[Entry]) -> list[str]:
+    """``SIL`` and ``SPN`` first, as the lexicon spells them. Among other phones, ``lau`` is a syllable."""
+    used = {phone for entry in entries for phone in entry.phones}
+    speech = {p for each in entries if {p.upper() for p in each.phones} - {*_NOISES} for p in each.phones}
+    spelled = {
+        phone.upper(): phone
+        for phone in sorted(used, reverse=True)
+        if phone not in speech or phone.upper() != "LAU"
+    }
+    return [spelled.get(name, name) for name in _NOISES if name in spelled or name in ("SIL", "SPN")]
+
+
 def _write_phone_lists(
-    out: Path, quiet: list[list[str]], speech: list[list[str]], ids: dict[str, int], tagged: bool
+    out: Path, quiet: list[list[str]], speech: list[list[str]], ids: dict[str, int], marks: PhoneMarks
 ) -> None:
     silence, nonsilence = ([phone for line in lines for phone in line] for lines in (quiet, speech))
     sets = {"silence": silence, "context_indep": silence, "nonsilence": nonsilence}
@@ -93,10 +113,10 @@ def _write_phone_lists(
         write_phone_set(out, name, phones, ids)
 
     def tag(phone: str) -> str:
-        return phone.removeprefix(without_position(phone))
+        return phone.removeprefix(marks.plain(phone))
 
     def stress(phone: str) -> str:
-        return without_position(phone).removeprefix(base_phone(phone))
+        return marks.plain(phone).removeprefix(marks.base(phone))
 
     questions: dict[object, list[str]] = {}
     for phone in silence + nonsilence:
@@ -108,7 +128,7 @@ def _write_phone_lists(
         "roots": [["shared", "split", *line] for line in quiet + speech],
         "extra_questions": list(dict.fromkeys(map(tuple, questions.values()))),
     }
-    if tagged:
+    if marks.positions:
         tables["word_boundary"] = [[phone, _BOUNDARIES[tag(phone)]] for phone in silence + nonsilence]
     for name, rows in tables.items():
         write_rows(out / "phones" / f"{name}.txt", rows)

@@ -1,5 +1,6 @@
 """The ``score`` stage: word error rates, by speaker too, and comparisons between systems."""
 
+import itertools
 import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -7,9 +8,10 @@ from pathlib import Path
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
 from kaldi_ec.formats.ctm import is_ctm, read_ctm
 from kaldi_ec.formats.data_dir import by_speaker, read_utt2spk
-from kaldi_ec.formats.lattice_archive import Lattices, archive_paths, is_archive
+from kaldi_ec.formats.lattice_archive import Lattices, is_archive
 from kaldi_ec.formats.spelling import Speller
-from kaldi_ec.formats.text import read_symbols, read_table, require_file
+from kaldi_ec.formats.text import read_symbols, require_file
+from kaldi_ec.formats.transcripts import by_segment, read_stm, read_transcripts
 from kaldi_ec.scoring.score import Score, Text, compare_errors
 from kaldi_ec.scoring.wer import count_errors, sum_errors
 from kaldi_ec.search.paths import best_path
@@ -18,34 +20,42 @@ from kaldi_ec.stages.common.confidences import confidence_scores
 log = logging.getLogger(__name__)
 
 LM_WEIGHTS = range(7, 21)
+_PROBES = 300  # utterances
 
 
-def _words_file(decode_dir: Path, reference: Path, lang: PathLike | None) -> Path:
-    """Kaldi names a decode dir after its graph: decode_tgpr_dev goes with graph_tgpr."""
-    if lang is not None:
-        return require_file(Path(lang) / "words.txt" if Path(lang).is_dir() else lang)
-    parent, name = decode_dir.absolute().parent, decode_dir.absolute().name
-    graphs = [g for g in parent.glob("graph*") if f"{name}_".startswith(f"decode{g.name[5:]}_")]
-    places = [
-        decode_dir,
-        *sorted(graphs, reverse=True),
-        parent / "graph",
-        reference.absolute().parent.parent / "lang",
+def _words_file(decode_dir: Path, lattices: Lattices, references: Text, source: Path) -> Path:
+    """Of the tables near a decode dir, the one in which its lattices say most words of the references.
+
+    Its name does not tell: graph_big has decode_big_dev in one recipe, and decode_dev_big in the next.
+    """
+    parent = decode_dir.absolute().parent
+    places = [decode_dir, *sorted(parent.glob("graph*")), *sorted(source.absolute().parents[1].glob("lang*"))]
+    files = {path.read_bytes(): path for place in reversed(places) if (path := place / "words.txt").is_file()}
+    if not files:
+        raise bad_file(
+            decode_dir, "has lattices but no text, and no words.txt is near", "Give the lang dir with --lang"
+        )
+    if (decode_dir / "words.txt").is_file() or len(files) == 1:
+        return list(files.values())[-1]
+    probes = [
+        (lattice.words(best_path(lattice, lattice.costs(12))), {word.casefold() for word in references[utt]})
+        for utt, lattice in itertools.islice(lattices.items(), _PROBES)
     ]
-    for place in places:
-        if (place / "words.txt").exists():
-            return place / "words.txt"
-    raise bad_file(
-        decode_dir, "has lattices but no text, and no words.txt is near", "Give the lang dir with --lang"
-    )
+
+    def hits(path: Path) -> int:
+        words = {index: word.casefold() for word, index in read_symbols(path).items()}
+        return sum(words.get(label) in said for labels, said in probes for label in labels)
+
+    best = max(reversed(files.values()), key=hits)
+    log.info("The words of %s are taken from %s; --lang names another", decode_dir, best)
+    return best
 
 
 def _best_paths(
-    path: Path, wanted: Text, words_file: Path, lm_weights: Sequence[float]
+    lattices: Lattices, words_file: Path, lm_weights: Sequence[float]
 ) -> dict[float | None, Text]:
     words = {index: word for word, index in read_symbols(words_file).items()}
     texts: dict[float | None, Text] = {weight: {} for weight in lm_weights}
-    lattices = Lattices(path, wanted)
     for utt, lattice in lattices.items():
         if not words.keys() >= set(lattice.label.tolist()) - {0}:
             raise lattices.error(
@@ -61,14 +71,18 @@ def _read(
 ) -> dict[float | None, Text]:
     """A system's words: under the key None, or for lattices under each LM weight to try."""
     if not (path / "text").exists() if path.is_dir() else is_archive(require_file(path)):
-        archive_paths(path)
-        return _best_paths(
-            path, wanted, _words_file(path, reference, lang), [lm_weight] if lm_weight else LM_WEIGHTS
-        )
+        lattices = Lattices(path, wanted)
+        if lang is None:
+            words = _words_file(path, lattices, wanted, reference)
+        else:
+            words = require_file(Path(lang) / "words.txt" if Path(lang).is_dir() else lang)
+        return _best_paths(lattices, words, [lm_weight] if lm_weight else LM_WEIGHTS)
     path = require_file(path / "text" if path.is_dir() else path, "Give a text file or a decode dir")
-    if is_ctm(path):
-        return {None: {utt: [entry.token for entry in entries] for utt, entries in read_ctm(path).items()}}
-    return {None: read_table(path)}
+    if not is_ctm(path) or read_stm(path):
+        return {None: read_transcripts(path, wanted)}
+    if segments := read_stm(reference):
+        return {None: by_segment(read_ctm(path), segments)}
+    return {None: {utt: [entry.token for entry in entries] for utt, entries in read_ctm(path).items()}}
 
 
 def _speller(systems: Sequence[dict[float | None, Text]], exact: bool) -> Callable[[list[str]], list[str]]:
@@ -92,8 +106,8 @@ def score(
     """Count word errors, and compare each system with the first. A missing hypothesis counts as empty.
 
     Args:
-        ref_text: The references: a ``text`` file, or its data dir.
-        hyps: Text files, CTMs or decode dirs.
+        ref_text: The references: a ``text`` file or its data dir, or sclite's trn or stm.
+        hyps: Text files, trn files, CTMs or decode dirs.
         utt2spk: For errors by speaker. By default the one beside the references.
         lang: For the words of a decode dir that has only lattices.
         lm_weight: For such a dir. By default the best from 7 to 20.
@@ -105,7 +119,7 @@ def score(
     if not hyps:
         raise KaldiEcError("There is nothing to score. Give at least one text file or decode dir.")
     source = Path(ref_text) / "text" if Path(ref_text).is_dir() else Path(ref_text)
-    typed = dict(sorted(read_table(source).items()))
+    typed = dict(sorted(read_transcripts(source).items()))
     systems = [_read(Path(hyp), typed, source, lang, lm_weight) for hyp in hyps]
     spell = _speller(systems, exact)
     references = {utt: spell(words) for utt, words in typed.items()}
@@ -117,9 +131,9 @@ def score(
     )
     if utt2spk is None and (source.parent / "utt2spk").exists():
         utt2spk = source.parent / "utt2spk"
-    speakers = by_speaker(
-        pair for pair in (read_utt2spk(utt2spk) if utt2spk else {}).items() if pair[0] in typed
-    )
+    segments = read_stm(source)
+    owners = read_utt2spk(utt2spk) if utt2spk else {each.utt: each.speaker for each in segments}
+    speakers = by_speaker(pair for pair in owners.items() if pair[0] in typed)
 
     scores: list[Score] = []
     for hyp, system in zip(hyps, systems):
@@ -130,7 +144,10 @@ def score(
         weight = min(errors, key=lambda weight: sum(each.total for each in errors[weight].values()))
         found, missing = errors[weight], references.keys() - system[weight].keys()
         if len(missing) == len(references):
-            raise bad_file(hyp, f"has none of the utterances of {source}", "Use the same ids in both")
+            fix = (
+                "An stm is scored against a CTM of its recordings" if segments else "Use the same ids in both"
+            )
+            raise bad_file(hyp, f"has none of the utterances of {source}", fix)
         warn_count(log, missing, f"utterances are missing from {hyp}, and count as empty")
         scores.append(
             Score(
@@ -142,7 +159,7 @@ def score(
                 weight,
                 references,
                 system[weight],
-                None if weight else confidence_scores(references, Path(hyp), str),
+                None if weight or segments else confidence_scores(references, Path(hyp), str),
             )
         )
     return scores

@@ -65,7 +65,7 @@ def train(
     with output_dir(
         model, "train", [data, lang, phones, first_pass, am, prior, transform_dir], MODEL_FILES
     ) as out:
-        inputs = Inputs(data, lang, phones, first_pass, am)
+        inputs = Inputs(data, lang, phones, first_pass, am, model=prior)
         start = (
             inputs.empty_model()
             if prior is None

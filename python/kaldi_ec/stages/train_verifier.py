@@ -15,19 +15,18 @@ from kaldi_ec.formats.alignments import read_alignments
 from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.data_dir import DataDir, by_speaker, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.formats.spelling import base_phone
 from kaldi_ec.formats.text import require_dir, require_file
-from kaldi_ec.formats.transitions import frame_subsampling, read_transition_model
+from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.progress import progress
 from kaldi_ec.stages.common.decoded import Decoded, check_optional, check_subspaces
 from kaldi_ec.stages.common.jobs import run_jobs, split
 from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.pattern_frames import check_length, raw_frames, speaker_frames
+from kaldi_ec.stages.common.pattern_frames import check_length, frame_stride, raw_frames, speaker_frames
 from kaldi_ec.stages.common.tuning_speech import tuned_on, tuning_set
 from kaldi_ec.stages.common.verifier_dir import VERIFIER_FILES, write_verifier
 from kaldi_ec.verify.calibration import PAPER_SCORES, UNTUNED, WORD_PRIOR, Calibration, first_pass
 from kaldi_ec.verify.features import CONTEXT, DIMENSIONS, MIN_RATE, PatternFrontEnd, moments
-from kaldi_ec.verify.segments import phone_table
+from kaldi_ec.verify.segments import phone_table, stretched
 from kaldi_ec.verify.untuned import DEFAULT_LM_WEIGHT, MIN_EXAMPLES, PhoneSums, Segments, untuned_verifier
 from kaldi_ec.verify.verifier import Verifier
 
@@ -43,9 +42,9 @@ class _Aligned:
         self.data, self.audio = data, Audio(data.path)
         self.ali = require_dir(ali, "an alignment dir, with ali.*.gz and final.mdl")
         path = require_file(self.ali / "final.mdl", "An alignment dir holds the model that made it")
-        self._model, self._subsampling = read_transition_model(path), frame_subsampling(self.ali)
+        self._model, self._stride = read_transition_model(path), frame_stride(self.ali, data.path)
         lang.check_model(self._model, path)
-        self.phones = sorted({base_phone(lang.phones[phone]) for phone in self._model.topology})
+        self.phones = sorted({lang.bases[phone] for phone in self._model.topology})
         self._table = phone_table(lang, self.phones)
 
     def patterns(
@@ -62,8 +61,8 @@ class _Aligned:
             seen = front_end.no_moments()
             for utt, frames in zip(own, speaker_frames(front_end, self.audio, own, seen)):
                 if len(frames):
-                    check_length(self.audio, utt, len(frames), aligned[utt][:, 2].sum(), self._subsampling)
-                    segments = aligned[utt] * np.array([1, self._subsampling, self._subsampling])
+                    check_length(self.audio, utt, len(frames), aligned[utt][:, 2].sum(), self._stride)
+                    segments = stretched(aligned[utt], self._stride)
                     rows = np.stack([self._table[segments[:, 0]], segments[:, 2]], axis=1)
                     yield utt, rows, front_end.patterns(front_end.normalised(frames, seen), segments)
 
@@ -125,7 +124,7 @@ def _untuned(
         (out / f"sums.{job}.npz").unlink()
     sums = PhoneSums(*totals)
     phones = list(itertools.compress(aligned.phones, sums.enough))
-    rare = set(aligned.phones) - set(phones) - {base_phone(lang.phones[phone]) for phone in lang.silence}
+    rare = set(aligned.phones) - set(phones) - {lang.bases[phone] for phone in lang.silence}
     warn_count(
         log, rare, f"phones have under {MIN_EXAMPLES} examples: they count neither for nor against a word"
     )

@@ -65,7 +65,7 @@ def tune(
     with output_dir(
         out_model, "tune", [model, data, lang, phones, first_pass, am], [*MODEL_FILES, "tuning.tsv"]
     ) as out:
-        inputs = Inputs(data, lang, phones, first_pass, am)
+        inputs = Inputs(data, lang, phones, first_pass, am, model=model)
         start = load_model(model, inputs.vocabulary)
         if start.adapted.prefer_alone:  # decode will not use the first pass either
             inputs.first_pass = None

@@ -48,9 +48,10 @@ def _verify(
     """Write a line of JSON for each utterance that has a path, and return where each line begins."""
     everything = read_data_dir(data)
     part = DataDir(everything.path, {utt: everything.utt2spk[utt] for utt in utts})
-    offsets = {}
+    offsets, loaded = {}, read_verifier(verifier)
+    decoded = Decoded(part, Lang(lang).as_stored(loaded.phones), **decode)
     with open(out / f"results.{job}", "wb") as stream:
-        for result in _results(read_verifier(verifier), Decoded(part, Lang(lang), **decode), part):
+        for result in _results(loaded, decoded, part):
             offsets[result["utt"]] = stream.tell()
             stream.write(json.dumps(result).encode() + b"\n")
     return offsets
@@ -185,7 +186,7 @@ def verify_words(
         raise KaldiEcError(f"--false-accept is {false_accept:g}. Give a share between 0 and 1, such as 0.05.")
     loaded, utterances = read_verifier(verifier), read_data_dir(data)
     _check_inputs(loaded, verifier, phones, confusions)
-    check_subspaces(Lang(lang), loaded.phones)
+    check_subspaces(Lang(lang).as_stored(loaded.phones, verifier), loaded.phones)
     paths = {"verifier": verifier, "data": data, "lang": lang, "decode": decode}
     given = paths | {"model": model, "phones": phones, "confusions": confusions}
     with output_dir(out, "verify", given.values(), _OUTPUTS) as staging:

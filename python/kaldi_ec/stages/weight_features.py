@@ -98,7 +98,7 @@ def weight_features(
         [lang, am, data, phones, transform_dir],
         [*source.files, UNWEIGHTED, "feature_weights*"],
     ) as out:
-        units = make_units(transitions, mixtures.num_pdfs, language.phones, per_state)
+        units = make_units(transitions, mixtures.num_pdfs, language.bases, per_state)
         overlap = uncertainty(mixtures, units)
 
         def by_formula(errors: np.ndarray | None = None) -> np.ndarray:

@@ -17,7 +17,7 @@ from kaldi_ec.report.results import short_names
 from kaldi_ec.report.words import Words
 from kaldi_ec.scoring.score import Score
 from kaldi_ec.stages.common import records
-from kaldi_ec.stages.common.confusion_dir import load_model
+from kaldi_ec.stages.common.confusion_dir import lang_for_model, load_model
 from kaldi_ec.stages.common.output import output_file
 from kaldi_ec.stages.common.profile_dir import ProfileDir, is_profile
 from kaldi_ec.stages.common.profile_report import add_profile
@@ -119,6 +119,7 @@ def _add_scores(
 
 
 def _add_sounds(page: Page, path: PathLike, speech: DataDir, lang: Lang, prompts: PathLike | None) -> None:
+    lang = lang if is_profile(path) else lang_for_model(path, lang)[0]
     vocabulary = Vocabulary(lang)
     words = Words(lang, vocabulary)
     offered = read_prompts(prompts, words) if prompts else None

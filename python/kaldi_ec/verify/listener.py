@@ -10,7 +10,7 @@ from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.verify.calibration import FLOOR, Evidence, weigh
 from kaldi_ec.verify.commands import Recordings, outline
 from kaldi_ec.verify.evidence import LOUD, Utterance, path_evidence, segment_evidence, word_evidence
-from kaldi_ec.verify.segments import WordSplitter, find_nbest, phone_table
+from kaldi_ec.verify.segments import WordSplitter, find_nbest, phone_table, stretched
 from kaldi_ec.verify.verifier import Verifier, Voice
 
 MAX_WORD_CELLS = 50_000_000  # arcs times words, which is what word posteriors take in memory and time
@@ -24,17 +24,20 @@ class Hypothesis(NamedTuple):
 
 
 class Listener:
-    """For lattices in the words of ``lang`` and the transition-ids of ``model``."""
+    """For lattices in the words of ``lang`` and the transition-ids of ``model``.
 
-    def __init__(self, verifier: Verifier, lang: Lang, model: TransitionModel, subsampling: int = 1) -> None:
+    ``stride`` frames of the audio's features make one of a lattice.
+    """
+
+    def __init__(self, verifier: Verifier, lang: Lang, model: TransitionModel, stride: float = 1) -> None:
         self.verifier, self.lang, self.splitter = verifier, lang, WordSplitter(lang)
-        self._model, self._subsampling = model, subsampling
+        self._model, self._stride = model, stride
         self._speech = np.ones(max(lang.phones) + 1, bool)
         self._speech[list(lang.silence)] = False
         self._table = np.where(self._speech, phone_table(lang, verifier.phones), -1)
 
     def of(self, verifier: Verifier) -> "Listener":
-        return Listener(verifier, self.lang, self._model, self._subsampling)
+        return Listener(verifier, self.lang, self._model, self._stride)
 
     def utterance(self, name: str, raw: np.ndarray, seen: np.ndarray, lattice: Lattice) -> Utterance:
         """Silence has no ``raw`` frames. ``seen`` holds the speaker's moments. Every path must be aligned."""
@@ -42,7 +45,7 @@ class Listener:
         nbest = find_nbest(
             lattice, lattice.costs(verifier.lm_weight), 1 if silent else verifier.nbest, self._model
         )
-        segments = nbest.segments * [1, self._subsampling, self._subsampling]
+        segments = stretched(nbest.segments, self._stride)
         frames = (
             np.zeros((1, raw.shape[1]), np.float32) if silent else verifier.front_end.normalised(raw, seen)
         )

@@ -9,7 +9,6 @@ import numpy as np
 
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice, gather_strings
-from kaldi_ec.formats.spelling import base_phone
 from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.scoring.wer import align_words
 from kaldi_ec.search.paths import nbest_ragged
@@ -54,11 +53,17 @@ def find_nbest(lattice: Lattice, cost: np.ndarray, most: int, model: TransitionM
     )
 
 
+def stretched(segments: np.ndarray, stride: float) -> np.ndarray:
+    """Rows of (phone, first frame, frames), in frames of which ``stride`` make one of theirs."""
+    begin, end = np.rint(np.array([segments[:, 1], segments[:, 1] + segments[:, 2]]) * stride).astype(int)
+    return np.stack([segments[:, 0], begin, np.maximum(end - begin, 1)], axis=1)
+
+
 def phone_table(lang: Lang, phones: Sequence[str]) -> np.ndarray:
     """For each phone id, its place in ``phones`` without its tag and stress; -1 if it has none."""
     places = {phone: place for place, phone in enumerate(phones)}
     table = np.full(max(lang.phones) + 1, -1)
-    table[list(lang.phones)] = [places.get(base_phone(name), -1) for name in lang.phones.values()]
+    table[list(lang.bases)] = [places.get(name, -1) for name in lang.bases.values()]
     return table
 
 
@@ -67,9 +72,9 @@ class WordSplitter:
 
     def __init__(self, lang: Lang) -> None:
         self._lang = lang
-        self._base = {index: base_phone(name) for index, name in lang.phones.items()}
-        self._opens = {index for index, name in lang.phones.items() if name.endswith(("_B", "_S"))}
-        self._closes = {index for index, name in lang.phones.items() if name.endswith(("_E", "_S"))}
+        self._base, tagged = lang.bases, lang.phones.items() if lang.marks.positions else ()
+        self._opens = {index for index, name in tagged if name.endswith(("_B", "_S"))}
+        self._closes = {index for index, name in tagged if name.endswith(("_E", "_S"))}
 
     @cached_property
     def _lexicon(self) -> dict[int, list[tuple[int, ...]]]:

@@ -15,7 +15,6 @@ from kaldi_ec.adapt.speaker.statistics import GaussianStats
 from kaldi_ec.am.gmm import GmmFamily, GmmModel
 from kaldi_ec.decoder.aligner import Aligner
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.formats.spelling import base_phone
 from kaldi_ec.frontend.pipeline import transform
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.progress import progress
@@ -70,8 +69,8 @@ class Adapter:
         self._first: dict[str, tuple[Take, Frames]] = {}
         self._identity.top_up(_TRANSFORM_PRIOR)
         # Frames of noise phones hold coughs and unknown words, and teach nothing.
-        pause = base_phone(lang.phones[lang.optional_silence or 0])
-        noises = [phone for phone in lang.silence if base_phone(lang.phones[phone]) != pause]
+        pause = lang.bases.get(lang.optional_silence or 0)
+        noises = [phone for phone in lang.silence if lang.bases[phone] != pause]
         self._is_noise = np.isin(family.adapted.transitions.phone, noises)
 
     def align(self, takes: Sequence[Take], by: Adapted) -> Iterator[Frames]:

@@ -38,7 +38,7 @@ class Kinship:
     def __init__(self, model: GmmModel, lang: Lang) -> None:
         mixtures, transitions = model.mixtures, model.transitions
         self.phone, self._state = (
-            make_units(transitions, model.num_pdfs, lang.phones, per_state).owners.argmax(axis=1)
+            make_units(transitions, model.num_pdfs, lang.bases, per_state).owners.argmax(axis=1)
             for per_state in (False, True)
         )
         self.is_silence = np.zeros(model.num_pdfs, bool)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import TypeVar
 
 import numpy as np
@@ -56,6 +57,7 @@ class HeldOut:
             [not at % stride and training.is_complete(e.utt) for at, e in enumerate(examples)]
         )
         self.guard = Guard(self.split)
+        self.cost = cache(self._cost)  # the negative log-likelihood of the held-out phones
         self._parts: list[tuple[list[Example], Transducers]] = []
         for fold in self.split.folds:
             for name, (held, rest) in self.split.by_learner(fold):
@@ -74,8 +76,7 @@ class HeldOut:
 
         return [each for part in in_threads(run, self._parts, self._nj, what) for each in part]
 
-    def cost(self, settings: Settings) -> float:
-        """The negative log-likelihood of the held-out phones."""
+    def _cost(self, settings: Settings) -> float:
 
         def cost(example: Example, edits: EditTransducer) -> float:
             if example.reference is None:
@@ -83,6 +84,14 @@ class HeldOut:
             return align_edits(example.best, edits, example.reference, posteriors=True).cost
 
         return self.guard.total(np.array(self._each(cost, settings, "held-out likelihood")))
+
+    def explained(self, settings: Settings) -> float:
+        """The share of the cost of the held-out phones that is saved by knowing their words."""
+        rows = [self.training.examples[at] for at in self.split.rows]
+        strings = [np.append(e.best.best + 1, 0) if e.reference else np.zeros(0, int) for e in rows]
+        counts = np.bincount(np.concatenate([[0], *strings])) + 0.5
+        blind = np.array([-np.log(counts[each] / counts.sum()).sum() for each in strings])
+        return 1 - self.cost(settings) / max(self.guard.total(blind), 1e-9)
 
     def untrained_errors(self) -> np.ndarray:
         """Each utterance's errors with no first pass and none of these utterances learned."""

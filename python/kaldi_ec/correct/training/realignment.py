@@ -16,7 +16,7 @@ import numpy as np
 from kaldi_ec.am.protocol import AcousticModel
 from kaldi_ec.confusion.counts import TO_ALIGNED, Counts
 from kaldi_ec.confusion.estimator import Estimator
-from kaldi_ec.confusion.inventory import Inventory, lang_phones
+from kaldi_ec.confusion.inventory import Inventory
 from kaldi_ec.confusion.settings import Settings
 from kaldi_ec.correct.training.examples import Example
 from kaldi_ec.correct.training.learning import Learner
@@ -64,7 +64,7 @@ class Realigner:
         self._frame, paths = take_apart(lang)
         self._variants = Variants(lang, paths, self._inventory)
         self._symbol = np.full(max(lang.phones) + 1, -1)
-        for phone, name in lang_phones(lang).items():
+        for phone, name in lang.bases.items():
             if phone != lang.optional_silence:
                 self._symbol[phone] = self._inventory.heard_ids.get(name, -1)
 

@@ -16,6 +16,13 @@ _STIFFNESSES = (0.3, 0.6, 1.0, 2.0, 4.0, 8.0, 16.0)
 _DOUBTS = (0.02, 0.1, 0.3)
 _LEVEL = 0.05  # another method replaces the context model only if it is significantly better
 _RIGID = 1e6  # a stiffness at which a speaker's counts change nothing
+_LEAST_EXPLAINED = 0.1
+_UNEXPLAINED = (
+    "The transcripts explain almost nothing of what was heard (%.0f%%), so expect no gain. Likely causes: "
+    "the phones are of other utterances than their ids say; they are not separated by spaces, or are mixed "
+    "with times or scores; the lexicon is for another language; or the alphabet is not IPA or ARPAbet, and "
+    "needs more speech to be learned"
+)
 _NO_GAIN = (
     "Held-out data (%(words)d words, WER %(wer_before).1f) shows no gain, "
     "so decode will leave the first pass as it is"
@@ -28,7 +35,7 @@ _GAIN = (
 
 def most_likely(held_out: HeldOut, settings: Settings, has_pool: bool) -> Settings:
     """Walk each grid from its default for as long as the held-out phones get likelier."""
-    cost = cache(held_out.cost)
+    cost = held_out.cost
     for name, grid in (("stiffness", _STIFFNESSES), ("doubt", _DOUBTS))[: 1 + has_pool]:
         at = grid.index(getattr(settings, name))
         for onward in (grid[at + 1 :], grid[:at][::-1]):
@@ -52,6 +59,8 @@ def choose_policy(
     """The first of ``methods`` unless another is clearly better, and what held-out data says of it."""
     if lm_weight is not None:
         check_range("lm_weight", lm_weight, 0.01, 1000)
+    if (explained := held_out.explained(settings)) < _LEAST_EXPLAINED:
+        log.warning(_UNEXPLAINED, 100 * max(explained, 0))
     guard, from_pool, chosen = held_out.guard, pool.first_pass if pool else None, methods[0]
     plain = None if held_out.training.first_pass is None else held_out.first_pass(from_pool, lm_weight)
 

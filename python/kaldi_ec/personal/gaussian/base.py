@@ -35,7 +35,7 @@ class GaussianBase(Base[Difference]):
 
     @cached_property
     def units(self) -> Units:
-        return make_units(self.hmms.transitions, self.family.target.num_pdfs, self.lang.phones)
+        return make_units(self.hmms.transitions, self.family.target.num_pdfs, self.lang.bases)
 
     @cached_property
     def parts(self) -> GraphParts:

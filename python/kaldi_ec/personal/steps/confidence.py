@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from kaldi_ec.formats.spelling import base_phone
 from kaldi_ec.heldout.coverage import Transcript
 from kaldi_ec.personal.base import Base
 from kaldi_ec.personal.profile import LM_WEIGHT, RERANKING, Step
@@ -31,7 +30,7 @@ def blank_verifier(base: Base) -> Verifier:
     """It reranks nothing, and takes its confidences from the lattice alone."""
     lang, size = base.lang, DIMENSIONS[KIND]
     front_end = PatternFrontEnd(KIND, _RATE, CONTEXT, np.outer([1.0, 0.0, 1.0], np.ones(size)))
-    phones = sorted({base_phone(lang.phones[phone]) for phone in base.hmms.transitions.topology})
+    phones = sorted({lang.bases[phone] for phone in base.hmms.transitions.topology})
     shape = (len(phones), _EIGENVECTORS, front_end.pattern_size)
     empty, durations = Subspaces(np.zeros(shape[:2]), np.zeros(shape)), np.tile([2.0, 0.5], (len(phones), 1))
     calibrations = {"new_speakers": Calibration(first_pass(LM_WEIGHT), _FROM_LATTICE)}

@@ -18,6 +18,7 @@ from kaldi_ec.confusion.model import ConfusionModel, Policy
 from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.fst import write_fst
+from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import (
     parse_number,
@@ -147,8 +148,7 @@ def _check_phones(path: Path, known: list[str], vocabulary: Vocabulary) -> None:
     warn_count(log, new, f"phones of the lang dir are new to {path.parent} and get default confusions")
 
 
-def load_model(path: PathLike, vocabulary: Vocabulary, heard: Iterable[str] = ()) -> ConfusionModel:
-    """Read a model for use with a lexicon, adding ``heard`` to its alphabet."""
+def _read_index(path: PathLike) -> tuple[Path, dict[str, Any]]:
     source = require_file(
         require_dir(path, "a model from kaldi-ec train or train-prior") / "model.yaml", _TRAIN
     )
@@ -158,10 +158,29 @@ def load_model(path: PathLike, vocabulary: Vocabulary, heard: Iterable[str] = ()
     if content.get("version") != VERSION:
         problem = f"has format version {content.get('version')}, and this release reads version {VERSION}"
         raise bad_file(source, problem, "Upgrade kaldi-ec")
+    return source, content
+
+
+def _alphabets(source: Path, content: dict[str, Any]) -> list[list[str]]:
+    try:
+        return [[nfc(str(name)) for name in content[key]] for key in ("phones", "heard")]
+    except (KeyError, TypeError) as error:
+        raise _bad_entry(source, error) from None
+
+
+def lang_for_model(path: PathLike, lang: Lang) -> tuple[Lang, list[str]]:
+    """The lang dir with its phones named as in a stored model, and that model's heard symbols."""
+    phones, heard = _alphabets(*_read_index(path))
+    return lang.as_stored(phones, path), heard
+
+
+def load_model(path: PathLike, vocabulary: Vocabulary, heard: Iterable[str] = ()) -> ConfusionModel:
+    """Read a model for use with the lexicon of ``lang_for_model``, adding ``heard`` to its alphabet."""
+    source, content = _read_index(path)
+    phones, symbols = _alphabets(source, content)
     paths = [source.parent / name for name in ("counts.tsv", "pool_counts.tsv")]
     tables = [_read_table(each) for each in paths]
     try:
-        phones, symbols = ([nfc(str(name)) for name in content[key]] for key in ("phones", "heard"))
         entries = {nfc(str(name)): dict(entry or {}) for name, entry in content["speakers"].items()}
         policies = [Policy.parse(content[key]) for key in ("unseen", "adapted")]
     except (KaldiEcError, KeyError, TypeError, AttributeError, ValueError) as error:

@@ -13,10 +13,9 @@ from kaldi_ec.formats.data_dir import DataDir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.formats.lattice_archive import Lattices, is_archive
-from kaldi_ec.formats.spelling import base_phone
-from kaldi_ec.formats.transitions import frame_subsampling, model_file, read_transition_model
+from kaldi_ec.formats.transitions import model_file, read_transition_model
 from kaldi_ec.search.paths import distances
-from kaldi_ec.stages.common.pattern_frames import check_length, speaker_frames
+from kaldi_ec.stages.common.pattern_frames import check_length, frame_stride, speaker_frames
 from kaldi_ec.verify.evidence import Utterance
 from kaldi_ec.verify.listener import MAX_WORD_CELLS, Listener
 from kaldi_ec.verify.verifier import Verifier
@@ -28,11 +27,12 @@ def _word_fit(
     # These are slow to import, and seldom needed.
     from kaldi_ec.confusion.inventory import Vocabulary
     from kaldi_ec.correct.word_fit import WordFit
-    from kaldi_ec.stages.common.confusion_dir import load_model
+    from kaldi_ec.stages.common.confusion_dir import lang_for_model, load_model
     from kaldi_ec.stages.common.phone_source import PhoneSource
 
+    lang, trained = lang_for_model(confusions, lang)
     model = load_model(confusions, vocabulary := Vocabulary(lang))
-    fit, source = WordFit(model, vocabulary), PhoneSource(phones, data.utt2spk, lang, am)
+    fit, source = WordFit(model, vocabulary), PhoneSource(phones, data.utt2spk, lang, am, trained)
     labels = source.labels(model.inventory)
     return lambda utt, words: fit.scores(data.utt2spk[utt], source.heard(utt, labels, best_only=True), words)
 
@@ -55,7 +55,7 @@ class Decoded:
             fix = "Give a recogniser's decode, or ours with --first-pass and --keep-alignments true"
             raise bad_file(decode, "has no alignments, so the phones cannot be found in the audio", fix)
         path = model_file(decode, model)
-        self._model, self._subsampling = read_transition_model(path), frame_subsampling(path.parent)
+        self._model, self._stride = read_transition_model(path), frame_stride(path.parent, data.path)
         lang.check_model(self._model, path)
         self._is_word = np.zeros(max(lang.words) + 1, bool)
         self._is_word[[0, *lang.words]] = True
@@ -80,7 +80,7 @@ class Decoded:
         return lattice if fewest_frames else None
 
     def listener(self, verifier: Verifier) -> Listener:
-        return Listener(verifier, self.lang, self._model, self._subsampling)
+        return Listener(verifier, self.lang, self._model, self._stride)
 
     def utterances(
         self, listener: Listener, utts: Sequence[str], seen: np.ndarray
@@ -93,7 +93,7 @@ class Decoded:
             nbest = found.nbest
             if not found.silent:
                 check_length(
-                    self.audio, utt, len(frames), nbest.segments[nbest.path(0), 2].sum(), self._subsampling
+                    self.audio, utt, len(frames), nbest.segments[nbest.path(0), 2].sum(), self._stride
                 )
             if (
                 max(len(lattice), sum(map(len, nbest.words))) * (words := len(nbest.words[0]))
@@ -119,8 +119,8 @@ class Decoded:
 
 def check_subspaces(lang: Lang, known: Container[str]) -> None:
     """Refuse a lang dir most of whose phones the verifier has no subspace for."""
-    ids = lang.phones.keys() - lang.disambig - lang.silence - {0}
-    phones = {base_phone(lang.phones[index]) for index in ids}
+    ids = lang.bases.keys() - lang.silence
+    phones = {lang.bases[index] for index in ids}
     if len(unknown := {phone for phone in phones if phone not in known}) > 0.8 * len(phones):
         problem = f"the verifier has no subspace for {len(unknown)} of its {len(phones)} phones"
         fix = "Train it on more speech, aligned with this phone set"

@@ -25,7 +25,7 @@ from kaldi_ec.stages.common.model_dir import ModelDir
 _TRANSFORMS = re.compile(r"trans\.([0-9]+)")
 
 
-def read_transforms(path: PathLike, data: DataDir, dim: int) -> dict[str, np.ndarray]:
+def read_transforms(path: PathLike, data: DataDir, dim: int | None) -> dict[str, np.ndarray]:
     """The fMLLR transform of each speaker (or each utterance) of ``data``."""
     path = require_dir(path, "a decode or alignment dir with trans.*")
     fix = "Give a dir with the fMLLR transforms of these speakers, or estimate them with --fmllr"
@@ -35,7 +35,7 @@ def read_transforms(path: PathLike, data: DataDir, dim: int) -> dict[str, np.nda
     # Last job first: what an earlier run with more jobs left behind is then overridden.
     for _, archive in sorted(jobs.items(), reverse=True):
         for key, matrix in read_archive(archive):
-            if matrix.shape not in ((dim, dim), (dim, dim + 1)):
+            if dim and matrix.shape not in ((dim, dim), (dim, dim + 1)):
                 problem = f"the transform of {key} is {len(matrix)} by {matrix.shape[1]}"
                 raise bad_file(archive, f"{problem}, and the model's dimension is {dim}", fix)
             if name := next((name for name in (key, nfc(key)) if name in wanted), None):
@@ -70,7 +70,7 @@ class _FromAudio:
 
     def _compute(self, utt: str) -> np.ndarray:
         (samples, rate), wanted = self._audio[utt], self._mfcc.rate
-        if not self._any_rate and (flag := self._mfcc.lacking_option(rate)):
+        if len(samples) and not self._any_rate and (flag := self._mfcc.lacking_option(rate)):
             problem = f"has a sample rate of {rate} Hz, and {self.path} says {wanted} Hz"
             fix = f"Resample it ('sox FILE -t wav -r {wanted} - |' in wav.scp), or add --{flag}=true there"
             raise self._audio.error(utt, problem, fix)

@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Container
 from pathlib import Path
 
-from kaldi_ec.confusion.inventory import Vocabulary, lang_phones
+from kaldi_ec.confusion.inventory import Vocabulary
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice
@@ -38,7 +38,7 @@ class FirstPass:
             path = model_file(self.path)
         except KaldiEcError:
             return  # the combination itself needs no model
-        model, names = read_transition_model(path), lang_phones(lang)
+        model, names = read_transition_model(path), lang.bases
         lang.check_model(model, path)
         spelled = vocabulary.first_pronunciations
         quiet = {names[phone] for phone in lang.silence}

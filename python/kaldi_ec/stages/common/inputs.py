@@ -17,6 +17,7 @@ from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.search.edit_alignment import Reference, fits
 from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.word_tree import Spellings
+from kaldi_ec.stages.common.confusion_dir import lang_for_model
 from kaldi_ec.stages.common.features import Features
 from kaldi_ec.stages.common.first_pass import FirstPass
 from kaldi_ec.stages.common.model_dir import ModelDir
@@ -36,13 +37,19 @@ class Inputs:
         first_pass: PathLike | None = None,
         am: PathLike | None = None,
         speakers_of: Collection[str] | None = None,
+        model: PathLike | None = None,
     ) -> None:
-        """``speakers_of`` narrows the data dir to the speakers of one job's utterances."""
-        self.data, self.lang = read_data_dir(data), Lang(lang)
+        """``speakers_of`` narrows the data dir to the speakers of one job's utterances.
+
+        ``model`` is the error model that they are for. Without one, they are to be learned from.
+        """
+        self.data = read_data_dir(data)
+        self.lang, trained = (Lang(lang), []) if model is None else lang_for_model(model, Lang(lang))
         if speakers_of is not None:
             self.data = self.data.of_speakers({self.data.utt2spk[utt] for utt in speakers_of})
         wanted = self.data.utt2spk
-        self.phones = PhoneSource(phones, wanted, self.lang, am)
+        text = self.data.transcripts() if model is None else None
+        self.phones = PhoneSource(phones, wanted, self.lang, am, trained, text)
         self.vocabulary = Vocabulary(self.lang)
         self.first_pass = (
             None if first_pass is None else FirstPass(first_pass, wanted, self.lang, self.vocabulary)

@@ -4,16 +4,19 @@ A job is a module-level function ``work(job, out, **options)``. Jobs count from 
 results are JSON values, and files go into ``out``.
 """
 
+import contextlib
 import importlib
 import json
 import logging
 import multiprocessing
+import os
+import re
 import shlex
 import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -106,6 +109,20 @@ def _run(work: Callable[..., Any], job: int, out: Path, options: dict[str, Any])
         return work(job, out, **options)
 
 
+@contextlib.contextmanager
+def _plain_path(folder: Path) -> Iterator[str]:
+    """A path to it that a launcher can paste into a command: its own, or a link in the working directory."""
+    for path in (str(folder), os.path.relpath(folder)):
+        if re.fullmatch(r"[\w./+,@=:%-]+", path) and "JOB" not in path:
+            yield path
+            return
+    with tempfile.TemporaryDirectory(
+        prefix=".kaldi-ec.", dir="." if os.access(".", os.W_OK) else None
+    ) as home:
+        Path(home, "out").symlink_to(folder.absolute())
+        yield os.path.relpath(Path(home, "out"))
+
+
 def _submit(work: Callable[..., Any], options: Sequence[dict[str, Any]], out: Path, cmd: str) -> list[Any]:
     launcher = shlex.split(cmd)
     program = shutil.which(launcher[0]) or shutil.which(f"utils/{launcher[0]}")
@@ -121,14 +138,12 @@ def _submit(work: Callable[..., Any], options: Sequence[dict[str, Any]], out: Pa
     script = spool / "run.sh"
     command = shlex.join([sys.executable, "-m", "kaldi_ec.stages.common.jobs", str(out)])
     script.write_text(f'exec {command} "$1"\n', encoding="utf-8")
-    if any(char in str(out) for char in "\"'$`\\;&|<>()*?") or "JOB" in str(out):
-        raise KaldiEcError(f"{out.parent}: Kaldi's launchers cannot take this path. Rename it or drop --cmd.")
-    logs = out / "log"
-    log_name = f"{work.__name__.strip('_')}.JOB.log"
-    status = subprocess.run(
-        [program, *launcher[1:], f"JOB=1:{len(options)}", str(logs / log_name), "bash", str(script), "JOB"],
-        check=False,
-    ).returncode
+    logs, log_name = out / "log", f"{work.__name__.strip('_')}.JOB.log"
+    with _plain_path(out) as plain:
+        places = [f"{plain}/log/{log_name}", "bash", f"{plain}/jobs/run.sh", "JOB"]
+        status = subprocess.run(
+            [program, *launcher[1:], f"JOB=1:{len(options)}", *places], check=False
+        ).returncode
     results = []
     for job in range(1, len(options) + 1):
         answer = spool / f"{job}.result"

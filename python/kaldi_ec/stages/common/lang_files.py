@@ -9,7 +9,7 @@ from pathlib import Path
 
 from kaldi_ec.formats.fst import write_fst
 from kaldi_ec.formats.lang_dir import Lang, Pronunciation, likeliest
-from kaldi_ec.formats.spelling import without_position
+from kaldi_ec.formats.marks import PhoneMarks
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath, disambiguators
 from kaldi_ec.graph.new_words import with_new_words
@@ -125,7 +125,8 @@ def write_new_lang(
 def _write_listing(
     out: Path, paths: Sequence[WordPath], words: Mapping[int, str], phones: Mapping[int, str]
 ) -> None:
-    best, plain = likeliest(paths), {phone: without_position(name) for phone, name in phones.items()}
+    marks = PhoneMarks.of(phones.values())
+    best, plain = likeliest(paths), {phone: marks.plain(name) for phone, name in phones.items()}
     rows = (
         (
             words[path.word],

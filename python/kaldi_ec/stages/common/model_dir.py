@@ -33,7 +33,7 @@ from kaldi_ec.stages.common.neural_dir import (
 
 UNWEIGHTED = "unweighted.mdl"  # in a feature-weighted model dir, the model that it was made from
 # What goes with the models into another model dir.
-_SETTINGS = ("tree", "phones.txt", "final.mat", "full.mat", "final.occs")
+_SETTINGS = ("tree", "phones.txt", "final.mat", "full.mat", "final.occs", "frame_shift")
 _OPTION_FILES = ("cmvn_opts", "splice_opts", "delta_opts")
 _NEURAL_CONFIGS = ("mfcc_hires.conf", "mfcc.conf", "fbank_hires.conf", "fbank.conf")
 

@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 MANIFEST = ".kaldi-ec"
 # What Kaldi's scripts derive from an output: wrong once that output is replaced.
-_DERIVED = ("wer_*", "cer_*", "scoring", "scoring_kaldi", "tmp")
+_DERIVED = ("wer_*", "cer_*", "scoring", "scoring_*", "score_[0-9]*", "tmp")
 
 
 def _check_apart(out: Path, inputs: Iterable[PathLike | None]) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from kaldi_ec.errors import PathLike, bad_file, examples
 from kaldi_ec.formats.lang_dir import Lang, Pronunciation, likeliest
 from kaldi_ec.formats.lexicon import Entry, read_lexicon
-from kaldi_ec.formats.spelling import nfc, without_position
+from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import read_rows, write_rows
 from kaldi_ec.graph.lexicon_fst import WordPath, take_apart
 from kaldi_ec.stages.common.lang_files import write_lang
@@ -30,7 +30,7 @@ def _word(token: str, lang: Lang) -> int | None:
 
 def _phones(entry: Entry, lang: Lang, best: Mapping[int, Pronunciation], path: PathLike) -> tuple[int, ...]:
     """An entry gives phones, or after "=" words that sound like it."""
-    plain = {phone: without_position(name) for phone, name in lang.phones.items()}
+    plain = {phone: lang.marks.plain(name) for phone, name in lang.phones.items()}
     names = list(entry.phones)
     if names[0] == "=":
         alike = {token: best.get(_word(token, lang) or 0) for token in names[1:]}

@@ -2,11 +2,13 @@
 
 import tempfile
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from kaldi_ec.formats.audio import Audio
-from kaldi_ec.verify.features import PatternFrontEnd, moments
+from kaldi_ec.formats.transitions import lattice_frame_seconds
+from kaldi_ec.verify.features import FRAME_SECONDS, PatternFrontEnd, moments
 
 
 def raw_frames(front_end: PatternFrontEnd, audio: Audio, utt: str) -> np.ndarray:
@@ -36,9 +38,17 @@ def speaker_frames(
             yield np.frombuffer(spool.read(size), np.float32).reshape(-1, seen.shape[1] + 1)
 
 
-def check_length(audio: Audio, utt: str, frames: int, aligned: int, subsampling: int) -> None:
+def frame_stride(model_dir: Path, data_dir: Path) -> float:
+    """The verifier's frames in one of a lattice or an alignment."""
+    return round(lattice_frame_seconds(model_dir, data_dir) / FRAME_SECONDS, 6)
+
+
+def check_length(audio: Audio, utt: str, frames: int, aligned: int, stride: float) -> None:
     """Refuse audio that is not what was aligned or decoded. Framing differs by a few frames at most."""
-    if abs(aligned * subsampling - frames) > subsampling + 5:
-        problem = f"has {frames} frames of 10 ms, and its alignment has {aligned} x {subsampling}"
-        fix = "Give the audio that was aligned or decoded; a chain model's dir needs frame_subsampling_factor"
+    if abs(aligned * stride - frames) > stride + 5:
+        problem = f"has {frames} frames of 10 ms, and its alignment has {aligned} x {stride:g}"
+        fix = (
+            "Give the audio that was aligned or decoded. A chain model's dir needs frame_subsampling_factor, "
+            "and data with other frames than 10 ms needs frame_shift"
+        )
         raise audio.error(utt, problem, fix)

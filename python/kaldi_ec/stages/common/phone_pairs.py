@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator
 
-from kaldi_ec.confusion.inventory import Inventory, lang_phones
+from kaldi_ec.confusion.inventory import Inventory
 from kaldi_ec.errors import PathLike, bad_file, warn_count
 from kaldi_ec.formats.data_dir import DataDir
 from kaldi_ec.formats.lang_dir import Lang
@@ -17,7 +17,7 @@ log = logging.getLogger(__name__)
 
 def _read_phones(path: PathLike, data: DataDir, lang: Lang) -> dict[str, list[str]]:
     """In the model's phones, whatever alphabet they were written in."""
-    source, names = PhoneSource(path, data.utt2spk, lang), set(lang_phones(lang).values())
+    source, names = PhoneSource(path, data.utt2spk, lang, text=data.transcripts()), set(lang.bases.values())
     inventory = Inventory(names, names, ())
     labels = source.labels(inventory)
     found = ((utt, source.heard(utt, labels, best_only=True)) for utt in data.utterances)
@@ -31,7 +31,7 @@ def phone_pairs(
     data: DataDir, lang: Lang, am: ModelDir, phones: PathLike | None, transform_dir: PathLike | None
 ) -> Iterator[tuple[list[str], list[str]]]:
     """Each transcript in its likeliest pronunciations, with ``phones`` or those of the recognised words."""
-    names = lang_phones(lang)
+    names = lang.bases
     if phones is None:
         strings = read_bench(data, lang, am, Features(data, am, transform_dir)).phone_strings()
         heard = {utt: [names[p] for p in each if p != lang.optional_silence] for utt, each in strings.items()}

@@ -1,36 +1,44 @@
 """PHONES, what the recogniser heard: a decode dir of phone lattices, a table of strings, or a CTM."""
 
 import itertools
-from collections.abc import Container
+from collections.abc import Collection, Container, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from kaldi_ec.confusion.hearing import PHONE_LM_WEIGHT, heard_in, likely_paths, phones_of_alignments
-from kaldi_ec.confusion.inventory import Inventory, lang_phones
+from kaldi_ec.confusion.inventory import Inventory
+from kaldi_ec.confusion.symbols import heard_names, is_quiet
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
-from kaldi_ec.formats.ctm import is_ctm, read_ctm
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.formats.lattice_archive import Lattices, is_archive
-from kaldi_ec.formats.spelling import base_phone
-from kaldi_ec.formats.text import read_symbols, read_table, require_file
+from kaldi_ec.formats.marks import PhoneMarks
+from kaldi_ec.formats.text import read_symbols, require_file
 from kaldi_ec.formats.transitions import model_file, read_transition_model
 from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.paths import best_path
+from kaldi_ec.stages.common.heard_strings import WORDS_GIVEN, read_heard_strings
 
 ABSENT = "have no phone lattice or string"
 _PROBES = 20  # lattices looked at to tell phones from words
-_NOT_SOUNDS = {"<eps>", "<s>", "</s>", "<blank>", "<blk>", "<pad>", "|"}
-_SILENCES = {"sil", "sp", "<sil>", "!sil", "pau", "h#"}
-_WORDS_GIVEN = "Give a phone decode (see steps_ec/decode_phones.sh); a word decode goes to --first-pass"
 
 
 class PhoneSource:
-    """Heard symbols lose their position tags and stress digits, and silence is left out."""
+    """Heard symbols lose their marks, and silence is left out.
+
+    ``trained`` is the alphabet of the model that they are for, and ``text`` has their transcripts. Either
+    helps to tell what the symbols are.
+    """
 
     def __init__(
-        self, path: PathLike, wanted: Container[str], lang: Lang, model: PathLike | None = None
+        self,
+        path: PathLike,
+        wanted: Container[str],
+        lang: Lang,
+        model: PathLike | None = None,
+        trained: Collection[str] = (),
+        text: Mapping[str, Sequence[str]] | None = None,
     ) -> None:
         self.path = Path(path)
         self._lattices: Lattices | None = None
@@ -42,12 +50,12 @@ class PhoneSource:
         ):
             names = self._open_lattices(wanted, lang, model)
         else:
-            names = self._read_strings(wanted, lang)
-        quiet = _NOT_SOUNDS | _SILENCES
-        if lang.optional_silence:
-            quiet.add(base_phone(lang.phones[lang.optional_silence]).casefold())
-        names = {label: base_phone(name) for label, name in names.items()}
-        self._names = {label: name for label, name in names.items() if label and name.casefold() not in quiet}
+            strings = read_heard_strings(self.path, wanted, lang, trained, text or {})
+            names = dict(enumerate(sorted({token for string in strings.values() for token in string}), 1))
+            ids = {token: label for label, token in names.items()}
+            self._strings = {utt: [ids[token] for token in string] for utt, string in strings.items()}
+        heard = heard_names(set(names.values()), lang, trained)
+        self._names = {label: heard[name] for label, name in names.items() if name in heard}
         self._size = max(names, default=0) + 1
 
     @property
@@ -65,9 +73,7 @@ class PhoneSource:
         """The table that ``heard`` needs to speak in an inventory's symbols."""
         table = np.zeros(self._size, np.int32)
         for label, name in self._names.items():
-            table[label] = 1 + (
-                inventory.heard_ids[name] if name in inventory.heard_ids else inventory.stand_in(name)
-            )
+            table[label] = 1 + inventory.stand_in(name)
         return table
 
     def heard(self, utt: str, labels: np.ndarray, best_only: bool = False) -> Heard | None:
@@ -84,28 +90,8 @@ class PhoneSource:
             self._model.check_ids(lattice.tids, self.path)
             lattice = phones_of_alignments(lattice, self._model)
         if lattice.label.max() >= self._size:
-            raise self._lattices.error(utt, "has labels that are not phones", _WORDS_GIVEN)
+            raise self._lattices.error(utt, "has labels that are not phones", WORDS_GIVEN)
         return heard_in(lattice, labels)
-
-    def _read_strings(self, wanted: Container[str], lang: Lang) -> dict[int, str]:
-        if is_ctm(self.path):
-            table = {utt: [entry.token for entry in found] for utt, found in read_ctm(self.path).items()}
-        else:
-            table = read_table(self.path)
-        table = {utt: string for utt, string in table.items() if utt in wanted}
-        tokens = sorted({token for string in table.values() for token in string})
-        spoken = [token for string in itertools.islice(table.values(), 1000) for token in string]
-        if 4 * sum(
-            len(token) > 3 and token in lang.word_ids and token not in lang.phone_ids for token in spoken
-        ) > len(spoken):
-            raise bad_file(self.path, "holds words, not phones", _WORDS_GIVEN)
-        ids = {token: label for label, token in enumerate(tokens, 1)}
-        self._strings = {utt: [ids[token] for token in string] for utt, string in table.items()}
-        if all(
-            token.isdecimal() and int(token) in lang.phones for token in tokens
-        ):  # as ali-to-phones writes
-            return {label: lang.phones[int(token)] for token, label in ids.items()}
-        return {label: token for token, label in ids.items()}
 
     def _open_lattices(self, wanted: Container[str], lang: Lang, model: PathLike | None) -> dict[int, str]:
         self._lattices = Lattices(self.path, wanted)
@@ -117,10 +103,8 @@ class PhoneSource:
             if not self._model.topology.keys() <= names.keys():
                 raise bad_file(table, f"does not fit the phones of {path}", "Copy the model's own phones.txt")
             # Nearly the same phones under other ids are more often a wrong lang dir than a second recogniser.
-            theirs, ours = (
-                {base_phone(names[p]) for p in self._model.topology},
-                set(lang_phones(lang).values()),
-            )
+            marks = PhoneMarks.of(names[p] for p in self._model.topology)
+            theirs, ours = {marks.base(names[p]) for p in self._model.topology}, set(lang.bases.values())
             if model is None and len(theirs & ours) > 0.8 * len(theirs | ours):
                 try:
                     lang.check_model(self._model, path)
@@ -132,18 +116,15 @@ class PhoneSource:
             lang.check_model(self._model, path)
             names = lang.phones
         labelled = sounds = 0
+        quiet = lang.silence | {p for p in self._model.topology if is_quiet(names[p], lang)}
         for lattice in itertools.islice(filter(len, self._lattices.values()), _PROBES):
             self._model.check_ids(lattice.tids, self.path)
             best = best_path(lattice, lattice.costs(PHONE_LM_WEIGHT))
             labels, phones = lattice.words(best), self._model.segments(lattice.alignment(best))[:, 0].tolist()
-            speech = [
-                p
-                for p in phones
-                if base_phone(names[p]).casefold() not in _SILENCES and p not in lang.silence
-            ]
+            speech = [p for p in phones if p not in quiet]
             self._from_alignments |= not set(labels) <= set(phones) and bool(phones)
             self._from_alignments |= not set(speech) <= set(labels)
             labelled, sounds = labelled + len(labels), sounds + len(speech)
         if self._from_alignments and labelled < 0.8 * sounds:
-            raise bad_file(self.path, "holds word lattices, not phone lattices", _WORDS_GIVEN)
+            raise bad_file(self.path, "holds word lattices, not phone lattices", WORDS_GIVEN)
         return {label: names[label] for label in self._model.topology}

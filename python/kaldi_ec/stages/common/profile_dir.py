@@ -21,7 +21,7 @@ from kaldi_ec.personal.profile import Common, Person, Profile, Stack, Step, Taug
 from kaldi_ec.stages.common.base_files import BaseDirs
 from kaldi_ec.stages.common.confusion_dir import load_model, save_counts
 from kaldi_ec.stages.common.model_dir import ModelDir
-from kaldi_ec.stages.common.verifier_dir import read_verifier, write_verifier
+from kaldi_ec.stages.common.verifier_dir import read_verifier, verifier_phones, write_verifier
 from kaldi_ec.stages.common.vosk_dir import VoskDir, is_vosk
 
 _FORMAT, _VERSION = "kaldi-ec profile", 1
@@ -168,7 +168,8 @@ class ProfileDir:
             if _checksum(file) != expected:
                 raise bad_file(file, "is cut short, or was changed", _AGAIN)
         vosk = VoskDir(self.path / "vosk") if (self.path / "vosk").exists() else None
-        self.dirs = BaseDirs(ModelDir(self.path / "am", None, mfcc_config), Lang(self.path / "lang"), vosk)
+        lang = Lang(self.path / "lang").as_stored(verifier_phones(self.path / "verifier"), path)
+        self.dirs = BaseDirs(ModelDir(self.path / "am", None, mfcc_config), lang, vosk)
         self.speakers = [str(name) for name in content.get("speakers") or ()]
 
     def read(self, made: Callable[[BaseDirs], Base] = BaseDirs.to_decode) -> Profile:

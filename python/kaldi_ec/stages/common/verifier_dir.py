@@ -231,6 +231,10 @@ def _read_calibrations(
     return calibrations
 
 
+def verifier_phones(path: Path) -> list[str]:
+    return [str(phone) for phone in read_yaml(path / "verifier.yaml").get("log_durations") or ()]
+
+
 def read_verifier(path: PathLike) -> Verifier:
     folder = require_dir(path, "the output of train-verifier")
     source = require_file(folder / "verifier.yaml", "Give the output of train-verifier")

@@ -13,7 +13,7 @@ import numpy as np
 from kaldi_ec.errors import bad_file, warn_count
 from kaldi_ec.formats.fst import Fst, write_fst
 from kaldi_ec.formats.lang_dir import Pronunciation
-from kaldi_ec.formats.spelling import without_position
+from kaldi_ec.formats.marks import without_position
 from kaldi_ec.formats.text import read_symbols, write_rows
 from kaldi_ec.formats.transitions import TransitionModel, read_transition_model
 from kaldi_ec.formats.tree import read_tree, write_biphone_tree
