@@ -7,7 +7,7 @@ import numpy as np
 
 from kaldi_ec.formats.gmm import Mixtures
 from kaldi_ec.formats.lattice import gather_strings
-from kaldi_ec.jit import kernel
+from kaldi_ec.jit import allocating_kernel
 
 # Together they keep one product's result in the processor's cache.
 FRAMES_AT_ONCE = 128
@@ -16,7 +16,7 @@ _CALL_COST = 1500  # of one more matrix product, in multiplications a frame
 _FLOOR = np.float32(-0.3)
 
 
-@partial(kernel, fastmath=True)
+@partial(allocating_kernel, fastmath=True)
 def _score(
     blocks: np.ndarray,
     swaps: np.ndarray,

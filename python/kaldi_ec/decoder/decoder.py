@@ -10,7 +10,6 @@ from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.search.determinize import determinize
-from kaldi_ec.search.paths import prune
 from kaldi_ec.search.viterbi import Beams, TooLongError, Viterbi
 
 
@@ -30,7 +29,7 @@ class Decoder:
         self._viterbi = Viterbi(graph, self._column)
 
     def with_model(self, model: AcousticModel) -> "Decoder":
-        """For another model with the same transitions. It is quick to make, but not for another thread."""
+        """For another model with the same transitions. It is quick to make."""
         other = copy.copy(self)
         other._scorer = model.scorer(self._pdfs)
         other._column = other._scorer.column[model.transitions.pdf]
@@ -51,9 +50,7 @@ class Decoder:
     def decode(self, utt: str, features: np.ndarray, beams: Beams) -> tuple[Lattice, bool]:
         """The same with one path for each word sequence, as Kaldi's decoders write it."""
         lattice, complete = self.search(utt, features, beams)
-        # Pruning within subsets keeps them from merging; a wider beam there halves the lattice.
-        lattice = determinize(lattice, 1 / beams.acwt, 2 * beams.lattice_beam)
-        return prune(lattice, lattice.costs(1 / beams.acwt), beams.lattice_beam), complete
+        return determinize(lattice, 1 / beams.acwt, beams.lattice_beam), complete
 
     def lattices(self, beams: Beams) -> Callable[[str, np.ndarray], Lattice]:
         """``decode`` at these beams, for a caller that takes partial results too."""

@@ -125,22 +125,21 @@ class Fst:
 
 
 @kernel
-def _state_offsets(words: np.ndarray, num_states: int) -> np.ndarray:
-    """Where each state of a vector FST begins, and the last one ends. Empty if the data is bad."""
-    offsets = np.empty(num_states + 1, np.int64)
+def _find_states(words: np.ndarray, offsets: np.ndarray) -> bool:
+    """Where each state of a vector FST begins, and the last one ends. False if the data is bad."""
     at = 0
-    for state in range(num_states):
+    for state in range(len(offsets) - 1):
         if at + 3 > len(words) or words[at + 1] < 0 or words[at + 2] != 0:
-            return offsets[:0]
+            return False
         offsets[state] = at
         at += 3 + 4 * wide(words[at + 1])
-    offsets[num_states] = at
-    return offsets if at <= len(words) else offsets[:0]
+    offsets[-1] = at
+    return at <= len(words)
 
 
 def _vector_body(data: bytes, header: Header) -> Fst:
     words = np.frombuffer(data, "<i4", (len(data) - header.end) // 4, header.end).copy()
-    if not len(offsets := _state_offsets(words, header.num_states)):
+    if not _find_states(words, offsets := np.empty(header.num_states + 1, np.int64)):
         raise CutShortError
     is_arc = np.ones(offsets[-1], bool)
     for field in range(3):

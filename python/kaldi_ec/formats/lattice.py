@@ -77,13 +77,13 @@ def ragged_sums(first: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _number_states(first: np.ndarray, dst: np.ndarray, start: int, end: int) -> tuple[np.ndarray, bool]:
-    """Topological ranks of the states on a path (-1 for the others), and whether there is a cycle."""
+def _number_states(first: np.ndarray, dst: np.ndarray, start: int, end: int, room: np.ndarray) -> bool:
+    """Whether there is no cycle. ``room[0]`` gets the topological ranks of the states on a path, or -1."""
     size = len(first) - 1
-    rank = np.full(size, -1, np.int32)
-    colour = np.zeros(size, np.int8)  # 1 while on the stack, 2 when finished
-    left = first[1:].copy()
-    stack = np.empty(size, np.int64)
+    rank, colour, left, stack = room[0], room[1], room[2], room[3]
+    for state in range(size):
+        rank[state], left[state] = -1, first[state + 1]
+        colour[state] = 0  # 1 while on the stack, 2 when finished
     stack[0], colour[start] = start, 1
     depth, done = 1, 0
     while depth:
@@ -92,7 +92,7 @@ def _number_states(first: np.ndarray, dst: np.ndarray, start: int, end: int) -> 
             left[state] -= 1
             child = dst[left[state]]
             if colour[child] == 1:
-                return rank, True
+                return False
             if colour[child] == 0:
                 stack[depth], colour[child] = child, 1
                 depth += 1
@@ -108,7 +108,7 @@ def _number_states(first: np.ndarray, dst: np.ndarray, start: int, end: int) -> 
     for state in range(size):
         if rank[state] >= 0:
             rank[state] = done - 1 - rank[state]
-    return rank, False
+    return True
 
 
 def make_lattice(
@@ -125,10 +125,10 @@ def make_lattice(
     src, dst = np.asarray(src, np.int32), np.asarray(dst, np.int32)
     size = max(int(src.max(initial=0)), int(dst.max(initial=0)), start, end) + 1
     order = np.argsort(src, kind="stable")
-    rank, cyclic = _number_states(np.searchsorted(src[order], np.arange(size + 1)), dst[order], start, end)
-    if cyclic:
+    first, room = np.searchsorted(src[order], np.arange(size + 1)), np.empty((4, size), np.int32)
+    if not _number_states(first, dst[order], start, end, room):
         raise ValueError("it has a cycle")
-    src, dst = rank[src], rank[dst]
+    src, dst = room[0][src], room[0][dst]
     kept = np.flatnonzero((src >= 0) & (dst >= 0))
     kept = kept[np.argsort(src[kept], kind="stable")]
     if strings is None:

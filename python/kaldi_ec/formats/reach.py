@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lattice import gather_strings
-from kaldi_ec.jit import kernel
+from kaldi_ec.jit import allocating_kernel
 
 
 class Reach(NamedTuple):
@@ -38,7 +38,7 @@ def next_labels(fst: Fst, final_label: int) -> Reach:
     return Reach(first, np.stack([found >> 32, found & 0xFFFFFFFF], axis=1).astype("<i4"))
 
 
-@kernel
+@allocating_kernel
 def _merge(
     first: np.ndarray,
     target: np.ndarray,

@@ -6,7 +6,6 @@ and then closed under deletions, word ends and back-off. Back-off costs may be n
 closure corrects labels and does not rely on a priority order.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -90,7 +89,7 @@ def scratch_for(frames: int) -> tuple[np.ndarray, ...]:
     )
 
 
-@partial(kernel, _nrt=False)  # it allocates nothing, so arrays need no reference counts
+@kernel
 def search(
     heard: Any,
     edits: Any,
@@ -267,9 +266,7 @@ def search(
 
 
 @kernel
-def surviving_links(tokens: Any, links: Any, beam: float) -> np.ndarray:
-    """Which links lie on a path within ``beam`` of the best. Most lead nowhere."""
-    ahead = np.full(len(tokens) + 1, np.inf)  # the last entry serves the index -1: the end, or the start
+def _surviving(tokens: Any, links: Any, beam: float, ahead: np.ndarray, kept: np.ndarray) -> None:
     changed = True
     while changed:  # links are in order from frame to frame, but not within one
         changed = False
@@ -278,7 +275,6 @@ def surviving_links(tokens: Any, links: Any, beam: float) -> np.ndarray:
             cost = link.cost + (ahead[link.dst] if link.dst >= 0 else 0.0)
             if cost < ahead[link.src]:
                 ahead[link.src], changed = cost, True
-    kept = np.empty(len(links), np.bool_)
     for at in range(len(links)):
         link = links[at]
         before, after = (
@@ -286,4 +282,10 @@ def surviving_links(tokens: Any, links: Any, beam: float) -> np.ndarray:
             ahead[link.dst] if link.dst >= 0 else 0.0,
         )
         kept[at] = before + link.cost + after <= ahead[-1] + beam + 1e-3
+
+
+def surviving_links(tokens: Any, links: Any, beam: float) -> np.ndarray:
+    """Which links lie on a path within ``beam`` of the best. Most lead nowhere."""
+    ahead = np.full(len(tokens) + 1, np.inf)  # the last entry serves the index -1: the end, or the start
+    _surviving(tokens, links, beam, ahead, kept := np.empty(len(links), np.bool_))
     return kept

@@ -1,175 +1,182 @@
 """Pruned determinization: keeps the best path of each word sequence within a beam.
 
 A state of the result is a subset of input states, each with the costs and the string that it still
-owes. Subsets are expanded best first, so a limit on their number cuts the worst paths.
+owes. Subsets are expanded best first, so a limit on their number cuts the worst paths. Only whole
+transitions are pruned: subsets that lost different members could no longer merge.
 """
 
-import heapq
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from kaldi_ec.formats.lattice import Lattice, gather_strings, make_lattice
-from kaldi_ec.jit import kernel, wide
+from kaldi_ec.jit import kernel, routine, wide
+from kaldi_ec.search.heap import HEAP, heap_pop, heap_push
 from kaldi_ec.search.paths import distances
 
 MAX_STATES = 20_000
 _GRID = 4096.0  # owed costs that agree to 1 / _GRID count as equal
+_COSTS = [("graph", "f8"), ("acoustic", "f8")]
+_INPUT = np.dtype([*_COSTS, ("src", "i8"), ("dst", "i8"), ("label", "i8"), ("payload", "i8")])
+_OUTPUT = np.dtype([*_COSTS, ("src", "i4"), ("dst", "i4"), ("label", "i4"), ("length", "i4")])
+# The string that a member owes is ``strings[at : at + length]``.
+_MEMBER = np.dtype([*_COSTS, ("state", "i8"), ("at", "i8"), ("length", "i8")])
+# Its members, and the next subset with the same hash.
+_SUBSET = np.dtype([("reached", "f8"), ("first", "i8"), ("count", "i8"), ("twin", "i8"), ("done", "i8")])
+# An input state in the closure of the subset ``stamp``: reached by ``arc``, or else the member ~``arc``.
+_VISIT = np.dtype([*_COSTS, ("stamp", "i8"), ("arc", "i8")])
+
+
+@routine
+def _close(
+    first: np.ndarray, arcs: Any, scale: float, members: Any, subset: Any, stamp: int, room: Any
+) -> int:
+    """Follows epsilons in topological order. Returns the size of the heap of the ways out, by label."""
+    visits, pending, leaving = room
+    end, waiting, ways = len(visits) - 1, 0, 0
+    for at in range(subset.first, subset.first + subset.count):
+        member = members[at]
+        visit = visits[member.state]
+        visit.stamp, visit.graph, visit.acoustic, visit.arc = stamp, member.graph, member.acoustic, ~at
+        waiting = heap_push(pending, waiting, float(member.state), member.state)
+    while waiting:
+        state = pending[0].value
+        waiting, here = heap_pop(pending, waiting), visits[state]
+        if state == end:
+            ways = heap_push(leaving, ways, float(end), len(arcs) - 1)
+        for at in range(first[state], first[state + 1]):
+            arc = arcs[at]
+            if arc.label:
+                ways = heap_push(leaving, ways, float(arc.label * (end + 1) + arc.dst), at)
+                continue
+            there, graph, acoustic = visits[arc.dst], here.graph + arc.graph, here.acoustic + arc.acoustic
+            if there.stamp != stamp:
+                waiting = heap_push(pending, waiting, float(arc.dst), arc.dst)
+            elif graph + scale * acoustic >= there.graph + scale * there.acoustic:
+                continue
+            there.stamp, there.graph, there.acoustic, there.arc = stamp, graph, acoustic, at
+    return ways
+
+
+@routine
+def _spell(arcs: Any, visits: Any, members: Any, member: Any, strings: np.ndarray, free: int) -> int:
+    """Gives a member, whose ``at`` is the arc into it, its string. Returns the new ``free``, or -1."""
+    at, length = member.at, 0
+    while at >= 0:
+        length += arcs[at].payload >= 0
+        at = visits[arcs[at].src].arc
+    root = members[~at]
+    end = free + root.length + length
+    if end > len(strings):
+        return -1
+    for i in range(root.length):
+        strings[free + i] = strings[root.at + i]
+    at, place = member.at, end
+    while at >= 0:
+        if arcs[at].payload >= 0:
+            place -= 1
+            strings[place] = arcs[at].payload
+        at = visits[arcs[at].src].arc
+    member.at, member.length = free, end - free
+    return end
+
+
+@routine
+def _shared(strings: np.ndarray, one: Any, other: Any) -> int:
+    """The length of the common prefix of two members' strings."""
+    same = 0
+    while same < one.length and same < other.length and strings[one.at + same] == strings[other.at + same]:
+        same += 1
+    return same
 
 
 @kernel
 def _determinize(
-    first: np.ndarray,
-    dst: np.ndarray,
-    label: np.ndarray,
-    graph: np.ndarray,
-    acoustic: np.ndarray,
-    payload: np.ndarray,
-    scale: float,
-    ahead: np.ndarray,
-    beam: float,
-    max_states: int,
-    room: int,
-) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray]:
-    """Return (fitted in ``room``, arcs, their costs, their strings). State 1 is the end."""
-    end = len(ahead) - 1
+    first: np.ndarray, arcs: Any, scale: float, ahead: np.ndarray, beam: float, max_states: int, room: Any
+) -> tuple[int, int]:
+    """Returns the numbers of output arcs and of their items; -1 for lack of room. State 1 is the end.
+
+    The last of ``arcs`` is an epsilon loop on the end, which ``first`` leaves out.
+    """
+    closure, members, strings, subsets, buckets, queue, output, emitted = room
+    visits, _, leaving = closure
     cutoff = ahead[0] + beam + 1e-6
-    # Members of all subsets: (input state, string offset, string length) and the two owed costs.
-    member, owed = np.empty((room, 3), np.int64), np.empty((room, 2))
-    strings = np.empty(4 * room, np.int32)
-    subset = np.zeros((room, 3), np.int64)  # first member, members, next subset in the hash bucket
-    reached, expanded = np.zeros(room), np.zeros(room, np.bool_)
-    bucket = np.zeros(room, np.int64)
-    arcs, costs = np.empty((room, 4), np.int64), np.empty((room, 2))  # src, dst, label, string length
-    emitted = np.empty(4 * room, np.int32)
-    # The epsilon closure of one label: each input state's costs, and where it came from.
-    seen = np.zeros(end + 1, np.int64)
-    total, cost1, cost2 = np.empty(end + 1), np.empty(end + 1), np.empty(end + 1)
-    via_arc, via = np.empty(end + 1, np.int64), np.empty(end + 1, np.int64)  # via: a state, or ~member
-    member[0, 0] = member[0, 1] = member[0, 2] = 0
-    owed[0, 0] = owed[0, 1] = 0.0
-    subset[0, 1] = 1
-    num_members, num_subsets, num_arcs, num_strings, num_emitted, stamp = 1, 2, 0, 0, 0, 0
-    queue = [(ahead[0], 0)]
-    finished = False
-    while queue and not (finished and num_subsets > max_states):
-        _, state = heapq.heappop(queue)
-        if expanded[state]:
+    members[0].state = members[0].at = members[0].length = subsets[0].first = subsets[0].done = 0
+    members[0].graph = members[0].acoustic = subsets[0].reached = 0.0
+    num_members, num_subsets, num_arcs, num_strings, num_emitted, subsets[0].count = 1, 2, 0, 0, 0, 1
+    queued, finished = heap_push(queue, 0, ahead[0], 0), False
+    while queued and not (finished and num_subsets > max_states):
+        state = queue[0].value
+        queued, source = heap_pop(queue, queued), subsets[state]
+        if source.done:
             continue
-        expanded[state] = True
-        # The closure of the members, in topological order, and the labelled arcs that leave it.
-        stamp += 1
-        pending, leaving = [0][:0], [(0, 0, 0)][:0]
-        for m in range(subset[state, 0], subset[state, 0] + subset[state, 1]):
-            s = member[m, 0]
-            seen[s], cost1[s], cost2[s], via[s] = stamp, owed[m, 0], owed[m, 1], ~m
-            total[s] = cost1[s] + scale * cost2[s]
-            heapq.heappush(pending, s)
-        while pending:
-            s = heapq.heappop(pending)
-            if s == end:
-                heapq.heappush(leaving, (0, -1, s))
-            for arc in range(first[s], first[s + 1]):
-                d = wide(dst[arc])
-                cost = total[s] + graph[arc] + scale * acoustic[arc]
-                if reached[state] + cost + ahead[d] > cutoff:
-                    continue
-                if label[arc]:
-                    heapq.heappush(leaving, (wide(label[arc]) * (end + 1) + d, arc, s))
-                elif seen[d] != stamp or cost < total[d]:
-                    if seen[d] != stamp:
-                        heapq.heappush(pending, d)
-                    seen[d], total[d], via[d], via_arc[d] = stamp, cost, s, arc
-                    cost1[d], cost2[d] = cost1[s] + graph[arc], cost2[s] + acoustic[arc]
-        while leaving:
+        source.done = 1
+        ways = _close(first, arcs, scale, members, source, state + 1, closure)
+        while ways:
             # Gather the subset that one label leads to, at the free end of the tables.
-            word, base, size, free = leaving[0][0] // (end + 1), num_members, 0, num_strings
-            best, best1, best2 = np.inf, 0.0, 0.0
-            while leaving and leaving[0][0] // (end + 1) == word:
-                key, low, c1, c2, arc, s = leaving[0][0], np.inf, 0.0, 0.0, -1, 0
-                while leaving and leaving[0][0] == key:
-                    _, other, source = heapq.heappop(leaving)
-                    o1 = cost1[source] + (graph[other] if other >= 0 else 0.0)
-                    o2 = cost2[source] + (acoustic[other] if other >= 0 else 0.0)
-                    if o1 + scale * o2 < low:
-                        low, c1, c2, arc, s = o1 + scale * o2, o1, o2, other, source
-                root, length = s, wide(arc >= 0 and payload[arc] >= 0)
-                while via[root] >= 0:
-                    length += payload[via_arc[root]] >= 0
-                    root = via[root]
-                inherited = member[~via[root], 2]
-                if base + size >= room or free + inherited + length > 4 * room:
-                    return False, arcs, costs, emitted
-                for i in range(inherited):
-                    strings[free + i] = strings[member[~via[root], 1] + i]
-                at = free + inherited + length
-                if arc >= 0 and payload[arc] >= 0:
-                    at -= 1
-                    strings[at] = payload[arc]
-                while via[s] >= 0:
-                    if payload[via_arc[s]] >= 0:
-                        at -= 1
-                        strings[at] = payload[via_arc[s]]
-                    s = via[s]
-                m = base + size
-                member[m, 0] = dst[arc] if arc >= 0 else end
-                member[m, 1], member[m, 2], owed[m, 0], owed[m, 1] = free, inherited + length, c1, c2
-                free += inherited + length
-                size += 1
-                if low < best:
-                    best, best1, best2 = low, c1, c2
+            word, base, top, free = arcs[leaving[0].value].label, num_members, num_members, num_strings
+            best, best_graph, best_acoustic, promise = np.inf, 0.0, 0.0, np.inf
+            while ways and arcs[leaving[0].value].label == word:
+                at = leaving[0].value
+                ways, arc = heap_pop(leaving, ways), arcs[at]
+                graph, acoustic = visits[arc.src].graph + arc.graph, visits[arc.src].acoustic + arc.acoustic
+                cost, member = graph + scale * acoustic, members[top - 1]
+                if top == base or member.state != arc.dst:
+                    if top == len(members):
+                        return -1, 0
+                    member, top = members[top], top + 1
+                elif cost >= member.graph + scale * member.acoustic:
+                    continue
+                member.state, member.at, member.graph, member.acoustic = arc.dst, at, graph, acoustic
+                promise = min(promise, cost + ahead[arc.dst])
+                if cost < best:
+                    best, best_graph, best_acoustic = cost, graph, acoustic
+            if source.reached + promise > cutoff:
+                continue
             # The arc takes the least cost and the common prefix; the members owe the rest.
-            common, prefix = member[base, 2], member[base, 1]
-            for m in range(base + 1, base + size):
-                same = 0
-                while (
-                    same < min(common, member[m, 2])
-                    and strings[member[m, 1] + same] == strings[prefix + same]
-                ):
-                    same += 1
-                common = same
-            if num_arcs >= room or num_subsets >= room or num_emitted + common > 4 * room:
-                return False, arcs, costs, emitted
+            common, code = len(strings), 0
+            for at in range(base, top):
+                free = _spell(arcs, visits, members, members[at], strings, free)
+                if free < 0:
+                    return -1, 0
+                common = min(common, _shared(strings, members[base], members[at]))
+            if num_arcs + 2 >= len(output) or num_emitted + common > len(emitted):
+                return -1, 0
             for i in range(common):
-                emitted[num_emitted + i] = strings[prefix + i]
-            num_emitted += common
-            code, promise = 0, np.inf
-            for m in range(base, base + size):
-                member[m, 1] += common
-                member[m, 2] -= common
-                owed[m, 0] -= best1
-                owed[m, 1] -= best2
-                left = owed[m, 0] + scale * owed[m, 1]
-                code = (code * 7853 + member[m, 0] * 131 + member[m, 2] + round(left * 16)) % 2147483647
-                promise = min(promise, left + ahead[member[m, 0]])
-            target = bucket[code % room] if word else 1
+                emitted[num_emitted + i] = strings[members[base].at + i]
+            for at in range(base, top):
+                member = members[at]
+                member.at, member.length = member.at + common, member.length - common
+                member.graph, member.acoustic = member.graph - best_graph, member.acoustic - best_acoustic
+                owed = wide(16 * (member.graph + scale * member.acoustic) + 0.5)
+                code = (code * 7853 + member.state * 131 + member.length + owed) % len(buckets)
+            target = buckets[code] if word else 1
             while word and target:
-                equal = subset[target, 1] == size
-                for i in range(size if equal else 0):
-                    a, b = base + i, subset[target, 0] + i
-                    apart = abs(owed[a, 0] - owed[b, 0]) + scale * abs(owed[a, 1] - owed[b, 1])
-                    equal &= (
-                        member[a, 0] == member[b, 0] and member[a, 2] == member[b, 2] and apart < 1 / _GRID
-                    )
-                    for j in range(member[a, 2] if equal else 0):
-                        equal &= strings[member[a, 1] + j] == strings[member[b, 1] + j]
+                equal = subsets[target].count == top - base
+                for i in range(top - base if equal else 0):
+                    a, b = members[base + i], members[subsets[target].first + i]
+                    apart = abs(a.graph - b.graph) + scale * abs(a.acoustic - b.acoustic)
+                    equal &= (a.state == b.state) & (a.length == b.length) & (apart < 1 / _GRID)
+                    equal = equal and _shared(strings, a, b) == a.length
                 if equal:
                     break
-                target = subset[target, 2]
+                target = subsets[target].twin
             if not target:
-                target = num_subsets
-                subset[target, 0], subset[target, 1], subset[target, 2] = base, size, bucket[code % room]
-                bucket[code % room], reached[target] = target, np.inf
-                num_subsets, num_members, num_strings = num_subsets + 1, base + size, free
+                target, made = num_subsets, subsets[num_subsets]
+                made.first, made.count, made.twin = base, top - base, buckets[code]
+                made.reached, made.done, buckets[code] = np.inf, 0, target
+                num_subsets, num_members, num_strings = num_subsets + 1, top, free
             if not word:
-                finished |= reached[state] + best <= ahead[0] + 1e-2
-            elif reached[state] + best < reached[target]:
-                reached[target] = reached[state] + best
-                heapq.heappush(queue, (reached[target] + promise, target))
-            arcs[num_arcs, 0], arcs[num_arcs, 1], arcs[num_arcs, 2] = state, target, word
-            arcs[num_arcs, 3], costs[num_arcs, 0], costs[num_arcs, 1] = common, best1, best2
-            num_arcs += 1
-    return True, arcs[:num_arcs], costs[:num_arcs], emitted[:num_emitted]
+                finished |= source.reached + best <= ahead[0] + 1e-2
+            elif source.reached + best < subsets[target].reached:
+                subsets[target].reached = source.reached + best
+                queued = heap_push(queue, queued, source.reached + promise, target)
+            out = output[num_arcs]
+            out.src, out.dst, out.label, out.length = state, target, word, common
+            out.graph, out.acoustic = best_graph, best_acoustic
+            num_arcs, num_emitted = num_arcs + 1, num_emitted + common
+    return num_arcs, num_emitted
 
 
 def determinize_payloads(
@@ -178,17 +185,28 @@ def determinize_payloads(
     """Determinize with one item (or -1) on each arc; the result's ``tids`` are strings of those items."""
     if not len(lattice):
         return lattice
-    ahead = distances(lattice, lattice.costs(lm_weight))[1]
-    inputs = (lattice.first, lattice.dst, lattice.label, lattice.graph, lattice.acoustic)
-    payload = payload.astype(np.int32, copy=False)
-    room, fitted = 1024 + len(lattice) // 2, False
-    while not fitted:
-        room *= 4
-        fitted, arcs, costs, items = _determinize(
-            *inputs, payload, 1.0 / lm_weight, ahead, float(beam), max_states, room
-        )
-    strings = (np.append(0, np.cumsum(arcs[:, 3])), items)
-    return make_lattice(arcs[:, 0], arcs[:, 1], arcs[:, 2], costs[:, 0], costs[:, 1], 1, strings)
+    states, cost = lattice.num_states, lattice.costs(lm_weight)
+    behind, ahead = distances(lattice, cost)
+    kept = np.flatnonzero(behind[lattice.src] + cost + ahead[lattice.dst] <= ahead[0] + beam + 1e-6)
+    arcs = np.empty(len(kept) + 1, _INPUT)
+    for name in ("graph", "acoustic", "src", "dst", "label"):
+        arcs[name][:-1] = getattr(lattice, name)[kept]
+    arcs["payload"][:-1], arcs[-1] = payload[kept], (0.0, 0.0, states - 1, states - 1, 0, -1)
+    first = np.searchsorted(lattice.src[kept], np.arange(states + 1))
+    size, count = 1024 + len(kept) // 2, -1
+    while count < 0:
+        size *= 4
+        closure = np.zeros(states, _VISIT), np.empty(states, HEAP), np.empty(len(arcs), HEAP)
+        members = np.empty(2 * size, _MEMBER), np.empty(4 * size, np.int32)
+        subsets = np.empty(size, _SUBSET), np.zeros(size // 4 + 1, np.int64), np.empty(size, HEAP)
+        output, items = np.empty(size, _OUTPUT), np.empty(4 * size, np.int32)
+        room = (closure, *members, *subsets, output, items)
+        count, length = _determinize(first, arcs, 1.0 / lm_weight, ahead, float(beam), max_states, room)
+    found = output[:count]
+    strings = (np.append(0, np.cumsum(found["length"])), items[:length])
+    return make_lattice(
+        found["src"], found["dst"], found["label"], found["graph"], found["acoustic"], 1, strings
+    )
 
 
 def with_alignments(result: Lattice, source: Lattice) -> Lattice:

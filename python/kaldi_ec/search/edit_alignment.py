@@ -78,15 +78,13 @@ def _add(
 
 
 @kernel
-def _align(heard: Any, edits: Any, reference: Any, total: bool, arcs: Any) -> tuple[int, float, np.ndarray]:
-    """Compose the three machines into ``arcs``; return their number, the cost, and their posteriors."""
+def _compose(heard: Any, edits: Any, reference: Any, room: Any, sizes: np.ndarray) -> None:
+    """The three machines. ``sizes`` gets the numbers of arcs and of points."""
     out_first, heard_dst, heard_label, heard_cost = heard
     phone, column, index, arc_dst, arc_emission, substitute, delete, insert, arc_cost, emissions = edits
     unit, edge_first, edge_dst, edge_cost = reference
     frames, nodes = len(out_first) - 1, len(unit)
-    head = np.full(frames * nodes + 1, -1, np.int32)  # the last cell is the end
-    points = np.empty((len(arcs) + 1, 2), np.int32)  # state of C, next point of the cell
-    room, sizes = (arcs, head, points), np.zeros(2, np.int64)
+    _, head, points = room
     # Deleting before or after the final epsilons is one alignment, and must be counted once.
     ends_in_epsilons = True
     for way in range(len(heard_dst)):
@@ -139,11 +137,12 @@ def _align(heard: Any, edits: Any, reference: Any, total: bool, arcs: Any) -> tu
                                 cost,
                             )
             point = wide(points[point, 1])
-    size, end = sizes[0], head[-1]
-    weight = np.zeros(size)
-    if size == len(arcs) or end < 0:
-        return size, np.inf, weight
-    forward, backward = np.full(sizes[1], np.inf), np.full(sizes[1], np.inf)
+
+
+@kernel
+def _weigh(arcs: Any, end: int, total: bool, both: np.ndarray, weight: np.ndarray) -> float:
+    """Returns the cost. ``weight`` gets each arc's posterior."""
+    forward, backward, size, last = both[0], both[1], len(arcs), end
     forward[0] = backward[end] = 0.0
     for at in range(size):
         arc = arcs[at]
@@ -152,10 +151,10 @@ def _align(heard: Any, edits: Any, reference: Any, total: bool, arcs: Any) -> tu
         arc = arcs[at]
         if total:
             backward[arc.src] = _plus(backward[arc.src], backward[arc.dst] + arc.cost, total)
-            weight[at] = np.exp(forward[head[-1]] - forward[arc.src] - arc.cost - backward[arc.dst])
+            weight[at] = np.exp(forward[last] - forward[arc.src] - arc.cost - backward[arc.dst])
         elif arc.dst == end and forward[arc.src] + arc.cost == forward[end]:
             weight[at], end = 1.0, arc.src
-    return size, forward[head[-1]], weight
+    return forward[last]
 
 
 def fits(heard: Heard, reference: Reference) -> bool:
@@ -168,12 +167,18 @@ def align_edits(
     """The best alignment, or all of them with their posteriors. With no path, the cost is infinite."""
     lattice = heard.lattice
     tables = (lattice.first, lattice.dst, lattice.label, lattice.costs(1.0))
-    arcs = np.empty(64 + 4 * len(lattice) * len(reference.unit), _ARC)
+    size = 64 + 4 * len(lattice) * len(reference.unit)
     while True:
-        size, cost, weight = _align(tables, edits.tables, reference.tables, posteriors, arcs)
-        if size < len(arcs):
+        arcs, sizes = np.empty(size, _ARC), np.zeros(2, np.int64)
+        head = np.full(lattice.num_states * len(reference.unit) + 1, -1, np.int32)  # the last cell is the end
+        points = np.empty((size + 1, 2), np.int32)  # state of C, next point of the cell
+        _compose(tables, edits.tables, reference.tables, (arcs, head, points), sizes)
+        if sizes[0] < size:
             break
-        arcs = np.empty(4 * size, _ARC)
+        size *= 4
+    cost, weight = np.inf, np.zeros(sizes[0])
+    if head[-1] >= 0:
+        cost = _weigh(arcs[: sizes[0]], int(head[-1]), posteriors, np.full((2, sizes[1]), np.inf), weight)
     kept = np.flatnonzero(weight > _LEAST_POSTERIOR)
     kept = kept[arcs["kind"][kept] != _SKIP]
     found, node = arcs[kept], arcs["node"][kept]

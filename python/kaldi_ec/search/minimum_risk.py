@@ -8,10 +8,8 @@ from kaldi_ec.search.paths import distances
 
 
 @kernel
-def _edit_distances(first: np.ndarray, words: np.ndarray, rows: int) -> np.ndarray:
-    size = len(first) - 1
-    table = np.zeros((rows, size), np.float32)
-    line = np.empty(len(words) + 1, np.int64)
+def _edit_distances(first: np.ndarray, words: np.ndarray, line: np.ndarray, table: np.ndarray) -> None:
+    rows, size = table.shape
     for a in range(rows):
         for b in range(a + 1, size):
             i, i_end, j, j_end = first[a], first[a + 1], first[b], first[b + 1]
@@ -31,12 +29,13 @@ def _edit_distances(first: np.ndarray, words: np.ndarray, rows: int) -> np.ndarr
             table[a, b] = line[j_end - j]
             if b < rows:
                 table[b, a] = table[a, b]
-    return table
 
 
 def edit_distances(first: np.ndarray, words: np.ndarray, rows: int) -> np.ndarray:
     """Word errors from each of the first ``rows`` strings of a ragged array to all of them."""
-    return _edit_distances(first.astype(np.int64), words.astype(np.int64), min(rows, len(first) - 1))
+    table = np.zeros((min(rows, len(first) - 1), len(first) - 1), np.float32)
+    _edit_distances(first.astype(np.int64), words.astype(np.int64), np.empty(len(words) + 1, np.int64), table)
+    return table
 
 
 def expected_errors(costs: np.ndarray, apart: np.ndarray) -> np.ndarray:

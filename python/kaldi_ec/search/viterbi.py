@@ -5,18 +5,19 @@ frame's states and costs. The backward pass finds the few links within the latti
 following the graph's arcs in reverse from the states that survive.
 """
 
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lattice import Lattice, empty_lattice, make_lattice
-from kaldi_ec.jit import inline, kernel
+from kaldi_ec.jit import kernel, routine
 
 MAX_TOKENS = 1 << 28  # states kept over all frames of one utterance, 8 bytes each
 MIN_ACTIVE = 200
-_BEAM_DELTA = 0.5
-_BINS = 1024
+BEAM_DELTA = 0.5
+BINS = 1024
 _INF: Any = np.float32(np.inf)
 # Unsigned, so that compiled code does not test each index for being negative.
 _ARC = np.dtype([("state", "u4"), ("column", "u4"), ("weight", "f4")])
@@ -36,17 +37,15 @@ class TooLongError(Exception):
     """The search needs more than ``MAX_TOKENS``."""
 
 
-@inline
-def _cost_of_rank(
-    costs: np.ndarray, size: int, low: float, high: float, rank: int, bins: np.ndarray
-) -> float:
+@routine
+def cost_of_rank(costs: np.ndarray, size: int, low: float, high: float, rank: int, bins: np.ndarray) -> float:
     """A cost that a little over ``rank`` of ``costs[:size]`` are below."""
-    for i in range(_BINS):
+    for i in range(BINS):
         bins[i] = 0
-    step = (high - low) / (_BINS - 2) + 1e-6
+    step = (high - low) / (BINS - 2) + 1e-6
     for i in range(size):
-        bins[np.uint32(min((costs[i] - low) * (1 / step), _BINS - 1))] += 1
-    for i in range(_BINS):
+        bins[np.uint32(min((costs[i] - low) * (1 / step), BINS - 1))] += 1
+    for i in range(BINS):
         rank -= bins[i]
         if rank <= 0:
             return low + (i + 1) * step
@@ -66,6 +65,7 @@ def _forward(
     cost: np.ndarray,
     work: np.ndarray,
     costs: np.ndarray,
+    bins: np.ndarray,
     tokens: np.ndarray,
     frame_first: np.ndarray,
     offsets: np.ndarray,
@@ -77,7 +77,6 @@ def _forward(
     cost, which is taken off its tokens, and the beam and cutoff with which they are expanded.
     """
     active, stack, queued = work[0], work[1], work[2]
-    bins = np.empty(_BINS, np.int32)
     for frame in range(resume, len(scores) + 1):
         limit, size = np.float32(beam), 0
         if frame == 0:
@@ -141,11 +140,11 @@ def _forward(
         if size <= min(MIN_ACTIVE, max_active):
             keep = np.inf
         elif inside > max_active:
-            keep = _cost_of_rank(costs, size, low, low + min(beam, high - low), max_active, bins) - low
+            keep = cost_of_rank(costs, size, low, low + min(beam, high - low), max_active, bins) - low
         elif inside < min(MIN_ACTIVE, max_active):
-            keep = _cost_of_rank(costs, size, low, high, min(MIN_ACTIVE, max_active), bins) - low
+            keep = cost_of_rank(costs, size, low, high, min(MIN_ACTIVE, max_active), bins) - low
         offsets[frame, 0], offsets[frame, 2] = low, np.inf if frame == len(scores) else keep
-        offsets[frame, 1] = beam if keep == beam else keep + _BEAM_DELTA
+        offsets[frame, 1] = beam if keep == beam else keep + BEAM_DELTA
         for i in range(size):
             # A state beyond the cutoff may still be where an epsilon arc of negative cost came from.
             tokens[np.uint32(at)].state, tokens[np.uint32(at)].cost = active[i], costs[i] - low
@@ -166,6 +165,7 @@ def _backward(
     tokens: np.ndarray,
     frame_first: np.ndarray,
     offsets: np.ndarray,
+    room: Any,
     links: np.ndarray,
 ) -> int:
     """Fill ``links`` with (source, target, arc, frame) and return their number, or -1 for lack of room.
@@ -174,12 +174,8 @@ def _backward(
     is to end in each token of the last frame. Node 0 is the end; an arc into it is -1 - token.
     """
     last = len(frame_first) - 2
-    most = 1
-    for frame in range(last + 1):
-        most = max(most, frame_first[frame + 1] - frame_first[frame])
-    # For the tokens of this frame and the next: the best path through each, less the best of all.
-    extras = np.full((2, most), np.inf)
-    nodes, alives = np.empty((2, most), np.int32), np.empty((2, most), np.int32)
+    # For the tokens of this frame and the next. An extra is the best path through one, less the best of all.
+    extras, nodes, alives = room
     num_links, num_nodes, num_later = 0, 1, 0
     for frame in range(last, -1, -1):
         begin, size = frame_first[frame], frame_first[frame + 1] - frame_first[frame]
@@ -255,6 +251,16 @@ def has_epsilon_cycle(graph: Fst) -> bool:
     return False
 
 
+class _Room(threading.local):
+    """Each thread's working memory for a graph of ``size`` states."""
+
+    def __init__(self, size: int) -> None:
+        self.cost, self.costs = np.full((2, size), np.inf, np.float32)
+        self.work, self.slot = np.zeros((3, size + 1), np.uint32), np.zeros(size, np.uint32)
+        self.tokens, self.links = np.empty(1 << 16, _TOKEN), np.empty((1 << 12, 4), np.int32)
+        self.bins = np.empty(BINS, np.int32)
+
+
 class Viterbi:
     """Searches a graph without epsilon cycles. Input label ``i`` is scored by ``scores[:, column[i]]``."""
 
@@ -276,24 +282,22 @@ class Viterbi:
         order, self._first_in = _grouped(dst, is_epsilon, size)
         arcs["state"] = src
         self._arcs_in, self._labels_in = arcs[order], graph.arcs[order]
-        self._cost, self._costs = np.full((2, size), np.inf, np.float32)
-        self._work, self._slot = np.zeros((3, size + 1), np.uint32), np.zeros(size, np.uint32)
-        self._tokens, self._links = np.empty(1 << 16, _TOKEN), np.empty((1 << 12, 4), np.int32)
+        self._room = _Room(size)
 
     def _run_forward(self, scores: np.ndarray, beams: Beams) -> tuple[np.ndarray, np.ndarray] | None:
         frame_first, offsets = np.zeros(len(scores) + 2, np.int64), np.zeros((len(scores) + 2, 3), np.float32)
         graph = (self._first, self._arcs, self._with_epsilons, self._start)
         pruning = (float(beams.acwt), float(beams.beam), int(beams.max_active))
-        done = 0
+        done, room = 0, self._room
         while True:
-            tables = (self._cost, self._work, self._costs, self._tokens, frame_first, offsets)
+            tables = (room.cost, room.work, room.costs, room.bins, room.tokens, frame_first, offsets)
             done = _forward(*graph, scores, *pruning, *tables, done)
             if not 0 <= done <= len(scores):
                 return (frame_first, offsets) if done > 0 else None
-            if len(self._tokens) >= MAX_TOKENS:
+            if len(room.tokens) >= MAX_TOKENS:
                 raise TooLongError
-            used, self._tokens = self._tokens[: frame_first[done]], np.empty(4 * len(self._tokens), _TOKEN)
-            self._tokens[: len(used)] = used
+            used, room.tokens = room.tokens[: frame_first[done]], np.empty(4 * len(room.tokens), _TOKEN)
+            room.tokens[: len(used)] = used
 
     def search(self, scores: np.ndarray, beams: Beams) -> tuple[Lattice, bool]:
         """A lattice with an arc for each graph arc taken, and whether it ends in final states.
@@ -303,21 +307,25 @@ class Viterbi:
         is_sound = len(scores) and scores.max() < 1e20  # not so with features that overflow
         if not is_sound or (passed := self._run_forward(scores, beams)) is None:
             return empty_lattice(), False
-        frame_first, offsets = passed
-        last = self._tokens[frame_first[-2] : frame_first[-1]]
+        (frame_first, offsets), room = passed, self._room
+        last = room.tokens[frame_first[-2] : frame_first[-1]]
         final = self._final[last["state"]].astype(np.float64)
         if not (complete := bool(np.isfinite(final).any())):
             final[:] = 0
         total = final + last["cost"]
         inputs = (self._first_in, self._arcs_in, scores, float(beams.acwt), float(beams.lattice_beam))
-        tables = (total - total.min(), self._slot, self._tokens, frame_first, offsets)
-        while (count := _backward(*inputs, *tables, self._links)) < 0:
-            if len(self._links) >= MAX_TOKENS // 16:
+        tables = (total - total.min(), room.slot, room.tokens, frame_first, offsets)
+        shape = (2, int(np.diff(frame_first).max()))
+        while True:
+            work = np.full(shape, np.inf), np.empty(shape, np.int32), np.empty(shape, np.int32)
+            if (count := _backward(*inputs, *tables, work, room.links)) >= 0:
+                break
+            if len(room.links) >= MAX_TOKENS // 16:
                 raise TooLongError
-            self._links = np.empty((4 * len(self._links), 4), np.int32)
+            room.links = np.empty((4 * len(room.links), 4), np.int32)
         if not count:
             return empty_lattice(), False
-        src, dst, arc, frame = self._links[:count].T
+        src, dst, arc, frame = room.links[:count].T
         ending = np.flatnonzero(arc < 0)
         taken = self._labels_in[np.maximum(arc, 0)]
         taken[ending] = 0
@@ -328,5 +336,5 @@ class Viterbi:
         acoustic[emits] = -scores[frame[emits], self._arcs_in["column"][arc[emits]]]
         strings = (np.append(0, np.cumsum(emits)), taken["ilabel"][emits])
         return make_lattice(
-            src, dst, taken["olabel"], graph, acoustic, 0, strings, int(self._slot[0])
+            src, dst, taken["olabel"], graph, acoustic, 0, strings, int(room.slot[0])
         ), complete

@@ -70,14 +70,11 @@ def _grow(
     units: np.ndarray,
     deferred: float,
     nodes: Any,
-) -> tuple[int, np.ndarray, np.ndarray]:
+    room: Any,
+) -> int:
     """Breadth first. A node is a range of the entries, which are sorted by state and spelling."""
     roots = len(state_first) - 1
-    room = len(nodes)
-    unit = np.zeros(room, np.int32)
-    low, high = np.empty(room, np.int32), np.empty(room, np.int32)
-    depth, paid = np.zeros(room, np.int16), np.zeros(room, np.float32)
-    exit_entry, exit_step = np.empty(len(cost), np.int32), np.empty(len(cost), np.float32)
+    unit, low, high, depth, paid, exit_entry, exit_step = room
     for root in range(roots):
         low[root], high[root] = state_first[root], state_first[root + 1]
     node, size, exits = 0, roots, 0
@@ -107,7 +104,7 @@ def _grow(
             )
         node += 1
     nodes[size].child, nodes[size].exit = size, exits
-    return size, exit_entry, exit_step
+    return size
 
 
 def _build(
@@ -131,9 +128,11 @@ def _build(
         raise KaldiEcError(f"G.fst expands to over {MAX_NODES} phones. Use a pruned language model.")
     state_first = np.searchsorted(src[arc], np.arange(len(final) + 2))
     nodes = np.zeros(room + 1, NODE)
-    size, entry, exit_step = _grow(
-        state_first, spelling, total, spellings.first, spellings.units, deferred, nodes
-    )
+    entry, exit_step = np.empty(len(total), np.int32), np.empty(len(total), np.float32)
+    work = [np.zeros(room + 1, kind) for kind in (np.int32, np.int32, np.int32, np.int16, np.float32)]
+    tables = state_first, spelling, total, spellings.first, spellings.units
+    size = _grow(*tables, deferred, nodes, (*work, entry, exit_step))
+    del work
     arc = arc[entry]
     return WordTree(
         nodes[: size + 1],

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_ec.jit import kernel
+from kaldi_ec.jit import allocating_kernel
 from kaldi_ec.verify.calibration import FALSE_ACCEPT
 from kaldi_ec.verify.features import PatternFrontEnd
 
@@ -34,7 +34,7 @@ def outline(frames: np.ndarray) -> np.ndarray:
     return kept.reshape(-1, _POOLED, kept.shape[1]).mean(axis=1)
 
 
-@kernel
+@allocating_kernel
 def _warped(apart: np.ndarray) -> float:
     """The mean of ``apart`` along the cheapest path from corner to corner (dynamic time warping)."""
     rows, columns = apart.shape

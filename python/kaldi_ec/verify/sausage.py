@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ec.formats.lattice import Lattice, make_lattice
-from kaldi_ec.jit import kernel
+from kaldi_ec.jit import allocating_kernel
 from kaldi_ec.search.paths import distances
 
 _TIE = 1e-5  # a word goes into a gap of the hypothesis rather than between two slots
 
 
-@kernel
+@allocating_kernel
 def _align(
     src: np.ndarray,
     dst: np.ndarray,

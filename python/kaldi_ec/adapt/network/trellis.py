@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ec.formats.fst import Fst
-from kaldi_ec.jit import kernel
+from kaldi_ec.jit import allocating_kernel
 
 _ARC = np.dtype([("src", "u4"), ("dst", "u4"), ("pdf", "u4"), ("chance", "f4")])
 _WIDEST = 60.0  # a pdf that scores this far below a frame's best counts as no worse
@@ -40,7 +40,7 @@ class Trellis(NamedTuple):
         return _sum_paths(*self, likelihoods, found) + float(tops.sum(dtype=np.float64)), found
 
 
-@kernel
+@allocating_kernel
 def _sum_paths(
     start: int,
     arcs: np.ndarray,

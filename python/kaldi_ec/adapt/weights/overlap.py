@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from kaldi_ec.adapt.units import Units
 from kaldi_ec.formats.gmm import Mixtures
-from kaldi_ec.jit import kernel
+from kaldi_ec.jit import allocating_kernel
 
 BOUND = 100.0  # the paper integrates from -100 to 100
 POINTS_PER_DEVIATION = 2.5  # of the narrowest Gaussian
@@ -22,7 +22,7 @@ _REACH = 5.5  # standard deviations
 _FADED = 1e-7
 
 
-@kernel
+@allocating_kernel
 def _add_gaussians(
     table: np.ndarray, row: np.ndarray, mean: np.ndarray, deviation: np.ndarray, share: np.ndarray
 ) -> None:
@@ -38,7 +38,7 @@ def _add_gaussians(
             value, ratio = value * ratio, ratio * decay
 
 
-@partial(kernel, fastmath=True)
+@partial(allocating_kernel, fastmath=True)
 def _add_overlaps(density: np.ndarray, rows: np.ndarray, total: np.ndarray) -> None:
     """Add to ``total[i, j]``, for ``rows`` j <= i, the trapezoid sum of the lesser of the two rows."""
     half, sixth, zero = np.float32(0.5), np.float32(1 / 6), np.float32(0)
