@@ -38,7 +38,7 @@ def evidence(model, test, lang, phones, first_pass, lm_weight) -> tuple[float, f
             heard = [loaded.inventory.heard[symbol] for symbol in each.heard.best]
             errors.append([count_errors([p for w in words for p in spelled[w]], heard) for words in both])
             if both[0] != both[1]:
-                references = (Reference(words, training.corrector.spellings) for words in both)
+                references = (Reference(words, training.finder.spellings) for words in both)
                 said, found = (align_edits(each.best, edits, one, posteriors=True).cost for one in references)
                 wins.append(said < found)
     return *(sum_errors(column).wer for column in zip(*errors)), 100 * float(np.mean(wins))

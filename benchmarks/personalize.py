@@ -20,6 +20,7 @@ from kaldi_ec.formats.text import read_table, write_rows
 from kaldi_ec.personal.profile import STAGES, Stack
 from kaldi_ec.personal.scribe import Scribe
 from kaldi_ec.personal.steps.confidence import blank_verifier
+from kaldi_ec.personal.tailoring import Tailoring
 from kaldi_ec.stages.common.features import Features
 from kaldi_ec.stages.common.profile_dir import ProfileDir
 from protocols import HALVES, LANG, joined
@@ -118,7 +119,9 @@ def up_to(stage: int, path: Path, test: Path) -> list[list[str]]:
     return [
         [each.utt, *(word.word for word in each.words)]
         for name, utts in data.spk2utt.items()
-        for each in Scribe(profile, name, unsupervised=True)((utt, features.raw(utt)) for utt in utts)
+        for each in Scribe(Tailoring(profile, name), unsupervised=True)(
+            (utt, features.raw(utt)) for utt in utts
+        )
     ]
 
 

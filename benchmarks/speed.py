@@ -11,7 +11,7 @@ import numpy as np
 import kaldi_ec
 from common import enter_pack, parser, print_table
 from kaldi_ec.confusion.export import phone_rates
-from kaldi_ec.correct.corrector import Corrector
+from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.formats.fst import Fst, to_kaldifst
 from kaldi_ec.formats.lattice_archive import Lattices
 from kaldi_ec.search.paths import best_path
@@ -22,7 +22,7 @@ from protocols import LANG, OCEAN, TORGO, first_utterances
 SAMPLE = 20  # strings given to OpenFst
 
 
-def openfst_machines(edits, corrector, weights):
+def openfst_machines(edits, finder, weights):
     """C, and L composed with G. Insertions depend on the unit before them, so L has a loop for each."""
     symbols, columns = edits.substitute.shape
     loops = (edits.insert != edits.insert[:, :1]).any()
@@ -32,8 +32,8 @@ def openfst_machines(edits, corrector, weights):
         if loops or not k:
             c.append((0, 0, h + 1, (columns + k + 1) * loops, weights.scale * edits.insert[h, k]))
     arcs, size = [(0, 1, 0, 0, 0.0)] + [(0, 0, columns + 1, 0, 0.0)] * int(loops), 2
-    for word in corrector.vocabulary.words:
-        for units, cost in corrector.spellings.of(word):
+    for word in finder.vocabulary.words:
+        for units, cost in finder.spellings.of(word):
             state, label, cost = 1, word, cost + weights.word_penalty
             for index, k in enumerate(edits.column[units], 1):
                 target = size if loops or index < len(units) else 1
@@ -41,7 +41,7 @@ def openfst_machines(edits, corrector, weights):
                 arcs += [(target, target, columns + k + 1, 0, 0.0)] * int(loops)
                 state, size, label, cost = target, size + 1, 0, 0.0
             arcs += [(state, 1, 0, 0, 0.0)] * int(loops)
-    grammar = corrector.lang.grammar
+    grammar = finder.lang.grammar
     plain = grammar.arcs.copy()
     plain["ilabel"] = plain["olabel"]
     lexicon = to_kaldifst(Fst.from_arcs(arcs, {1: 0.0}).sorted_by("olabel"))
@@ -65,22 +65,22 @@ def timed(work, items):
 def against_openfst():
     inputs = Inputs("data/dev", LANG, OCEAN.paths("data/dev")[0])
     model = load_model(OCEAN.prior(), inputs.vocabulary)
-    corrector, weights = Corrector(inputs.lang, inputs.vocabulary, model.inventory), model.unseen.alone
+    finder, weights = WordFinder(inputs.lang, inputs.vocabulary, model.inventory), model.unseen.alone
     weights = replace(
         weights, word_penalty=max(weights.word_penalty, 0.0)
     )  # a bonus has no exact twin in OpenFst
-    strings = [example.best for example in inputs.examples(model.inventory, corrector.spellings)]
-    sample, search, rows = strings[:: len(strings) // SAMPLE], corrector.search(weights), []
+    strings = [example.best for example in inputs.examples(model.inventory, finder.spellings)]
+    sample, search, rows = strings[:: len(strings) // SAMPLE], finder.search(weights), []
     plain = phone_rates(model, None).transducer(model.inventory, model.inventory.phone)
     for name, edits in (("default (context)", model.transducer(None)), ("context-free", plain)):
 
         def ours(items, search, edits=edits):
-            return timed(lambda heard: search.best(heard, edits, corrector.tree)[1], items)
+            return timed(lambda heard: search.best(heard, edits, finder.tree)[1], items)
 
         ours(sample, search)
         exact, _ = ours(strings, replace(search, beam=np.inf))
         found, _ = ours(strings, search)
-        machines = openfst_machines(edits, corrector, weights)
+        machines = openfst_machines(edits, finder, weights)
         theirs, slow = timed(lambda heard, machines=machines: openfst_cost(heard.best, *machines), sample)
         _, fast = ours(sample * 10, search)
         agree = np.abs(exact[:: len(strings) // SAMPLE] - theirs) < 1e-2

@@ -63,7 +63,7 @@ def test_a_chain_topology_agrees_with_show_transitions(packs, tmp_path):
     assert seen == model.num_ids
     tree = read_tree(f"{stem}.tree")
     for phone, _, forward, loop in model.tuples.tolist():
-        assert [tree.pdf([phone] * tree.width, index) for index in (0, 1)] == [forward, loop]
+        assert tree.pdfs(np.full((1, tree.width), phone), 2).tolist() == [[forward, loop]]
     for binary in (False, True):
         put_transition_model(writer := ObjectWriter(binary), model)
         (tmp_path / "again").write_bytes(writer.data)
@@ -149,7 +149,7 @@ def use_transitions(path):
 
 def use_tree(path):
     tree = read_tree(path)
-    assert all(tree.pdf([phone] * tree.width, 1) < tree.num_pdfs for phone in range(5))
+    assert (tree.pdfs(np.arange(5).repeat(tree.width).reshape(5, -1), 2) < tree.num_pdfs).all()
 
 
 def use_table(path):

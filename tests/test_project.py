@@ -23,14 +23,17 @@ def run(*command, **options):
     return subprocess.run(list(map(str, command)), capture_output=True, text=True, env=environment, **options)
 
 
+CALLED = set(kaldi_ec.__all__) - {"KaldiEcError", "Stream", "Result", "Word", "Alternative"}
+
+
 def test_every_public_function_takes_its_paths_by_position():
-    for name in set(kaldi_ec.__all__) - {"KaldiEcError"}:
+    for name in CALLED:
         first = next(iter(inspect.signature(getattr(kaldi_ec, name)).parameters.values()))
         assert first.kind == first.POSITIONAL_OR_KEYWORD, name
 
 
 def test_every_public_function_explains_each_parameter():
-    for name in set(kaldi_ec.__all__) - {"KaldiEcError"}:
+    for name in CALLED:
         function = getattr(kaldi_ec, name)
         explained = re.findall(r"^    (\w+): \S", inspect.getdoc(function), re.M)
         assert explained == list(inspect.signature(function).parameters), name

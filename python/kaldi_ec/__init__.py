@@ -1,7 +1,7 @@
 """Learn a speaker's phone confusions and correct them inside a Kaldi set-up.
 
-The names in ``__all__`` are the public API: a function for each command, and the one exception that
-they raise. Every submodule is private and may change.
+The names in ``__all__`` are the public API: a function for each command, two classes for speech in
+memory with what they give, and the one exception that all raise. Every submodule is private and may change.
 """
 
 import importlib
@@ -10,8 +10,13 @@ from typing import TYPE_CHECKING, Any
 from kaldi_ec.errors import KaldiEcError
 
 if TYPE_CHECKING:
+    from kaldi_ec.personal.live.results import Alternative as Alternative
+    from kaldi_ec.personal.live.results import Result as Result
+    from kaldi_ec.personal.live.results import Word as Word
+    from kaldi_ec.personal.live.stream import Stream as Stream
     from kaldi_ec.stages.adapt_am import adapt_am as adapt_am
     from kaldi_ec.stages.align import align as align
+    from kaldi_ec.stages.corrector import Corrector as Corrector
     from kaldi_ec.stages.decode import decode as decode
     from kaldi_ec.stages.export import export as export
     from kaldi_ec.stages.import_vosk import import_vosk as import_vosk
@@ -21,6 +26,7 @@ if TYPE_CHECKING:
     from kaldi_ec.stages.personalize import personalize as personalize
     from kaldi_ec.stages.prepare_lang import prepare_lang as prepare_lang
     from kaldi_ec.stages.recognize import recognize as recognize
+    from kaldi_ec.stages.recognizer import Recognizer as Recognizer
     from kaldi_ec.stages.score import score as score
     from kaldi_ec.stages.train import train as train
     from kaldi_ec.stages.train_prior import train_prior as train_prior
@@ -59,10 +65,17 @@ _STAGES = (
     "write_report",
 )
 
-__all__ = ["KaldiEcError", *_STAGES]
+_HOMES = {name: f"stages.{name}" for name in _STAGES} | {
+    "Recognizer": "stages.recognizer",
+    "Corrector": "stages.corrector",
+    "Stream": "personal.live.stream",
+    **dict.fromkeys(("Result", "Word", "Alternative"), "personal.live.results"),
+}
+
+__all__ = ["KaldiEcError", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _STAGES:
+    if name not in _HOMES:
         raise AttributeError(f"module 'kaldi_ec' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"kaldi_ec.stages.{name}"), name)
+    return getattr(importlib.import_module(f"kaldi_ec.{_HOMES[name]}"), name)

@@ -1,11 +1,12 @@
 """The acoustic model of diagonal Gaussian mixtures."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.am.likelihoods import GaussianScorer
+from kaldi_ec.am.likelihoods import Coefficients, GaussianScorer
 from kaldi_ec.formats.gmm import Mixtures
 from kaldi_ec.formats.transitions import TransitionModel
 
@@ -29,8 +30,16 @@ class GmmModel:
     def num_pdfs(self) -> int:
         return self.mixtures.num_pdfs
 
+    def __reduce__(self) -> tuple[type, tuple[TransitionModel, Mixtures]]:
+        """Without what is cached."""
+        return GmmModel, (self.transitions, self.mixtures)
+
+    @cached_property
+    def _coefficients(self) -> Coefficients:
+        return Coefficients.of(self.mixtures)
+
     def scorer(self, pdfs: np.ndarray | None = None) -> GaussianScorer:
-        return GaussianScorer(self.mixtures, pdfs)
+        return GaussianScorer(self.mixtures, pdfs, self._coefficients)
 
 
 class GmmFamily(NamedTuple):

@@ -113,14 +113,27 @@ def _groups(removed: np.ndarray, sizes: np.ndarray) -> list[tuple[np.ndarray, np
     return groups
 
 
+class Coefficients(NamedTuple):
+    """The shared densities are scored once for all pdfs, and each Gaussian adds its row of ``table``."""
+
+    table: np.ndarray
+    shared: np.ndarray
+    removed: np.ndarray
+
+    @staticmethod
+    def of(mixtures: Mixtures) -> "Coefficients":
+        removed, shared = _shared_densities(mixtures)
+        return Coefficients((_coefficients(mixtures) - shared).astype(np.float32), shared, removed)
+
+
 class GaussianScorer:
     """Scores all pdfs, or those in ``pdfs``, on every frame. Removed features are not multiplied."""
 
-    def __init__(self, mixtures: Mixtures, pdfs: np.ndarray | None = None) -> None:
+    def __init__(
+        self, mixtures: Mixtures, pdfs: np.ndarray | None = None, ready: Coefficients | None = None
+    ) -> None:
         pdfs = np.arange(mixtures.num_pdfs) if pdfs is None else pdfs
-        removed, shared = _shared_densities(mixtures)
-        # The shared densities are scored once for all pdfs, and each Gaussian adds its difference.
-        table = (_coefficients(mixtures) - shared).astype(np.float32)
+        table, shared, removed = ready or Coefficients.of(mixtures)
         self._shared = shared.astype(np.float32) if shared.any() else None
         sizes, layout = np.diff(mixtures.first), np.arange(table.shape[1])
         order: list[int] = []
@@ -136,7 +149,8 @@ class GaussianScorer:
             for some in np.split(members, np.flatnonzero(np.diff(part)) + 1):
                 order += some.tolist()
                 blocks.append((len(order), len(swaps), width))
-                parts.append(gather_strings(mixtures.first, table, some)[1][:, layout[:width]].ravel())
+                own = gather_strings(mixtures.first, table, some)[1]
+                parts.append((own[:, layout[:width]] if swaps else own[:, :width]).ravel())
         self.multiplications = sum(map(len, parts))  # for each frame
         first = np.append(0, np.cumsum(sizes[order]))
         self._tables = (

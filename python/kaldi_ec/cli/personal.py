@@ -1,5 +1,9 @@
 """Profiles: ``personalize``, ``transcribe`` and ``export``."""
 
+import os
+import signal
+import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +41,7 @@ def personalize(**given: Any) -> None:
 
 
 @options.command("transcribe", "profile")
-@click.argument("paths", metavar="(DATA OUT | FILE...)", nargs=-1, required=True, type=PATH)
+@click.argument("paths", metavar="(DATA OUT | FILE... | -)", nargs=-1, required=True, type=PATH)
 @click.option("--speaker", help="Whose speech it is; by default as DATA says, or the profile's only speaker.")
 @click.option("--lang", type=PATH, help="For a plain model dir in place of PROFILE: its lang dir.")
 @click.option(
@@ -46,22 +50,64 @@ def personalize(**given: Any) -> None:
 @click.option(
     "--unsupervised", type=bool, help="Go on adapting to the new speech; by default, with a profile."
 )
+@click.option("--phrases", type=PATH, help="Sentences to recognise, one a line; anything else is rejected.")
+@click.option(
+    "--format",
+    "form",
+    type=click.Choice(["text", "ctm", "json", "srt", "vtt"]),
+    default="text",
+    help="Of the output.",
+)
+@click.option(
+    "--rate", type=click.IntRange(min=1000), help="Of raw audio from a pipe; the model's if not given."
+)
 @mfcc_config
 @options.nj
 @options.cmd
-def transcribe(profile: str, paths: tuple[str, ...], nj: int, cmd: str | None, **given: Any) -> None:
+def transcribe(
+    paths: tuple[str, ...], form: str, rate: int | None, nj: int, cmd: str | None, **given: Any
+) -> None:
     """Recognise a data dir or a folder into OUT; or print the words of each FILE, a line for each.
+
+    With -, read WAV or raw 16-bit audio from a pipe, and print each utterance when it ends.
 
     e.g.: kaldi-ec transcribe --speaker ann profile tomorrow.flac
     """
-    from kaldi_ec.stages.transcribe import transcribe_files
+    from kaldi_ec.stages.transcribe_files import print_files, print_pipe
 
-    if Path(paths[0]).is_dir():
-        if len(paths) != 2:
-            raise click.UsageError(f"{paths[0]} is a directory, so give one OUT after it.")
-        kaldi_ec.transcribe(profile, *paths, nj=nj, cmd=cmd, **given)
+    if paths == ("-",):
+        if sys.stdin.isatty():
+            raise click.UsageError(
+                "Pipe audio in: arecord -f S16_LE -r 16000 | kaldi-ec transcribe PROFILE -"
+            )
+        pieces = print_pipe(_standard_input(), rate, form, **given)
+    elif rate is not None:
+        raise click.UsageError("--rate is for raw audio from a pipe. Files say their own.")
+    elif not Path(paths[0]).is_dir():
+        pieces = print_files(paths, form, **given)
+    elif len(paths) == 2:
+        return kaldi_ec.transcribe(data=paths[0], out=paths[1], format=form, nj=nj, cmd=cmd, **given)
     else:
-        click.echo("\n".join(transcribe_files(profile, paths, **given)))
+        raise click.UsageError(f"{paths[0]} is a directory, so give one OUT after it.")
+    for piece in pieces:
+        click.echo(piece, nl=False)
+
+
+def _standard_input() -> Callable[[], bytes]:
+    """Once it is being read, a first Ctrl-C ends the audio, so that the last words still come out."""
+    interrupts: list[int] = []
+
+    def interrupt(number: int, _: object) -> None:
+        interrupts.append(number)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def read() -> bytes:
+        if interrupts:
+            return b""
+        signal.signal(signal.SIGINT, interrupt)
+        return os.read(sys.stdin.fileno(), 1 << 16)
+
+    return read
 
 
 @options.command("export", "profile", "out")

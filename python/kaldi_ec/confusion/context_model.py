@@ -7,12 +7,15 @@ predict. So k→t raises velar→alveolar, and with it g→d; and the starting m
 """
 
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from kaldi_ec.confusion import articulation
 from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.inventory import Inventory
+from kaldi_ec.jit import kernel
 from kaldi_ec.search.edit_transducer import EditTransducer
 
 # What a group's units share, what its outcomes share, and its strength: ``a`` is the strength times
@@ -74,20 +77,55 @@ def normalised(table: np.ndarray) -> np.ndarray:
     return table / np.maximum(table.sum(axis=-1, keepdims=True), _TINY)
 
 
-def _sum_rows(table: np.ndarray, group: np.ndarray) -> np.ndarray:
-    order = np.argsort(group, kind="stable")
-    return np.add.reduceat(table[order], np.flatnonzero(np.diff(group[order], prepend=-1)))
+@partial(kernel, fastmath=True)
+def _apply_stages(
+    stages: Any, stiffness: float, observed: np.ndarray, units: np.ndarray, table: np.ndarray, room: Any
+) -> None:
+    """``table`` has a row for each of ``units``, and the first rows are those ``observed``."""
+    keys, classes, strengths = stages
+    slot, sums, ratio = room  # ``slot`` is -1 for every key, before and after
+    size = table.shape[1]
+    for stage in range(len(keys)):
+        key, member, groups = keys[stage], classes[stage], 0
+        for row in range(len(observed)):
+            if slot[key[units[row]]] < 0:
+                slot[key[units[row]]], groups = groups, groups + 1
+                for i in range(size):
+                    sums[groups - 1, 0, i] = sums[groups - 1, 1, i] = 0.0
+            group, visits, mass = slot[key[units[row]]], 0.0, _TINY
+            for i in range(size):
+                visits, mass = visits + observed[row, i], mass + table[row, i]
+            for i in range(size):
+                sums[group, 0, member[i]] += observed[row, i]
+                sums[group, 1, member[i]] += visits / mass * table[row, i]
+        for group in range(groups):
+            total = _TINY
+            for i in range(size):
+                total += sums[group, 1, i]
+            for i in range(size):
+                found, expected = sums[group, 0, member[i]], sums[group, 1, member[i]]
+                damping = stiffness * strengths[stage] * np.sqrt(expected / total + _TINY)
+                ratio[group, i] = (found + damping) / (expected + damping)
+        for row in range(len(units)):
+            if slot[key[units[row]]] >= 0:
+                own, factors = table[row], ratio[slot[key[units[row]]]]
+                for i in range(size):
+                    own[i] *= factors[i]
+        for row in range(len(observed)):
+            slot[key[units[row]]] = -1
 
 
 def _severity(observed: np.ndarray, predicted: np.ndarray, strength: float) -> float:
     """The power of the starting model that fits best: below 1 for a speaker who errs more than it expects."""
-    logs, visits, power = np.log(np.maximum(predicted, _TINY)), observed.sum(axis=1, keepdims=True), 1.0
+    logs, visits, power = np.log(np.maximum(predicted, _TINY)), observed.sum(axis=1), 1.0
+    seen, squares = np.vdot(observed, logs), logs * logs
     for _ in range(3):  # Newton's method
-        model = normalised(np.exp(power * logs))
-        centred = logs - (model * logs).sum(axis=1, keepdims=True)
-        slope = (observed * centred).sum() - strength * (power - 1)
-        power += np.clip(slope / ((visits * model * centred**2).sum() + strength), -0.3, 0.3)
-    return float(power)
+        model = np.exp(power * logs)
+        mass = model.sum(axis=1)
+        mean, square = (np.einsum("ij,ij->i", model, each) / mass for each in (logs, squares))
+        slope = seen - visits @ mean - strength * (power - 1)
+        power += min(max(float(slope / (visits @ (square - mean**2) + strength)), -0.3), 0.3)
+    return power
 
 
 class ContextEstimator:
@@ -105,21 +143,25 @@ class ContextEstimator:
             "right manner": manner[right],
         }
         outcomes = articulation.classes(inventory.heard_sounds)
-        self._stages = []
-        for shared, outcome, strength in STAGES:
+        keys, members = [], []
+        for shared, outcome, _ in STAGES:
             key = np.zeros(len(phone), np.int64)
             for name in shared:
                 key = key * (features[name].max() + 1) + features[name]
             key[0] = -1 if shared else 0  # the start of an utterance is like no phone
-            members = None
-            if outcome != "symbol":
-                members = np.eye(outcomes[outcome].max() + 2)[np.append(outcomes[outcome], -1)]
-            self._stages.append((np.unique(key, return_inverse=True)[1], members, strength))
+            keys.append(np.unique(key, return_inverse=True)[1])
+            alike = np.arange(inventory.nothing) if outcome == "symbol" else outcomes[outcome]
+            members.append(np.unique(np.append(alike, -1), return_inverse=True)[1])
+        strengths = np.array([strength for _, _, strength in STAGES], np.float64)
+        self._stages = np.array(keys, np.uint32), np.array(members, np.uint32), strengths
         by_phone = default_rates(inventory)
         self.default = Rates(by_phone.heard[phone], by_phone.inserted[phone])
 
-    def adapt(self, start: Rates, counts: Counts, stiffness: float = 1.0) -> Rates:
-        """``start`` moved towards the counts; the less, the higher the stiffness."""
+    def adapt(
+        self, start: Rates, counts: Counts, stiffness: float = 1.0, units: np.ndarray | None = None
+    ) -> Rates:
+        """The rows ``units`` of ``start``, moved towards the counts; the less, the higher the stiffness."""
+        units = np.arange(len(start.heard)) if units is None else units
         counts = counts.only(Event.HEARD, Event.INSERTED)
         seen, row = np.unique(counts.rows[:, 1], return_inverse=True)
         observed = np.zeros((2, len(seen), self.inventory.nothing + 1))
@@ -127,26 +169,23 @@ class ContextEstimator:
         observed[1, :, -1] = observed[0].sum(axis=1)
         observed[0, seen == 0] = 0.0
         return Rates(
-            self._fit(start.heard, seen, observed[0], stiffness),
-            self._fit(start.inserted, seen, observed[1], _INSERTION_STIFFNESS * stiffness),
+            self._fit(start.heard, seen, observed[0], stiffness, units),
+            self._fit(start.inserted, seen, observed[1], _INSERTION_STIFFNESS * stiffness, units),
         )
 
-    def _fit(self, start: np.ndarray, seen: np.ndarray, observed: np.ndarray, stiffness: float) -> np.ndarray:
-        visits = observed.sum(axis=1, keepdims=True)
-        seen, observed, visits = (table[visits[:, 0] > 0] for table in (seen, observed, visits))
+    def _fit(
+        self, start: np.ndarray, seen: np.ndarray, observed: np.ndarray, stiffness: float, units: np.ndarray
+    ) -> np.ndarray:
+        is_visited = observed.sum(axis=1) > 0
+        seen, observed = seen[is_visited], observed[is_visited]
         if not len(seen):
-            return start
-        result = start ** np.float32(_severity(observed, start[seen], stiffness * _SEVERITY_STRENGTH))
-        for key, members, strength in self._stages:
-            keys, group = np.unique(key[seen], return_inverse=True)
-            found, expected = _sum_rows(observed, group), _sum_rows(visits * normalised(result[seen]), group)
-            if members is not None:
-                found, expected = found @ members, expected @ members
-            damping = stiffness * strength * np.sqrt(normalised(expected) + _TINY)
-            ratio = (found + damping) / (expected + damping)
-            slot = np.full(key.max() + 1, -1)
-            slot[keys] = np.arange(len(keys))
-            touched = np.flatnonzero(slot[key] >= 0)
-            ratio = (ratio if members is None else ratio @ members.T).astype(np.float32)
-            result[touched if len(touched) < len(key) else slice(None)] *= ratio[slot[key[touched]]]
-        return normalised(result)
+            return start[units]
+        power, rows = _severity(observed, start[seen], stiffness * _SEVERITY_STRENGTH), np.append(seen, units)
+        table = np.log(np.maximum(start[rows], 1e-30))
+        table *= power
+        np.exp(table, out=table)
+        sums, ratio = np.empty((len(seen), 2, table.shape[1])), np.empty(observed.shape, table.dtype)
+        _apply_stages(
+            self._stages, float(stiffness), observed, rows, table, (np.full(len(start), -1), sums, ratio)
+        )
+        return normalised(table[len(seen) :])

@@ -34,6 +34,7 @@ class Estimator:
         self.inventory, self.pool = inventory, pool
         self.context = ContextEstimator(inventory)
         self._completers: dict[str, Any] = {}
+        self._starts: dict[float, Rates] = {}  # by doubt
 
     @cached_property
     def _pooled(self) -> Counts:
@@ -43,14 +44,22 @@ class Estimator:
     def _pool_rates(self) -> Rates:
         return self.context.adapt(self.context.default, self._pooled)
 
-    def rates(self, counts: Counts, settings: Settings) -> Rates:
-        """The context model, whatever the method."""
-        start = self._pool_rates.blended(self.context.default, settings.doubt)
-        return self.context.adapt(start, counts, settings.stiffness)
+    def rates(self, counts: Counts, settings: Settings, units: np.ndarray | None = None) -> Rates:
+        """The context model, whatever the method. It has a row for each of ``units``, or for all."""
+        if (doubt := settings.doubt) not in self._starts:
+            self._starts[doubt] = self._pool_rates.blended(self.context.default, doubt)
+        return self.context.adapt(self._starts[doubt], counts, settings.stiffness, units)
 
-    def transducer(self, speaker: Speaker, settings: Settings) -> EditTransducer:
+    def transducer(
+        self, speaker: Speaker, settings: Settings, units: np.ndarray | None = None
+    ) -> EditTransducer:
+        """One that need be right only for some ``units`` is quicker to make."""
         if settings.method == "context":
-            return self.rates(speaker.counts, settings).transducer(self.inventory)
+            column = None
+            if units is not None:
+                column = np.zeros(len(self.inventory.units), np.int64)
+                column[units] = np.arange(len(units))
+            return self.rates(speaker.counts, settings, units).transducer(self.inventory, column)
         if settings.method == "wfst":
             return self._wfst(speaker.counts, settings)
         if settings.method == "metamodel":

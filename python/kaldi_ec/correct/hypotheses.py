@@ -40,7 +40,7 @@ class NBest:
 
     def judged_by(self, voters: "Voters") -> np.ndarray:
         """Each path's expected errors, if the truth is one of another search's hypotheses."""
-        (first, words), (their_first, their_words) = self.words, voters.paths.words
+        (first, words), (their_first, their_words) = self.words, voters.words
         size = len(first) - 1
         apart = edit_distances(
             np.append(first, first[-1] + their_first[1:]), np.append(words, their_words), size
@@ -49,7 +49,7 @@ class NBest:
 
 
 class Voters(NamedTuple):
-    paths: NBest
+    words: tuple[np.ndarray, np.ndarray]
     costs: np.ndarray
 
 
@@ -73,6 +73,16 @@ class Hypotheses:
 
     def nbest(self, cost: np.ndarray, most: int = NBEST) -> NBest:
         return NBest(self.lattice, *nbest_ragged(self.lattice, cost, most))
+
+    def voters(self, weights: Weights) -> Voters:
+        """The best paths of a search without a first pass."""
+        cost = (
+            self.lattice.graph
+            + weights.scale * self.confusion
+            + weights.word_penalty * (self.lattice.label > 0)
+        )
+        paths = self.nbest(cost, VOTERS)
+        return Voters(paths.words, paths.sums(cost))
 
     def decide(
         self, weights: Weights, word_costs: np.ndarray, voters: Voters | None = None

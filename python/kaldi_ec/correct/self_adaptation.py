@@ -9,8 +9,8 @@ import numpy as np
 from kaldi_ec.confusion.counts import Counts, count_edits
 from kaldi_ec.confusion.estimator import Estimator, Speaker
 from kaldi_ec.confusion.settings import Settings
-from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.hypotheses import Hypotheses
+from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.search.edit_alignment import Reference, align_edits, fits
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
@@ -31,7 +31,7 @@ def adapted_transducers(
     speaker: Speaker,
     settings: Settings,
     estimator: Estimator,
-    corrector: Corrector,
+    finder: WordFinder,
 ) -> Iterator[EditTransducer]:
     """A transducer for each fold; utterance ``i`` is in fold ``i % FOLDS``.
 
@@ -48,8 +48,8 @@ def adapted_transducers(
         shares = np.exp(totals.min() - totals)
         first, words = found.words
         for (begin, end), share in zip(pairwise(first), shares / shares.sum()):
-            spoken = [word for word in words[begin:end].tolist() if word in corrector.vocabulary.words]
-            if fits(best, reference := Reference(spoken, corrector.spellings)):
+            spoken = [word for word in words[begin:end].tolist() if word in finder.vocabulary.words]
+            if fits(best, reference := Reference(spoken, finder.spellings)):
                 counts = count_edits(
                     align_edits(best, edits, reference, posteriors=True), estimator.inventory
                 )

@@ -8,9 +8,9 @@ import numpy as np
 
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import Weights
-from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.hypotheses import Hypotheses, output_lm_weight
 from kaldi_ec.correct.self_adaptation import adapted_transducers
+from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
@@ -31,13 +31,13 @@ class SpeakerCorrector:
     """``keep_alignments`` combines with a first pass even where the phones alone do better."""
 
     def __init__(
-        self, corrector: Corrector, model: ConfusionModel, name: str | None, keep_alignments: bool = False
+        self, finder: WordFinder, model: ConfusionModel, name: str | None, keep_alignments: bool = False
     ) -> None:
-        self._corrector, self._estimator = corrector, model.estimator
+        self._finder, self._estimator = finder, model.estimator
         self.speaker, self.policy = model.speaker(name)
         self.drops_first_pass = self.policy.prefer_alone and not keep_alignments
         self._alone, self._combined = (
-            _Weighing(weights, corrector.word_costs(weights))
+            _Weighing(weights, finder.word_costs(weights))
             for weights in (self.policy.alone, self.policy.first_pass or Weights())
         )
 
@@ -61,7 +61,7 @@ class SpeakerCorrector:
                 return None
             return heard, found, found.costs(*self._weighing(found))
 
-        context = (self.speaker, self.policy.settings, self._estimator, self._corrector)
+        context = (self.speaker, self.policy.settings, self._estimator, self._finder)
         return list(adapted_transducers(utts, guess, *context))
 
     def __call__(
@@ -72,7 +72,7 @@ class SpeakerCorrector:
         if (found := self._search(heard, first_pass, edits)) is None:
             return None
         weights, word_costs = self._weighing(found)
-        voters = self._corrector.voters(heard, edits, self._alone.weights) if weights.vote else None
+        voters = self._finder.voters(heard, edits, self._alone.weights) if weights.vote else None
         words, lattice = found.decide(weights, word_costs, voters)
         return Correction(words, lattice, output_lm_weight(weights, found.from_first_pass))
 
@@ -83,5 +83,5 @@ class SpeakerCorrector:
         self, heard: Heard | None, first_pass: Lattice | None, edits: EditTransducer
     ) -> Hypotheses | None:
         if first_pass is not None and not (self.drops_first_pass and heard is not None):
-            return self._corrector.combined(heard, edits, first_pass, self._combined.weights)
-        return None if heard is None else self._corrector.alone(heard, edits, self._alone.weights)
+            return self._finder.combined(heard, edits, first_pass, self._combined.weights)
+        return None if heard is None else self._finder.alone(heard, edits, self._alone.weights)

@@ -1,9 +1,10 @@
 """Pronunciation variants: the likely paths of C ∘ L, and those that earn their place in a graph."""
 
 import difflib
-import heapq
+import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Speech:
 
     def __init__(self, edits: EditTransducer, inventory: Inventory, sayable: np.ndarray) -> None:
         """``sayable`` marks the phones that a variant may use. Heard symbols become the nearest of them."""
-        self._edits = edits
+        self._edits, self._columns = edits, edits.column.tolist()
         apart = np.where(sayable[:, None], inventory.distance, np.inf)
         usable = (apart.min(axis=0) < 1.5) & (np.arange(inventory.nothing) < inventory.nothing - 1)
         self._as_phone = np.eye(len(sayable))[apart.argmin(axis=0)].T * usable
@@ -40,12 +41,12 @@ class Speech:
 
     def _choices(self, costs: np.ndarray) -> list[tuple[float, PhoneString]]:
         mass = self._as_phone @ np.exp(-costs)
-        return [(-np.log(mass[p]), (p,)) for p in np.flatnonzero(mass > np.exp(-2 * _BEAM)).tolist()]
+        likely = np.flatnonzero(mass > math.exp(-2 * _BEAM))
+        return [(cost, (phone,)) for cost, phone in zip((-np.log(mass[likely])).tolist(), likely.tolist())]
 
     def _steps(self, state: int, unit: int, inserting: bool) -> list[tuple[float, PhoneString, int]]:
         """(cost, sounds, next state) for taking ``unit``, or for one insertion after it. Cheapest first."""
-        edits = self._edits
-        key = (state, int(edits.column[unit]), inserting)
+        edits, key = self._edits, (state, self._columns[unit], inserting)
         if key not in self._moves:
             found: list[tuple[float, PhoneString, int]] = []
             if state == 0:
@@ -55,9 +56,10 @@ class Speech:
                 ]
                 found += [] if inserting else [(edits.delete[key[1]], (), 0)]
             phone = NONE if inserting else edits.phone[unit]
-            for _, dst, _, emission, cost in edits.arcs[
-                (edits.arcs["src"] == state) & (edits.arcs["phone"] == phone)
-            ]:
+            arcs = edits.arcs
+            for _, dst, _, emission, cost in (
+                arcs[(arcs["src"] == state) & (arcs["phone"] == phone)] if len(arcs) else ()
+            ):
                 choices = [(0.0, ())] if emission == NONE else self._choices(edits.emissions[:, emission])
                 found += [(cost + extra, sounds, int(dst)) for extra, sounds in choices]
             self._moves[key] = sorted((float(cost), sounds, dst) for cost, sounds, dst in found)
@@ -71,19 +73,21 @@ class Speech:
             for _ in range(2):
                 frontier = self._extend(frontier, unit, True, min(paths.values(), default=0.0) + _BEAM)
                 paths = paths | {key: min(cost, paths.get(key, cost)) for key, cost in frontier.items()}
-            paths = dict(heapq.nsmallest(_KEPT, paths.items(), key=lambda item: item[1]))
+            paths = dict(sorted(paths.items(), key=itemgetter(1))[:_KEPT])
         return {sounds: cost for (sounds, state), cost in paths.items() if sounds and not state}
 
     def _extend(
         self, paths: dict[tuple[PhoneString, int], float], unit: int, inserting: bool, cutoff: float
     ) -> dict[tuple[PhoneString, int], float]:
         longer: dict[tuple[PhoneString, int], float] = {}
+        steps = {state: self._steps(state, unit, inserting) for state in {state for _, state in paths}}
         for (sounds, state), paid in paths.items():
-            for cost, more, dst in self._steps(state, unit, inserting):
+            for cost, more, dst in steps[state]:
                 if (total := paid + cost) > cutoff:
                     break
-                cutoff = min(cutoff, total + _BEAM)
-                if total < longer.get(key := (sounds + more, dst), np.inf):
+                if total + _BEAM < cutoff:
+                    cutoff = total + _BEAM
+                if total < longer.get(key := (sounds + more, dst), math.inf):
                     longer[key] = total
         return longer
 
@@ -129,8 +133,11 @@ class Variants:
         ]
         return tuple(found) if all(found) else None
 
-    def of(self, word: int, speech: Speech) -> list[Variant]:
-        """Without those that the word already has. Words of silence or noise get none."""
+    def of(self, word: int, speech: Speech, most: int = _KEPT) -> list[Variant]:
+        """The ``most`` likeliest of each pronunciation, without those that the word already has.
+
+        Words of silence or noise get none.
+        """
         inventory, sources = self._inventory, self.by_word.get(word, [])
         known = [[self._base[phone] for phone in source.phones] for source in sources]
         found: dict[PhoneString, Variant] = {}
@@ -141,11 +148,14 @@ class Variants:
             own = strings.get(
                 tuple(inventory.phone_ids[p] for p in bases), max(strings.values(), default=0.0)
             )
+            left = most
             for sounds, cost in strings.items():
                 names = [inventory.phones[sound] for sound in sounds]
                 better = sounds not in found or cost < found[sounds].cost
                 if better and names not in known and (phones := self._spell(names, source)):
                     found[sounds] = Variant(source, phones, cost, cost - own)
+                    if not (left := left - 1):
+                        break
         return list(found.values())
 
     def speech(self, edits: EditTransducer) -> Speech:

@@ -1,7 +1,7 @@
 """Forced alignment: features against the graph of their transcript."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -18,8 +18,9 @@ from kaldi_ec.search.paths import best_path
 from kaldi_ec.search.viterbi import Beams, TooLongError, Viterbi, has_epsilon_cycle
 
 ALIGNMENT_ACWT = 0.1
-# A transcript's graph is small, so wider beams than Kaldi's 10 and 40 cost next to nothing.
+# A transcript's graph is small, so wider beams than Kaldi's 10 and 40 cost little.
 _BEAMS = (40.0, 400.0)
+_VARIANT_BEAMS = (14.0, *_BEAMS)  # for a lexicon with many pronunciations
 _KEPT_GRAPHS = 256
 
 
@@ -41,21 +42,17 @@ class Transcriber:
 
 
 class Aligner:
-    """``lexicon`` takes the place of the lang dir's ``L.fst``."""
+    """``lexicon`` takes the place of the lang dir's ``L.fst``. The paths then have no words."""
 
     def __init__(self, lang: Lang, hmms: Hmms, model: AcousticModel, lexicon: Fst | None = None) -> None:
-        self._lang, self._scorer = lang, model.scorer()
-        self._column = self._scorer.column[model.transitions.pdf]
-        self._graphs = TranscriptGraphs(lexicon or lang.lexicon_fst, lang.disambig, hmms)
+        self._lang, self._model, self._beams = lang, model, _VARIANT_BEAMS if lexicon else _BEAMS
+        self._graphs = TranscriptGraphs(lexicon or lang.lexicon_fst, lang.disambig, hmms, lexicon is None)
         self._compiled = lru_cache(_KEPT_GRAPHS)(self._compile)
 
-    def with_model(self, model: AcousticModel, transcripts: Iterable[Sequence[int]]) -> "Aligner":
-        """For another model with the same transitions, and these transcripts alone. The graphs are shared."""
-        tids = [graph.arcs["ilabel"] for words in transcripts if (graph := self.graph(words)) is not None]
-        used = np.flatnonzero(np.bincount(np.concatenate([[1], *tids]))[1:]) + 1
+    def with_model(self, model: AcousticModel) -> "Aligner":
+        """For another model with the same transitions. The graphs are shared."""
         other = copy.copy(self)
-        other._scorer = model.scorer(np.unique(model.transitions.pdf[used]))
-        other._column = other._scorer.column[model.transitions.pdf]
+        other._model = model
         return other
 
     def graph(self, words: Sequence[int]) -> Fst | None:
@@ -71,8 +68,10 @@ class Aligner:
         """The best path alone; an empty lattice if there is none. ``utt`` is for errors."""
         if not len(features) or words is None or (graph := self.graph(words)) is None:
             return empty_lattice()
-        viterbi, scores = Viterbi(graph, self._column), self._scorer.columns(features)
-        for beam in _BEAMS:
+        pdf, tids = self._model.transitions.pdf, graph.arcs["ilabel"]
+        scorer = self._model.scorer(np.flatnonzero(np.bincount(pdf[tids[tids > 0]])))
+        viterbi, scores = Viterbi(graph, scorer.column[pdf]), scorer.columns(features)
+        for beam in self._beams:
             try:
                 lattice, complete = viterbi.search(scores, Beams(beam, 1e-3, acwt=ALIGNMENT_ACWT))
             except TooLongError:

@@ -52,6 +52,10 @@ class Decoder:
         lattice, complete = self.search(utt, features, beams)
         return determinize(lattice, 1 / beams.acwt, beams.lattice_beam), complete
 
+    def at_beams(self, utt: str, features: np.ndarray) -> Callable[[Beams], Lattice]:
+        """``decode`` of one utterance, for a caller that tries several beams."""
+        return lambda beams: self.decode(utt, features, beams)[0]
+
     def lattices(self, beams: Beams) -> Callable[[str, np.ndarray], Lattice]:
         """``decode`` at these beams, for a caller that takes partial results too."""
         return lambda utt, features: self.decode(utt, features, beams)[0]

@@ -1,6 +1,7 @@
 """The audio of a data dir: ``wav.scp`` (files, archive offsets or commands) and ``segments``."""
 
 import logging
+import os
 import re
 import struct
 import subprocess
@@ -11,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
+from kaldi_ec.formats.fst import CutShortError
 from kaldi_ec.formats.text import parse_number, read_map, require_file
 
 log = logging.getLogger(__name__)
 
 MAX_OVERSHOOT = 0.5  # seconds by which a segment may outlast its recording, as in extract-segments
 MAX_RATE = 768_000
+FULL_SCALE = 32768
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
 # Programs that write to a pipe give no size, or at least this.
 _UNKNOWN_SIZE = 0x7FFF0000
@@ -45,15 +48,31 @@ def _samples(body: bytes, kind: int, bits: int, order: str) -> np.ndarray:
     return np.frombuffer(body, f"{order}i{bits // 8}").astype(np.float32) / 2 ** (bits - 16)
 
 
-def decode_wav(data: bytes, warn: Callable[[str], None] = log.warning) -> tuple[np.ndarray, int]:
-    """A column of samples for each channel, and the rate. Raises ValueError with what is wrong."""
+class WavLayout(NamedTuple):
+    """By default, that of raw audio."""
+
+    rate: int
+    kind: int = _PCM
+    channels: int = 1
+    bits: int = 16
+    order: str = "<"
+    block: int = 2  # bytes, of one sample of each channel
+
+    def samples(self, body: bytes) -> np.ndarray:
+        """A column for each channel, without what is left over at the end. Raises ValueError."""
+        whole = body[: len(body) - len(body) % self.block]
+        return _samples(whole, self.kind, self.bits, self.order).reshape(-1, self.channels)
+
+
+def parse_wav_header(data: bytes) -> tuple[WavLayout, int, int]:
+    """Also returns where the samples begin, and their stated size. Raises ValueError with what is wrong."""
     if data[:4] not in (b"RIFF", b"RIFX") or data[8:12] != b"WAVE":
         raise ValueError("is not a WAV file" if data else "is empty")
     order = "<" if data[:4] == b"RIFF" else ">"
     at, layout = 12, b""
     while True:
         if at + 8 > len(data):
-            raise ValueError("is cut short or corrupt: it has no samples")
+            raise CutShortError("is cut short or corrupt: it has no samples")
         name, size = struct.unpack_from(f"{order}4sI", data, at)
         at += 8
         if name == b"data":
@@ -68,10 +87,15 @@ def decode_wav(data: bytes, warn: Callable[[str], None] = log.warning) -> tuple[
         (kind,) = struct.unpack_from(f"{order}H", layout, 24)
     if not block or not 0 < rate <= MAX_RATE or (kind in (_PCM, _FLOAT) and 8 * block != channels * bits):
         raise ValueError("has a corrupt header")
+    return WavLayout(rate, kind, channels, bits, order, block), at, size
+
+
+def decode_wav(data: bytes, warn: Callable[[str], None] = log.warning) -> tuple[np.ndarray, int]:
+    """A column of samples for each channel, and the rate. Raises ValueError with what is wrong."""
+    layout, at, size = parse_wav_header(data)
     if len(data) - at < size < _UNKNOWN_SIZE:
         warn(f"may be cut short: it holds {len(data) - at} of {size} bytes of samples")
-    size = min(size or len(data), len(data) - at)
-    return _samples(data[at : at + size - size % block], kind, bits, order).reshape(-1, channels), rate
+    return layout.samples(data[at : at + (size or len(data))]), layout.rate
 
 
 def _output_of(command: str) -> bytes:
@@ -133,6 +157,11 @@ class Audio(Mapping[str, Wave]):
             return Wave(samples[:, 0].copy(), rate)
         line, rest = self._segments[utt]
         return self._segment(rest.split(), line)
+
+    def whole_file(self, utt: str) -> Path | None:
+        """If the utterance is all of a plain file."""
+        source = self._sources[utt][1] if self._segments is None and utt in self else ""
+        return Path(source) if os.path.isfile(source) else None
 
     def error(self, utt: str, problem: str, fix: str) -> KaldiEcError:
         """An error about the audio of ``utt``, placed at its line of ``wav.scp``."""

@@ -106,7 +106,7 @@ class Fst:
     def from_arrays(start: int, src: np.ndarray, arcs: np.ndarray, final: np.ndarray) -> "Fst":
         order = np.argsort(src, kind="stable")
         first = np.searchsorted(src[order], np.arange(len(final) + 1))
-        return Fst(start, first, arcs[order], final.astype(np.float32))
+        return Fst(start, first, arcs.take(order), final.astype(np.float32))
 
     @staticmethod
     def from_arcs(arcs: Iterable[tuple[int, int, int, int, float]], finals: Mapping[int, float]) -> "Fst":
@@ -121,7 +121,9 @@ class Fst:
 
     def sorted_by(self, label: str) -> "Fst":
         """With each state's arcs sorted by ``ilabel`` or ``olabel``."""
-        return Fst(self.start, self.first, self.arcs[np.lexsort((self.arcs[label], self.src))], self.final)
+        return Fst(
+            self.start, self.first, self.arcs.take(np.lexsort((self.arcs[label], self.src))), self.final
+        )
 
 
 @kernel
@@ -212,12 +214,12 @@ def write_fst(path: Path, fst: Fst) -> None:
 def to_kaldifst(fst: Fst) -> Any:
     import kaldifst
 
-    with tempfile.TemporaryDirectory() as scratch:
-        write_fst(Path(scratch, "fst"), fst)
-        return kaldifst.StdVectorFst.read(f"{scratch}/fst")
+    with tempfile.NamedTemporaryFile() as scratch:
+        write_fst(Path(scratch.name), fst)
+        return kaldifst.StdVectorFst.read(scratch.name)
 
 
 def from_kaldifst(fst: Any) -> Fst:
-    with tempfile.TemporaryDirectory() as scratch:
-        fst.write(f"{scratch}/fst")
-        return read_fst(f"{scratch}/fst")
+    with tempfile.NamedTemporaryFile() as scratch:
+        fst.write(scratch.name)
+        return read_fst(scratch.name)

@@ -1,29 +1,52 @@
 """Recordings in any format that libsndfile reads: WAV, FLAC, MP3, Ogg and more."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import soundfile
 import soxr
 
-from kaldi_ec.formats.audio import Wave
+from kaldi_ec.formats.audio import FULL_SCALE, Wave
 
 SOUND_SUFFIXES = (".wav", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".aif", ".aiff")
-_FULL_SCALE = 32768
+_BLOCK_SECONDS = 5
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
+    try:
+        with soundfile.SoundFile(path) as sound:
+            yield sound
+    except (soundfile.SoundFileError, MemoryError) as error:
+        raise ValueError(str(getattr(error, "error_string", error)).rstrip(".")) from None
+
+
+def _mixed(channels: np.ndarray) -> np.ndarray:
+    if not np.isfinite(channels).all():
+        raise ValueError("some samples are not numbers")
+    mixed, powers = channels.mean(axis=1), (channels**2).sum(axis=0)
+    return channels[:, powers.argmax()] if mixed @ mixed < 0.1 * powers.max() else mixed
 
 
 def read_sound(path: Path) -> Wave:
     """Channels are averaged, unless that cancels them: then the loudest is taken. Raises ValueError."""
-    try:
-        channels, rate = soundfile.read(path, dtype="float32", always_2d=True)
-    except (soundfile.SoundFileError, MemoryError) as error:
-        raise ValueError(str(getattr(error, "error_string", error)).rstrip(".")) from None
-    if not np.isfinite(channels).all():
-        raise ValueError("some samples are not numbers")
-    mixed, powers = channels.mean(axis=1), (channels**2).sum(axis=0)
-    if mixed @ mixed < 0.1 * powers.max():
-        mixed = channels[:, powers.argmax()]
-    return Wave(mixed * _FULL_SCALE, rate)
+    with _opened(path) as sound:
+        return Wave(_mixed(sound.read(dtype="float32", always_2d=True)) * FULL_SCALE, sound.samplerate)
+
+
+def sound_length(path: Path) -> tuple[float, int]:
+    """Its seconds, and its rate. Raises ValueError."""
+    with _opened(path) as sound:
+        return sound.frames / sound.samplerate, sound.samplerate
+
+
+def read_sound_blocks(path: Path, first_channel: bool = False) -> Iterator[np.ndarray]:
+    """The same a few seconds at a time, with full scale at 1. Raises ValueError."""
+    with _opened(path) as sound:
+        while len(block := sound.read(_BLOCK_SECONDS * sound.samplerate, "float32", always_2d=True)):
+            yield _mixed(block[:, :1] if first_channel else block)
 
 
 def resampled(wave: Wave, rate: int) -> np.ndarray:
@@ -32,4 +55,4 @@ def resampled(wave: Wave, rate: int) -> np.ndarray:
 
 def write_sound(path: Path, wave: Wave, rate: int) -> None:
     """As a WAV file of floating point samples at ``rate``."""
-    soundfile.write(path, resampled(wave, rate) / _FULL_SCALE, rate, "FLOAT")
+    soundfile.write(path, resampled(wave, rate) / FULL_SCALE, rate, "FLOAT")

@@ -1,14 +1,19 @@
 """Kaldi's phonetic decision tree: from a phone in context to its pdfs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from kaldi_ec.errors import PathLike
 from kaldi_ec.formats.objects import ObjectReader
+from kaldi_ec.jit import kernel
 
 MAX_WIDTH = 9
+_MOST_PHONES = 100_000  # bounds the table of a corrupt question
 
 
 class _Question(NamedTuple):
@@ -19,6 +24,18 @@ class _Question(NamedTuple):
     children: list["_Question | int"]  # a leaf is a pdf, or -1 for no answer
 
 
+@kernel
+def _descend(nodes: np.ndarray, children: np.ndarray, windows: np.ndarray, found: np.ndarray) -> None:
+    """A node is (key, first child, children, last resort). A child below 0 is the leaf -2 - pdf."""
+    for row in range(len(found)):
+        for pdf_class in range(found.shape[1]):
+            at = children[0]
+            while at >= 0:
+                value = pdf_class if nodes[at, 0] < 0 else windows[row, nodes[at, 0]]
+                at = children[nodes[at, 1] + value] if value < nodes[at, 2] else nodes[at, 3]
+            found[row, pdf_class] = -2 - at
+
+
 @dataclass(frozen=True)
 class Tree:
     width: int
@@ -26,15 +43,32 @@ class Tree:
     num_pdfs: int
     root: _Question | int
 
-    def pdf(self, window: Sequence[int], pdf_class: int) -> int:
-        """-1 if the tree has no answer. Phone 0 stands beyond the ends of an utterance."""
-        values = (*window, pdf_class)
-        node = self.root
-        while not isinstance(node, int):
-            key, yes, children = node
-            branch = values[key] if yes is None else values[key] not in yes
-            node = children[branch] if branch < len(children) else -1
-        return node
+    @cached_property
+    def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        questions: list[_Question] = []
+
+        def number(node: _Question | int) -> int:
+            if isinstance(node, int):
+                return -2 - node
+            questions.append(node)
+            return len(questions) - 1
+
+        children, nodes = [number(self.root)], []
+        for key, yes, below in questions:  # it grows on the way
+            own, otherwise = [number(each) for each in below], -1
+            if yes is not None:
+                own, otherwise = (
+                    [own[value not in yes] for value in range(min(max(yes, default=-1), _MOST_PHONES) + 1)],
+                    own[1],
+                )
+            nodes.append((key, len(children), len(own), otherwise))
+            children += own
+        return np.array(nodes, np.int64).reshape(-1, 4), np.array(children, np.int64)
+
+    def pdfs(self, windows: np.ndarray, classes: int) -> np.ndarray:
+        """[window, pdf-class]: -1 where the tree has no answer. Phone 0 stands beyond an utterance's ends."""
+        _descend(*self._tables, windows, found := np.empty((len(windows), classes), np.int64))
+        return found
 
 
 def read_tree(path: PathLike) -> Tree:

@@ -75,12 +75,20 @@ class IvectorExtractor:
         quadratic = quadratic + prior[:, :, None] * np.eye(self.dim)
         return np.linalg.solve(quadratic, (linear + prior * offset)[:, :, None])[:, :, 0] - offset
 
+    def nothing(self, dim: int) -> Remembered:
+        """For features of this dimension."""
+        return Remembered(np.zeros((2, dim + 1)), np.zeros(len(self.background.weights)), np.zeros(self.dim))
+
+    def _inputs(self, raw: np.ndarray, cmvn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The frames that choose Gaussians, and those that are summed."""
+        normalised = self.projection(self.cmvn(raw, cmvn))
+        return normalised, normalised if self.options.online_cmvn_iextractor else self.projection(raw)
+
     def __call__(self, raw: np.ndarray, earlier: Remembered | None = None) -> tuple[np.ndarray, Remembered]:
         """An i-vector for each frame, from the speech up to the start of its period."""
-        options, size, period = self.options, len(self.background.weights), self.options.ivector_period
-        cmvn, counts, linear = earlier or (0 * cmvn_stats(raw), np.zeros(size), np.zeros(self.dim))
-        normalised = self.projection(self.cmvn(raw, cmvn))
-        frames = normalised if options.online_cmvn_iextractor else self.projection(raw)
+        size, period = len(self.background.weights), self.options.ivector_period
+        cmvn, counts, linear = earlier or self.nothing(raw.shape[1])
+        normalised, frames = self._inputs(raw, cmvn)
         step, found = period * _PERIODS_AT_ONCE, []
         for begin in range(0, len(raw), step):
             times = np.arange(
@@ -97,7 +105,23 @@ class IvectorExtractor:
             so_far = counts + added.toarray().cumsum(axis=0), linear + (sums @ self._terms[0]).cumsum(axis=0)
             found.append(self._solved(*so_far))
             counts, linear = (each[-1] for each in so_far)
-        cmvn, most = cmvn + cmvn_stats(raw), options.max_remembered_frames
-        kept = min(1.0, most * options.posterior_scale / counts.sum())
-        remembered = Remembered(cmvn * min(1.0, most / cmvn[0, -1]), kept * counts, kept * linear)
-        return np.concatenate(found).astype(np.float32)[np.arange(len(raw)) // period], remembered
+        ivectors = np.concatenate(found).astype(np.float32)[np.arange(len(raw)) // period]
+        return ivectors, self.handed_on(Remembered(cmvn, counts, linear), raw)
+
+    def continued(self, so_far: Remembered, raw: np.ndarray, new: slice) -> tuple[np.ndarray, Remembered]:
+        """For a stream: one i-vector, after the rows ``new`` of the utterance's latest frames."""
+        normalised, frames = (each[new] for each in self._inputs(raw, so_far.cmvn))
+        gaussians, weights = self._posteriors(normalised)
+        np.put_along_axis(shares := np.zeros((len(frames), len(so_far.counts))), gaussians, weights, axis=1)
+        used = np.flatnonzero(added := shares.sum(axis=0))
+        terms = self._terms[0].reshape(len(added), -1, self.dim)[used].reshape(-1, self.dim)
+        counts, linear = so_far.counts + added, so_far.linear + (shares[:, used].T @ frames).ravel() @ terms
+        return self._solved(counts[None], linear[None])[0].astype(np.float32), Remembered(
+            so_far.cmvn, counts, linear
+        )
+
+    def handed_on(self, so_far: Remembered, raw: np.ndarray) -> Remembered:
+        """At the end of the utterance ``raw``."""
+        cmvn, most = so_far.cmvn + cmvn_stats(raw), self.options.max_remembered_frames
+        kept = min(1.0, most * self.options.posterior_scale / so_far.counts.sum())
+        return Remembered(cmvn * min(1.0, most / cmvn[0, -1]), kept * so_far.counts, kept * so_far.linear)

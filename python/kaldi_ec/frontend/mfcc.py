@@ -103,11 +103,29 @@ class Mfcc:
 
             common = gcd(rate, self.rate)
             samples = resample_poly(samples, self.rate // common, rate // common)
-        if self.given["dither"]:
-            noise = np.random.default_rng(seed).standard_normal(len(samples), np.float32)
-            samples = samples + self.given["dither"] * noise
-        computer = (knf.OnlineFbank if self.is_filter_bank else knf.OnlineMfcc)(self._options)
-        computer.accept_waveform(self.rate, samples.tolist())
-        computer.input_finished()
-        frames = [computer.get_frame(frame) for frame in range(computer.num_frames_ready)]
-        return np.array(frames, np.float32).reshape(len(frames), self.dim)
+        return MfccStream(self, seed)(samples, is_last=True)
+
+    def computer(self) -> Any:
+        return (knf.OnlineFbank if self.is_filter_bank else knf.OnlineMfcc)(self._options)
+
+
+class MfccStream:
+    """For samples at the features' own rate, a piece at a time."""
+
+    def __init__(self, mfcc: Mfcc, seed: int = 0) -> None:
+        self._mfcc, self._computer, self._noise = mfcc, mfcc.computer(), np.random.default_rng(seed)
+        self._done = 0
+
+    def __call__(self, samples: np.ndarray, is_last: bool = False) -> np.ndarray:
+        """The frames that are complete now."""
+        computer, mfcc = self._computer, self._mfcc
+        if dither := mfcc.given["dither"]:
+            samples = samples + dither * self._noise.standard_normal(len(samples), np.float32)
+        computer.accept_waveform(mfcc.rate, samples.tolist())
+        if is_last:
+            computer.input_finished()
+        frames = range(self._done, computer.num_frames_ready)
+        found = np.array([computer.get_frame(frame) for frame in frames], np.float32).reshape(-1, mfcc.dim)
+        computer.pop(len(frames))
+        self._done = frames.stop
+        return found

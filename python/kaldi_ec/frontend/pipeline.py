@@ -34,7 +34,14 @@ def transform(features: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 def cmvn_stats(raw: np.ndarray) -> np.ndarray:
     """As Kaldi keeps them: the sums and the count, over the sums of squares. Those of utterances add up."""
     values = raw.astype(np.float64)
-    return np.array([[*values.sum(axis=0), len(values)], [*(values**2).sum(axis=0), 0]])
+    stats = np.zeros((2, raw.shape[1] + 1))
+    stats[0, :-1], stats[1, :-1], stats[0, -1] = values.sum(axis=0), (values**2).sum(axis=0), len(values)
+    return stats
+
+
+def at_most(stats: np.ndarray, frames: float) -> np.ndarray:
+    """``cmvn_stats`` that count for no more than so many frames."""
+    return stats * min(1.0, frames / stats[0, -1])
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,11 @@ class FrontEnd:
     def copies(self) -> int:
         """How many times deltas or splicing multiply the raw dimension."""
         return self.deltas[0] + 1 if self.lda is None else sum(self.splice) + 1
+
+    @property
+    def context(self) -> int:
+        """The most frames on either side that a frame's features depend on."""
+        return self.deltas[0] * self.deltas[1] if self.lda is None else max(self.splice)
 
     def followed_by(self, matrix: np.ndarray) -> "FrontEnd":
         """With an affine transform folded into its LDA. Deltas are linear too, and become one."""

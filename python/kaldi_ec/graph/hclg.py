@@ -58,21 +58,32 @@ def compile_hcl(frame: Frame, paths: Sequence[WordPath], lang: Lang, hmms: Hmms)
 
 
 class TranscriptGraphs:
-    """Makes the graph of one transcript, with every pronunciation and optional silence."""
+    """Makes the graph of one transcript, with every pronunciation and optional silence.
 
-    def __init__(self, lexicon: Fst, disambig: Collection[int], hmms: Hmms) -> None:
+    Without words, pronunciations share their beginnings and ends, and many make a far smaller graph.
+    """
+
+    def __init__(self, lexicon: Fst, disambig: Collection[int], hmms: Hmms, with_words: bool = True) -> None:
         arcs = lexicon.arcs.copy()
         arcs["ilabel"][np.isin(arcs["ilabel"], list(disambig))] = 0
         self._lexicon = to_kaldifst(
             Fst(lexicon.start, lexicon.first, arcs, lexicon.final).sorted_by("olabel")
         )
-        self._hmms = hmms
+        self._hmms, self._with_words = hmms, with_words
 
     def __call__(self, words: Sequence[int]) -> Fst | None:
         """None if the lexicon cannot say the words."""
-        phones = kaldifst.compose(self._lexicon, kaldifst.make_linear_acceptor(list(words)))
-        if not phones.num_states:
+        sentence = kaldifst.StdVectorFst()
+        sentence.start = state = sentence.add_state()
+        for word in words:
+            sentence.add_arc(state, kaldifst.StdArc(word, word * self._with_words, 0.0, sentence.add_state()))
+            state += 1
+        sentence.set_final(state, 0.0)
+        if not (phones := kaldifst.compose(self._lexicon, sentence)).num_states:
             return None
+        if not self._with_words:
+            kaldifst.determinize_star(phones)
+            kaldifst.minimize_encoded(phones)
         graph = self._hmms.expand(*self._hmms.in_context(phones, ()))
         return add_self_loops(graph, self._hmms.transitions, self._hmms.self_loop_scale)
 

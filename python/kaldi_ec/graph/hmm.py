@@ -1,7 +1,7 @@
 """The H and C of HCLG: from an FST over phones to one over transition-ids."""
 
 from collections.abc import Collection
-from functools import cache
+from itertools import chain, compress
 from typing import Any
 
 import kaldifst
@@ -20,44 +20,62 @@ _ENTRY, _EXIT = -1, -2
 
 
 class Hmms:
-    """The HMM of each phone in context. ``source`` names the tree in errors."""
+    """The HMM of each phone in context. ``source`` names the tree in errors. A ready graph needs none."""
 
     def __init__(
-        self, tree: Tree, transitions: TransitionModel, source: PathLike = "tree", is_chain: bool = False
+        self,
+        tree: Tree | None,
+        transitions: TransitionModel,
+        source: PathLike = "tree",
+        is_chain: bool = False,
     ) -> None:
         self.is_chain = is_chain or transitions.is_chain
         self.self_loop_scale = 1.0 if self.is_chain else 0.1
-        self.tree, self.transitions, self._source = tree, transitions, source
-        if self.tree.num_pdfs != transitions.num_pdfs:
-            raise self._misfit(f"it has {self.tree.num_pdfs} pdfs, and the model {transitions.num_pdfs}")
-        self._classes = {
-            phone: sorted({c for s in states for c in (s.forward_class, s.self_loop_class) if c >= 0})
-            for phone, states in transitions.topology.items()
-        }
-        self._known: dict[tuple[int, ...], _Hmm] = {}  # by phone and pdfs
-        self._hmm = cache(self._make_hmm)
+        self._tree, self.transitions, self._source = tree, transitions, source
+        if tree and tree.num_pdfs != transitions.num_pdfs:
+            raise self._misfit(f"it has {tree.num_pdfs} pdfs, and the model {transitions.num_pdfs}")
+        self._most_classes = 1 + max(
+            max(s.forward_class, s.self_loop_class, 0) for s in chain(*transitions.topology.values())
+        )
+        self._known: dict[bytes, np.ndarray] = {}  # by phone and pdfs
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Hmms, (self.tree, self.transitions, self._source, self.is_chain)
+        return Hmms, (self._tree, self.transitions, self._source, self.is_chain)
+
+    @property
+    def tree(self) -> Tree:
+        if self._tree is None:
+            raise bad_file(self._source, "is missing", "Give the model dir as Kaldi's training left it")
+        return self._tree
 
     def with_transitions(self, transitions: TransitionModel) -> "Hmms":
-        return Hmms(self.tree, transitions, self._source, self.is_chain)
+        return Hmms(self._tree, transitions, self._source, self.is_chain)
 
     def _misfit(self, detail: str) -> KaldiEcError:
         problem = f"does not fit the model beside it: {detail}"
         return bad_file(self._source, problem, "Copy tree and final.mdl from one model dir")
 
-    def _make_hmm(self, window: tuple[int, ...]) -> _Hmm:
+    def _hmms(self, windows: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """The different HMMs of some phones in context, and which each has."""
+        pdfs, found = self.tree.pdfs(windows, self._most_classes), []
+        rows = np.column_stack([windows[:, self.tree.centre], pdfs])
+        keys, first, which = np.unique(rows.view(f"V{rows.strides[0]}").ravel(), True, True)
+        for key, at in zip(keys.tolist(), first.tolist()):
+            if key not in self._known:
+                self._known[key] = np.array(
+                    self._make_hmm(windows[at].tolist(), pdfs[at].tolist()), np.float64
+                )
+            found.append(self._known[key])
+        return found, which
+
+    def _make_hmm(self, window: list[int], of_class: list[int]) -> _Hmm:
         """Without self-loops, and with the other transitions' probabilities made to sum to 1."""
-        model, phone = self.transitions, window[self.tree.centre]
-        pdfs = {index: self.tree.pdf(window, index) for index in self._classes[phone]}
-        if (key := (phone, *pdfs.values())) in self._known:
-            return self._known[key]
+        model, phone, pdfs = self.transitions, window[self.tree.centre], dict(enumerate(of_class))
         states, arcs = model.topology[phone], []
         for index, state in enumerate(states):
             row = (phone, index, pdfs.get(state.forward_class, -1), pdfs.get(state.self_loop_class, -1))
             if state.forward_class >= 0 and row not in model.first_id:
-                raise self._misfit(f"the model has no state for the phones {list(window)}")
+                raise self._misfit(f"the model has no state for the phones {window}")
             for offset, (target, probability) in enumerate(state.transitions):
                 tid = model.first_id[row] + offset if state.forward_class >= 0 else 0
                 cost = (
@@ -70,11 +88,11 @@ class Hmms:
         number = {_EXIT: _EXIT} | {state: rank for rank, state in enumerate(used)}
         hmm = [(_ENTRY, number[b], tid, cost) for a, b, tid, cost in arcs if a == 0]
         hmm += [(number[a], number[b], tid, cost) for a, b, tid, cost in arcs if a in number]
-        return self._known.setdefault(key, hmm)
+        return hmm
 
     def first_id(self, window: tuple[int, ...]) -> int:
         """The transition-id that leaves the first state of a phone in context."""
-        return self._hmm(window)[0][2]
+        return int(self._hmms(np.array([window], np.int64))[0][0][0, 2])
 
     def in_context(self, phones: Any, disambig: Collection[int]) -> tuple[Fst, list[list[int]]]:
         """C composed with a ``kaldifst`` FST, and the window of phones that each input label is."""
@@ -83,30 +101,21 @@ class Hmms:
 
     def expand(self, clg: Fst, windows: list[list[int]]) -> Fst:
         """Replace each arc by its HMM. Disambiguation symbols become labels above the transition-ids."""
-        rows: _Hmm = []
-        spans: dict[int, int] = {}
-        first, kind = [0], []
-        for label, window in enumerate(windows):
-            if len(window) == self.tree.width and window[self.tree.centre] > 0:
-                hmm = self._hmm(tuple(window))
-                identity = id(hmm)
-            else:
-                hmm, identity = (
-                    [(_ENTRY, _EXIT, self.transitions.num_ids + label if window else 0, 0.0)],
-                    -label,
-                )
-            if identity not in spans:
-                spans[identity] = len(spans)
-                rows += hmm
-                first.append(len(rows))
-            kind.append(spans[identity])
-        source, target, tid = np.array([row[:3] for row in rows], np.int32).T
-        cost = np.array([row[3] for row in rows], np.float32)
-        kinds = np.array(kind)[clg.arcs["ilabel"]]
+        width, centre = self.tree.width, self.tree.centre
+        is_phone = np.array([len(window) == width and window[centre] > 0 for window in windows])
+        phones = np.fromiter(chain.from_iterable(compress(windows, is_phone.tolist())), np.int64)
+        kind, others = np.empty(len(windows), np.int64), np.flatnonzero(~is_phone)
+        hmms, kind[is_phone] = self._hmms(phones.reshape(-1, width))
+        kind[others] = len(hmms) + np.arange(len(others))
+        labels = (self.transitions.num_ids + at if windows[at] else 0 for at in others.tolist())
+        hmms += [np.array([(_ENTRY, _EXIT, label, 0.0)]) for label in labels]
+        rows, first = np.concatenate(hmms), np.cumsum([0, *map(len, hmms)])
+        (source, target, tid), cost = rows[:, :3].astype(np.int32).T, rows[:, 3].astype(np.float32)
+        kinds = kind[clg.arcs["ilabel"]]
         inner = np.maximum(np.maximum.reduceat(target, first[:-1]) + 1, 0)[kinds]
-        bounds, row = gather_strings(np.array(first), np.arange(len(rows)), kinds)
+        bounds, row = gather_strings(first, np.arange(len(rows)), kinds)
         parent = np.repeat(np.arange(len(kinds)), np.diff(bounds))
-        base, old = (clg.num_states + np.cumsum(inner) - inner)[parent], clg.arcs[parent]
+        base, old = (clg.num_states + np.cumsum(inner) - inner)[parent], clg.arcs.take(parent)
         enters = source[row] == _ENTRY
         arcs = np.empty(len(row), ARC)
         arcs["ilabel"], arcs["olabel"] = tid[row], old["olabel"] * enters

@@ -24,7 +24,7 @@ from kaldi_ec.personal.speech import Said
 from kaldi_ec.search.viterbi import Beams
 from kaldi_ec.verify.features import Cepstra
 
-_SMALL_GRAPH = 50_000  # arcs: few enough to search widely for rivals
+SMALL_GRAPH = 50_000  # arcs: few enough to search widely for rivals
 
 Ear = Callable[[Take], Lattice]
 Arrays = Mapping[str, np.ndarray]
@@ -66,6 +66,7 @@ class Habits(NamedTuple):
     adapted_weight: int  # the likeliest one once it is adapted
     spread: float  # how far the log LM weight strays from that for half an error
     judged_weights: range  # errors are their mean: the best one of so few words would be chance
+    rejection: tuple[float, float]  # how far any phones may lead a true phrase: each second, and beyond that
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +106,10 @@ class Base(ABC, Generic[OwnAlteration]):
     def unchanged(self, takes: Sequence[Take], feature_weights: np.ndarray | None = None) -> Fitted:
         """The model as Kaldi would use it for one speaker's takes."""
 
+    @abstractmethod
+    def as_given(self) -> Fitted:
+        """The model for a speaker of whom nothing has been heard."""
+
     @cached_property
     def splitter(self) -> Splitter:
         return Splitter(self.lang)
@@ -122,14 +127,15 @@ class Base(ABC, Generic[OwnAlteration]):
         return Take(said.utt, said.alignable, self.features(said.raw, said.cmvn))
 
     def decoder(self, model: AcousticModel, graph: Fst) -> Decoder:
-        if id(graph) in self._decoders:
-            return self._decoders[id(graph)].with_model(model)
+        if known := self._decoders.get(id(graph)):
+            return known.with_model(model)
         if len(self._decoders) > 2:
             self._decoders.clear()
-        return self._decoders.setdefault(id(graph), Decoder(graph, model))
+        self._decoders[id(graph)] = made = Decoder(graph, model)
+        return made
 
     def ear(self, fitted: Fitted, graph: Fst | None = None, beams: Beams | None = None) -> Ear:
         decoder, used = self.decoder(fitted.model, graph := graph or self.graph), beams or self.habits.beams
-        if beams is None and len(graph.arcs) < _SMALL_GRAPH:
-            return lambda take: with_rivals(decoder, take.utt, fitted.features(take.features), used)
+        if beams is None and len(graph.arcs) < SMALL_GRAPH:
+            return lambda take: with_rivals(decoder.at_beams(take.utt, fitted.features(take.features)), used)
         return lambda take: decoder.decode(take.utt, fitted.features(take.features), used)[0]

@@ -13,6 +13,7 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.personal.base import Alteration, Base
 from kaldi_ec.personal.network.difference import Retuning
+from kaldi_ec.search.composition import Composition
 from kaldi_ec.verify.verifier import Verifier
 
 LM_WEIGHT = 12  # lattices that leave a profile are scaled to it
@@ -93,6 +94,7 @@ class Profile:
     phone_graph: Fst | None = None
     cmvn: np.ndarray | None = None  # of one average frame
     steps: Sequence[Step] = ()
+    composition: Composition | None = None  # searched in place of the base's graph
 
     def stack_of(self, speaker: str | None) -> Stack:
         """A speaker who was never met gets what has helped many, and needs no counts of theirs."""

@@ -9,9 +9,9 @@ import numpy as np
 from kaldi_ec.am.protocol import AcousticModel
 from kaldi_ec.confusion.hearing import heard_in, likely_paths
 from kaldi_ec.confusion.inventory import Inventory, Vocabulary
-from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.training.realignment import Realigner
 from kaldi_ec.correct.variants import COST_SCALE, GROWTH, Variants
+from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang, Pronunciation, likeliest
 from kaldi_ec.formats.lattice import Lattice
@@ -39,8 +39,8 @@ class Phonology:
         self._labels[list(names)] = [1 + self.inventory.heard_ids.get(name, -1) for name in names.values()]
 
     @cached_property
-    def corrector(self) -> Corrector:
-        return Corrector(self._lang, self.vocabulary, self.inventory)
+    def finder(self) -> WordFinder:
+        return WordFinder(self._lang, self.vocabulary, self.inventory)
 
     @cached_property
     def _lexicon(self) -> tuple[Frame, list[WordPath]]:
@@ -85,3 +85,10 @@ class Phonology:
         """The HCLG with the variants."""
         lexicon, disambig = marked_lexicon(*with_pronunciations(*self._lexicon, variants), self._lang)
         return compile_hclg(compile_lg(lexicon, self._lang.grammar), disambig, self._hmms)
+
+    def graph_of(self, grammar: Fst, variants: Sequence[Pronunciation]) -> Fst:
+        """The same for a small grammar of other sentences."""
+        words = set(grammar.arcs["olabel"].tolist())
+        frame, paths = with_pronunciations(*self._lexicon, [each for each in variants if each.word in words])
+        lexicon, disambig = marked_lexicon(frame, [path for path in paths if path.word in words], self._lang)
+        return compile_hclg(compile_lg(lexicon, grammar), disambig, self._hmms)

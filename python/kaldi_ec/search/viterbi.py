@@ -252,13 +252,20 @@ def has_epsilon_cycle(graph: Fst) -> bool:
 
 
 class _Room(threading.local):
-    """Each thread's working memory for a graph of ``size`` states."""
+    """Each thread's working memory, kept between searches of any graphs."""
 
-    def __init__(self, size: int) -> None:
-        self.cost, self.costs = np.full((2, size), np.inf, np.float32)
-        self.work, self.slot = np.zeros((3, size + 1), np.uint32), np.zeros(size, np.uint32)
+    def __init__(self) -> None:
         self.tokens, self.links = np.empty(1 << 16, _TOKEN), np.empty((1 << 12, 4), np.int32)
-        self.bins = np.empty(BINS, np.int32)
+        self.bins, self._states = np.empty(BINS, np.int32), -1
+
+    def fit(self, states: int) -> None:
+        if states > self._states:
+            self.cost, self.costs = np.full((2, states), np.inf, np.float32)
+            self.work, self.slot = np.zeros((3, states + 1), np.uint32), np.zeros(states, np.uint32)
+            self._states = states
+
+
+_room = _Room()
 
 
 class Viterbi:
@@ -278,17 +285,17 @@ class Viterbi:
         arcs["column"], arcs["weight"] = column[graph.arcs["ilabel"]] * ~is_epsilon, graph.arcs["weight"]
         order, self._first = _grouped(src, is_epsilon, size)
         arcs["state"] = dst
-        self._arcs = arcs[order]
+        self._arcs = arcs.take(order)
         order, self._first_in = _grouped(dst, is_epsilon, size)
         arcs["state"] = src
-        self._arcs_in, self._labels_in = arcs[order], graph.arcs[order]
-        self._room = _Room(size)
+        self._arcs_in, self._labels_in = arcs.take(order), graph.arcs.take(order)
 
     def _run_forward(self, scores: np.ndarray, beams: Beams) -> tuple[np.ndarray, np.ndarray] | None:
         frame_first, offsets = np.zeros(len(scores) + 2, np.int64), np.zeros((len(scores) + 2, 3), np.float32)
         graph = (self._first, self._arcs, self._with_epsilons, self._start)
         pruning = (float(beams.acwt), float(beams.beam), int(beams.max_active))
-        done, room = 0, self._room
+        done, room = 0, _room
+        room.fit(len(self._final))
         while True:
             tables = (room.cost, room.work, room.costs, room.bins, room.tokens, frame_first, offsets)
             done = _forward(*graph, scores, *pruning, *tables, done)
@@ -307,7 +314,7 @@ class Viterbi:
         is_sound = len(scores) and scores.max() < 1e20  # not so with features that overflow
         if not is_sound or (passed := self._run_forward(scores, beams)) is None:
             return empty_lattice(), False
-        (frame_first, offsets), room = passed, self._room
+        (frame_first, offsets), room = passed, _room
         last = room.tokens[frame_first[-2] : frame_first[-1]]
         final = self._final[last["state"]].astype(np.float64)
         if not (complete := bool(np.isfinite(final).any())):

@@ -11,8 +11,8 @@ import numpy as np
 
 from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.correct import self_adaptation
-from kaldi_ec.correct.corrector import LATTICE_BEAM, Corrector
 from kaldi_ec.correct.speaker import Correction, SpeakerCorrector
+from kaldi_ec.correct.word_finder import LATTICE_BEAM, WordFinder
 from kaldi_ec.errors import PathLike, bad_file, warn_count
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lattice import Lattice, linear_lattice
@@ -135,7 +135,7 @@ class _Share:
         self.inputs = inputs = Inputs(**paths, speakers_of=utts, model=model)
         self._model = load_model(model, inputs.vocabulary)
         inventory = self._model.inventory
-        self._corrector = Corrector(inputs.lang, inputs.vocabulary, inventory, beam, lattice_beam)
+        self._finder = WordFinder(inputs.lang, inputs.vocabulary, inventory, beam, lattice_beam)
         self._labels = inputs.phones.labels(inventory)
         self.notes: dict[str, list[str]] = {}
         for symbol in inputs.phones.symbols - set(inventory.heard):
@@ -150,7 +150,7 @@ class _Share:
     def corrections(self) -> Iterator[Correction | None]:
         has_first_pass = self.inputs.first_pass is not None
         for name, utts in self.inputs.data.spk2utt.items():
-            own = SpeakerCorrector(self._corrector, self._model, name, self._keep_alignments)
+            own = SpeakerCorrector(self._finder, self._model, name, self._keep_alignments)
             if self._model.speakers and name not in self._model.speakers:
                 self._note("speakers are not in the model, and get its prior", name)
             if has_first_pass and own.policy.first_pass is None:

@@ -4,89 +4,41 @@ import logging
 import os
 import shutil
 import tempfile
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from kaldi_ec.adapt.speaker.screening import is_silent
-from kaldi_ec.confusion.settings import check_range
-from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
+from kaldi_ec.confusion.settings import check_choice
+from kaldi_ec.errors import KaldiEcError, PathLike, warn_count
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
+from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
-from kaldi_ec.formats.sound_file import read_sound, resampled
-from kaldi_ec.formats.text import require_dir, require_file, write_rows
-from kaldi_ec.frontend.mfcc import Mfcc
-from kaldi_ec.personal.profile import Profile
-from kaldi_ec.personal.recipe import plain_profile
-from kaldi_ec.personal.scribe import Raw, Scribe
+from kaldi_ec.formats.text import require_dir, write_rows
+from kaldi_ec.personal.live.results import Alternative, Result, Word, joined_results, timed_result
+from kaldi_ec.personal.scribe import Raw
+from kaldi_ec.personal.tailoring import Tailoring
 from kaldi_ec.progress import progress, quietly
-from kaldi_ec.stages.common.base_files import BaseDirs
 from kaldi_ec.stages.common.corpus import as_id, find_recordings, is_data_dir
 from kaldi_ec.stages.common.features import Features
 from kaldi_ec.stages.common.jobs import run_jobs, split_speakers
+from kaldi_ec.stages.common.listening import (
+    Attendant,
+    LongRecording,
+    file_recording,
+    long_utterance,
+    read_phrases,
+)
 from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.profile_dir import ProfileDir, is_profile
-from kaldi_ec.stages.common.vosk_dir import is_vosk
-from kaldi_ec.verify.calibration import DECIMALS
+from kaldi_ec.stages.common.printing import FORMATS, printed
+from kaldi_ec.stages.common.profile_source import ProfileSource
 
 log = logging.getLogger(__name__)
 
 
-class _Source:
-    """PROFILE as given: a profile, a model dir with its lang dir, or a Vosk folder."""
-
-    def __init__(
-        self,
-        profile: PathLike,
-        lang: PathLike | None,
-        mfcc_config: PathLike | None,
-        lm_weight: float | None,
-        scratch: PathLike,
-    ) -> None:
-        check_range("--lm-weight", 1 if lm_weight is None else lm_weight, 1, 1000)
-        path = require_dir(
-            profile, "a profile from kaldi-ec personalize, a Vosk model, or a model dir with --lang"
-        )
-        is_plain = ((path / "final.mdl").exists() or is_vosk(path)) and not is_profile(path)
-        self.stored, self._lm_weight = None if is_plain else ProfileDir(path, mfcc_config), lm_weight
-        if self.stored and (lang is not None or lm_weight is not None):
-            raise bad_file(
-                profile, "is a profile, which has its own --lang and --lm-weight", "Leave them out"
-            )
-        self.dirs = (
-            self.stored.dirs if self.stored else BaseDirs.given(profile, lang, mfcc_config, Path(scratch))
-        )
-        self.am, self.speakers = self.dirs.am, self.stored.speakers if self.stored else []
-
-    def read(self) -> Profile:
-        return self.stored.read() if self.stored else plain_profile(self.dirs.to_decode(), self._lm_weight)
-
-    def scribe(self, profile: Profile, speaker: str | None, unsupervised: bool | None) -> Scribe:
-        return Scribe(profile, speaker, self.stored is not None if unsupervised is None else unsupervised)
-
-    def or_only(self, speaker: str | None) -> str | None:
-        """For recordings that do not say whose they are."""
-        return self.speakers[0] if len(self.speakers) == 1 else speaker
-
-    def tell_strangers(self, names: set[str]) -> None:
-        known = f"speakers are not in the profile, which has {examples(self.speakers)}, and are new to it"
-        warn_count(log, names - set(self.speakers) if self.speakers else (), known)
-
-
-def _file_features(path: Path, mfcc: Mfcc, seed: str) -> np.ndarray:
-    try:
-        wave = read_sound(require_file(path))
-    except ValueError as error:
-        raise bad_file(path, f"is not readable as audio ({error})", "Give WAV, FLAC, MP3 or Ogg") from None
-    samples = wave.samples[:0] if is_silent(wave.samples) else resampled(wave, mfcc.rate)
-    return mfcc(samples, mfcc.rate, zlib.crc32(seed.encode()))
-
-
-def _speakers(folder: Path, source: _Source, speaker: str | None) -> DataDir:
+def _speakers(folder: Path, source: ProfileSource, speaker: str | None) -> DataDir:
     """Each utterance with the speaker whose part of the profile it gets."""
     if is_data_dir(folder):
         utt2spk = read_data_dir(folder).utt2spk
@@ -108,6 +60,8 @@ def transcribe(
     lang: PathLike | None = None,
     lm_weight: float | None = None,
     unsupervised: bool | None = None,
+    phrases: PathLike | None = None,
+    format: str = "text",
     mfcc_config: PathLike | None = None,
     nj: int = 1,
     cmd: str | None = None,
@@ -122,102 +76,101 @@ def transcribe(
         lang: For a plain model: a lang dir with the ``G.fst`` of use.
         lm_weight: For a plain model: the one that you score it at. By default 12, or 10 for a network.
         unsupervised: Go on adapting a Gaussian model to each speaker's new speech. By default, in a profile.
+        phrases: A file of sentences, one a line, in place of the grammar. Anything else gets no words.
+        format: With ``json``, ``srt`` or ``vtt``, a subfolder of that name gets a file for each recording.
         mfcc_config: MFCC options. By default the model's ``mfcc.conf``.
         nj: The number of parallel jobs.
         cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
     folder = require_dir(data, "a data dir, or a folder of recordings")
-    paths = {"profile": profile, "data": data, "lang": lang, "mfcc_config": mfcc_config}
+    check_choice("format", format, FORMATS)
+    paths = {"profile": profile, "data": data, "lang": lang, "mfcc_config": mfcc_config, "phrases": phrases}
     shared: dict[str, Any] = {name: path and os.fspath(path) for name, path in paths.items()}
     with (
-        output_dir(out, "transcribe", paths.values(), [*DECODE_FILES, "ctm", "words.txt"]) as staging,
+        output_dir(out, "transcribe", paths.values(), [*DECODE_FILES, "ctm", "words.txt", format]) as staging,
         tempfile.TemporaryDirectory(dir=staging) as scratch,
     ):
-        source = _Source(profile, lang, mfcc_config, lm_weight, scratch)
+        source = ProfileSource(profile, lang, mfcc_config, lm_weight, scratch, bool(read_phrases(phrases)))
         speech = _speakers(folder, source, speaker)
         parts = [{utt: speech.utt2spk[utt] for utt in part} for part in split_speakers(speech, nj)]
         source.tell_strangers(set(speech.spk2utt))
         shared |= {"unsupervised": unsupervised, "lm_weight": lm_weight, "scratch": scratch}
         jobs = [shared | {"utt2spk": part} for part in parts]
         results = run_jobs(_transcribe, jobs, staging, cmd)
-        words, faults = (
-            {utt: each for part in results for utt, each in part[kind].items()} for kind in (0, 1)
-        )
-        if len(faults) == len(words):
+        heard = dict(sorted((utt, _restored(**each)) for part in results for utt, each in part[0].items()))
+        faults = {utt: each for part in results for utt, each in part[1].items()}
+        if len(faults) == len(heard):
             raise KaldiEcError(next(iter(faults.values())))
         for message in list(faults.values())[:5]:
             log.warning("%s", message)
         warn_count(log, faults, "utterances could not be read, and have no words")
         warn_count(
-            log, {utt for utt, own in words.items() if not own} - faults.keys(), "utterances have no words"
+            log,
+            {utt for utt, own in heard.items() if not own.words} - faults.keys(),
+            "utterances have no words",
         )
-        _write(staging, dict(sorted(words.items())), source.dirs.frame_seconds)
+        _write(staging, heard, format)
         write_rows(staging / "num_jobs", [[len(parts)]])
         shutil.copyfile(source.dirs.lang.file("words.txt"), staging / "words.txt")
-        log.info("Transcribed %d utterances into %s", len(words), Path(out, "text"))
+        log.info("Transcribed %d utterances into %s", len(heard), Path(out, "text"))
 
 
-def _write(out: Path, words: dict[str, list[list[Any]]], shift: float) -> None:
-    write_rows(out / "text", ([utt, *(each[0] for each in own)] for utt, own in words.items()))
-    rows = (
-        (utt, 1, f"{start * shift:.2f}", f"{(end - start) * shift:.2f}", word, f"{value:.{DECIMALS}f}")
-        for utt, own in words.items()
-        for word, start, end, value in own
-    )
-    write_rows(out / "ctm", rows)
+def _restored(words: list[Any], alternatives: list[Any], rejected: bool) -> Result:
+    return Result([Word(**each) for each in words], [Alternative(**each) for each in alternatives], rejected)
+
+
+def _write(out: Path, heard: dict[str, Result], form: str) -> None:
+    write_rows(out / "text", ([utt, *(each.word for each in own.words)] for utt, own in heard.items()))
+    with open(out / "ctm", "w", encoding="utf-8") as stream:
+        stream.writelines(line for utt, own in heard.items() for line in printed([own], utt, "ctm"))
+    for utt, own in heard.items() if form not in ("text", "ctm") else ():
+        (out / form).mkdir(exist_ok=True)
+        path = out / form / f"{utt.replace('%', '%25').replace('/', '%2F')}.{form}"
+        path.write_text("".join(printed([own], utt, form)), encoding="utf-8")
+
+
+def _reader(speech: DataDir, source: ProfileSource) -> Callable[[str], np.ndarray | LongRecording]:
+    if is_data_dir(speech.path):
+        features = Features(speech, source.am, any_rate=True)
+        return lambda utt: (features.audio and long_utterance(features.audio, utt)) or features.raw(utt)
+    files, mfcc = find_recordings(speech.path), source.am.fitting_mfcc(speech.path)
+    return lambda utt: file_recording(files[utt].path, mfcc, utt)
 
 
 @quietly("kaldi_ec.graph")
 def _transcribe(
-    job: int, out: Path, utt2spk: dict[str, str], data: str, unsupervised: bool | None, **given: Any
+    job: int,
+    out: Path,
+    utt2spk: dict[str, str],
+    data: str,
+    unsupervised: bool | None,
+    phrases: str | None,
+    **given: Any,
 ) -> tuple[dict[str, Any], dict[str, str]]:
-    """Returns each utterance's timed words, and why some could not be read."""
-    source, speech, words, faults = _Source(**given), DataDir(Path(data), utt2spk), {}, {}
-    if is_data_dir(speech.path):
-        read = Features(speech, source.am, any_rate=True).raw
-    else:
-        files, mfcc = find_recordings(speech.path), source.am.mfcc(speech.path)
+    """Returns each utterance's result, and why some could not be read."""
+    source = ProfileSource(**given, for_phrases=bool(listed := read_phrases(phrases)))
+    speech, heard, faults = DataDir(Path(data), utt2spk), dict[str, Result](), {}
+    read, profile, shift = _reader(speech, source), source.read(), source.dirs.frame_seconds
 
-        def read(utt: str) -> np.ndarray:
-            return _file_features(files[utt].path, mfcc, utt)
-
-    def features(utts: Sequence[str]) -> Iterator[Raw]:
+    def features(utts: Sequence[str], attendant: Attendant) -> Iterator[Raw]:
+        """None for a long recording, which is heard at once."""
         for utt in utts:
+            raw = np.zeros((0, 0))
             try:
-                yield utt, read(utt)
+                if isinstance(found := read(utt), LongRecording):
+                    heard[utt] = joined_results(list(attendant.utterances(found)))
+                else:
+                    raw = found
             except KaldiEcError as error:
                 faults[utt] = str(error)
-                yield utt, np.zeros((0, 0))
+            yield utt, raw
 
-    profile = source.read()
     with LatticeWriter(out / f"lat.{job}.gz") as writer:
         for name, utts in progress(speech.spk2utt.items(), f"transcribing speakers, job {job}"):
-            for utt, words[utt], lattice in source.scribe(profile, name, unsupervised)(features(utts)):
-                if len(lattice):
-                    writer.write(utt, lattice)
-    return words, faults
-
-
-def transcribe_files(
-    profile: PathLike,
-    files: Sequence[PathLike],
-    speaker: str | None = None,
-    lang: PathLike | None = None,
-    lm_weight: float | None = None,
-    unsupervised: bool | None = None,
-    mfcc_config: PathLike | None = None,
-) -> list[str]:
-    """The words of each of one speaker's recordings."""
-    with threadpool_limits(1), quietly("kaldi_ec.graph"), tempfile.TemporaryDirectory() as scratch:
-        source = _Source(profile, lang, mfcc_config, lm_weight, scratch)
-        mfcc = source.am.mfcc(Path(files[0]))
-        features = [
-            (str(at), _file_features(Path(path), mfcc, as_id(Path(path).stem)))
-            for at, path in enumerate(files)
-        ]
-        if speaker is not None:
-            source.tell_strangers({speaker := as_id(speaker)})
-        elif (speaker := source.or_only(None)) is None and source.speakers:
-            log.warning("Without --speaker (one of %s), this is what suits anyone", examples(source.speakers))
-        found = source.scribe(source.read(), speaker, unsupervised)(features)
-        return [" ".join(word.word for word in each.words) for each in found]
+            attendant = Attendant(source, Tailoring(profile, name, listed), unsupervised)
+            for found in attendant.scribe()(features(utts, attendant)):
+                words = heard.setdefault(found.utt, timed_result(found, shift)).words
+                if len(found.lattice) or words:
+                    ids = [profile.base.lang.word_ids[each.word] for each in words]
+                    writer.write(found.utt, found.lattice or linear_lattice(ids))
+    return {utt: asdict(each) for utt, each in heard.items()}, faults

@@ -33,7 +33,7 @@ def _results(verifier: Verifier, decoded: Decoded, data: DataDir) -> Iterator[di
     for speaker, utts in progress(data.spk2utt.items(), "Verifying speakers"):
         voice = verifier.voice(speaker)
         for utt, lattice in decoded.utterances(listener, utts, voice.seen):
-            (words, frames, _, distance), values = listener.judge(utt, lattice, voice)
+            (words, frames, _, _, distance), values = listener.judge(utt, lattice, voice)
             yield {
                 "utt": utt.name,
                 "silent": utt.silent,

@@ -20,6 +20,7 @@ class Hypothesis(NamedTuple):
     words: list[str]
     frames: np.ndarray  # each word's first frame and last frame + 1
     evidence: Evidence
+    ranks: np.ndarray  # of all the N-best paths
     distance: float | None = None  # from the speaker's recordings of these words as a command
 
 
@@ -89,7 +90,7 @@ class Listener:
         """The path of the highest rank."""
         chosen = int(ranks.argmax())
         if not (words := utt.nbest.words[chosen]):
-            return Hypothesis([], np.zeros((0, 2), int), {})
+            return Hypothesis([], np.zeros((0, 2), int), {}, ranks)
         path, spans = utt.nbest.path(chosen), self.spans(utt, chosen)
         evidence = word_evidence(self.verifier, utt, lattice, segments, ranks, spans)
         if utt.word_fit is not None:
@@ -100,7 +101,7 @@ class Listener:
             distance = recordings.distance(utt.outline, tuple(said))
         if (gate := self.verifier.gate) is not None:
             evidence["likeness"] = np.full(len(words), gate.likeness(distance))
-        return Hypothesis(said, bounds[spans], evidence, distance)
+        return Hypothesis(said, bounds[spans], evidence, ranks, distance)
 
     def judge(self, utt: Utterance, lattice: Lattice, voice: Voice) -> tuple[Hypothesis, np.ndarray]:
         """The best path after reranking, and the chance that each of its words is right."""

@@ -74,7 +74,7 @@ class WordSplitter:
         self._lang = lang
         self._base, tagged = lang.bases, lang.phones.items() if lang.marks.positions else ()
         self._opens = {index for index, name in tagged if name.endswith(("_B", "_S"))}
-        self._closes = {index for index, name in tagged if name.endswith(("_E", "_S"))}
+        self._follows = {index for index, name in tagged if name.endswith(("_I", "_E"))}
 
     @cached_property
     def _lexicon(self) -> dict[int, list[tuple[int, ...]]]:
@@ -85,16 +85,21 @@ class WordSplitter:
 
     def split(self, words: Sequence[int], phones: Sequence[int]) -> np.ndarray:
         """A row (first phone, last phone + 1) for each word. A word may be left with no phones."""
-        spans = (
-            self._by_tags(words, phones) or self._by_lexicon(words, phones) or self._nearest(words, phones)
-        )
+        if self._opens:
+            spans = self._by_tags(words, phones)
+        else:
+            spans = self._by_lexicon(words, phones) or self._nearest(words, phones)
         return np.array(spans, np.int64).reshape(-1, 2)
 
     def _by_tags(self, words: Sequence[int], phones: Sequence[int]) -> list[tuple[int, int]]:
-        begins = [at for at, phone in enumerate(phones) if phone in self._opens]
-        ends = [at + 1 for at, phone in enumerate(phones) if phone in self._closes]
-        spans = list(zip(begins, ends))
-        return spans if len(begins) == len(ends) == len(words) and all(a < b for a, b in spans) else []
+        """In a partial path, the last word may lack its label, its end, or all of its phones."""
+        spans: list[tuple[int, int]] = []
+        for at, phone in enumerate(phones):
+            if phone in self._opens:
+                spans.append((at, at + 1))
+            elif spans and phone in self._follows:
+                spans[-1] = (spans[-1][0], at + 1)
+        return (spans + [(len(phones), len(phones))] * len(words))[: len(words)]
 
     def _by_lexicon(self, words: Sequence[int], phones: Sequence[int]) -> list[tuple[int, int]]:
         silence = self._lang.optional_silence

@@ -75,7 +75,7 @@ class Adapter:
 
     def align(self, takes: Sequence[Take], by: Adapted) -> Iterator[Frames]:
         """There are no frames for a take that cannot be aligned."""
-        aligner = self._aligner.with_model(by.model, (take.words for take in takes))
+        aligner = self._aligner.with_model(by.model)
         for utt, words, features in takes:
             tids = aligner(utt, by.features(features), words).tids
             kept = np.flatnonzero(~self._is_noise[tids])

@@ -5,7 +5,7 @@ So the posterior of the transcripts (MMI) among their rivals is a logistic regre
 and quick enough to cross-validate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -59,10 +59,10 @@ def joined_contests(contests: Sequence[Contest | None]) -> Contests | None:
     return Contests(utterance, np.concatenate(lead), csr_array(vstack(slope)), np.concatenate(errors))
 
 
-def with_rivals(decoder: Decoder, utt: str, features: np.ndarray, beams: Beams) -> Lattice:
+def with_rivals(decode: Callable[[Beams], Lattice], beams: Beams) -> Lattice:
     """Beams widen where few sentences compete, as with a small grammar."""
     while True:
-        lattice = decoder.decode(utt, features, beams)[0]
+        lattice = decode(beams)
         if (
             len(nbest(lattice, lattice.costs(1 / beams.acwt), RIVALS)) >= RIVALS // 4
             or beams.lattice_beam >= 32
@@ -125,7 +125,7 @@ def gather_contests(bench: Bench, units: Units, start: GmmModel) -> Contests | N
     referee = Referee(decoder, GraphParts(bench.graph), bench.model, start, units, bench.lm_weight)
     return joined_contests(
         [
-            referee.contest(each, with_rivals(decoder, each.utt, each.features, beams))
+            referee.contest(each, with_rivals(decoder.at_beams(each.utt, each.features), beams))
             for each in progress(bench.recordings, "collecting rival sentences")
         ]
     )

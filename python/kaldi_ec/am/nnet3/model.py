@@ -17,6 +17,7 @@ from kaldi_ec.formats.transitions import TransitionModel
 # and scored at the acoustic scale of any other model.
 CHAIN_SCALE = 10.0
 KALDI_CHUNK = 50  # frames that steps/nnet3/decode.sh gives one i-vector
+_LARGEST = 1e6  # of a score
 _BLOCK = 300  # output frames computed at once
 
 
@@ -112,7 +113,12 @@ class NnetModel:
             found[begin : begin + size] = network.forward(features, block, ivector).output
         return found
 
+    def scores(self, outputs: np.ndarray) -> np.ndarray:
+        scores = self.scale * (outputs - self.log_priors)
+        if np.abs(scores).max(initial=0) < _LARGEST:
+            return scores
+        return np.clip(np.nan_to_num(scores, copy=False, nan=-_LARGEST), -_LARGEST, _LARGEST, out=scores)
+
     def columns(self, features: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            scores = self.scale * (self.outputs(features) - self.log_priors)
-        return np.clip(np.nan_to_num(scores, copy=False, nan=-1e6), -1e6, 1e6, out=scores)
+            return self.scores(self.outputs(features))

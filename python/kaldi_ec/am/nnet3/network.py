@@ -37,11 +37,23 @@ def _covering(one: range, other: range) -> range:
     return range(min(one.start, other.start), max(one[-1], other[-1]) + 1, step)
 
 
-def _rows(times: Mapping[str, range], node: Node, term: Term) -> slice:
+def rows_of(times: Mapping[str, range], node: Node, term: Term) -> slice:
     """Of the term's node, for each frame of ``node``."""
     wanted, held = times[node.name], times[term.node]
     first, step = (wanted.start + term.offset - held.start) // held.step, wanted.step // held.step
     return slice(first, first + (len(wanted) - 1) * step + 1, step)
+
+
+def joined_input(parts: list[list[tuple[np.ndarray, float]]]) -> np.ndarray:
+    """Sums of scaled terms, side by side."""
+    sums = []
+    for part in parts:
+        total, scale = part[0]
+        total = total if scale == 1 else scale * total
+        for term, scale in part[1:]:
+            total = total + (term if scale == 1 else scale * term)
+        sums.append(total)
+    return np.concatenate(sums, axis=1) if sums[1:] else sums[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,12 +91,9 @@ class Network:
                 source = columns if name == INPUT or ivector is None else ivector[None]
                 outputs[name] = source[np.clip(np.arange(own.start, own.stop, own.step), 0, len(source) - 1)]
         for node in self.nodes:
-            parts = []
-            for part in node.reads:
-                terms = (outputs[term.node][_rows(times, node, term)] for term in part)
-                first, *others = (x if t.scale == 1 else t.scale * x for t, x in zip(part, terms))
-                parts.append(sum(others, first))
-            inputs[node.name] = np.concatenate(parts, axis=1) if parts[1:] else parts[0]
+            inputs[node.name] = joined_input(
+                [[(outputs[t.node][rows_of(times, node, t)], t.scale) for t in part] for part in node.reads]
+            )
             outputs[node.name] = self.layers[node.layer](inputs[node.name])
         return trace
 
@@ -119,6 +128,6 @@ class Network:
                     continue
                 if term.node not in sums:
                     sums[term.node] = np.zeros(whole.shape, whole.dtype)
-                sums[term.node][_rows(trace.times, node, term)] += piece
+                sums[term.node][rows_of(trace.times, node, term)] += piece
         for name, total in sums.items():
             slopes[name] = slopes[name] + total if name in slopes else total

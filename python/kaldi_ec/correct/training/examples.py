@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from kaldi_ec.correct.corrector import Corrector
+from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.search.edit_alignment import Reference
@@ -35,7 +35,7 @@ class TrainingSet:
     """``first_pass`` gives an utterance's word lattice, or None. It may read it anew each time."""
 
     examples: Sequence[Example]
-    corrector: Corrector
+    finder: WordFinder
     first_pass: Callable[[str], Lattice | None] | None = None
 
     @cached_property
@@ -44,7 +44,7 @@ class TrainingSet:
 
     @cached_property
     def splitter(self) -> Splitter:
-        return Splitter(self.corrector.lang)
+        return Splitter(self.finder.lang)
 
     def lattice(self, utt: str) -> Lattice | None:
         return None if self.first_pass is None else self.first_pass(utt)

@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import accumulate
 from typing import TypeVar
 
 import numpy as np
 
 from kaldi_ec.confusion.settings import ALONE, Settings, Weights
-from kaldi_ec.correct.hypotheses import Hypotheses
+from kaldi_ec.correct.hypotheses import Hypotheses, Voters
 from kaldi_ec.correct.training.examples import Example, TrainingSet
 from kaldi_ec.correct.training.weights import FROM_DEFAULTS, FROM_POOL, LM_WEIGHT_ONLY, Rivals, WeightFitter
 from kaldi_ec.heldout.folds import Split
@@ -19,9 +20,11 @@ from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.threads import in_threads
 
 T = TypeVar("T")
-Transducers = Callable[[Settings], EditTransducer]  # of one learner
+Transducers = Callable[[Settings, np.ndarray | None], EditTransducer]  # of one learner, for some units or all
+_Part = tuple[list[Example], Transducers]
 
 MAX_UTTERANCES = 1500  # more would cost time and memory without moving the weights
+_SAMPLE = 60  # utterances: enough to tell which of two methods predicts the phones better
 _LEAST_SCALE = 0.05
 _VOTE, _DOUBT = 0.5, 0.3  # the vote is switched on or off if the gain from that has a p-value below this
 _TRIAL_SCALE = 0.25  # C's weight in the lists of a first pass, until a better one is known
@@ -50,7 +53,7 @@ class HeldOut:
         untrained: EditTransducer,
         nj: int = 1,
     ) -> None:
-        self.training, self.corrector, self._untrained, self._nj = training, training.corrector, untrained, nj
+        self.training, self.finder, self._untrained, self._nj = training, training.finder, untrained, nj
         examples = training.examples
         stride = -(-len(examples) * len(split.rounds) // MAX_UTTERANCES)
         self.split = split.judging(
@@ -58,7 +61,8 @@ class HeldOut:
         )
         self.guard = Guard(self.split)
         self.cost = cache(self._cost)  # the negative log-likelihood of the held-out phones
-        self._parts: list[tuple[list[Example], Transducers]] = []
+        self._voters: dict[tuple[Settings, int], Voters | None] = {}  # of the rows that were decoded alone
+        self._parts: list[_Part] = []
         for fold in self.split.folds:
             for name, (held, rest) in self.split.by_learner(fold):
                 self._parts.append(
@@ -66,24 +70,44 @@ class HeldOut:
                 )
 
     def _each(
-        self, work: Callable[[Example, EditTransducer], T], settings: Settings | None, what: str
+        self, work: Callable[[int, Example, EditTransducer], T], settings: Settings | None, what: str
     ) -> list[T]:
         """``work`` on every row, with its fold's transducer; with no settings, the untrained one."""
 
-        def run(part: tuple[list[Example], Transducers]) -> list[T]:
-            edits = self._untrained if settings is None else part[1](settings)
-            return [work(example, edits) for example in part[0]]
+        def run(job: tuple[int, _Part]) -> list[T]:
+            first, (examples, transducers) = job
+            edits = self._untrained if settings is None else transducers(settings, None)
+            return [work(row, example, edits) for row, example in enumerate(examples, first)]
 
-        return [each for part in in_threads(run, self._parts, self._nj, what) for each in part]
+        firsts = accumulate((len(examples) for examples, _ in self._parts), initial=0)
+        return [
+            each for part in in_threads(run, list(zip(firsts, self._parts)), self._nj, what) for each in part
+        ]
+
+    def _costs(self, settings: Settings, parts: Sequence[_Part]) -> np.ndarray:
+        def run(part: _Part) -> list[float]:
+            units = np.unique(np.concatenate([[0], *(e.reference.unit for e in part[0] if e.reference)]))
+            edits = part[1](settings, units)
+            return [
+                align_edits(each.best, edits, each.reference, posteriors=True).cost if each.reference else 0.0
+                for each in part[0]
+            ]
+
+        return np.concatenate([[], *in_threads(run, parts, self._nj, "held-out likelihood")])
 
     def _cost(self, settings: Settings) -> float:
+        return self.guard.total(self._costs(settings, self._parts))
 
-        def cost(example: Example, edits: EditTransducer) -> float:
-            if example.reference is None:
-                return 0.0
-            return align_edits(example.best, edits, example.reference, posteriors=True).cost
+    def promising(self, settings: Settings, methods: Sequence[str]) -> list[str]:
+        """The first of ``methods``, and those that predict a sample of the held-out phones better.
 
-        return self.guard.total(np.array(self._each(cost, settings, "held-out likelihood")))
+        Decoding with a method is slow, so all are taken only if there is little to decode.
+        """
+        if (stride := len(self.split.rows) // _SAMPLE) < 2 or len(methods) < 2:
+            return list(methods)
+        sample = [self._parts[at] for at in np.random.default_rng(0).permutation(len(self._parts))[::stride]]
+        costs = [self._costs(replace(settings, method=name), sample).sum() for name in methods]
+        return [name for name, cost in zip(methods, costs) if cost <= costs[0]]
 
     def explained(self, settings: Settings) -> float:
         """The share of the cost of the held-out phones that is saved by knowing their words."""
@@ -95,9 +119,9 @@ class HeldOut:
 
     def untrained_errors(self) -> np.ndarray:
         """Each utterance's errors with no first pass and none of these utterances learned."""
-        search, tree = self.corrector.search(ALONE), self.corrector.tree
+        search, tree = self.finder.search(ALONE), self.finder.tree
 
-        def errors(example: Example, edits: EditTransducer) -> int:
+        def errors(_: int, example: Example, edits: EditTransducer) -> int:
             return count_errors(example.words, search.best(example.heard, edits, tree)[0]).total
 
         return np.array(self._each(errors, None, "decoding untrained"))
@@ -105,13 +129,18 @@ class HeldOut:
     def trials(self, settings: Settings, weights: Weights, with_first_pass: bool) -> list[Rivals]:
         """The same utterances in the same order, whatever the settings."""
 
-        def trial(example: Example, edits: EditTransducer) -> Rivals:
+        def trial(row: int, example: Example, edits: EditTransducer) -> Rivals:
+            voters, key = None, (settings, row)
             if with_first_pass and (lattice := self.training.lattice(example.utt)) is not None:
-                found: Hypotheses | None = self.corrector.combined(example.heard, edits, lattice, weights)
+                found: Hypotheses | None = self.finder.combined(example.heard, edits, lattice, weights)
             else:
-                found = self.corrector.alone(example.heard, edits, weights)
-            voters = self.corrector.voters(example.heard, edits, ALONE) if weights.vote else None
-            return Rivals.of(found, example.words, weights, self.corrector, voters)
+                found = self.finder.alone(example.heard, edits, weights)
+                if weights is ALONE and self.training.first_pass is not None:
+                    self._voters[key] = found.voters(ALONE) if found else None
+            if weights.vote:
+                is_known = key in self._voters
+                voters = self._voters[key] if is_known else self.finder.voters(example.heard, edits, ALONE)
+            return Rivals.of(found, example.words, weights, self.finder, voters)
 
         found = self._each(
             trial, settings if weights.scale else None, f"held-out decoding, {settings.method}"
@@ -120,14 +149,14 @@ class HeldOut:
 
     def alone(self, settings: Settings) -> Outcome:
         """Weights for decoding without a first pass."""
-        fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=False)
+        fitter = WeightFitter(self.finder.inventory.phones, with_first_pass=False)
         trials = self.trials(settings, ALONE, with_first_pass=False)
         weights = replace(fitter.fit(trials, ALONE, FROM_DEFAULTS, ALONE), minimum_risk=True)
         return Outcome(weights, fitter.check(trials, self.split, ALONE, FROM_DEFAULTS, ALONE).errors)
 
     def first_pass(self, from_pool: Weights | None, lm_weight: float | None) -> Outcome:
         """The first pass as it is: at ``lm_weight``, or at the best LM weight for these utterances."""
-        fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=True)
+        fitter = WeightFitter(self.finder.inventory.phones, with_first_pass=True)
         plain = Weights(lm_weight=lm_weight or (from_pool or Weights()).lm_weight)
         trials = self.trials(Settings(), plain, with_first_pass=True)
         if lm_weight is None:
@@ -140,7 +169,7 @@ class HeldOut:
         self, settings: Settings, from_pool: Weights | None, plain: Outcome, may_vote: bool
     ) -> Outcome:
         """Weights for combining with the first pass; or ``plain``, that pass as it is, if none help."""
-        fitter = WeightFitter(self.corrector.inventory.phones, with_first_pass=True)
+        fitter = WeightFitter(self.finder.inventory.phones, with_first_pass=True)
         trusted = from_pool is not None and not from_pool.changes_nothing
         anchor, spread = (from_pool, FROM_POOL) if from_pool and trusted else (plain.weights, FROM_DEFAULTS)
         anchor = replace(anchor, vote=anchor.vote * may_vote)

@@ -85,13 +85,13 @@ def _tune_speaker(
     model: ConfusionModel, name: str, training: TrainingSet, run: Searcher
 ) -> tuple[Speaker, Verdict]:
     (whole, policy), own = model.speaker(name), training.speakers[name]
-    corrector, combined = training.corrector, training.first_pass is not None
+    finder, combined = training.finder, training.first_pass is not None
     weights = (policy.first_pass or Weights()) if combined else policy.alone
 
     def tree(example: Example) -> WordTree:
         if (lattice := training.lattice(example.utt)) is None:
-            return corrector.tree
-        return lattice_tree(corrector.spellings, lattice, lattice.costs(weights.lm_weight))
+            return finder.tree
+        return lattice_tree(finder.spellings, lattice, lattice.costs(weights.lm_weight))
 
     trees = {example.utt: tree(example) for example in own}
 
@@ -101,7 +101,7 @@ def _tune_speaker(
     def scaled(chromosome: _Chromosome, genes: np.ndarray) -> Search:
         # With a first pass the scale belongs to all speakers, and is left to --genes weights.
         return replace(
-            corrector.search(weights), scale=chromosome.scale(chromosome.start if combined else genes)
+            finder.search(weights), scale=chromosome.scale(chromosome.start if combined else genes)
         )
 
     def search(known: ConfusionModel, searched: Sequence[Example]) -> tuple[_Chromosome, SearchResult]:

@@ -36,15 +36,13 @@ def learn_prior(
     pool: dict[str, Counts] = {}
     for _ in progress(range(learner.iterations), "EM"):
         edits = Estimator(inventory, list(pool.values())).transducer(Speaker(), Settings(doubt=0.02))
-        pool = {name: learner.count(own, edits) for name, own in speakers.items()}
+        counts = {each.utt: learner.count([each], edits) for each in examples}
+        pool = {name: Counts.total(counts[e.utt] for e in own).merged() for name, own in speakers.items()}
 
     if len(speakers) == 1:
         log.warning("The pool is one speaker, so its weights may be too trusting for others")
     split = training.splitter.split(examples, _FOLDS, Learners.NEW_SPEAKERS)
-    coverage, counts = (
-        training.splitter.tell(split.coverage),
-        {e.utt: learner.count([e], edits) for e in examples},
-    )
+    coverage = training.splitter.tell(split.coverage)
     untrained = Estimator(inventory).transducer(Speaker(), Settings())
 
     def teach(taught: Sequence[Example], _: str | None) -> Transducers:
@@ -86,8 +84,8 @@ def learn_speakers(
 
     def teach(taught: Sequence[Example], _: str | None) -> Transducers:
         known = Counts.total(counts[each.utt] for each in taught).merged()
-        return lambda tried: estimator.transducer(
-            Speaker(learner.refine(known, taught, estimator, tried)), tried
+        return lambda tried, units: estimator.transducer(
+            Speaker(learner.refine(known, taught, estimator, tried)), tried, units
         )
 
     held_out = HeldOut(training, split, teach, edits, nj)

@@ -97,7 +97,9 @@ class Realigner:
         speech, paths = self._variants.speech(edits), []
         for word in sorted({word for example in examples for word in example.words}):
             paths += self._variants.by_word.get(word, [])
-            likeliest = sorted(self._variants.of(word, speech), key=lambda variant: variant.cost)[:VARIANTS]
+            likeliest = sorted(self._variants.of(word, speech, VARIANTS), key=lambda variant: variant.cost)[
+                :VARIANTS
+            ]
             paths += [variant.path(COST_SCALE) for variant in likeliest]
         lexicon = self._frame.build(paths, [0] * len(paths), sorted(self._lang.disambig))
         aligner, aligned = Aligner(self._lang, self._hmms, self._model, lexicon), []

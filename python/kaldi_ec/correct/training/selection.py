@@ -76,9 +76,13 @@ def choose_policy(
 
     # A combination can only reorder the first pass. For a speaker whose words are often not in those
     # lattices at all, the phones alone do better.
-    prefer_alone = guard.accepts(combined(chosen).errors, alone(chosen).errors, _LEVEL)
+    errors_alone = alone(chosen).errors  # first, since the vote of the combination uses its lists
+    prefer_alone = guard.accepts(combined(chosen).errors, errors_alone, _LEVEL)
     report: dict[str, Any] = {}
-    if methods[1:]:
+    if (tried := held_out.promising(settings, methods)) == [chosen] and methods[1:]:
+        report = {"picked": f"{chosen}: no method predicts the held-out phones better"}
+        log.info("Picked %s", report["picked"])
+    elif (methods := tried)[1:]:
         # The vote takes a second search, and is left out while the methods are compared.
         errors = {name: (alone(name) if prefer_alone else combined(name, False)).errors for name in methods}
         best, why = (

@@ -13,8 +13,8 @@ import scipy.optimize
 import scipy.sparse
 
 from kaldi_ec.confusion.settings import Weights
-from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.hypotheses import Hypotheses, Voters, choose
+from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.search.minimum_risk import edit_distances
@@ -40,19 +40,19 @@ class Rivals:
         found: Hypotheses | None,
         reference: Sequence[int],
         weights: Weights,
-        corrector: Corrector,
+        finder: WordFinder,
         voters: Voters | None,
     ) -> "Rivals":
         """If nothing was found, the one hypothesis is no words."""
         found = found or Hypotheses(linear_lattice([]), np.zeros(1), from_first_pass=False)
         lattice = found.lattice
-        best = found.nbest(found.costs(weights, corrector.word_costs(weights)))
+        best = found.nbest(found.costs(weights, finder.word_costs(weights)))
         first, words = best.words
-        counts = scipy.sparse.csr_array(
-            (np.ones(len(words)), words, first), (len(first) - 1, corrector.vocabulary.num_words)
-        )
+        distinct, which = np.unique(words, return_inverse=True)
+        counts = np.zeros((len(first) - 1, len(distinct)), np.float32)
+        np.add.at(counts, (np.repeat(np.arange(len(counts)), np.diff(first)), which), np.float32(1))
         columns = [best.sums(cost) for cost in (lattice.graph, lattice.acoustic, found.confusion)]
-        features = np.column_stack([*columns, np.diff(first), (counts @ corrector.word_phones).toarray()])
+        features = np.column_stack([*columns, np.diff(first), counts @ finder.word_phones[distinct]])
         errors = edit_distances(np.append(0, first + len(reference)), np.append(reference, words), 1)[0, 1:]
         apart = np.minimum(best.apart, 255).astype(np.uint8)
         return Rivals(
@@ -90,7 +90,8 @@ class _Risk:
     """
 
     def __init__(self, trials: Sequence[Rivals], listed: np.ndarray) -> None:
-        self._features = features = np.concatenate([trial.features for trial in trials]).astype(np.float64)
+        features = np.concatenate([trial.features for trial in trials]).astype(np.float64)
+        self._features = scipy.sparse.csr_array(features)  # rivals differ in few phones
         self._errors = np.concatenate([trial.errors for trial in trials])
         sizes = np.array([len(trial.errors) for trial in trials])
         self._weights = np.array([trial.weight for trial in trials])
@@ -107,7 +108,7 @@ class _Risk:
         shares = np.exp(np.minimum.reduceat(costs, first)[owner] - costs)
         shares /= np.add.reduceat(shares, first)[owner]
         risks = np.add.reduceat(shares * self._errors, first)
-        slope = -gain * (self._weights[owner] * shares * (self._errors - risks[owner])) @ self._features
+        slope = self._features.T @ (-gain * self._weights[owner] * shares * (self._errors - risks[owner]))
         return self._weights @ risks, slope - (slope @ vector) * (self._moments @ vector) / square
 
 

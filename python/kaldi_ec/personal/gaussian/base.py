@@ -27,7 +27,7 @@ QUICK_BEAMS = Beams(beam=8.0, lattice_beam=2.0, max_active=1000, acwt=1 / 20)  #
 class GaussianBase(Base[Difference]):
     family: GmmFamily
     front_end: FrontEnd
-    habits = Habits(_WORD_BEAMS, 12, 16, 0.35, range(6, 35))
+    habits = Habits(_WORD_BEAMS, 12, 16, 0.35, range(6, 35), (300.0, 100.0))
 
     @cached_property
     def adapter(self) -> Adapter:
@@ -52,6 +52,9 @@ class GaussianBase(Base[Difference]):
 
     def unchanged(self, takes: Sequence[Take], feature_weights: np.ndarray | None = None) -> Fitted:
         return self.scoring(self.as_today(takes), feature_weights)
+
+    def as_given(self) -> Fitted:
+        return Fitted(self.family.unadapted)
 
     def scoring(self, adapted: Adapted, feature_weights: np.ndarray | None = None) -> Fitted:
         return Fitted(self.weighted(adapted.model, feature_weights), adapted.transform)

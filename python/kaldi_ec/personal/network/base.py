@@ -22,7 +22,14 @@ class NetworkBase(Base[Retuning]):
 
     model: NnetModel
     front_end: NeuralFrontEnd
-    habits = Habits(Beams(beam=13.0, lattice_beam=5.0, max_active=3000, acwt=0.1), 10, 10, 0.15, range(8, 13))
+    habits = Habits(
+        Beams(beam=13.0, lattice_beam=5.0, max_active=3000, acwt=0.1),
+        10,
+        10,
+        0.15,
+        range(8, 13),
+        (300.0, 100.0),
+    )
 
     @property
     def subsampling(self) -> int:
@@ -61,4 +68,7 @@ class NetworkBase(Base[Retuning]):
         return Fitted(change.applied(self.model))
 
     def unchanged(self, takes: Sequence[Take], feature_weights: np.ndarray | None = None) -> Fitted:
+        return Fitted(self.model)
+
+    def as_given(self) -> Fitted:
         return Fitted(self.model)

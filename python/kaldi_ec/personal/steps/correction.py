@@ -32,13 +32,13 @@ class _Case(NamedTuple):
 def _rescore(
     base: Base, weights: Weights, speaker: tuple[Counts, Sequence[_Case]]
 ) -> list[tuple[Hypotheses, Rivals]]:
-    (prior, cases), corrector, found = speaker, base.phonology.corrector, []
-    estimator, transducers = Estimator(corrector.inventory, [prior]), {}
+    (prior, cases), finder, found = speaker, base.phonology.finder, []
+    estimator, transducers = Estimator(finder.inventory, [prior]), {}
     for words, lattice, heard, taught in cases:
         if id(taught) not in transducers:
             transducers[id(taught)] = estimator.transducer(Speaker(taught), Settings())
-        paths = corrector.combined(heard if len(lattice) else None, transducers[id(taught)], lattice, weights)
-        found.append((paths, Rivals.of(paths if len(lattice) else None, words, weights, corrector, None)))
+        paths = finder.combined(heard if len(lattice) else None, transducers[id(taught)], lattice, weights)
+        found.append((paths, Rivals.of(paths if len(lattice) else None, words, weights, finder, None)))
     return found
 
 
@@ -60,12 +60,12 @@ def _rescored(trials: Trials, confusions: Confusions, weights: Weights) -> list[
 
 
 def try_correction(trials: Trials, confusions: Confusions, common: Common) -> Weights | None:
-    corrector, from_pool, plain = (
-        trials.base.phonology.corrector,
+    finder, from_pool, plain = (
+        trials.base.phonology.finder,
         common.stack.correction,
         Weights(lm_weight=trials.lm_weight),
     )
-    fitter = WeightFitter(corrector.inventory.phones, with_first_pass=True)
+    fitter = WeightFitter(finder.inventory.phones, with_first_pass=True)
     listed_at = replace(from_pool or plain, scale=(from_pool or plain).scale or _TRIAL_SCALE)
     found, lists = zip(*_rescored(trials, confusions, listed_at))
     rivals = [replace(each, weight=weight) for each, weight in zip(lists, trials.split.weights.tolist())]
@@ -79,7 +79,7 @@ def try_correction(trials: Trials, confusions: Confusions, common: Common) -> We
 
         lattices = []
         for held, rest in trials.split.row_folds:
-            costs = corrector.word_costs(weights := fit(rest))
+            costs = finder.word_costs(weights := fit(rest))
             lattices += [
                 corrected(found[at] if weights.scale else unheard[at], weights, costs) for at in held
             ]

@@ -34,7 +34,7 @@ def _example(base: Base, said: Said, heard: Heard | None) -> Example | None:
     phonology = base.phonology
     if heard is None or not phonology.vocabulary.words.issuperset(said.words):
         return None
-    reference = Reference(said.words, phonology.corrector.spellings)
+    reference = Reference(said.words, phonology.finder.spellings)
     return Example(*said[:3], reference, heard, Heard.string(heard.best)) if fits(heard, reference) else None
 
 

@@ -10,6 +10,7 @@ from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hclg import word_graph
+from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.personal.base import Base, Origin
 from kaldi_ec.personal.gaussian.base import GaussianBase
 from kaldi_ec.personal.network.base import NetworkBase
@@ -88,21 +89,23 @@ class BaseDirs(NamedTuple):
     def base(self, graph: Fst, origin: Origin) -> Base:
         am, cepstra = self.am, Cepstra()
         if am.mfcc_config:
-            given = (mfcc := am.mfcc(am.path)).given
+            given = (mfcc := am.mfcc()).given
             cepstra = Cepstra(
                 given.get("cepstral-lifter", 0),
                 given["num-mel-bins"],
                 given["use-energy"],
                 mfcc.is_filter_bank,
             )
-        shared = cepstra, self.lang, am.hmms, graph, origin
+        is_outline = self.vosk and not self.lang.has_lexicon
+        hmms = Hmms(None, am.acoustic.transitions, am.path / "tree") if is_outline else am.hmms
+        shared = cepstra, self.lang, hmms, graph, origin
         if am.is_neural:
             return NetworkBase(*shared, am.network, am.neural_front_end)
         return GaussianBase(*shared, am.family, am.front_end)
 
     @property
     def frame_seconds(self) -> float:
-        return float(self.am.mfcc(self.am.path).given["frame-shift"]) / 1000 if self.am.mfcc_config else 0.01
+        return float(self.am.mfcc().given["frame-shift"]) / 1000 if self.am.mfcc_config else 0.01
 
     @property
     def files(self) -> dict[str, Path]:

@@ -49,14 +49,14 @@ class _FromAudio:
     """MFCCs, kept in a temporary file because a speaker's mean takes a pass of its own."""
 
     def __init__(self, data: DataDir, am: ModelDir, any_rate: bool) -> None:
-        self._audio, self._any_rate = Audio(data.path), any_rate
+        self.audio, self._any_rate = Audio(data.path), any_rate
         self._mfcc, self.path = am.mfcc(data.path), am.mfcc_config or am.path
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115 (closed with this object)
         weakref.finalize(self, self._spool.close)
         self._index: dict[str, tuple[int, int, int]] = {}
 
     def __contains__(self, utt: str) -> bool:
-        return utt in self._audio
+        return utt in self.audio
 
     def __getitem__(self, utt: str) -> np.ndarray:
         if utt not in self._index:
@@ -69,11 +69,11 @@ class _FromAudio:
         return np.frombuffer(stored, np.float32).reshape(frames, dim)
 
     def _compute(self, utt: str) -> np.ndarray:
-        (samples, rate), wanted = self._audio[utt], self._mfcc.rate
+        (samples, rate), wanted = self.audio[utt], self._mfcc.rate
         if len(samples) and not self._any_rate and (flag := self._mfcc.lacking_option(rate)):
             problem = f"has a sample rate of {rate} Hz, and {self.path} says {wanted} Hz"
             fix = f"Resample it ('sox FILE -t wav -r {wanted} - |' in wav.scp), or add --{flag}=true there"
-            raise self._audio.error(utt, problem, fix)
+            raise self.audio.error(utt, problem, fix)
         # Seeded by the utterance, so that the features do not depend on the jobs.
         return self._mfcc(samples, rate, zlib.crc32(utt.encode()))
 
@@ -101,6 +101,7 @@ class Features:
                 data.path, "has neither feats.scp nor wav.scp", "Add lines of 'utterance audio.wav'"
             )
         self._raw = MatrixTable(data.path / "feats.scp") if stored else _FromAudio(data, am, any_rate)
+        self.audio = self._raw.audio if isinstance(self._raw, _FromAudio) else None
         if not any(utt in self._raw for utt in data.utt2spk):
             table = data.path / ("feats.scp" if stored else "wav.scp")
             raise bad_file(table, "has none of the utterances of utt2spk", "Use the same ids in both")
@@ -168,21 +169,12 @@ class Features:
     def raw(self, utt: str) -> np.ndarray:
         """As stored or computed, before CMVN."""
         features = self._raw[utt] if utt in self._raw else np.zeros((0, 0))
-        if len(features) and (misfit := self._misfit(features.shape[1])):
+        if len(features) and (misfit := self._am.misfit(features.shape[1])):
             problem = f"the features of {utt} have dimension {features.shape[1]}, {misfit}"
             raise bad_file(
                 self._raw.path, problem, "Make them with the options that the model was trained with"
             )
         return features
-
-    def _misfit(self, dim: int) -> str | None:
-        if isinstance(self._front_end, NeuralFrontEnd):
-            needed = self._am.network.network.dim
-            return None if dim == needed else f"and {self._am.path} needs {needed}"
-        copies, lda = self._front_end.copies, self._front_end.lda
-        needed, spare = (self._dim, 0) if lda is None else (lda.shape[1], 1)
-        made = f"which {'splicing makes' if spare else 'deltas make'} {copies * dim}"
-        return None if 0 <= needed - copies * dim <= spare else f"{made}, and {self._am.path} needs {needed}"
 
     def _cmvn(self, speaker: str, dim: int) -> np.ndarray:
         if speaker not in self._stats:

@@ -7,9 +7,9 @@ import numpy as np
 
 from kaldi_ec.confusion.inventory import Inventory, Vocabulary, full_alphabet
 from kaldi_ec.confusion.model import ConfusionModel
-from kaldi_ec.correct.corrector import Corrector
 from kaldi_ec.correct.training.examples import Example, TrainingSet
 from kaldi_ec.correct.training.realignment import Realigner, if_alignable
+from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
@@ -68,9 +68,9 @@ class Inputs:
         )
 
     def training_set(self, inventory: Inventory) -> TrainingSet:
-        corrector = Corrector(self.lang, self.vocabulary, inventory)
+        finder = WordFinder(self.lang, self.vocabulary, inventory)
         first_pass = None if self.first_pass is None else self.first_pass.get
-        return TrainingSet(self.examples(inventory, corrector.spellings), corrector, first_pass)
+        return TrainingSet(self.examples(inventory, finder.spellings), finder, first_pass)
 
     def realigner(
         self, inventory: Inventory, wanted: bool | None, transform_dir: PathLike | None

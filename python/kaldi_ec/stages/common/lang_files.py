@@ -94,21 +94,14 @@ def write_lang(
         write_fst(out / "G.fst", with_new_words(lang.grammar, list(added.values())))
 
 
-def write_new_lang(
-    out: Path,
-    lexicon: Sequence[Pronunciation],
-    word_ids: dict[str, int],
-    phones: Mapping[int, str],
-    silence: Sequence[int],
-    pause: int,
-    unknown: str | None,
+def write_symbols(
+    out: Path, word_ids: dict[str, int], phones: Mapping[int, str], silence: Sequence[int], pause: int
 ) -> None:
-    """All but ``G.fst``, for a model that is already trained. ``word_ids`` has ``#0``."""
-    ids = {name: index for index, name in phones.items()} | {"#0": max(phones) + 1, "#1": max(phones) + 2}
-    frame, joints = Frame.usual(pause, 0.5, ids["#1"], (ids["#0"], word_ids["#0"]))
-    paths = [WordPath(*each, joints) for each in lexicon]
-    write_lexicon_files(out, frame, paths, word_ids, ids, pause)
-    write_rows(out / "words.txt", sorted(word_ids.items(), key=lambda item: item[1]))
+    """All that a ready-made graph needs of a lang dir."""
+    ids = {name: index for index, name in phones.items()}
+    (out / "phones").mkdir(parents=True)
+    for name, table in (("words.txt", word_ids), ("phones.txt", ids)):
+        write_rows(out / name, sorted(table.items(), key=lambda item: item[1]))
     sets = {
         "silence": silence,
         "nonsilence": sorted(phones.keys() - {0, *silence}),
@@ -116,6 +109,21 @@ def write_new_lang(
     }
     for name, members in sets.items():
         write_phone_set(out, name, [phones[phone] for phone in members], ids)
+
+
+def write_new_lexicon(
+    out: Path,
+    lexicon: Sequence[Pronunciation],
+    word_ids: dict[str, int],
+    phones: Mapping[int, str],
+    pause: int,
+    unknown: str | None,
+) -> None:
+    """The rest, but for ``G.fst``, for a model that is already trained. ``word_ids`` has ``#0``."""
+    ids = {name: index for index, name in phones.items()} | {"#0": max(phones) + 1, "#1": max(phones) + 2}
+    frame, joints = Frame.usual(pause, 0.5, ids["#1"], (ids["#0"], word_ids["#0"]))
+    paths = [WordPath(*each, joints) for each in lexicon]
+    write_lexicon_files(out, frame, paths, word_ids, ids, pause)
     if unknown is not None:
         write_rows(out / "oov.txt", [[unknown]])
         write_rows(out / "oov.int", [[word_ids[unknown]]])

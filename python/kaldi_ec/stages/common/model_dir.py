@@ -174,13 +174,32 @@ class ModelDir:
     def _may_be_own(self, config: Path) -> bool:
         return config.parent == self.path or read_mfcc(config).dim == self.network.network.dim
 
-    def mfcc(self, data: Path) -> Mfcc:
+    def mfcc(self, data: Path | None = None) -> Mfcc:
         """For the audio of ``data``, which is named if the options are missing."""
         if (config := self.mfcc_config) is None:
             fix = "Give the model's MFCC options with --mfcc-config, or copy them there as mfcc.conf"
             name = "mfcc.conf or fbank.conf" if self.is_neural else "mfcc.conf"
-            raise bad_file(self.path, f"has no {name}, and {data} has no feats.scp", fix)
+            raise bad_file(self.path, f"has no {name}" + f", and {data} has no feats.scp" * bool(data), fix)
         return read_mfcc(config)
+
+    def misfit(self, dim: int) -> str | None:
+        """Why raw features of this dimension do not fit, if they do not."""
+        if self.is_neural:
+            needed = self.network.network.dim
+            return None if dim == needed else f"and {self.path} needs {needed}"
+        copies, lda = self.front_end.copies, self.front_end.lda
+        needed, spare = (self.model.dim, 0) if lda is None else (lda.shape[1], 1)
+        made = f"which {'splicing makes' if spare else 'deltas make'} {copies * dim}"
+        return None if 0 <= needed - copies * dim <= spare else f"{made}, and {self.path} needs {needed}"
+
+    def fitting_mfcc(self, data: Path | None = None) -> Mfcc:
+        """``mfcc``, if the model takes what it makes."""
+        if misfit := self.misfit((mfcc := self.mfcc(data)).dim):
+            fix = "Give the options that the model was trained with, with --mfcc-config"
+            raise bad_file(
+                self.mfcc_config or self.path, f"makes features of dimension {mfcc.dim}, {misfit}", fix
+            )
+        return mfcc
 
     @property
     def _settings(self) -> dict[str, Path]:

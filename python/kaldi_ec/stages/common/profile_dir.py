@@ -171,13 +171,13 @@ class ProfileDir:
         lang = Lang(self.path / "lang").as_stored(verifier_phones(self.path / "verifier"), path)
         self.dirs = BaseDirs(ModelDir(self.path / "am", None, mfcc_config), lang, vosk)
         self.speakers = [str(name) for name in content.get("speakers") or ()]
+        self.has_graph = "graphs/base.fst" in content["files"]
 
     def read(self, made: Callable[[BaseDirs], Base] = BaseDirs.to_decode) -> Profile:
         """A profile whose graph is not stored gets the base that is ``made`` of its dirs."""
-        is_stored = "graphs/base.fst" in self._content["files"]
         base = (
             self.dirs.base(read_fst(self.path / "graphs/base.fst"), Origin.COMPILED)
-            if is_stored
+            if self.has_graph
             else made(self.dirs)
         )
         try:

@@ -21,7 +21,7 @@ from kaldi_ec.formats.vosk_fst import read_vosk_fst
 from kaldi_ec.graph.optimize import GraphError
 from kaldi_ec.graph.recovery import recover_contexts, recover_lexicon
 from kaldi_ec.graph.word_use import word_use
-from kaldi_ec.stages.common.lang_files import write_new_lang
+from kaldi_ec.stages.common.lang_files import write_new_lexicon, write_symbols
 from kaldi_ec.stages.common.neural_dir import (
     EXTRACTOR_FILES,
     GLOBAL_STATS,
@@ -30,60 +30,77 @@ from kaldi_ec.stages.common.neural_dir import (
     STREAMING,
 )
 from kaldi_ec.stages.common.vosk_dir import BOUNDARIES, WHOLE, VoskDir
+from kaldi_ec.stages.common.vosk_graphs import VoskGraphs
 
 log = logging.getLogger(__name__)
 
 _NOT_WORDS = ("<eps>", "#0", "<s>", "</s>")
 
 
-class _Graphs(NamedTuple):
-    path: Path
-    phones_to_words: Fst  # HCLG, or HCL with the labels of ``words``
-    grammar: Fst | None
-    words: dict[int, str]
+class _Phones(NamedTuple):
+    boundaries: dict[int, str]
+    names: dict[int, str]
+    silence: list[int]
+    pause: int
 
 
-def write_imported(source: VoskDir, out: Path) -> None:
-    """Into ``out/am`` and ``out/lang``."""
+def write_outline(source: VoskDir, graphs: VoskGraphs, out: Path) -> _Phones:
+    """Into ``out/am`` and ``out/lang``: enough to decode with ``graphs``, so no lexicon, grammar or tree."""
     if pitch := source.find("conf/pitch.conf"):
         raise bad_file(pitch, "the model needs pitch features, which kaldi-ec lacks", "Give another model")
-    transitions, boundaries = read_transition_model(source.file("am/final.mdl")), source.boundaries()
-    if boundaries.keys() != transitions.topology.keys() or "nonword" not in boundaries.values():
+    model, boundaries = read_transition_model(source.file("am/final.mdl")), source.boundaries()
+    if boundaries.keys() != model.topology.keys() or "nonword" not in boundaries.values():
         raise bad_file(
             source.file("graph/phones/word_boundary.int"), "does not fit the model's phones", WHOLE
         )
-    graphs, names = _read_graphs(source), _phone_names(source, boundaries)
+    names, tids = _phone_names(source, boundaries), graphs.phones_to_words.arcs["ilabel"]
+    used = set(model.phone[np.flatnonzero(np.bincount(tids[tids <= model.num_ids]))].tolist())
+    nonwords = [phone for phone, kind in sorted(boundaries.items()) if kind == "nonword"]
+    quiet = {names[phone] for phone in nonwords}
+    silence = [phone for phone in sorted(boundaries) if without_position(names[phone]) in quiet]
+    pause = next((phone for phone in nonwords if phone in used), nonwords[0])
+    _write_am(out / "am", source)
+    write_symbols(out / "lang", _word_ids(graphs), names, silence, pause)
+    if source.find("rescore/G.carpa"):
+        log.warning("Vosk rescores with %s, which kaldi-ec does not", source.path / "rescore")
+    return _Phones(boundaries, names, silence, pause)
+
+
+def write_imported(source: VoskDir, out: Path) -> None:
+    """The whole of both."""
+    phones = write_outline(source, graphs := _in_word_ids(VoskGraphs.of(source)), out)
+    if old := graphs.grammar is None and source.find("rescore/G.fst"):
+        graphs = graphs._replace(grammar=read_vosk_fst(old)[0])
+    model = read_transition_model(source.file("am/final.mdl"))
     real = {index for index, word in graphs.words.items() if index and word not in _NOT_WORDS}
     try:
-        lexicon = recover_lexicon(graphs.phones_to_words, transitions, boundaries, real)
+        lexicon = recover_lexicon(graphs.phones_to_words, model, phones.boundaries, real)
     except GraphError as error:
         raise bad_file(graphs.path, f"does not fit the model: {error}", WHOLE) from None
     if not (spoken := {each.word for each in lexicon}):
         raise bad_file(graphs.path, "does not fit the model: it spells no word", WHOLE)
     warn_count(log, {graphs.words[word] for word in real - spoken}, "words are not in the graph")
-    _write_am(out / "am", source, graphs, transitions, names)
-    _write_lang(out / "lang", graphs, transitions, boundaries, names, lexicon)
+    _write_tree(out / "am", source, graphs, model, phones.names)
+    _write_lang(out / "lang", graphs, phones, lexicon)
     shutil.copyfile(out / "lang/phones.txt", out / "am/phones.txt")
-    if source.find("rescore/G.carpa"):
-        log.warning("Vosk rescores with %s, which kaldi-ec does not", source.path / "rescore")
     log.info("%s has %d pronunciations of %d words", source.path, len(lexicon), len(spoken))
 
 
-def _read_graphs(source: VoskDir) -> _Graphs:
-    if path := source.find("graph/HCLG.fst"):
-        (graph, stored), old = read_vosk_fst(path), source.find("rescore/G.fst")
-        return _Graphs(path, graph, read_vosk_fst(old)[0] if old else None, source.words(stored))
-    graph, (grammar, stored) = (
-        read_vosk_fst(path := source.file("graph/HCLr.fst"))[0],
-        read_vosk_fst(source.file("graph/Gr.fst")),
-    )
-    table, (before, after) = source.words(stored), (grammar.arcs[side] for side in ("ilabel", "olabel"))
-    if (is_word := after > 0).any() and (before != after)[is_word].any():  # only its inputs were relabelled
-        known, at = np.unique(before[is_word], return_index=True)
-        labels, unknown = graph.arcs["olabel"], max(table) + 1
-        place = np.minimum(np.searchsorted(known, labels), len(known) - 1)
-        labels[:] = np.where(known[place] == labels, after[is_word][at][place], unknown * (labels > 0))
-    return _Graphs(path, graph, grammar, table)
+def _in_word_ids(graphs: VoskGraphs) -> VoskGraphs:
+    """With the words' own ids in HCL, if only the grammar's inputs were relabelled."""
+    if graphs.grammar is not None:
+        before, after = (graphs.grammar.arcs[side] for side in ("ilabel", "olabel"))
+        if (before != after)[is_word := after > 0].any():
+            known, at = np.unique(before[is_word], return_index=True)
+            labels, unknown = graphs.phones_to_words.arcs["olabel"], max(graphs.words) + 1
+            place = np.minimum(np.searchsorted(known, labels), len(known) - 1)
+            labels[:] = np.where(known[place] == labels, after[is_word][at][place], unknown * (labels > 0))
+    return graphs
+
+
+def _word_ids(graphs: VoskGraphs) -> dict[str, int]:
+    real = {word: index for index, word in sorted(graphs.words.items()) if word not in _NOT_WORDS}
+    return {"<eps>": 0} | real | {"#0": graphs.back_off}
 
 
 def _fits(name: str, kind: str) -> bool:
@@ -110,9 +127,7 @@ def _phone_names(source: VoskDir, boundaries: Mapping[int, str]) -> dict[int, st
     return names
 
 
-def _write_am(
-    out: Path, source: VoskDir, graphs: _Graphs, model: TransitionModel, names: Mapping[int, str]
-) -> None:
+def _write_am(out: Path, source: VoskDir) -> None:
     config = source.find("conf/mfcc.conf") or source.find("conf/fbank.conf") or source.file("conf/mfcc.conf")
     files = {name: source.find(f"am/{name}") for name in ("final.mdl", "tree", GLOBAL_STATS)} | {
         config.name: config
@@ -128,6 +143,11 @@ def _write_am(
     if (out / IVECTOR_DIR).exists():  # Vosk reads no such file
         write_rows(out / IVECTOR_DIR / IVECTOR_OPTIONS, [["--max-count=100"]])
         (out / IVECTOR_DIR / "online_cmvn_iextractor").unlink(missing_ok=True)
+
+
+def _write_tree(
+    out: Path, source: VoskDir, graphs: VoskGraphs, model: TransitionModel, names: Mapping[int, str]
+) -> None:
     if not (out / "tree").exists():
         try:
             write_biphone_tree(
@@ -140,7 +160,7 @@ def _write_am(
         raise bad_file(tree, "does not fit the model beside it", WHOLE)
 
 
-def _grammar(graphs: _Graphs, back_off: int, spoken: Sequence[int]) -> Fst:
+def _grammar(graphs: VoskGraphs, back_off: int, spoken: Sequence[int]) -> Fst:
     """With the back-off symbol that makes it determinizable, and only words that can be said."""
     if (grammar := graphs.grammar) is None:
         log.info("The model has no grammar but its HCLG, so its G.fst is a unigram from that")
@@ -155,35 +175,15 @@ def _grammar(graphs: _Graphs, back_off: int, spoken: Sequence[int]) -> Fst:
     return Fst.from_arrays(grammar.start, grammar.src[kept], arcs[kept], grammar.final).sorted_by("ilabel")
 
 
-def _write_lang(
-    out: Path,
-    graphs: _Graphs,
-    model: TransitionModel,
-    boundaries: Mapping[int, str],
-    names: Mapping[int, str],
-    lexicon: Sequence[Pronunciation],
-) -> None:
-    spoken = sorted({each.word for each in lexicon})
-    word_ids = {"<eps>": 0} | {
-        word: index for index, word in sorted(graphs.words.items()) if word not in _NOT_WORDS
-    }
-    word_ids["#0"] = next((i for i, word in graphs.words.items() if word == "#0"), max(graphs.words) + 1)
-    tids = np.unique(graphs.phones_to_words.arcs["ilabel"])
-    used, nonwords = (
-        set(model.phone[tids[tids <= model.num_ids]].tolist()),
-        [p for p, kind in sorted(boundaries.items()) if kind == "nonword"],
-    )
-    quiet = {names[phone] for phone in nonwords}
-    silence = [phone for phone in sorted(boundaries) if without_position(names[phone]) in quiet]
-    pause = next((phone for phone in nonwords if phone in used), nonwords[0])
+def _write_lang(out: Path, graphs: VoskGraphs, phones: _Phones, lexicon: Sequence[Pronunciation]) -> None:
+    boundaries, names, silence, pause = phones
     noises = [
         graphs.words[each.word]
         for each in lexicon
         if {*each.phones} <= {*silence} and without_position(names[each.phones[0]]) != names[pause]
     ]
     unknown = next((word for word in noises if "UNK" in word.upper()), noises[0] if noises else None)
-    out.mkdir()
-    write_new_lang(out, lexicon, word_ids, names, silence, pause, unknown)
+    write_new_lexicon(out, lexicon, _word_ids(graphs), names, pause, unknown)
     write_rows(out / "phones/word_boundary.int", sorted(boundaries.items()))
     write_rows(out / "phones/word_boundary.txt", ((names[p], kind) for p, kind in sorted(boundaries.items())))
-    write_fst(out / "G.fst", _grammar(graphs, word_ids["#0"], spoken))
+    write_fst(out / "G.fst", _grammar(graphs, graphs.back_off, sorted({each.word for each in lexicon})))

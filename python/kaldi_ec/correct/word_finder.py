@@ -4,11 +4,10 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
 from kaldi_ec.confusion.inventory import Inventory, Vocabulary
 from kaldi_ec.confusion.settings import Weights
-from kaldi_ec.correct.hypotheses import VOTERS, Hypotheses, Voters
+from kaldi_ec.correct.hypotheses import Hypotheses, Voters
 from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice, ragged_sums
@@ -23,7 +22,7 @@ LATTICE_BEAM = 6.0
 _FIRST_PASS_WIDER_BEAM, _FIRST_PASS_WIDER_LATTICE = 7.5, 4.0
 
 
-class Corrector:
+class WordFinder:
     def __init__(
         self,
         lang: Lang,
@@ -44,18 +43,20 @@ class Corrector:
         return tree
 
     @cached_property
-    def word_phones(self) -> scipy.sparse.csr_array:
+    def word_phones(self) -> np.ndarray:
         """Words by phones: how often each phone is in the word's first pronunciation."""
         first = self.vocabulary.first_pronunciations
         rows = [word for word, phones in first.items() for _ in phones]
         columns = [self.inventory.phone_ids[phone] for phones in first.values() for phone in phones]
-        shape = (self.vocabulary.num_words, len(self.inventory.phones))
-        return scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape)
+        table = np.zeros((self.vocabulary.num_words, len(self.inventory.phones)), np.uint8)
+        np.add.at(table, (rows, columns), 1)
+        return table
 
     def word_costs(self, weights: Weights) -> np.ndarray:
         costs = np.full(self.vocabulary.num_words, float(weights.word_penalty))
         if weights.phone_penalties:
-            costs += self.word_phones @ [weights.phone_penalties.get(p, 0.0) for p in self.inventory.phones]
+            penalties = [weights.phone_penalties.get(phone, 0.0) for phone in self.inventory.phones]
+            costs += np.einsum("wp,p->w", self.word_phones, penalties)
         costs[0] = 0.0
         return costs
 
@@ -77,15 +78,8 @@ class Corrector:
 
     def voters(self, heard: Heard | None, edits: EditTransducer, weights: Weights) -> Voters | None:
         """The best hypotheses without the first pass. They err differently, which makes their vote useful."""
-        if heard is None or (found := self.alone(heard, edits, weights)) is None:
-            return None
-        cost = (
-            found.lattice.graph
-            + weights.scale * found.confusion
-            + weights.word_penalty * (found.lattice.label > 0)
-        )
-        paths = found.nbest(cost, VOTERS)
-        return Voters(paths, paths.sums(cost))
+        found = None if heard is None else self.alone(heard, edits, weights)
+        return found.voters(weights) if found else None
 
     def combined(
         self, heard: Heard | None, edits: EditTransducer, first_pass: Lattice, weights: Weights

@@ -1,0 +1,115 @@
+"""A stream of audio: utterance after utterance, in memory that does not grow."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from kaldi_ec.errors import KaldiEcError
+from kaldi_ec.frontend.feed import Feed, Frames, checked_rate
+from kaldi_ec.frontend.mfcc import Mfcc
+from kaldi_ec.personal.live.hearing import Hearing, Outfit
+from kaldi_ec.personal.live.results import Result, joined_results, timed_result
+from kaldi_ec.personal.live.scoring import Memory
+from kaldi_ec.personal.scribe import Scribe
+from kaldi_ec.search.viterbi import TooLongError
+from kaldi_ec.threads import one_blas_thread
+
+
+class Stream:
+    """Takes audio as it comes, and finds where its utterances end. ``Recognizer.stream`` makes one.
+
+    The results do not depend on how the audio is cut into chunks. Each stream is for one thread at a
+    time, and any number may run side by side.
+    """
+
+    def __init__(self, outfit: Outfit, mfcc: Mfcc, scribe: Scribe, rate: int, pause: float) -> None:
+        self._outfit, self._scribe, self._rate, self._pause = outfit, scribe, rate, pause
+        self._feed: Feed | None = Feed(mfcc, rate, pause)
+        self._hearing: Hearing | None = None
+        self._memory, self._seen = Memory(outfit.own.cmvn), outfit.own.voice.seen.copy()
+        self._results: list[Result] = []
+        self._is_first = True
+
+    @property
+    def partial(self) -> str:
+        """The words so far that ``ended`` has not handed out. The last utterance's may still change."""
+        current = hearing.partial if (hearing := self._hearing) else ""
+        return " ".join(filter(None, [*(each.text for each in self._results), current]))
+
+    def accept(self, chunk: Any, rate: int | None = None) -> bool:
+        """Take more audio, and say whether an utterance has ended that ``ended`` has not handed out.
+
+        Args:
+            chunk: Any number of samples: 16-bit integers, floats within ±1, or bytes of 16-bit PCM. Channels
+                are averaged. A bad chunk raises ``KaldiEcError``, and the stream goes on without it.
+            rate: The chunk's sample rate, if it is to be checked against the stream's.
+        """
+        feed = self._open()
+        if rate is not None and checked_rate(rate) != self._rate:
+            raise KaldiEcError(
+                f"The stream is at {self._rate} Hz, and this is at {rate}. Begin another stream."
+            )
+        self._hear(feed.frames(feed.samples(chunk)))
+        return bool(self._results)
+
+    def ended(self) -> list[Result]:
+        """Hand out the utterances that have ended since the last call."""
+        results, self._results = self._results, []
+        return results
+
+    def finish(self) -> Result:
+        """End the audio, and give all the words that ``ended`` has not handed out."""
+        feed, self._feed = self._open(), None
+        self._hear(feed.frames(np.zeros(0, np.float32), is_last=True))
+        return joined_results(self.ended())
+
+    def _open(self) -> Feed:
+        if self._feed is None:
+            raise KaldiEcError("This stream is finished. Begin another with Recognizer.stream.")
+        return self._feed
+
+    def _hear(self, pieces: Iterator[Frames]) -> None:
+        for raw, times, is_last in pieces:
+            if self._hearing:
+                self._hearing.add(raw, times)
+            else:
+                self._hearing = Hearing(self._outfit, self._memory, raw, times)
+            if is_last or self._hearing.scores.has_block(self._hearing.raw):
+                try:
+                    with one_blas_thread:
+                        self._decode(self._hearing, is_last)
+                except TooLongError:
+                    self._feed = None
+                    raise KaldiEcError(
+                        "The search ran out of room. Check the graph for cycles of epsilons."
+                    ) from None
+
+    def _decode(self, hearing: Hearing, is_last: bool) -> None:
+        while hearing.advance(is_last):
+            done = hearing.scores.done
+            if not is_last and hearing.progress.has_ended(self._pause):
+                self._end(hearing, not hearing.progress.is_silent)
+                rest = done - round(hearing.progress.overlap / self._outfit.shift)
+                self._hearing = hearing = Hearing(
+                    self._outfit, self._memory, hearing.raw[rest:], hearing.times[rest:]
+                )
+        if is_last:
+            # Someone who hands over one short recording has said something in it, however faintly.
+            self._end(
+                hearing, bool(hearing.scores.done) and (self._is_first or not hearing.progress.is_silent)
+            )
+            self._hearing = None
+
+    def _end(self, hearing: Hearing, has_speech: bool) -> None:
+        raw, self._is_first = hearing.raw[: hearing.scores.done], False
+        if has_speech and self._outfit.model.is_final:
+            found = hearing.transcription(self._seen)
+        else:
+            hearing.drop()
+            if not has_speech:
+                return
+            (found,) = self._scribe([("", raw)])
+        if found.words or found.is_rejected:
+            self._memory = hearing.scores.memory(raw)
+            self._results.append(timed_result(found, self._outfit.shift, hearing.times[: len(raw)].tolist()))

@@ -1,0 +1,85 @@
+"""``Corrector``: an error model, loaded once, for phones in memory."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from kaldi_ec.confusion.inventory import Vocabulary
+from kaldi_ec.confusion.symbols import heard_names, spaced
+from kaldi_ec.correct.speaker import SpeakerCorrector
+from kaldi_ec.correct.word_finder import WordFinder
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.spelling import nfc
+from kaldi_ec.personal.live.results import Alternative, Result, Word
+from kaldi_ec.personal.tailoring import ALTERNATIVES
+from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.paths import distances, nbest
+from kaldi_ec.stages.common.confusion_dir import lang_for_model, load_model
+from kaldi_ec.verify.calibration import DECIMALS, FLOOR
+from kaldi_ec.verify.sausage import sausage
+
+
+class Corrector:
+    """Finds the words behind the phones that any recogniser heard from one speaker. Threads may share it.
+
+    Args:
+        model: From ``train``, ``train_prior`` or ``tune``.
+        lang: A lang dir with the ``G.fst`` of use.
+        speaker: One of the model's. By default its only one, or else someone whom it never met.
+    """
+
+    def __init__(self, model: PathLike, lang: PathLike, *, speaker: str | None = None) -> None:
+        self._lang, self._trained = lang_for_model(model, Lang(lang))
+        loaded = load_model(model, vocabulary := Vocabulary(self._lang))
+        name = (
+            nfc(str(speaker))
+            if speaker is not None
+            else min(loaded.speakers)
+            if len(loaded.speakers) == 1
+            else None
+        )
+        if name is not None and name not in loaded.speakers:
+            known = f"Name one of {examples(loaded.speakers)}, or none" if loaded.speakers else "Name none"
+            raise bad_file(model, f"has no speaker {speaker}", known)
+        self._inventory = loaded.inventory
+        self._own = SpeakerCorrector(WordFinder(self._lang, vocabulary, loaded.inventory), loaded, name)
+        self._own(Heard.string([0]), None)  # reads the grammar now, not in the first call
+
+    def correct(self, phones: Iterable[str] | str) -> Result:
+        """The words have no times, and their confidences are plain posteriors, which are too sure.
+
+        Args:
+            phones: What was heard, in the alphabet that the model learned: a list, or one string.
+        """
+        tokens = (
+            phones.split()
+            if isinstance(phones, str)
+            else list(phones)
+            if isinstance(phones, Iterable)
+            else [None]
+        )
+        if not all(isinstance(token, str | int | np.integer) for token in tokens):
+            raise KaldiEcError('These are not phones. Give a list of symbols, such as ["k", "æ", "t"].')
+        lang, given = self._lang, [symbol for token in tokens for symbol in str(token).split()]
+        string = spaced({"": given}, lang, self._trained)[""]
+        names = heard_names(set(string), lang, self._trained)
+        symbols = [self._inventory.stand_in(names[token]) for token in string if token in names]
+        if not symbols or (found := self._own(Heard.string(symbols), None)) is None:
+            return Result()
+        lattice, cost = found.lattice, found.lattice.costs(found.lm_weight)
+        posteriors = np.clip(sausage(lattice, [cost], found.words)[0].words, FLOOR, 1 - FLOOR).round(DECIMALS)
+        total = distances(lattice, cost, total=True)[1, 0]
+        return Result(
+            [
+                Word(lang.words[word], None, None, value)
+                for word, value in zip(found.words, posteriors.tolist())
+            ],
+            [
+                Alternative(
+                    " ".join(map(lang.words.__getitem__, lattice.words(path))),
+                    float(np.exp(total - cost[path].sum())),
+                )
+                for path in nbest(lattice, cost, ALTERNATIVES)
+            ],
+        )
