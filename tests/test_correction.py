@@ -161,13 +161,15 @@ def test_combining_corrects_and_keeps_alignments_and_acoustic_costs(spoken, comb
         read_table(combined / "text"),
         Lang(spoken.lang).words,
     )
+    scales = []
     for utt, new in Lattices(combined).items():
         paths = {tuple(old[utt].words(p)): p for p in nbest(old[utt], old[utt].costs(12), 2000)}
         best = best_path(new, new.costs(12))
         assert [words[word] for word in new.words(best)] == text[utt]
         same = paths[tuple(new.words(best))]
         assert new.alignment(best).tolist() == old[utt].alignment(same).tolist()
-        assert new.acoustic[best].sum() == pytest.approx(old[utt].acoustic[same].sum(), abs=0.05)
+        scales.append(new.acoustic[best].sum() / old[utt].acoustic[same].sum())
+    assert np.ptp(scales) < 1e-4  # one scale moves the tuned LM weight into the range that scoring sweeps
 
 
 def test_a_first_pass_that_lacks_the_right_words_is_dropped(spoken, combined, tmp_path):

@@ -82,7 +82,7 @@ def test_a_text_tree_gives_the_same_pdfs(kaldi, tmp_path):
 def test_a_very_deep_tree_is_read(tmp_path):
     body = "SE 0 [ 1 ] { CE 0 " * 5000 + "CE 1 " + "} " * 5000
     (tmp_path / "tree").write_text(f"ContextDependency 1 0 ToPdf {body} EndContextDependency")
-    assert [read_tree(tmp_path / "tree").pdf([phone], 0) for phone in (1, 2)] == [0, 1]
+    assert read_tree(tmp_path / "tree").pdfs(np.array([[1], [2]]), 1).tolist() == [[0], [1]]
 
 
 def compressed(folder, method):

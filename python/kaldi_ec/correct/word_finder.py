@@ -38,7 +38,8 @@ class WordFinder:
     @cached_property
     def tree(self) -> WordTree:
         tree = grammar_tree(self.spellings, self.lang.grammar)
-        if not tree.exit_word.any():
+        self.lang.release()
+        if not tree.exits["word"].any():
             raise bad_file(self.lang.path / "G.fst", "has no word of L.fst", "Make the lang dir again")
         return tree
 
@@ -62,7 +63,7 @@ class WordFinder:
 
     def search(self, weights: Weights) -> Search:
         """The limit on tokens grows with the grammar, and with a beam that the user has widened."""
-        most = np.clip(len(self.tree.nodes) / 50, 1200, MAX_ACTIVE) * 2.0 ** np.clip(self.beam - BEAM, 0, 10)
+        most = np.clip(self.tree.size / 70, 1200, MAX_ACTIVE) * 2.0 ** np.clip(self.beam - BEAM, 0, 10)
         return Search(weights.scale, weights.word_penalty, self.beam, int(most))
 
     def alone(self, heard: Heard, edits: EditTransducer, weights: Weights) -> Hypotheses | None:

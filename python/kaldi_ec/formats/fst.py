@@ -8,6 +8,7 @@ import struct
 import tempfile
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -58,6 +59,39 @@ class _Cursor:
         return self.data[self.position - size : self.position].decode("utf-8", "replace")
 
 
+@kernel
+def _find_symbols(data: np.ndarray, bounds: np.ndarray) -> int:
+    """A symbol is its size, its name and 8 bytes of number. Returns how many are whole."""
+    for count in range(len(bounds) - 1):
+        at = bounds[count]
+        if at + 12 > len(data) or data[at + 2] or data[at + 3]:
+            return count
+        bounds[count + 1] = at + 12 + data[at] + 256 * wide(data[at + 1])
+    return len(bounds) - 1 - (bounds[-1] > len(data))
+
+
+def _symbol_bounds(cursor: _Cursor) -> np.ndarray:
+    """Steps over a table of symbols."""
+    cursor.numbers("<i")
+    cursor.string()
+    if not 0 <= (count := cursor.numbers("<qq")[1]) <= len(cursor.data) // 12:
+        raise CutShortError
+    bounds = np.full(count + 1, cursor.position)
+    if _find_symbols(np.frombuffer(cursor.data, np.uint8), bounds) < count:
+        raise CutShortError
+    cursor.position = int(bounds[-1])
+    return bounds
+
+
+def _symbols(data: bytes, bounds: np.ndarray) -> dict[int, str]:
+    numbers = np.frombuffer(data, np.uint8)[bounds[1:, None] + np.arange(-8, 0)].view("<i8").ravel()
+    symbols: dict[int, str] = {}
+    for index, (begin, end) in zip(numbers.tolist(), pairwise(bounds.tolist())):
+        if symbols.get(index, "<s>") in ("<s>", "</s>"):  # relabelling can make these clash with words
+            symbols[index] = data[begin + 4 : end - 8].decode("utf-8", "replace")
+    return symbols
+
+
 def parse_header(data: bytes, position: int = 0) -> Header:
     """Raises ValueError if there is no header at ``position``."""
     cursor = _Cursor(data, position)
@@ -66,16 +100,10 @@ def parse_header(data: bytes, position: int = 0) -> Header:
     fst_type, arc_type = cursor.string(), cursor.string()
     version, flags, _, start, num_states, num_arcs = cursor.numbers("<iiQqqq")
     symbols: dict[int, str] = {}
-    for has_symbols in (flags & 1, flags & 2):
-        symbols = {}
-        if has_symbols:
-            cursor.numbers("<i")
-            cursor.string()
-            for _ in range(cursor.numbers("<qq")[1]):
-                name, (index,) = cursor.string(), cursor.numbers("<q")
-                # Relabelling can make the sentence marks clash with words.
-                if symbols.get(index, "<s>") in ("<s>", "</s>"):
-                    symbols[index] = name
+    for table in (1, 2):
+        if flags & table:
+            bounds = _symbol_bounds(cursor)
+            symbols = _symbols(data, bounds) if table == 2 else {}
     aligned = bool(flags & 4) or version == 1
     return Header(fst_type, arc_type, aligned, start, num_states, num_arcs, cursor.position, symbols)
 
@@ -140,7 +168,7 @@ def _find_states(words: np.ndarray, offsets: np.ndarray) -> bool:
 
 
 def _vector_body(data: bytes, header: Header) -> Fst:
-    words = np.frombuffer(data, "<i4", (len(data) - header.end) // 4, header.end).copy()
+    words = np.frombuffer(data, "<i4", (len(data) - header.end) // 4, header.end)
     if not _find_states(words, offsets := np.empty(header.num_states + 1, np.int64)):
         raise CutShortError
     is_arc = np.ones(offsets[-1], bool)

@@ -58,6 +58,11 @@ class Lang:
         self.words = {index: word for word, index in self.word_ids.items()}
         self.phones = {index: phone for phone, index in self.phone_ids.items()}
 
+    def release(self) -> None:
+        """Frees the FSTs. They are read again if they are needed."""
+        for name in ("lexicon_fst", "grammar"):
+            vars(self).pop(name, None)
+
     def file(self, name: str) -> Path:
         return require_file(self.path / name, _REMAKE)
 
@@ -216,8 +221,8 @@ class Lang:
         starts = np.flatnonzero(fst.arcs["olabel"])
         between_words = np.isfinite(fst.final)
         between_words[fst.src[starts]] = True
-        is_end, first = between_words.tolist(), fst.first.tolist()
-        phone, dst, weight = (fst.arcs[name].tolist() for name in ("ilabel", "dst", "weight"))
+        columns = between_words, fst.first, *(fst.arcs[name].copy() for name in ("ilabel", "dst", "weight"))
+        is_end, first, phone, dst, weight = (each.data for each in columns)  # as quick as lists, and small
         silent = {0, *self.disambig}
         for start, word in zip(starts.tolist(), fst.arcs["olabel"][starts].tolist()):
             if word == self.phone_loop:

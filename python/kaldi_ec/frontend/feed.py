@@ -12,11 +12,13 @@ import soxr
 
 from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.audio import FULL_SCALE, MAX_RATE
+from kaldi_ec.frontend.gate import NoiseGate
 from kaldi_ec.frontend.mfcc import Mfcc, MfccStream
 
 _BLOCK_SECONDS = 0.1
 _LOUDEST = 16  # times full scale; floats beyond that are on another scale
 _SILENT_RANGE = 2.0  # samples that span no more than this are digital silence, or its dither
+_LEAST_PATIENCE = 1.0  # seconds
 _MOST_CHANNELS = 16
 
 
@@ -53,20 +55,24 @@ def _mono(chunk: Any) -> np.ndarray:
     return scaled if scaled.ndim == 1 else scaled.mean(axis=1)
 
 
-class Frames(NamedTuple):
+class TimedFrames(NamedTuple):
     raw: np.ndarray
     times: np.ndarray  # of each, in frames from the beginning of the audio
-    is_last: bool  # before a pause of digital silence, or the end
+    is_last: bool  # before a pause, or the end
 
 
 class Feed:
-    """Digital silence is left out, since no model has heard it. ``pause`` seconds of it end an utterance."""
+    """Digital silence is left out, since no model has heard it, and ``pause`` seconds of it end an utterance.
+
+    So do twice as many of a steady background, which is then left out until there is a sound.
+    """
 
     def __init__(self, mfcc: Mfcc, rate: int, pause: float) -> None:
         self._mfcc, self._block = mfcc, round(rate * _BLOCK_SECONDS)
         self._resampler = None if rate == mfcc.rate else soxr.ResampleStream(rate, mfcc.rate, 1)
         self._hop = int(mfcc.rate * mfcc.given["frame-shift"] / 1000)
         self._pause = pause * mfcc.rate / self._hop
+        self._gate = NoiseGate(max(2 * pause, _LEAST_PATIENCE) / _BLOCK_SECONDS)
         self._byte, self._given, self._resampled = b"", np.zeros(0, np.float32), np.zeros(0, np.float32)
         self._features: MfccStream | None = None
         self._times = np.zeros(0, np.int64)  # of the hops that begin no frame yet
@@ -80,7 +86,7 @@ class Feed:
             return np.frombuffer(data, "<i2", len(data) // 2).astype(np.float32)
         return _mono(chunk)
 
-    def frames(self, samples: np.ndarray, is_last: bool = False) -> Iterator[Frames]:
+    def frames(self, samples: np.ndarray, is_last: bool = False) -> Iterator[TimedFrames]:
         given = np.concatenate([self._given, samples])
         whole = len(given) - len(given) % self._block
         self._given = given[whole:].copy()
@@ -89,7 +95,7 @@ class Feed:
         if is_last:
             yield from self._of_block(self._given, True)
 
-    def _of_block(self, block: np.ndarray, is_last: bool) -> Iterator[Frames]:
+    def _of_block(self, block: np.ndarray, is_last: bool) -> Iterator[TimedFrames]:
         if self._resampler:
             block = self._resampler.resample_chunk(block, last=is_last)
         block = np.concatenate([self._resampled, block])
@@ -97,17 +103,17 @@ class Feed:
         hops = hops.reshape(-1, self._hop)
         sounding = np.flatnonzero(np.ptp(hops, axis=1) > _SILENT_RANGE)
         times, self._now = self._now + sounding, self._now + len(hops)
-        if len(times):
+        for samples, own in self._gate(hops[sounding].ravel(), times) if len(times) else ():
             self._features = self._features or MfccStream(self._mfcc)
-            self._times, self._heard = np.append(self._times, times), int(times[-1]) + 1
-            yield self._timed(self._features(hops[sounding].ravel()), False)
-        if self._features and (is_last or self._now - self._heard >= self._pause):
+            self._times, self._heard = np.append(self._times, own), int(own[-1]) + 1
+            yield self._timed(self._features(samples), False)
+        if self._features and (is_last or self._gate.is_shut or self._now - self._heard >= self._pause):
             rest = self._resampled[: len(self._resampled) * is_last]
             self._times = np.append(self._times, self._heard)
             last = self._timed(self._features(rest, True), True)
             self._features, self._times = None, self._times[:0]
             yield last
 
-    def _timed(self, raw: np.ndarray, is_last: bool) -> Frames:
+    def _timed(self, raw: np.ndarray, is_last: bool) -> TimedFrames:
         times, self._times = self._times[: len(raw)], self._times[len(raw) :]
-        return Frames(raw, times, is_last)
+        return TimedFrames(raw, times, is_last)

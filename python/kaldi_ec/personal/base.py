@@ -66,7 +66,8 @@ class Habits(NamedTuple):
     adapted_weight: int  # the likeliest one once it is adapted
     spread: float  # how far the log LM weight strays from that for half an error
     judged_weights: range  # errors are their mean: the best one of so few words would be chance
-    rejection: tuple[float, float]  # how far any phones may lead a true phrase: each second, and beyond that
+    # How far any phones may lead a true phrase in log-likelihood: each second, and in a stretch beyond that.
+    rejection: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """A list of phrases in place of the grammar, and the rejection of anything else.
 
-Such a grammar makes a phrase of whatever is said. So its path is set against the best string of any
-phones, and speech is rejected if some stretch of it fits that string far better.
+Such a grammar makes a phrase of whatever is said. So its path is set against that of a filler, which
+can say anything, and speech is rejected if some stretch of it fits the filler far better.
 """
 
 from collections.abc import Collection, Container, Iterable
@@ -14,8 +14,12 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.phone_loop import free_phone_loop
 from kaldi_ec.personal.base import Base
+from kaldi_ec.search.composition import Composition
+from kaldi_ec.search.viterbi import Beams
 
-_PHONE_COST = 2.0
+_PHONE_COST, _MANY_WORDS = 2.0, 50
+_AGAINST_WORDS = 0.0, 90.0  # in place of the habits' ``rejection``
+_GROWTH, _SHORTEST = 0.75, 0.4  # the limit grows with this power of the seconds of speech, from so many
 
 
 def phrase_words(phrases: Iterable[str], lang: Lang, sayable: Container[int]) -> set[tuple[int, ...]]:
@@ -44,23 +48,36 @@ def phrase_grammar(phrases: Collection[tuple[int, ...]]) -> Fst:
 
 
 class Filler:
-    """The rival of every phrase."""
+    """A loop of phones; or for a network with a large vocabulary its usual graph.
 
-    def __init__(self, base: Base) -> None:
-        self._habits, self._model = base.habits, base.hmms.transitions
-        self._loop = OnlineDecoder(free_phone_loop(self._model, base.lang.bases, _PHONE_COST), self._model)
+    A chain model was never taught about phones in unusual orders, and may score them too well.
+    """
+
+    def __init__(self, base: Base, usual: Fst | Composition, beams: Beams) -> None:
+        self._model, self._beams = base.hmms.transitions, beams._replace(lattice_beam=0.0)
+        if base.hmms.is_chain and len(base.lang.words) >= _MANY_WORDS:
+            graph, self._limits = usual, _AGAINST_WORDS
+        else:
+            graph, self._limits = (
+                free_phone_loop(self._model, base.lang.bases, _PHONE_COST),
+                base.habits.rejection,
+            )
+        self._decoder = OnlineDecoder(graph, self._model)
         self._seconds = 0.01 * base.subsampling
+        self._is_speech = ~np.isin(self._model.phone, list(base.lang.silence))
 
-    def leads(self, scores: np.ndarray, tids: np.ndarray) -> np.ndarray:
+    def _leads(self, scores: np.ndarray, tids: np.ndarray) -> np.ndarray:
         """In each frame, its log-likelihood less that of the alignment ``tids``."""
-        search = self._loop.begin(self._habits.beams._replace(lattice_beam=0.0))
+        search = self._decoder.begin(self._beams)
         search.advance(scores)
-        own, frames = search.best().tids, np.arange(len(tids))
+        own = search.best().tids
         search.close()
-        return scores[frames, self._model.pdf[own]] - scores[frames, self._model.pdf[tids]]
+        frames, pdf = np.arange(len(own)), self._model.pdf
+        return scores[frames, pdf[own]] - scores[frames, pdf[tids[: len(own)]]]
 
     def misfit(self, scores: np.ndarray, tids: np.ndarray) -> float:
         """Of the worst stretch, beyond what is usual. Above 1, it is not what was said."""
-        allowance, limit = self._habits.rejection
-        running = np.cumsum(np.append(0, self.leads(scores, tids) - allowance * self._seconds))
-        return float((running - np.minimum.accumulate(running)).max() / limit)
+        allowance, limit = self._limits
+        running = np.cumsum(np.append(0, self._leads(scores, tids) - allowance * self._seconds))
+        spoken = max(self._is_speech[tids].sum() * self._seconds, _SHORTEST)
+        return float((running - np.minimum.accumulate(running)).max() / (limit * spoken**_GROWTH))

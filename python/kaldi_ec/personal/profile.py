@@ -95,6 +95,7 @@ class Profile:
     cmvn: np.ndarray | None = None  # of one average frame
     steps: Sequence[Step] = ()
     composition: Composition | None = None  # searched in place of the base's graph
+    beam: float | None = None  # for that
 
     def stack_of(self, speaker: str | None) -> Stack:
         """A speaker who was never met gets what has helped many, and needs no counts of theirs."""

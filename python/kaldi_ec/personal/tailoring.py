@@ -56,6 +56,7 @@ class Tailoring:
     ) -> None:
         self.profile, self.base, self.stack = profile, profile.base, profile.stack_of(speaker)
         base, self.beams, self._strictness = self.base, self.base.habits.beams, strictness
+        self.beams = self.beams._replace(beam=profile.beam or self.beams.beam)
         self.change: Any = None
         self.cmvn = None if profile.cmvn is None else profile.cmvn * _STRANGER_FRAMES
         self.is_known, variation = speaker in profile.people, self.stack.variation
@@ -66,7 +67,7 @@ class Tailoring:
             if own and phrases is None:
                 self.stack = replace(self.stack, variation=Variation(own, base.phonology.graph(own)))
         self.graph: Fst | Composition = profile.composition or base.graph
-        self.filler = None if phrases is None else Filler(base)
+        self.filler = None if phrases is None else Filler(base, self.graph, self.beams)
         if phrases is not None:
             self.stack, self.beams = (
                 replace(self.stack, correction=None),

@@ -16,7 +16,7 @@ from kaldi_ec.report.confusable import Confusable, Pair
 from kaldi_ec.report.notes import FeatureWeights, held_out_rates
 from kaldi_ec.report.prompts import Advice, Prompt, PromptChooser
 from kaldi_ec.report.rejection import Rejection
-from kaldi_ec.report.results import Result, result, verdict
+from kaldi_ec.report.results import SystemResult, result, verdict
 from kaldi_ec.report.sounds import Sounds, SoundTables
 from kaldi_ec.report.words import Words
 from kaldi_ec.scoring.score import Score, compare_errors
@@ -32,7 +32,7 @@ class Section:
 
     name: str
     utterances: Sequence[str] = ()
-    result: Result | None = None
+    result: SystemResult | None = None
     sounds: Sounds | None = None
     learned_from: int = 0  # utterances
     pairs: list[Pair] = field(default_factory=list)
@@ -55,7 +55,7 @@ class Page:
     speakers: list[Section]
     note: str | None
     systems: list[System] = field(default_factory=list)
-    overall: Result | None = None
+    overall: SystemResult | None = None
     pool: Section | None = None
     pool_size: int = 0
     first_prompts: Advice | None = None  # for speakers of whom nothing is known

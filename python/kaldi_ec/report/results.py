@@ -40,7 +40,7 @@ class Mistake(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Result:
+class SystemResult:
     before: Errors
     after: Errors | None
     comparison: Comparison | None
@@ -111,7 +111,7 @@ def _commonest(
     return found
 
 
-def result(before: Score, after: Score | None, utts: Sequence[str]) -> Result:
+def result(before: Score, after: Score | None, utts: Sequence[str]) -> SystemResult:
     """How ``after`` differs from ``before`` on these utterances; with no ``after``, the mistakes alone."""
     last = after or before
     first, second = _mistakes(before, utts), _mistakes(last, utts)
@@ -127,7 +127,7 @@ def result(before: Score, after: Score | None, utts: Sequence[str]) -> Result:
         ]
 
     comparison = compare_errors(before.utterances, after.utterances, utts) if after else None
-    return Result(
+    return SystemResult(
         sum_errors(before.utterances[utt] for utt in utts),
         sum_errors(after.utterances[utt] for utt in utts) if after else None,
         comparison,

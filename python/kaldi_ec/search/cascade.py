@@ -38,7 +38,7 @@ class Search:
         while at >= 0:
             exits.append(way_in[at])
             at = back[at]
-        return [word for word in tree.exit_word[exits[::-1]].tolist() if word], float(totals.min())
+        return [word for word in tree.exits["word"][exits[::-1]].tolist() if word], float(totals.min())
 
     def lattice(self, heard: Heard, edits: EditTransducer, tree: WordTree, lattice_beam: float) -> Lattice:
         """A determinized word lattice.
@@ -49,12 +49,12 @@ class Search:
         tokens, links = self._run(heard, edits, tree, lattice_beam)
         if not len(links := links[core.surviving_links(tokens, links, float(lattice_beam))]):
             return empty_lattice()
-        inner, way = links["dst"] >= 0, links["exit"]
-        word = np.where(inner, tree.exit_word[way], 0)
-        graph = np.where(inner, tree.exit_total[way] + self.penalty * (word != 0), links["cost"])
+        inner, way = links["dst"] >= 0, tree.exits.take(links["exit"])
+        word = np.where(inner, way["word"], 0)
+        graph = np.where(inner, way["total"] + self.penalty * (word != 0), links["cost"])
         ends = np.concatenate([links["src"] + 1, np.where(inner, links["dst"], len(tokens)) + 1])
         states, ends = np.unique(ends, return_inverse=True)
-        arcs = (np.arange(len(links) + 1), np.where(inner, tree.exit_arc[way], -1))
+        arcs = (np.arange(len(links) + 1), np.where(inner, way["arc"], -1))
         src, dst = np.split(ends, 2)
         raw = make_lattice(src, dst, word, graph, (links["cost"] - graph) / self.scale, len(states) - 1, arcs)
         return determinize_payloads(raw, raw.tids, 1.0 / self.scale, lattice_beam)
@@ -67,12 +67,11 @@ class Search:
         most = self.max_active
         if len(edits.arcs) and most < MAX_ACTIVE:  # with states in C, a node holds several tokens
             most = min(6 * most, MAX_ACTIVE)
-        graph_tables = (tree.nodes, tree.exit_dst, tree.exit_word, tree.exit_step, tree.final, tree.order)
         while True:
             status, size, num_links = core.search(
                 heard.tables,
                 edits.tables,
-                graph_tables,
+                tree.tables,
                 float(self.scale),
                 float(self.penalty),
                 beam,
@@ -81,7 +80,7 @@ class Search:
                 _room.tokens,
                 _room.links,
                 _room.stack,
-                _room.slots(len(tree.nodes)),
+                _room.slots(tree.size),
                 core.scratch_for(heard.lattice.num_states),
             )
             if status == core.NEGATIVE_CYCLE:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_ec.jit import inline, kernel, wide
+from kaldi_ec.search.word_tree import grow
 
 DONE, NEEDS_ROOM, NEGATIVE_CYCLE = 0, 1, 2
 # ``twin`` chains the tokens of one node. For a root token, ``back`` and ``exit`` are its best way
@@ -112,7 +113,7 @@ def search(
     """
     in_first, heard_src, heard_symbol, heard_cost, slack = heard
     phone, column, index, arc_dst, arc_emission, substitute, delete, insert, arc_cost, emissions = edits
-    nodes, exit_dst, exit_word, exit_step, final, order = tree
+    nodes, exits, final, order, seeds = tree
     roots, frames, has_arcs = len(final), len(in_first) - 1, len(arc_dst) > 0
     frame_first, frame_best, frame_cutoff, histogram = scratch
     _, size = _offer(tokens, slot, 0, 0, roots, 0, 0.0, -1)
@@ -150,7 +151,7 @@ def search(
                             cutoff = min(cutoff, cost + width)
                 if _is_inside(index, state):
                     continue
-                for child in range(wide(nodes[node].child), wide(nodes[node + 1].child)):
+                for child in range(wide(nodes[node].child), wide(nodes[node].end)):
                     entered = base + nodes[child].step
                     if entered > cutoff:
                         break
@@ -201,18 +202,25 @@ def search(
             base, node, state = tokens[at].cost, wide(tokens[at].node), wide(tokens[at].state)
             if base > cutoff or _is_inside(index, state):
                 continue
+            if not nodes[node].child:
+                grow(nodes, exits, seeds, nodes[node])
             back = at if node < roots else wide(tokens[at].back)
-            for way in range(wide(nodes[node].exit), wide(nodes[node + 1].exit)):
-                cost = base + exit_step[way] + _penalty(exit_word[way], penalty, back >= begin)
+            for way in range(wide(nodes[node].exit), wide(nodes[node].stop)):
+                cost = (
+                    base
+                    - nodes[node].paid
+                    + exits[way].total
+                    + _penalty(exits[way].word, penalty, back >= begin)
+                )
                 if cost <= cutoff:
-                    root = wide(exit_dst[way])
+                    root = wide(exits[way].dst)
                     made, size = _offer(tokens, slot, begin, size, root, state, cost, back)
                     if made >= 0:
                         tokens[made].exit, tokens[made].lap = way, 0
                         if back >= begin:
                             tokens[made].lap = tokens[back].lap + (order[root] <= order[tokens[back].node])
                         height = _queue(tokens, stack, height, made, cursor)
-            for child in range(wide(nodes[node].child), wide(nodes[node + 1].child)):
+            for child in range(wide(nodes[node].child), wide(nodes[node].end)):
                 entered = base + nodes[child].step
                 if entered > cutoff:
                     break
@@ -237,9 +245,14 @@ def search(
         for at in range(begin, size if link_beam >= 0 else begin):
             base, node = tokens[at].cost, wide(tokens[at].node)
             back = at if node < roots else wide(tokens[at].back)
-            for way in range(wide(nodes[node].exit), wide(nodes[node + 1].exit) if base <= cutoff else 0):
-                cost = base + exit_step[way] + _penalty(exit_word[way], penalty, back >= begin)
-                root = wide(exit_dst[way])
+            for way in range(wide(nodes[node].exit), wide(nodes[node].stop) if base <= cutoff else 0):
+                cost = (
+                    base
+                    - nodes[node].paid
+                    + exits[way].total
+                    + _penalty(exits[way].word, penalty, back >= begin)
+                )
+                root = wide(exits[way].dst)
                 made, _ = _find(tokens, slot, begin, size, root, wide(tokens[at].state))
                 if made < 0 or cost > tokens[made].cost + link_beam + 1e-6:
                     continue

@@ -13,7 +13,7 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.reach import Reach, next_labels
 from kaldi_ec.jit import inline, routine, wide
 
-BUCKETS = 1 << 18
+BUCKETS = 1 << 20
 # Its arcs are ``first:end``, and epsilons from ``silent`` on; ``first`` is -1 until they are made.
 # ``twin`` is the next state with the same hash, and ``token`` is for the search.
 STATE = np.dtype(
@@ -96,8 +96,12 @@ class Composition:
 
     def tables(self, column: np.ndarray) -> tuple[Any, ...]:
         """For ``expand``. ``column`` is that of each transition-id; higher input labels are epsilons."""
-        left = self.left
-        return (left.first, left.arcs, left.final, column.astype(np.uint32)), (*self.reach, *self.grammar)
+        left, sizes = self.left, np.diff(self.grammar[0]["first"])
+        # The unigram state is asked about most, and is the slowest to answer, so its answers are kept.
+        unigram = int(sizes.argmax()) if len(sizes) else -1
+        known = np.full(left.num_states * bool(len(sizes)), np.nan, np.float32)
+        lookahead = (*self.reach, *self.grammar, unigram, known)
+        return (left.first, left.arcs, left.final, column.astype(np.uint32)), lookahead
 
 
 @inline
@@ -115,7 +119,9 @@ def _first_from(arcs: Any, low: int, high: int, label: int) -> int:
 @routine
 def _least(grammar: Any, left: int, right: int) -> float:
     """The least cost, with no backing off, of what can follow the state ``left`` of HCL."""
-    reach, intervals, histories, arcs, minima = grammar
+    reach, intervals, histories, arcs, minima, unigram, known = grammar
+    if right == unigram and not np.isnan(known[left]):
+        return float(known[left])
     at, stop = reach[left], reach[left + 1]
     arc, end, least = wide(histories[right].first), wide(histories[right + 1].first), np.inf
     if at < stop and intervals[stop - 1, 1] > _END:
@@ -139,6 +145,8 @@ def _least(grammar: Any, left: int, right: int) -> float:
             if high & 1 and minima[high - 1] < least:
                 least = float(minima[high - 1])
             low, high = (low + 1) >> 1, high >> 1
+    if right == unigram:
+        known[left] = least
     return least
 
 

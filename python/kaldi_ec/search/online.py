@@ -14,7 +14,7 @@ from kaldi_ec.search import online_kernel as core
 from kaldi_ec.search.composition import BUCKETS, STATE, STEP, Composition
 from kaldi_ec.search.viterbi import BINS, MAX_TOKENS, Beams, TooLongError
 
-_KEPT_STATES = 300_000  # of the composed graph, from one utterance to the next
+_KEPT_STATES = 200_000  # of the composed graph, from one utterance to the next; more for a large lexicon
 _UNSWEPT = 100_000  # links
 
 
@@ -37,7 +37,7 @@ class _Workspace:
         self.stack, self.costs = np.empty(2 * _UNSWEPT, np.int32), np.empty(2 * _UNSWEPT, np.float32)
 
     def begin(self, graph: Composition) -> None:
-        if not 0 < self.sizes[0] <= _KEPT_STATES:
+        if not 0 < self.sizes[0] <= max(_KEPT_STATES, len(graph.reach.first) // 2):
             left, histories = graph.left, graph.grammar[0]
             final = left.final[left.start] + (histories["ending"][graph.start] if len(histories) else 0.0)
             self.states[0] = (0.0, final, -1, 0, 0, 0, left.start, graph.start, 0)

@@ -1,11 +1,13 @@
 """L composed with G: for each state of G, a prefix tree of the words that leave it.
 
 G may be an n-gram model, a hand-written grammar or a first-pass lattice. Costs are pushed towards
-the roots, so that a beam sees a word's language-model cost from its first phone.
+the roots, so that a beam sees a word's language-model cost from its first phone. A node gets its
+children when a search first reaches it: all those of a large grammar would take a gigabyte.
 """
 
+import threading
 from collections.abc import Sequence
-from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,20 @@ import numpy as np
 from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lattice import Lattice, gather_strings
-from kaldi_ec.jit import kernel
+from kaldi_ec.jit import routine, wide
 from kaldi_ec.search.paths import distances
 
 MAX_NODES = 400_000_000
-# Unsigned fields spare the kernel its checks for negative indices. ``step`` is the cost of entering.
-NODE = np.dtype([("child", "u4"), ("exit", "u4"), ("unit", "u4"), ("step", "f4")])
+_ARCS_AT_ONCE, _KEPT_NODES = 100_000, 700_000
+# Unsigned fields spare the kernel its checks for negative indices. ``step`` is the cost of entering, and
+# ``paid`` that from the root. Its children are ``child:end``, cheapest first, and its exits ``exit:stop``.
+# Until it is grown, ``child`` is 0, and ``exit:end`` are all the exits at and below it.
+NODE = np.dtype(
+    [(name, "u4") for name in ("child", "end", "exit", "stop", "unit", "level")]
+    + [("step", "f4"), ("paid", "f4")]
+)
+# An arc of G with one pronunciation, at the cost of both. It leads to a root. That of the start is arc -1.
+EXIT = np.dtype([("dst", "u4"), ("word", "i4"), ("arc", "i4"), ("spelling", "u4"), ("total", "f4")])
 # A token early in a long word has paid for several phones to come, and its rivals have not. So some
 # cost is put off to each of those phones. Totals do not change, and a narrower beam is enough.
 _DEFERRED_COST, _DEFERRED_PHONES = 0.6, 8
@@ -43,107 +53,93 @@ class Spellings:
         return [(self.units[self.first[i] : self.first[i + 1]], self.cost[i]) for i in found]
 
 
-@dataclass(frozen=True)
+class _Grown(threading.local):
+    """Each thread's nodes. Memory is taken only as it is written."""
+
+    def __init__(self, first: np.ndarray, size: int) -> None:
+        self._first, self._size = first, size
+        self.clear()
+
+    def clear(self) -> None:
+        first = self._first
+        self.nodes, self.used = np.zeros(self._size, NODE), np.array([len(first) - 1])
+        roots = self.nodes[: len(first) - 1]
+        roots["exit"], roots["stop"], roots["end"] = first[:-1], first[:-1], first[1:]
+
+
 class WordTree:
     """Node ``s`` is the root of state ``s``; the node after the roots is where a search starts.
 
-    A node's children are ``nodes[n].child:nodes[n + 1].child``, cheapest first, and likewise its
-    *exits*, which end a word (or take an epsilon arc of G) and lead to a root.
+    ``order`` rises along epsilon arcs, as far as they have no cycles.
     """
 
-    nodes: np.ndarray
-    exit_dst: np.ndarray
-    exit_word: np.ndarray
-    exit_step: np.ndarray
-    exit_arc: np.ndarray  # the arc of G; -1 for the exit of the start node
-    exit_total: np.ndarray  # that arc's cost and the pronunciation's
-    final: np.ndarray
-    order: np.ndarray  # rises along epsilon arcs, as far as they have no cycles
-
-
-@kernel
-def _grow(
-    state_first: np.ndarray,
-    spelling: np.ndarray,
-    cost: np.ndarray,
-    first: np.ndarray,
-    units: np.ndarray,
-    deferred: float,
-    nodes: Any,
-    room: Any,
-) -> int:
-    """Breadth first. A node is a range of the entries, which are sorted by state and spelling."""
-    roots = len(state_first) - 1
-    unit, low, high, depth, paid, exit_entry, exit_step = room
-    for root in range(roots):
-        low[root], high[root] = state_first[root], state_first[root + 1]
-    node, size, exits = 0, roots, 0
-    while node < size:
-        nodes[node].child, nodes[node].exit, eldest = size, exits, size
-        at, level = np.int64(low[node]), depth[node]
-        while at < high[node] and first[spelling[at]] + level == first[spelling[at] + 1]:
-            exit_entry[exits], exit_step[exits] = at, cost[at] - paid[node]
-            exits, at = exits + 1, at + 1
-        while at < high[node]:
-            begin, here, least = at, units[first[spelling[at]] + level], np.inf
-            while at < high[node] and units[first[spelling[at]] + level] == here:
-                to_come = min(first[spelling[at] + 1] - first[spelling[at]] - level - 1, _DEFERRED_PHONES)
-                least, at = min(least, cost[at] - deferred * to_come), at + 1
-            slot = size
-            while slot > eldest and paid[slot - 1] > least:
-                unit[slot], paid[slot] = unit[slot - 1], paid[slot - 1]
-                low[slot], high[slot] = low[slot - 1], high[slot - 1]
-                slot -= 1
-            unit[slot], paid[slot], low[slot], high[slot] = here, least, begin, at
-            size += 1
-        for child in range(eldest, size):
-            depth[child], nodes[child].unit, nodes[child].step = (
-                level + 1,
-                unit[child],
-                paid[child] - paid[node],
+    def __init__(
+        self,
+        spellings: Spellings,
+        start: int,
+        grammar: tuple[np.ndarray, ...],
+        order: np.ndarray,
+        deferred: float,
+    ) -> None:
+        """``grammar`` has its arcs' sources, in order, targets, words and costs; and its final costs."""
+        src, _, word, cost, final = grammar
+        counts = np.diff(spellings.word_first).astype(np.int32)[word] * np.isfinite(cost)
+        self.exits, first = np.empty(counts.sum() + 1, EXIT), np.zeros(len(final) + 2, np.int64)
+        self.size, done = len(final) + 1, 0  # if no words shared their beginnings
+        for begin, end in pairwise(np.searchsorted(src, np.append(src[::_ARCS_AT_ONCE], len(final)))):
+            found = _exits(spellings, grammar, begin + np.flatnonzero(counts[begin:end]))
+            self.exits[done : done + len(found)], done = found, done + len(found)
+            first[1:] += np.bincount(src[found["arc"]], minlength=len(final) + 1)
+            self.size += int(
+                (spellings.first[found["spelling"] + 1] - spellings.first[found["spelling"]]).sum()
             )
-        node += 1
-    nodes[size].child, nodes[size].exit = size, exits
-    return size
+        if self.size > MAX_NODES:
+            raise KaldiEcError(f"G.fst expands to over {MAX_NODES} phones. Use a pruned language model.")
+        self.exits[-1], first[-1] = (start, 0, -1, 0, 0.0), 1
+        self._states = final.astype(np.float64), np.append(order, -1).astype(np.int32)
+        self._seeds, self._grown = (
+            (spellings.first, spellings.units, deferred),
+            _Grown(first.cumsum(), self.size),
+        )
+
+    @property
+    def tables(self) -> tuple[Any, ...]:
+        """For kernels. The last is for ``grow``. They are good for one search."""
+        if self._grown.used[0] > len(self._states[1]) + _KEPT_NODES:
+            self._grown.clear()
+        return self._grown.nodes, self.exits, *self._states, (*self._seeds, self._grown.used)
 
 
-def _build(
-    spellings: Spellings,
-    start: int,
-    arcs: Sequence[np.ndarray],
-    final: np.ndarray,
-    order: np.ndarray,
-    deferred: float,
-) -> WordTree:
-    # The start node is one more root, with an epsilon arc to G's start state.
-    src, dst, word, cost = (np.append(*pair) for pair in zip(arcs, (len(final), start, 0, 0.0)))
-    usable = np.flatnonzero(np.isfinite(cost))
-    per_arc, spelling = gather_strings(spellings.word_first, spellings.by_word, word[usable])
-    arc = np.repeat(usable, np.diff(per_arc))
-    rank = np.argsort(src[arc] * len(spellings.cost) + spelling, kind="stable")
-    arc, spelling = arc[rank], spelling[rank]
-    total = cost[arc] + spellings.cost[spelling]
-    room = len(final) + 1 + int((spellings.first[spelling + 1] - spellings.first[spelling]).sum())
-    if room > MAX_NODES:
-        raise KaldiEcError(f"G.fst expands to over {MAX_NODES} phones. Use a pruned language model.")
-    state_first = np.searchsorted(src[arc], np.arange(len(final) + 2))
-    nodes = np.zeros(room + 1, NODE)
-    entry, exit_step = np.empty(len(total), np.int32), np.empty(len(total), np.float32)
-    work = [np.zeros(room + 1, kind) for kind in (np.int32, np.int32, np.int32, np.int16, np.float32)]
-    tables = state_first, spelling, total, spellings.first, spellings.units
-    size = _grow(*tables, deferred, nodes, (*work, entry, exit_step))
-    del work
-    arc = arc[entry]
-    return WordTree(
-        nodes[: size + 1],
-        dst[arc].astype(np.uint32),
-        word[arc].astype(np.int32),
-        exit_step,
-        np.where(arc == len(src) - 1, -1, arc).astype(np.int32),
-        total[entry].astype(np.float32),
-        final.astype(np.float64),
-        np.append(order, -1).astype(np.int32),
-    )
+def _exits(spellings: Spellings, grammar: tuple[np.ndarray, ...], arcs: np.ndarray) -> np.ndarray:
+    """Sorted by state and spelling."""
+    src, dst, word, cost, _ = grammar
+    per_arc, spelling = gather_strings(spellings.word_first, spellings.by_word, word[arcs])
+    arc, found = np.repeat(arcs, np.diff(per_arc)), np.empty(len(spelling), EXIT)
+    found["dst"], found["word"], found["arc"] = dst[arc], word[arc], arc
+    found["spelling"], found["total"] = spelling, cost[arc] + spellings.cost[spelling]
+    return found.take(np.argsort(src[arc] * np.int64(len(spellings.cost)) + spelling, kind="stable"))
+
+
+@routine
+def grow(nodes: Any, exits: Any, seeds: Any, node: Any) -> None:
+    first, units, deferred, used = seeds
+    at, high, level, size = wide(node.exit), wide(node.end), wide(node.level), used[0]
+    while at < high and first[exits[at].spelling] + level == first[exits[at].spelling + 1]:
+        at += 1
+    node.stop, node.child = at, size
+    while at < high:
+        begin, unit, least = at, units[first[exits[at].spelling] + level], np.inf
+        while at < high and units[first[exits[at].spelling] + level] == unit:
+            to_come = first[exits[at].spelling + 1] - first[exits[at].spelling] - level - 1
+            least, at = min(least, exits[at].total - deferred * min(to_come, _DEFERRED_PHONES)), at + 1
+        slot, size = size, size + 1
+        while slot > used[0] and nodes[slot - 1].paid > least:
+            nodes[slot], slot = nodes[slot - 1], slot - 1
+        child = nodes[slot]
+        child.unit, child.level, child.exit, child.stop, child.end = unit, level + 1, begin, begin, at
+        child.paid = least
+        child.step = child.paid - node.paid
+    node.end = used[0] = size
 
 
 def grammar_tree(spellings: Spellings, grammar: Fst) -> WordTree:
@@ -152,8 +148,13 @@ def grammar_tree(spellings: Spellings, grammar: Fst) -> WordTree:
     above, below = src[word == 0], dst[word == 0]
     for _ in range(8):  # the depth of backing off
         np.maximum.at(order, below, order[above] + 1)
-    arcs = (src, dst, word, grammar.arcs["weight"].astype(np.float64))
-    return _build(spellings, grammar.start, arcs, grammar.final, order, _DEFERRED_COST)
+    return WordTree(
+        spellings,
+        grammar.start,
+        (src, dst, word, grammar.arcs["weight"], grammar.final),
+        order,
+        _DEFERRED_COST,
+    )
 
 
 def lattice_tree(spellings: Spellings, lattice: Lattice, cost: np.ndarray) -> WordTree:
@@ -165,5 +166,5 @@ def lattice_tree(spellings: Spellings, lattice: Lattice, cost: np.ndarray) -> Wo
     word = np.where(
         spellings.word_first[lattice.label + 1] > spellings.word_first[lattice.label], lattice.label, 0
     )
-    arcs = (lattice.src, lattice.dst, word, cost + ahead[lattice.dst] - ahead[lattice.src])
-    return _build(spellings, 0, arcs, final, np.arange(lattice.num_states), 0.0)
+    arcs = (lattice.src, lattice.dst, word, cost + ahead[lattice.dst] - ahead[lattice.src], final)
+    return WordTree(spellings, 0, arcs, np.arange(lattice.num_states), 0.0)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import kaldi_native_fbank as knf
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.fft import dct
 
 DIMENSIONS = {"local": 25, "compressed": 12, "mfcc": 13}
 CHANNELS = 24
@@ -128,7 +128,7 @@ class Cepstra(NamedTuple):
         """``frame_features`` of the smooth spectra that the first 13 columns describe."""
         if self.is_filter_bank:
             bank = mfcc[:, int(self.has_energy) :][:, : self.bins]
-            return Cepstra(0.0, self.bins).frames(dct(bank, norm="ortho"), kind)
+            return Cepstra(0.0, self.bins).frames(scipy.fft.dct(bank, norm="ortho"), kind)
         used = np.arange(1, min(mfcc.shape[1], 13))
         lifted = 1 + self.lifter / 2 * np.sin(np.pi * used / self.lifter) if self.lifter else 1.0
         logs = (mfcc[:, used] / lifted).astype(np.float64) @ _DCT[:, used].T

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.special import expit
 
 from kaldi_ec.verify.calibration import Evidence, weigh
@@ -37,7 +37,7 @@ def _minimise(
 
     bounds: list[tuple[float | None, None]] = [(0 if name in _FAVOURABLE else None, None) for name in names]
     bounds += [(None, None)] * (len(start) - len(names))
-    return minimize(penalised, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+    return scipy.optimize.minimize(penalised, start, jac=True, method="L-BFGS-B", bounds=bounds).x
 
 
 def _spread(columns: np.ndarray) -> np.ndarray:

@@ -262,7 +262,7 @@ class Tuner:
         for held, rest in split.row_folds:
             without = fit(np.intersect1d(rest, worded))
             for at in np.intersect1d(held, worded):
-                words, _, evidence, distance = hypotheses[at]
+                words, _, evidence, _, distance = hypotheses[at]
                 values, is_wrong = without.probabilities(words, evidence), words != said[at].reference
                 is_far = gate is not None and distance is not None and distance > gate.usual_limit
                 judged.append(Judged(said[at], values, right[at], is_wrong, is_far))

@@ -8,8 +8,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-from scipy.cluster.vq import kmeans2
-from scipy.linalg import cho_factor, cho_solve
+import scipy
 
 from kaldi_ec.adapt.speaker.statistics import GaussianStats
 from kaldi_ec.adapt.units import make_units
@@ -49,7 +48,9 @@ class Kinship:
         self._centres = (centres / max(np.sqrt((centres**2).sum(axis=1).mean()), 1e-9)).astype(np.float32)
         with warnings.catch_warnings():  # of a class left empty, which does no harm
             warnings.simplefilter("ignore")
-            self._class = kmeans2(self._centres, min(_CLASSES, model.num_pdfs), minit="++", seed=0)[1]
+            self._class = scipy.cluster.vq.kmeans2(
+                self._centres, min(_CLASSES, model.num_pdfs), minit="++", seed=0
+            )[1]
 
     def pdf_means(self, mixtures: Mixtures, values: np.ndarray) -> np.ndarray:
         """Each pdf's mean of its Gaussians' rows of features, in ``unit``."""
@@ -86,14 +87,16 @@ class Residuals:
         self._seen = np.flatnonzero(frames > 0.01)
         self._means = sums[self._seen] / frames[self._seen, None]
         self._covariance = kinship.covariance(self._seen, spreads)
-        self._factor = cho_factor(self._covariance[:, self._seen] + np.diag(1 / frames[self._seen]))
+        self._factor = scipy.linalg.cho_factor(
+            self._covariance[:, self._seen] + np.diag(1 / frames[self._seen])
+        )
 
     def blend(self, directions: np.ndarray, precisions: np.ndarray) -> np.ndarray:
         """How much of each direction, a shift for every pdf, the speech shows. ``precisions`` pull to 0."""
         seen = directions[:, self._seen].astype(np.float64)
         flat = seen.transpose(1, 0, 2).reshape(len(self._seen), -1)
         weighed = (
-            cho_solve(self._factor, flat)
+            scipy.linalg.cho_solve(self._factor, flat)
             .reshape(len(self._seen), len(seen), -1)
             .transpose(1, 0, 2)
             .reshape(len(seen), -1)
@@ -104,7 +107,7 @@ class Residuals:
 
     def shifts(self) -> np.ndarray:
         """Of every Gaussian's mean, in features."""
-        shared = (self._covariance.T @ cho_solve(self._factor, self._means).astype(np.float32))[
+        shared = (self._covariance.T @ scipy.linalg.cho_solve(self._factor, self._means).astype(np.float32))[
             self._mixtures.pdf
         ]
         return (shared + self._own[:, None] * (self._sums - self._frames[:, None] * shared)) * self._unit

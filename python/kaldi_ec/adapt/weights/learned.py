@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.sparse import csr_array, vstack
 
 from kaldi_ec.adapt.bench import BEAMS, Bench, Recording
@@ -157,7 +157,7 @@ def learn(contests: Contests, start: np.ndarray, used: np.ndarray, strength: flo
         gradient = np.r_[SHARED * pull.sum(axis=0), pull.ravel()] + parameters
         return float(counts @ total + 0.5 * parameters @ parameters), gradient
 
-    found = minimize(
+    found = scipy.optimize.minimize(
         loss,
         np.zeros(start.size + start.shape[1]),
         jac=True,

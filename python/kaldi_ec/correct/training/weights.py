@@ -9,8 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse
+import scipy
 
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.correct.hypotheses import Hypotheses, Voters, choose

@@ -27,7 +27,7 @@ QUICK_BEAMS = Beams(beam=8.0, lattice_beam=2.0, max_active=1000, acwt=1 / 20)  #
 class GaussianBase(Base[Difference]):
     family: GmmFamily
     front_end: FrontEnd
-    habits = Habits(_WORD_BEAMS, 12, 16, 0.35, range(6, 35), (300.0, 100.0))
+    habits = Habits(_WORD_BEAMS, 12, 16, 0.35, range(6, 35), (300.0, 150.0))
 
     @cached_property
     def adapter(self) -> Adapter:

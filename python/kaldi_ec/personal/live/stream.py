@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from kaldi_ec.errors import KaldiEcError
-from kaldi_ec.frontend.feed import Feed, Frames, checked_rate
+from kaldi_ec.frontend.feed import Feed, TimedFrames, checked_rate
 from kaldi_ec.frontend.mfcc import Mfcc
-from kaldi_ec.personal.live.hearing import Hearing, Outfit
 from kaldi_ec.personal.live.results import Result, joined_results, timed_result
 from kaldi_ec.personal.live.scoring import Memory
+from kaldi_ec.personal.live.utterance import LiveUtterance, Outfit
 from kaldi_ec.personal.scribe import Scribe
 from kaldi_ec.search.viterbi import TooLongError
 from kaldi_ec.threads import one_blas_thread
@@ -26,7 +26,7 @@ class Stream:
     def __init__(self, outfit: Outfit, mfcc: Mfcc, scribe: Scribe, rate: int, pause: float) -> None:
         self._outfit, self._scribe, self._rate, self._pause = outfit, scribe, rate, pause
         self._feed: Feed | None = Feed(mfcc, rate, pause)
-        self._hearing: Hearing | None = None
+        self._current: LiveUtterance | None = None
         self._memory, self._seen = Memory(outfit.own.cmvn), outfit.own.voice.seen.copy()
         self._results: list[Result] = []
         self._is_first = True
@@ -34,7 +34,7 @@ class Stream:
     @property
     def partial(self) -> str:
         """The words so far that ``ended`` has not handed out. The last utterance's may still change."""
-        current = hearing.partial if (hearing := self._hearing) else ""
+        current = utterance.partial if (utterance := self._current) else ""
         return " ".join(filter(None, [*(each.text for each in self._results), current]))
 
     def accept(self, chunk: Any, rate: int | None = None) -> bool:
@@ -69,47 +69,47 @@ class Stream:
             raise KaldiEcError("This stream is finished. Begin another with Recognizer.stream.")
         return self._feed
 
-    def _hear(self, pieces: Iterator[Frames]) -> None:
+    def _hear(self, pieces: Iterator[TimedFrames]) -> None:
         for raw, times, is_last in pieces:
-            if self._hearing:
-                self._hearing.add(raw, times)
+            if self._current:
+                self._current.add(raw, times)
             else:
-                self._hearing = Hearing(self._outfit, self._memory, raw, times)
-            if is_last or self._hearing.scores.has_block(self._hearing.raw):
+                self._current = LiveUtterance(self._outfit, self._memory, raw, times)
+            if is_last or self._current.scores.has_block(self._current.raw):
                 try:
                     with one_blas_thread:
-                        self._decode(self._hearing, is_last)
+                        self._decode(self._current, is_last)
                 except TooLongError:
                     self._feed = None
                     raise KaldiEcError(
                         "The search ran out of room. Check the graph for cycles of epsilons."
                     ) from None
 
-    def _decode(self, hearing: Hearing, is_last: bool) -> None:
-        while hearing.advance(is_last):
-            done = hearing.scores.done
-            if not is_last and hearing.progress.has_ended(self._pause):
-                self._end(hearing, not hearing.progress.is_silent)
-                rest = done - round(hearing.progress.overlap / self._outfit.shift)
-                self._hearing = hearing = Hearing(
-                    self._outfit, self._memory, hearing.raw[rest:], hearing.times[rest:]
+    def _decode(self, utterance: LiveUtterance, is_last: bool) -> None:
+        while utterance.advance(is_last):
+            done = utterance.scores.done
+            if not is_last and utterance.progress.has_ended(self._pause):
+                self._end(utterance, not utterance.progress.is_silent)
+                rest = done - round(utterance.progress.overlap / self._outfit.shift)
+                self._current = utterance = LiveUtterance(
+                    self._outfit, self._memory, utterance.raw[rest:], utterance.times[rest:]
                 )
         if is_last:
-            # Someone who hands over one short recording has said something in it, however faintly.
-            self._end(
-                hearing, bool(hearing.scores.done) and (self._is_first or not hearing.progress.is_silent)
-            )
-            self._hearing = None
+            is_all = self._is_first and self._feed is None  # a short recording has a word, however faint
+            self._end(utterance, bool(utterance.scores.done) and (is_all or not utterance.progress.is_silent))
+            self._current = None
 
-    def _end(self, hearing: Hearing, has_speech: bool) -> None:
-        raw, self._is_first = hearing.raw[: hearing.scores.done], False
+    def _end(self, utterance: LiveUtterance, has_speech: bool) -> None:
+        raw, self._is_first = utterance.raw[: utterance.scores.done], False
         if has_speech and self._outfit.model.is_final:
-            found = hearing.transcription(self._seen)
+            found = utterance.transcription(self._seen)
         else:
-            hearing.drop()
+            utterance.drop()
             if not has_speech:
                 return
             (found,) = self._scribe([("", raw)])
         if found.words or found.is_rejected:
-            self._memory = hearing.scores.memory(raw)
-            self._results.append(timed_result(found, self._outfit.shift, hearing.times[: len(raw)].tolist()))
+            self._memory = utterance.scores.memory(raw)
+            self._results.append(
+                timed_result(found, self._outfit.shift, utterance.times[: len(raw)].tolist())
+            )

@@ -28,7 +28,7 @@ class NetworkBase(Base[Retuning]):
         10,
         0.15,
         range(8, 13),
-        (300.0, 100.0),
+        (100.0, 50.0),
     )
 
     @property

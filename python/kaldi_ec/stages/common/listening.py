@@ -16,9 +16,9 @@ from kaldi_ec.formats.sound_file import read_sound, read_sound_blocks, resampled
 from kaldi_ec.formats.text import read_rows, require_file
 from kaldi_ec.frontend.mfcc import Mfcc
 from kaldi_ec.personal.live.endpoints import PAUSE
-from kaldi_ec.personal.live.hearing import Outfit
 from kaldi_ec.personal.live.results import Result
 from kaldi_ec.personal.live.stream import Stream
+from kaldi_ec.personal.live.utterance import Outfit
 from kaldi_ec.personal.scribe import Scribe
 from kaldi_ec.personal.tailoring import Tailoring
 from kaldi_ec.stages.common.profile_source import ProfileSource

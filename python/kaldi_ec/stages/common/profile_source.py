@@ -82,10 +82,10 @@ class ProfileSource:
 
     def read(self) -> Profile:
         composition = self._of_stored() if self.stored and not self.stored.has_graph else self._composition
-        needs_graph = not composition and not (self._for_phrases and self.am.is_neural)
-        made = BaseDirs.to_decode if needs_graph else BaseDirs.without_graph
+        made = BaseDirs.without_graph if composition else BaseDirs.to_decode
         found = self.stored.read(made) if self.stored else plain_profile(made(self.dirs), self._lm_weight)
-        return replace(found, composition=composition)
+        vosk = self.dirs.vosk
+        return replace(found, composition=composition, beam=vosk.beam) if composition and vosk else found
 
     def or_only(self, speaker: str | None) -> str | None:
         """For recordings that do not say whose they are."""

@@ -45,12 +45,17 @@ class VoskDir:
     def file(self, name: str) -> Path:
         return self.find(name) or require_file(self.path / self.place(name), WHOLE)
 
+    def _option(self, name: str, value: str, default: str) -> str:
+        text = "" if self._is_flat else re.sub("#.*", "", read_text(self.file("conf/model.conf")))
+        return [default, *re.findall(f"--{name.replace('-', '[-_]')}=({value})", text)][-1]
+
     @property
     def subsampling(self) -> int:
-        if self._is_flat:
-            return 3
-        options = re.sub("#.*", "", read_text(self.file("conf/model.conf")))
-        return int(["1", *re.findall("--frame[-_]subsampling[-_]factor=([1-9][0-9]?)", options)][-1])
+        return 3 if self._is_flat else int(self._option("frame-subsampling-factor", "[1-9][0-9]?", "1"))
+
+    @property
+    def beam(self) -> float:
+        return float(self._option("beam", r"[1-9][0-9]?(?:\.[0-9]+)?", "13"))
 
     def boundaries(self) -> dict[int, str]:
         """Each phone's place in a word."""

@@ -20,7 +20,7 @@ class Outfit:
         self.phones = OnlineDecoder(graph, model) if own.edits and graph and self.model.is_final else None
 
 
-class Hearing:
+class LiveUtterance:
     """``raw`` may run ahead of what has been decoded."""
 
     def __init__(self, outfit: Outfit, memory: Memory, raw: np.ndarray, times: np.ndarray) -> None:

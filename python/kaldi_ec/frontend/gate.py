@@ -1,0 +1,33 @@
+"""Tells a steady background from anything else, by its level alone."""
+
+from collections import deque
+
+import numpy as np
+
+_ABOVE_FLOOR = 2.0  # in power: 3 dB
+_REMEMBERED = 100  # blocks, the quietest of which is the floor
+_LEAD = 3  # blocks that are let through before a sound
+
+
+class NoiseGate:
+    """Shuts after ``patience`` blocks at the floor, and opens on the first above it."""
+
+    def __init__(self, patience: float) -> None:
+        self._patience, self._quiet = patience, 0
+        self._levels: deque[float] = deque(maxlen=_REMEMBERED)
+        self._held: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_LEAD)
+
+    @property
+    def is_shut(self) -> bool:
+        return self._quiet > self._patience
+
+    def __call__(self, samples: np.ndarray, times: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The blocks that pass now, each with its ``times``."""
+        self._levels.append(level := float(np.mean(np.diff(samples) ** 2)))  # without hum
+        self._quiet = self._quiet + 1 if level <= _ABOVE_FLOOR * min(self._levels) else 0
+        if self.is_shut:
+            self._held.append((samples, times))
+            return []
+        passing = [*self._held, (samples, times)]
+        self._held.clear()
+        return passing

@@ -1,0 +1,163 @@
+"""The online search and what feeds it, against OpenFst and against the work on whole utterances."""
+
+from dataclasses import replace
+
+import kaldifst
+import numpy as np
+import pytest
+
+from demo_fixtures import ANSWERS, CHAIN, kaldi_matrices
+from kaldi_ec.am.nnet3 import layers
+from kaldi_ec.am.nnet3.descriptors import parse_descriptor
+from kaldi_ec.am.nnet3.network import Network, Node
+from kaldi_ec.am.nnet3.stream import BlockPlan, NetworkStream
+from kaldi_ec.formats.fst import Fst, from_kaldifst, read_fst, to_kaldifst
+from kaldi_ec.frontend.feed import Feed
+from kaldi_ec.frontend.mfcc import Mfcc
+from kaldi_ec.search import online
+from kaldi_ec.search.composition import Composition
+from kaldi_ec.search.determinize import determinize
+from kaldi_ec.search.online import OnlineSearch, SearchSpace
+from kaldi_ec.search.paths import best_path, nbest
+from kaldi_ec.search.viterbi import Beams, Viterbi
+from kaldi_ec.stages.common.model_dir import ModelDir
+from test_networks import add_extractor
+
+WORDS, TIDS = 9, 5
+
+
+def random_lexicon(rng):
+    """A word's label may come anywhere in it. Label ``TIDS + 1`` is a disambiguation symbol."""
+    arcs, size = [], 1
+    for word in [*range(1, WORDS + 1), *rng.integers(1, WORDS + 1, 3)]:
+        tids, state = [*rng.integers(1, TIDS + 1, rng.integers(1, 4)), TIDS + 1], 0
+        labelled = rng.integers(len(tids))
+        for at, tid in enumerate(tids):
+            target = size if at + 1 < len(tids) else 0
+            arcs.append((state, target, tid, word * (at == labelled), rng.uniform(0, 1)))
+            arcs += [(target, target, tid, 0, rng.uniform(0, 1))] * bool(target)
+            state, size = target, size + 1
+    return Fst.from_arcs(arcs, {0: 0.5})
+
+
+def random_ngram(rng, states=7):
+    """Each state backs off to an earlier one, perhaps at a gain. One word is never allowed."""
+    arcs = [(state, rng.integers(state), 0, 0, rng.uniform(-0.5, 2)) for state in range(1, states)]
+    for state in range(states):
+        words = range(1, WORDS) if not state else rng.choice(WORDS - 1, 3, replace=False) + 1
+        arcs += [(state, rng.integers(states), word, word, rng.uniform(0, 4)) for word in words]
+    return replace(Fst.from_arcs(arcs, {0: 2.0, 3: 0.1}), start=states - 1)
+
+
+def sentences(lattice, beams):
+    lattice = determinize(lattice, 1 / beams.acwt, beams.lattice_beam)
+    cost = lattice.costs(1 / beams.acwt)
+    return {
+        tuple(lattice.words(path)): cost[path].sum()
+        for path in nbest(lattice, cost, 30, beams.lattice_beam - 0.01)
+    }
+
+
+def searched(space, scores, beams):
+    (search := OnlineSearch(space, beams)).advance(scores)
+    return search.finish()[0]
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_composing_on_the_fly_gives_the_sentences_of_openfsts_composition(seed, monkeypatch):
+    rng, beams, column = np.random.default_rng(seed), Beams(1000, 3, 10**6, 1.0), np.arange(TIDS + 1)
+    monkeypatch.setattr(online, "_UNSWEPT", 16)  # so that it sweeps, and runs out of room
+    lexicon, grammar = random_lexicon(rng), random_ngram(rng)
+    sides = lexicon.sorted_by("olabel"), grammar.sorted_by("ilabel")
+    whole = from_kaldifst(kaldifst.compose(*map(to_kaldifst, sides)))
+    whole.arcs["ilabel"] %= TIDS + 1
+    spaces = [
+        SearchSpace(each, column) for each in (Composition.of(lexicon, grammar), Composition.whole(whole))
+    ]
+    for scores in rng.normal(0, 2, (2, 12, TIDS + 1)).astype(np.float32):
+        wanted = sentences(Viterbi(whole, column).search(scores, beams)[0], beams)
+        for space in spaces:
+            assert wanted and sentences(searched(space, scores, beams), beams) == pytest.approx(
+                wanted, abs=1e-3
+            )
+
+
+def test_a_grammar_that_does_not_back_off_is_refused():
+    lexicon = random_lexicon(np.random.default_rng(0))
+    for arcs in ([(0, 1, 0, 0, 0), (0, 2, 0, 0, 0)], [(0, 1, 0, 0, 1), (1, 0, 0, 0, 1)]):
+        with pytest.raises(ValueError, match="backs off"):
+            Composition.of(lexicon, Fst.from_arcs(arcs, {1: 0.0}))
+
+
+def test_the_best_path_so_far_ends_as_the_batch_search_does():
+    ((_, scores),), graph = kaldi_matrices(ANSWERS / "loglikes.ark").items(), read_fst(ANSWERS / "HCLG.fst")
+    column, beams = np.maximum(ModelDir(ANSWERS.with_name("am")).model.transitions.pdf, 0), Beams()
+    search, scores = OnlineSearch(SearchSpace(Composition.whole(graph), column), beams), np.array(scores)
+    search.advance(scores[:50])
+    assert len(search.best().tids) == 50
+    search.advance(scores[50:])
+    best, (theirs, _) = search.best(), Viterbi(graph, column).search(scores, beams)
+    assert best.words == theirs.words(best_path(theirs, theirs.costs(12))) and best.ending < 10
+    assert sentences(search.finish()[0], beams) == pytest.approx(sentences(theirs, beams), abs=0.01)
+
+
+def random_network(rng):
+    def affine(name, reads, inputs):
+        weights, bias = (rng.normal(0, 0.5, size).astype(np.float32) for size in ((4, inputs), 4))
+        return Node(name, name, parse_descriptor(reads)), layers.Affine(inputs, weights, bias)
+
+    a, b, c = rng.integers(-7, 8, 3)
+    made = [
+        affine("one", f"Append(Offset(input, {a}), input, ReplaceIndex(ivector, t, 0))", 8),
+        affine("two", f"Append(Offset(one, {b}), Offset(one, 3))", 8),
+        affine("output", f"Sum(Scale(0.5, one), Offset(two, {c}))", 4),
+    ]
+    return Network(tuple(node for node, _ in made), {node.name: layer for node, layer in made}, 3, 2)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_network_gives_the_same_in_blocks(seed):
+    rng, subsampling = np.random.default_rng(seed), 1 + seed % 3
+    network = random_network(rng) if seed else ModelDir(CHAIN).network.network
+    features, ivector = (
+        rng.normal(size=size).astype(np.float32) for size in ((50, network.dim), network.ivector_dim)
+    )
+    stream = NetworkStream(plan := BlockPlan(network, int(rng.integers(2, 9)), subsampling))
+    ours = np.concatenate(
+        [stream(features[: at + plan.inputs[-1] + 9], at, ivector) for at in range(0, 50, plan.length)]
+    )
+    whole = network.forward(features, range(0, 50, subsampling), ivector).output
+    np.testing.assert_allclose(ours[: len(whole)], whole, atol=1e-3)
+
+
+def test_a_streams_ivector_is_that_of_the_utterance_so_far(tmp_path):
+    from kaldi_ec.stages.common.neural_dir import _extractor
+
+    add_extractor(tmp_path / "ivector", rng := np.random.default_rng(0))
+    model = ModelDir(CHAIN).network
+    extractor = _extractor(tmp_path, replace(model, network=replace(model.network, ivector_dim=4)))
+    raw, so_far = rng.normal(0, 20, (100, 20)).astype(np.float32), extractor.nothing(20)
+    for begin, end in ((0, 31), (31, 61)):
+        ivector, so_far = extractor.continued(so_far, raw[: end + 1], slice(begin, end))
+        np.testing.assert_allclose(ivector, extractor(raw)[0][end - 1], atol=1e-4)
+
+
+@pytest.mark.parametrize("snips", [True, False])
+def test_a_feed_gives_the_frames_of_the_whole_without_its_digital_silence(snips):
+    mfcc, sound = (
+        Mfcc({"dither": 0.0, "snip-edges": snips}),
+        np.random.default_rng(0).normal(0, 900, 9000).astype("f4"),
+    )
+    given = np.r_[np.zeros(1600, "f4"), sound[:4800], np.zeros(800, "f4"), sound[4800:]]
+    pieces = list(Feed(mfcc, 16000, 0.5).frames(given, is_last=True))
+    np.testing.assert_allclose(np.concatenate([each.raw for each in pieces]), mfcc(sound, 16000), atol=1e-3)
+    times = np.concatenate([each.times for each in pieces])
+    assert times.tolist() == [*range(10, 40), *range(45, 15 + len(times))]
+
+
+def test_a_steady_background_ends_an_utterance_and_is_left_out_until_a_sound():
+    samples = np.random.default_rng(0).normal(0, 30, 16000 * 6).astype("f4")
+    samples[16000 * 4 : 16000 * 5] *= 10
+    pieces = list(Feed(Mfcc({}), 16000, 0.5).frames(samples[:-8000], is_last=True))
+    assert np.concatenate([each.times for each in pieces]).tolist() == [*range(98), *range(370, 548)]
+    assert sum(each.is_last for each in pieces) == 2
