@@ -128,7 +128,7 @@ def synthetic(arguments) -> None:
             b"".join((home / p / table).read_bytes() for p in ("adapt", "test"))
         )
     kaldi_ec.make_graph(lang, am, am / "graph")
-    kaldi_ec.make_graph(lang, am, am / "graph_phone", phone_bigram=home / "train")
+    kaldi_ec.make_graph(lang, am, am / "graph_phone", phone_bigram=home / "train", bigram_scale=1)
     words = {name: am / f"decode_{name}" for name in sets}
     for name, data in sets.items():
         kaldi_ec.recognize(am / "graph", am, data, words[name])

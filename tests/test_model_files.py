@@ -75,8 +75,8 @@ def test_a_text_tree_gives_the_same_pdfs(kaldi, tmp_path):
     kaldi(f"copy-tree --binary=false '{AM}/tree' tree.txt")
     binary, text = read_tree(AM / "tree"), read_tree(tmp_path / "tree.txt")
     windows = np.random.default_rng(0).integers(1, 150, (500, 3)).tolist()
-    assert [binary.pdf(w, 1) for w in windows] == [text.pdf(w, 1) for w in windows]
-    assert len({binary.pdf(w, 1) for w in windows}) > 30
+    pdfs = binary.pdfs(np.array(windows), 2)
+    assert np.array_equal(pdfs, text.pdfs(np.array(windows), 2)) and len(set(pdfs[:, 1].tolist())) > 30
 
 
 def test_a_very_deep_tree_is_read(tmp_path):

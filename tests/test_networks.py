@@ -17,7 +17,7 @@ from kaldi_ec.am.nnet3 import layers
 from kaldi_ec.am.nnet3.descriptors import parse_descriptor
 from kaldi_ec.am.nnet3.network import Network, Node
 from kaldi_ec.formats.data_dir import read_data_dir
-from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.fst import Fst, read_fst
 from kaldi_ec.formats.ivector import read_background_model, read_ivector_model
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.matrices import read_archive, write_archive, write_matrix
@@ -302,3 +302,11 @@ def test_a_damaged_extractor_is_refused_by_name_or_is_read(tmp_path, name, read)
         except KaldiEcError as error:
             refused += str(error).startswith(str(path))
     assert refused > 150
+
+
+def test_a_chain_models_phone_bigram_is_weak_unless_its_scale_is_given(tmp_path):
+    data, dearest = answers_data(tmp_path / "data"), []
+    for scale in (None, 1):
+        kaldi_ec.make_graph(LANG, CHAIN, tmp_path / "graph", phone_bigram=data, bigram_scale=scale)
+        dearest.append(read_fst(tmp_path / "graph/HCLG.fst").arcs["weight"].max())
+    assert 0.25 < dearest[0] / dearest[1] < 0.5

@@ -8,6 +8,7 @@ import click
 
 import kaldi_ec
 from kaldi_ec.cli import options
+from kaldi_ec.cli.recogniser import bigram_scale
 from kaldi_ec.errors import bad_file
 
 
@@ -41,6 +42,7 @@ def link(recipe: str) -> None:
 
 
 @options.command("make-phone-lang", "source", "lang", "am", "out_lang")
+@bigram_scale
 def make_phone_lang(**arguments: Any) -> None:
     """Make a phone-bigram lang dir, for a phone decode with stock Kaldi.
 

@@ -13,12 +13,18 @@ mfcc_config = click.option(
     type=PATH,
     help="MFCC options, for DATA without feats.scp; AM/mfcc.conf or conf/mfcc.conf if not given.",
 )
+bigram_scale = click.option(
+    "--bigram-scale",
+    type=click.FloatRange(min=0),
+    help="Of a phone bigram; 1 if not given, or 0.3 for a chain model.",
+)
 
 
 @options.command("make-graph", "lang", "am", "graph")
 @click.option(
     "--phone-bigram", type=PATH, help="Recognise phones, with a bigram from this alignment or data dir."
 )
+@bigram_scale
 @click.option(
     "--self-loop-scale", type=click.FloatRange(min=0), help="0.1 if not given, or 1 for a chain model."
 )

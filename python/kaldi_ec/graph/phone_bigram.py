@@ -7,8 +7,13 @@ import numpy as np
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 
+# At full weight, a chain model's phones follow the bigram, and repeat the errors of its words.
+CHAIN_BIGRAM_SCALE = 0.3
 
-def phone_bigram(strings: Iterable[Sequence[int]], lang: Lang, among: Collection[int] = ()) -> Fst | None:
+
+def phone_bigram(
+    strings: Iterable[Sequence[int]], lang: Lang, among: Collection[int] = (), scale: float = 1.0
+) -> Fst | None:
     """An acceptor of phone ids, or None if the strings hold no speech.
 
     Witten-Bell smoothing lets any phone of the lexicon follow any other, as far as their position
@@ -35,6 +40,6 @@ def phone_bigram(strings: Iterable[Sequence[int]], lang: Lang, among: Collection
     unigram /= np.maximum(unigram.sum(axis=1, keepdims=True), 1)
     kinds = np.maximum((counts > 0).sum(axis=1, keepdims=True), 1)
     bigram = usable[:, None] * (counts + kinds * unigram) / (counts.sum(axis=1, keepdims=True) + kinds)
-    costs = {(a, b): -float(np.log(bigram[a, b])) for a, b in np.argwhere(bigram).tolist()}
+    costs = {(a, b): -scale * float(np.log(bigram[a, b])) for a, b in np.argwhere(bigram).tolist()}
     finals = {a: cost for (a, b), cost in costs.items() if a and not b}
     return Fst.from_arcs([(a, b, b, b, cost) for (a, b), cost in costs.items() if b], finals)

@@ -18,7 +18,7 @@ from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.graph.hclg import compile_hclg, compile_lg
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath, marked_lexicon, take_apart, with_pronunciations
-from kaldi_ec.graph.phone_bigram import phone_bigram
+from kaldi_ec.graph.phone_bigram import CHAIN_BIGRAM_SCALE, phone_bigram
 from kaldi_ec.heldout.coverage import grammar_shares
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.heard import Heard
@@ -70,7 +70,9 @@ class Phonology:
         size = (min(int(np.count_nonzero(shares)), _MOST_SENTENCES), _SENTENCE)
         text = np.random.default_rng(0).choice(len(shares), size, p=shares).tolist()
         strings = ([*pause, *(phone for word in line for phone in spelled[word]), *pause] for line in text)
-        bigram = phone_bigram(strings, lang, set(usual.values()))
+        bigram = phone_bigram(
+            strings, lang, set(usual.values()), CHAIN_BIGRAM_SCALE if self._hmms.is_chain else 1.0
+        )
         return bigram and compile_hclg(bigram, (), self._hmms)
 
     def heard(self, phones: Lattice) -> Heard | None:

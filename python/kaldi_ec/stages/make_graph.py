@@ -24,6 +24,7 @@ def make_graph(
     graph: PathLike,
     *,
     phone_bigram: PathLike | None = None,
+    bigram_scale: float | None = None,
     self_loop_scale: float | None = None,
     max_growth: float = MAX_GROWTH,
 ) -> None:
@@ -34,6 +35,7 @@ def make_graph(
         am: A model dir of any kind, with ``tree`` and ``final.mdl``.
         graph: The graph dir to write.
         phone_bigram: An alignment dir or a data dir. The graph then recognises phones, with a bigram from it.
+        bigram_scale: Of that bigram's costs. By default 0.3 for a chain model, and otherwise 1.
         self_loop_scale: By default 1 for a chain model, and otherwise 0.1.
         max_growth: Give up a determinization that grows to this many times its input.
     """
@@ -52,7 +54,7 @@ def make_graph(
         if phone_bigram is None:
             hclg = word_graph(language, hmms, self_loop_scale, max_growth)
         else:
-            bigram = read_phone_bigram(phone_bigram, language, transitions)
+            bigram = read_phone_bigram(phone_bigram, language, transitions, bigram_scale)
             try:
                 hclg = compile_hclg(bigram, (), hmms, self_loop_scale, max_growth)
             except GraphError as error:

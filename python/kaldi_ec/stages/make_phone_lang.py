@@ -12,12 +12,14 @@ from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.common.phone_strings import read_phone_bigram
 
 
-def make_phone_lang(source: PathLike, lang: PathLike, am: PathLike, out_lang: PathLike) -> None:
+def make_phone_lang(
+    source: PathLike, lang: PathLike, am: PathLike, out_lang: PathLike, bigram_scale: float | None = None
+) -> None:
     """The bigram comes from ``source``: an alignment dir, or a data dir's transcripts."""
     language, model = Lang(lang), read_transition_model(Path(am) / "final.mdl")
     language.check_model(model, Path(am) / "final.mdl")
     with output_dir(out_lang, "make_phone_lang", [source, lang, am], LANG_FILES) as out:
-        write_fst(out / "G.fst", read_phone_bigram(source, language, model).sorted_by("ilabel"))
+        write_fst(out / "G.fst", read_phone_bigram(source, language, model, bigram_scale).sorted_by("ilabel"))
         loop = Fst.from_arcs([(0, 0, phone, phone, 0.0) for phone in sorted(model.topology)], {0: 0.0})
         for name in ("L.fst", "L_disambig.fst"):
             write_fst(out / name, loop)

@@ -13,6 +13,8 @@ from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.scoring.wer import align_words
 from kaldi_ec.search.paths import nbest_ragged
 
+_LARGE_LEXICON = 20_000  # words: too slow to read for the sake of one partial path
+
 
 @dataclass(frozen=True)
 class TimedPaths:
@@ -75,6 +77,7 @@ class WordSplitter:
         self._base, tagged = lang.bases, lang.phones.items() if lang.marks.positions else ()
         self._opens = {index for index, name in tagged if name.endswith(("_B", "_S"))}
         self._follows = {index for index, name in tagged if name.endswith(("_I", "_E"))}
+        self._goes_by_tags = bool(self._opens) and (len(lang.words) > _LARGE_LEXICON or not lang.has_lexicon)
 
     @cached_property
     def _lexicon(self) -> dict[int, list[tuple[int, ...]]]:
@@ -85,21 +88,21 @@ class WordSplitter:
 
     def split(self, words: Sequence[int], phones: Sequence[int]) -> np.ndarray:
         """A row (first phone, last phone + 1) for each word. A word may be left with no phones."""
-        if self._opens:
-            spans = self._by_tags(words, phones)
-        else:
+        spans = self._by_tags(phones)
+        if len(spans) != len(words) and not self._goes_by_tags:
             spans = self._by_lexicon(words, phones) or self._nearest(words, phones)
+        # In a partial path, the last word may lack its label, or its phones.
+        spans = (spans + [(len(phones), len(phones))] * len(words))[: len(words)]
         return np.array(spans, np.int64).reshape(-1, 2)
 
-    def _by_tags(self, words: Sequence[int], phones: Sequence[int]) -> list[tuple[int, int]]:
-        """In a partial path, the last word may lack its label, its end, or all of its phones."""
+    def _by_tags(self, phones: Sequence[int]) -> list[tuple[int, int]]:
         spans: list[tuple[int, int]] = []
         for at, phone in enumerate(phones):
             if phone in self._opens:
                 spans.append((at, at + 1))
             elif spans and phone in self._follows:
                 spans[-1] = (spans[-1][0], at + 1)
-        return (spans + [(len(phones), len(phones))] * len(words))[: len(words)]
+        return spans
 
     def _by_lexicon(self, words: Sequence[int], phones: Sequence[int]) -> list[tuple[int, int]]:
         silence = self._lang.optional_silence

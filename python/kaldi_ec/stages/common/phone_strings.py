@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.errors import PathLike, bad_file, warn_count
 from kaldi_ec.formats.alignments import read_alignments
 from kaldi_ec.formats.data_dir import read_data_dir
@@ -11,7 +12,7 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import require_dir
 from kaldi_ec.formats.transitions import TransitionModel, read_transition_model
-from kaldi_ec.graph.phone_bigram import phone_bigram
+from kaldi_ec.graph.phone_bigram import CHAIN_BIGRAM_SCALE, phone_bigram
 
 log = logging.getLogger(__name__)
 
@@ -45,9 +46,15 @@ def _transcribed(path: Path, lang: Lang) -> Iterator[Sequence[int]]:
     warn_count(log, unknown, "words outside the lexicon are left out of the phone bigram")
 
 
-def read_phone_bigram(source: PathLike, lang: Lang, model: TransitionModel) -> Fst:
+def read_phone_bigram(
+    source: PathLike, lang: Lang, model: TransitionModel, scale: float | None = None
+) -> Fst:
+    """``scale`` is of its costs; by default what suits the model."""
+    if scale is None:
+        scale = CHAIN_BIGRAM_SCALE if model.is_chain else 1.0
+    check_range("--bigram-scale", scale, 0, 100)
     path = require_dir(source, "an alignment dir, or a data dir with transcripts")
     strings = _aligned(path, lang, model) if any(path.glob("ali.*")) else _transcribed(path, lang)
-    if (bigram := phone_bigram(strings, lang)) is None:
+    if (bigram := phone_bigram(strings, lang, scale=scale)) is None:
         raise bad_file(path, f"has no speech in the phones of {lang.path}", "Give data that fits the lexicon")
     return bigram
