@@ -280,3 +280,8 @@ def test_the_corrector_gives_the_words_of_decode(toy, tmp_path):
         corrector.correct(None)
     with pytest.raises(KaldiEcError, match="has no speaker nobody"):
         Corrector(toy.model, toy.lang, speaker="nobody")
+
+
+def test_a_program_may_have_both_a_recognizer_and_vosk():
+    program = f"import sys, kaldi_ec; kaldi_ec.Recognizer({str(VOSK)!r}); sys.exit('kaldifst' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

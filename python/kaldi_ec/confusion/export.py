@@ -1,11 +1,11 @@
 """The confusion transducer C as an FST, from heard symbols to intended phones."""
 
-import kaldifst
 import numpy as np
 
 from kaldi_ec.confusion.context_model import Rates, normalised
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
+from kaldi_ec.formats.openfst import kaldifst
 from kaldi_ec.search.edit_transducer import NONE, EditTransducer
 
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.formats.openfst import kaldifst
 from kaldi_ec.formats.text import read_bytes
 from kaldi_ec.jit import kernel, wide
 
@@ -240,8 +241,6 @@ def write_fst(path: Path, fst: Fst) -> None:
 
 
 def to_kaldifst(fst: Fst) -> Any:
-    import kaldifst
-
     with tempfile.NamedTemporaryFile() as scratch:
         write_fst(Path(scratch.name), fst)
         return kaldifst.StdVectorFst.read(scratch.name)

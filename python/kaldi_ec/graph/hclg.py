@@ -3,12 +3,12 @@
 import logging
 from collections.abc import Collection, Sequence
 
-import kaldifst
 import numpy as np
 
 from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
 from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.openfst import kaldifst
 from kaldi_ec.graph.hmm import Hmms, add_self_loops
 from kaldi_ec.graph.lexicon_fst import Frame, WordPath, marked_lexicon
 from kaldi_ec.graph.optimize import (

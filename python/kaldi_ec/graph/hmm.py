@@ -4,12 +4,12 @@ from collections.abc import Collection
 from itertools import chain, compress
 from typing import Any
 
-import kaldifst
 import numpy as np
 
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.fst import ARC, Fst, from_kaldifst
 from kaldi_ec.formats.lattice import gather_strings
+from kaldi_ec.formats.openfst import kaldifst
 from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.formats.tree import Tree
 

@@ -5,11 +5,11 @@ import sys
 import tempfile
 from pathlib import Path
 
-import kaldifst
 import numpy as np
 from scipy.sparse import csr_array
 
 from kaldi_ec.formats.fst import Fst, from_kaldifst, read_fst, to_kaldifst, write_fst
+from kaldi_ec.formats.openfst import kaldifst
 
 MAX_GROWTH = 10.0
 

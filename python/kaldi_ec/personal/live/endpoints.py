@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-PAUSE = 0.5  # seconds
+PAUSE = 0.8  # seconds
 _LIKELY_END = 2.0  # the most that ending here may cost, for the shortest pause to do
 _IDLE = 3.0  # seconds of nothing, which are then forgotten
 _LONG, _LONGEST, _BREATH = (
