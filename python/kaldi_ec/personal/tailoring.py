@@ -85,6 +85,7 @@ class Tailoring:
         elif self.stack.variation:
             self.graph = self.stack.variation.graph
         self._listener = Listener(profile.verifier, base.lang, base.hmms.transitions, base.subsampling)
+        self._listener.splitter.load()
         self.voice, self.edits = profile.verifier.voice(speaker or ""), None
         if (weights := self.stack.correction) is not None:
             self._word_costs = base.phonology.finder.word_costs(weights)

@@ -86,6 +86,11 @@ class WordSplitter:
             lexicon.setdefault(entry.word, []).append(entry.phones)
         return lexicon
 
+    def load(self) -> None:
+        """Reads now whatever it may need of the lang dir."""
+        if not self._goes_by_tags:
+            _ = self._lexicon, self._lang.optional_silence
+
     def split(self, words: Sequence[int], phones: Sequence[int]) -> np.ndarray:
         """A row (first phone, last phone + 1) for each word. A word may be left with no phones."""
         spans = self._by_tags(phones)

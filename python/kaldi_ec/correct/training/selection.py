@@ -95,7 +95,7 @@ def choose_policy(
             why = f"the lead of {best} could be chance"
         rates = {name: guard.wer(found) for name, found in errors.items()}
         log.info("Held-out WER: %s", ", ".join(f"{name} {rate:.1f}" for name, rate in rates.items()))
-        log.info("Picked %s (stiffness %g): %s", chosen, settings.stiffness, why)
+        log.info("Picked %s: %s", chosen, why)
         report = {"methods": rates, "picked": f"{chosen}: {why}"}
     outcome = alone(chosen) if prefer_alone else combined(chosen)
     before = held_out.untrained_errors() if plain is None else plain.errors
