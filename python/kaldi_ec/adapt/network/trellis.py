@@ -24,7 +24,8 @@ class Trellis(NamedTuple):
         arcs, tids = np.empty(len(graph.arcs), _ARC), graph.arcs["ilabel"]
         arcs["src"], arcs["dst"] = graph.src, graph.arcs["dst"]
         arcs["pdf"], arcs["chance"] = pdf[tids], np.exp(-graph.arcs["weight"])
-        jumps, order = arcs[tids == 0], TopologicalSorter[int]()
+        jumps = arcs[tids == 0]
+        order: TopologicalSorter[int] = TopologicalSorter()
         for src, dst in jumps[["src", "dst"]].tolist():
             order.add(dst, src)
         rank, states = np.zeros(graph.num_states, int), list(order.static_order())
