@@ -1,6 +1,7 @@
 """What the benchmarks share: working copies of the packs, real Kaldi, and CPU timing."""
 
 import argparse
+import hashlib
 import logging
 import os
 import resource
@@ -9,6 +10,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Container, Iterable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -49,16 +51,33 @@ def run_parts(
         named[name](arguments)
 
 
+@cache
+def code_digest() -> str:
+    """Of all the code that a result can depend on."""
+    patterns = ("python/**/*.py", "benchmarks/*.py", "*_ec/*.sh", "local/*")
+    files = sorted(path for pattern in patterns for path in ROOT.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
 def enter_pack(arguments: argparse.Namespace, name: str) -> Path:
-    """Make a writable copy of a pack the working directory, since its scp files hold relative paths."""
+    """Make a writable copy of a pack the working directory, since its scp files hold relative paths.
+
+    Benchmarks reuse what they find in the copy, so one that other code has worked in is made anew.
+    """
     arguments.packs, arguments.work = arguments.packs.resolve(), arguments.work.resolve()
     source, copy = arguments.packs / name, arguments.work / name
     if not source.is_dir():
         sys.exit(f"{source}: no such pack. Give the packs' directory with --packs.")
+    stamp = copy / ".code_digest"
+    if copy.exists() and not stamp.exists():
+        sys.exit(f"{copy}: no benchmark finished making it. Remove it, or give another --work.")
+    if copy.exists() and stamp.read_text() != code_digest():
+        shutil.rmtree(copy)
     if not copy.exists():
         shutil.copytree(source, copy, copy_function=shutil.copyfile)
         for folder, _, _ in os.walk(copy):
             os.chmod(folder, 0o755)
+        stamp.write_text(code_digest())
     os.chdir(copy)
     return copy
 

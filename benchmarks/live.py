@@ -49,12 +49,8 @@ def wer(data: Path, rows) -> float:
 def stream(arguments) -> None:
     """Each side's time includes loading its model, ours once for each speaker."""
     names, test = some_speakers(arguments)
-    speech, speakers, theirs, ours = (
-        waves(test),
-        read_table(test / "utt2spk"),
-        [],
-        {},
-    )
+    speech, speakers = waves(test), read_table(test / "utt2spk")
+    theirs, ours = [], {}
 
     def listen() -> None:
         for name in names:
