@@ -19,7 +19,7 @@ from kaldi_ec.search.minimum_risk import edit_distances, promote
 from kaldi_ec.search.paths import best_path, nbest
 from kaldi_ec.stages.common.confusion_dir import load_model, save_model
 from oracles import all_paths, random_lattice
-from toy import HABITS, wer, write_data
+from toy import HABITS, lang_of, strings_data, wer, write_data
 
 STORED = Path(__file__).parent / "fixtures" / "confusion_model_v1"
 
@@ -325,3 +325,42 @@ def test_the_guard_refuses_what_only_overfits_and_accepts_what_holds(toy, tmp_pa
     kaldi_ec.tune(tmp_path / "model", *arguments, tmp_path / "tuned", search="tabu", generations=8)
     assert any(verdict["accepted"] for verdict in settings(tmp_path / "tuned")["held_out"]["tuning"].values())
     assert wer(toy, tmp_path / "tuned", tmp_path / "a") < wer(toy, tmp_path / "model", tmp_path / "b")
+
+
+def test_fitness_is_measured_on_utterances_that_were_not_counted(tmp_path):
+    # Each phone is heard in a way of its own and said once, so only counting an utterance gets it right.
+    phones = ["P", "T", "K", "B", "D", "G", "S", "F", "M"]
+    lang = lang_of(tmp_path, {f"W{phone}": phone for phone in phones})
+    data = strings_data(tmp_path / "data", [(f"W{a}", b) for a, b in zip(phones, phones[1:] + phones[:1])])
+    kaldi_ec.train(data, lang, data / "phones", tmp_path / "model", method="extended", smoothing="base")
+    kaldi_ec.decode(tmp_path / "model", data, lang, data / "phones", tmp_path / "out", unsupervised=False)
+    kaldi_ec.tune(tmp_path / "model", data, lang, data / "phones", tmp_path / "tuned", generations=1)
+    start = float((tmp_path / "tuned/tuning.tsv").read_text().splitlines()[1].split()[2])
+    assert start < 100 - kaldi_ec.score(data / "text", tmp_path / "out")[0].wer - 30
+
+
+def test_four_utterances_prove_nothing_and_unchecked_keeps_the_search(toy, cli, tmp_path):
+    data = write_data(tmp_path / "data", {"spk1": HABITS["spk1"]}, 4, 5)
+    arguments = (data, toy.lang, data / "phones")
+    kaldi_ec.train(*arguments, tmp_path / "model", method="extended")
+    assert "--unchecked true" in cli("tune", tmp_path / "model", *arguments, tmp_path / "same").stderr
+    cli("tune", "--unchecked", "true", tmp_path / "model", *arguments, tmp_path / "kept")
+    assert ["scale" in settings(tmp_path / name)["speakers"]["spk1"] for name in ("same", "kept")] == [0, 1]
+
+
+def test_the_grammar_scale_gene_counts_with_a_first_pass(spoken, tmp_path):
+    arguments = (spoken.adapt, spoken.lang, spoken.exp / "phones_adapt")
+    first_pass = {"first_pass": spoken.exp / "decode_adapt"}
+    kaldi_ec.train(*arguments, tmp_path / "model", method="extended", realign=False, **first_pass)
+    content = settings(tmp_path / "model")
+    content["adapted"] |= {"first_pass": {"scale": 0.0}, "prefer_alone": False}
+    (tmp_path / "model/model.yaml").write_text(yaml.safe_dump(content))
+    search = {"generations": 1, "unchecked": True}
+    kaldi_ec.tune(tmp_path / "model", *arguments, tmp_path / "tuned", **search, **first_pass)
+    rates = []
+    for name in ("model", "tuned"):
+        test = (spoken.test, spoken.lang, spoken.exp / "phones_test", out := tmp_path / f"{name}_out")
+        kaldi_ec.decode(tmp_path / name, *test, first_pass=spoken.exp / "decode_test")
+        rates.append(kaldi_ec.score(spoken.test, out)[0].wer)
+    scales = {each["first_pass_scale"] for each in settings(tmp_path / "tuned")["speakers"].values()}
+    assert len(scales) > 1 and rates[1] < rates[0]

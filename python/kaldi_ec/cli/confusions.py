@@ -128,6 +128,7 @@ def decode(**arguments: Any) -> None:
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="The same seed gives the same result.")
 @am
 @click.option("--nj", type=click.IntRange(min=1), help="Threads; by default one for each core, up to 8.")
+@click.option("--unchecked", type=bool, default=False, help="Keep the result whatever held-out data says.")
 @options.cmd
 def tune(**arguments: Any) -> None:
     """Search for a better model, and keep it if held-out data agrees.

@@ -21,12 +21,13 @@ _STATE_EVENTS = (Event.CENTRAL, Event.BEFORE, Event.BEFORE_AGAIN, Event.AFTER, E
 
 @dataclass(frozen=True)
 class Speaker:
-    """What is known of one speaker. ``tune`` sets the last two."""
+    """What is known of one speaker. ``tune`` sets the last three."""
 
     counts: Counts = field(default_factory=Counts)
     utterances: Sequence[str] = ()
     contexts: Mapping[str, Sequence[int]] = field(default_factory=dict)  # phone -> (J, K)
     scale: float | None = None  # in place of the model's, when there is no first pass
+    first_pass_scale: float | None = None  # and when there is one
 
 
 class Estimator:

@@ -61,6 +61,9 @@ class ConfusionModel:
         speaker, policy = self.speakers[name], self.adapted
         if speaker.scale is not None:
             policy = replace(policy, alone=replace(policy.alone, scale=speaker.scale))
+        if speaker.first_pass_scale is not None:
+            weights = replace(policy.first_pass or Weights(), scale=speaker.first_pass_scale)
+            policy = replace(policy, first_pass=weights)
         return speaker, policy
 
     def transducer(self, name: str | None) -> EditTransducer:

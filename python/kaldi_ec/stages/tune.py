@@ -36,6 +36,7 @@ def tune(
     seed: int = 0,
     am: PathLike | None = None,
     nj: int | None = None,
+    unchecked: bool = False,
 ) -> None:
     """Search for a better error model, and keep it if held-out data agrees. Also writes ``tuning.tsv``.
 
@@ -53,6 +54,7 @@ def tune(
         seed: The same seed gives the same result.
         am: The ``final.mdl`` behind ``phones``, if it is not in their parent dir.
         nj: The number of threads. By default one for each core, up to 8.
+        unchecked: Keep what the search finds whatever held-out data says, as the chapter does.
     """
     check_choice("search", search, tuple(SEARCHES))
     check_choice("genes", genes, GENES)
@@ -78,7 +80,7 @@ def tune(
             problem = f"has {len(examples)} usable utterances, too few to search and to check the result"
             raise bad_file(data, problem, f"Give at least {_FEWEST}, or use the model as it is")
         stage = tune_metamodels if is_extended and genes != "weights" else tune_weights
-        tuned, verdicts = stage(start, replace(training, examples=examples), run)
+        tuned, verdicts = stage(start, replace(training, examples=examples), run, unchecked)
         report = start.held_out | {"tuning": {verdict.name: verdict.report() for verdict in verdicts}}
         save_model(replace(tuned, held_out=report), out)
         rows = [

@@ -27,8 +27,12 @@ class Point(NamedTuple):
     wer: float
 
     def __str__(self) -> str:
-        learned = f"weights learned at strength {self.strength:g} from "
-        return f"{learned if self.strength < np.inf else ''}{self.start} weights"
+        if self.strength == np.inf:
+            return f"{self.start} weights"
+        return (
+            f"weights learned from {self.start} weights "
+            f"(at strength {self.strength:g}: the higher, the less they move)"
+        )
 
 
 class WeightChoice(NamedTuple):

@@ -23,6 +23,8 @@ from kaldi_ec.search.word_tree import WordTree, lattice_tree
 log = logging.getLogger(__name__)
 
 MAX_COUNT, MAX_GRAMMAR_SCALE = 100, 10
+_LEAST_SCALE = 0.01  # stands for none, which would let C's impossible edits through
+_COUNTED_SHARE = 3  # the chapter counts on 5 sentences of the 15 that give the fitness, 10 of 30, or 14 of 44
 _GRAMMAR_STEP = 0.25  # the grammar-scale gene counts quarters, since costs here are not inflated as HTK's are
 _FITNESS_BEAM, _FITNESS_MAX_ACTIVE = 8.0, 400  # random individuals are flat, and would fill any beam
 
@@ -49,7 +51,8 @@ class _Chromosome:
 
     def scale(self, genes: np.ndarray) -> float:
         """Scaling the grammar up is scaling C down. A gene of 0 stands for half a step."""
-        return round(self._scale / (_GRAMMAR_STEP * max(float(genes[self._split]), 0.5)), 3)
+        scale = self._scale / (_GRAMMAR_STEP * max(float(genes[self._split]), 0.5))
+        return round(min(max(scale, _LEAST_SCALE), 100), 3)
 
     def _tables(self, genes: np.ndarray) -> list[np.ndarray]:
         parts = (genes[self._split + 1 :].reshape(self._counted.shape), genes[: self._split].reshape(-1, 2))
@@ -66,7 +69,7 @@ class _Chromosome:
 
 
 def tune_metamodels(
-    model: ConfusionModel, training: TrainingSet, run: Searcher
+    model: ConfusionModel, training: TrainingSet, run: Searcher, unchecked: bool
 ) -> tuple[ConfusionModel, list[Verdict]]:
     speakers, verdicts, skipped = dict(model.speakers), [], []
     said = [[word for each in own for word in each.words] for own in training.speakers.values()]
@@ -75,14 +78,20 @@ def tune_metamodels(
         if name not in speakers or len({example.words for example in own}) < 2:
             skipped.append(name)
             continue
-        speakers[name], verdict = _tune_speaker(model, name, training, run)
+        speakers[name], verdict = _tune_speaker(model, name, training, run, unchecked)
         verdicts.append(verdict)
     warn_count(log, skipped, "speakers are not in the model or have only one prompt, and are not tuned")
     return replace(model, speakers=speakers), verdicts
 
 
+def _counted_part(searched: Sequence[Example], speaker: Speaker) -> list[Example]:
+    """Counted utterances are too easy to tell individuals apart, so most of them are to be forgotten."""
+    counted = [each for each in searched if each.utt in speaker.utterances]
+    return counted[:: -(-_COUNTED_SHARE * len(counted) // len(searched)) or 1]
+
+
 def _tune_speaker(
-    model: ConfusionModel, name: str, training: TrainingSet, run: Searcher
+    model: ConfusionModel, name: str, training: TrainingSet, run: Searcher, unchecked: bool
 ) -> tuple[Speaker, Verdict]:
     (whole, policy), own = model.speaker(name), training.speakers[name]
     finder, combined = training.finder, training.first_pass is not None
@@ -98,30 +107,36 @@ def _tune_speaker(
     def errors(part: Sequence[Example], edits: EditTransducer, search: Search) -> list[int]:
         return [count_errors(e.words, search.best(e.heard, edits, trees[e.utt])[0]).total for e in part]
 
-    def scaled(chromosome: _Chromosome, genes: np.ndarray) -> Search:
-        # With a first pass the scale belongs to all speakers, and is left to --genes weights.
-        return replace(
-            finder.search(weights), scale=chromosome.scale(chromosome.start if combined else genes)
-        )
+    def scaled(scale: float) -> Search:
+        return replace(finder.search(weights), scale=max(scale, _LEAST_SCALE))
+
+    def chromosome_of(known: ConfusionModel) -> _Chromosome:
+        return _Chromosome(known, known.speakers[name], weights.scale or 0.25)
 
     def search(known: ConfusionModel, searched: Sequence[Example]) -> tuple[_Chromosome, SearchResult]:
-        chromosome = _Chromosome(known, known.speakers[name], weights.scale or 0.25)
+        """What changes in a model that counted a part of ``searched`` is then changed in ``known``."""
+        chromosome = chromosome_of(forgetting(known, searched, _counted_part(searched, whole)))
 
         def fitness(genes: np.ndarray) -> float:
-            quick = replace(scaled(chromosome, genes), beam=_FITNESS_BEAM, max_active=_FITNESS_MAX_ACTIVE)
+            quick = replace(
+                scaled(chromosome.scale(genes)), beam=_FITNESS_BEAM, max_active=_FITNESS_MAX_ACTIVE
+            )
             wrong = sum(errors(searched, chromosome.transducer(genes), quick))
             return 100.0 * (1 - wrong / max(1, sum(len(example.words) for example in searched)))
 
-        return chromosome, run(chromosome.start, chromosome.blocks, fitness)
+        result, full = run(chromosome.start, chromosome.blocks, fitness), chromosome_of(known)
+        genes = np.where(result.genes == chromosome.start, full.start, result.genes)
+        return full, result._replace(genes=genes)
 
     split, before, after = training.splitter.split(own, SEARCH_FOLDS), [], []
     for fold in split.folds:
         held, rest = ([own[at] for at in part] for part in fold)
         chromosome, result = search(known := forgetting(model, own, rest), rest)
-        before += errors(held, known.transducer(name), scaled(chromosome, chromosome.start))
-        after += errors(held, chromosome.transducer(result.genes), scaled(chromosome, result.genes))
+        before += errors(held, known.transducer(name), scaled(weights.scale))
+        after += errors(held, chromosome.transducer(result.genes), scaled(chromosome.scale(result.genes)))
     chromosome, result = search(model, own)
-    if not (verdict := Verdict(name, result, Guard(split), np.array(before), np.array(after))).accepted:
+    verdict = Verdict(name, result, Guard(split), np.array(before), np.array(after), unchecked)
+    if not verdict.accepted:
         return whole, verdict
-    tuned = chromosome.applied(whole, result.genes)
-    return tuned if combined else replace(tuned, scale=chromosome.scale(result.genes)), verdict
+    tuned, scale = chromosome.applied(whole, result.genes), chromosome.scale(result.genes)
+    return replace(tuned, first_pass_scale=scale) if combined else replace(tuned, scale=scale), verdict

@@ -30,10 +30,23 @@ class Verdict:
     guard: Guard
     before: np.ndarray
     after: np.ndarray
+    unchecked: bool
 
     @property
     def accepted(self) -> bool:
-        return self.guard.accepts(self.before, self.after)
+        return self.unchecked or self.guard.accepts(self.before, self.after)
+
+    def _outcome(self) -> str:
+        if self.guard.accepts(self.before, self.after):
+            return "accepted"
+        if self.unchecked:
+            return "no clear gain, but kept because of --unchecked"
+        if self.before.any() and not self.guard.accepts(self.before, 0 * self.before):
+            return (
+                "too few utterances to prove any gain, so this is left as it was. "
+                "Give more, or keep the result with --unchecked true"
+            )
+        return "refused, so this is left as it was"
 
     def report(self) -> dict[str, Any]:
         before, after = (round(self.guard.total(errors)) for errors in (self.before, self.after))
@@ -45,7 +58,7 @@ class Verdict:
             before,
             after,
             round(self.guard.words),
-            "accepted" if self.accepted else "refused, so this is left as it was",
+            self._outcome(),
         )
         return {"errors_before": before, "errors_after": after, "accepted": self.accepted}
 

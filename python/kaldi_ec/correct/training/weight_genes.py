@@ -20,7 +20,7 @@ _FOLDS = 5
 
 
 def tune_weights(
-    model: ConfusionModel, training: TrainingSet, run: Searcher
+    model: ConfusionModel, training: TrainingSet, run: Searcher, unchecked: bool
 ) -> tuple[ConfusionModel, list[Verdict]]:
     which = "adapted" if training.speakers.keys() & model.speakers.keys() else "unseen"
     policy, combined = getattr(model, which), training.first_pass is not None
@@ -62,9 +62,8 @@ def tune_weights(
     after = [errors(held, decoded(search(rest).genes)) for held, rest in held_out.split.row_folds]
     result = search(np.arange(len(trials)))
     found = decoded(result.genes)
-    verdict = Verdict(
-        "weights", result, held_out.guard, fitter.errors(trials, weights), np.concatenate(after)
-    )
+    before = fitter.errors(trials, weights)
+    verdict = Verdict("weights", result, held_out.guard, before, np.concatenate(after), unchecked)
     if verdict.accepted:
         changes: dict[str, Any] = {which: replace(policy, **{"first_pass" if combined else "alone": found})}
         model = replace(model, **changes)

@@ -37,6 +37,7 @@ FORMAT, VERSION = "kaldi-ec confusion model", 1
 MODEL_FILES = ("model.yaml", "counts.tsv", "pool_counts.tsv", "C.fst", "C", "heard.txt", "phones.txt")
 NOTHING = "<eps>"
 _COLUMNS = ("speaker", "event", "left", "phone", "right", "heard", "count")
+_SCALES = ("scale", "first_pass_scale")
 _LEAST_COUNT = 0.02
 _TRAIN = "Give a directory written by kaldi-ec train or train-prior"
 
@@ -50,7 +51,7 @@ def save_counts(model: ConfusionModel, out: Path) -> None:
     """All that ``load_model`` reads."""
     speakers = {
         name: {"utterances": list(speaker.utterances)}
-        | ({"scale": speaker.scale} if speaker.scale is not None else {})
+        | {key: scale for key in _SCALES if (scale := getattr(speaker, key)) is not None}
         | ({"contexts": {p: list(pair) for p, pair in speaker.contexts.items()}} if speaker.contexts else {})
         for name, speaker in model.speakers.items()
     }
@@ -133,9 +134,10 @@ def _parse_speaker(entry: dict[str, Any], counts: Counts, inventory: Inventory) 
         inventory.phone_ids[phone]
         for length in (before, after):
             check_range(f"a context of {phone}", length, 0, MAX_CONTEXT)
-    if (scale := entry.get("scale")) is not None:
-        check_range("a speaker's scale", scale, 0.01, 100)
-    return Speaker(counts, [str(utt) for utt in entry.get("utterances", ())], contexts, scale)
+    scales = {key: entry[key] for key in _SCALES if entry.get(key) is not None}
+    for key, scale in scales.items():
+        check_range(f"a speaker's {key}", scale, 0.01, 100)
+    return Speaker(counts, [str(utt) for utt in entry.get("utterances", ())], contexts, **scales)
 
 
 def _check_phones(path: Path, known: list[str], vocabulary: Vocabulary) -> None:
