@@ -4,7 +4,8 @@ import os
 import re
 
 import kaldi_ec
-from common import cpu_seconds, enter_pack, kaldi, parser, print_table
+from common import cpu_seconds, enter_pack, kaldi, parser, print_table, subset
+from kaldi_ec.formats.text import read_table
 from protocols import ARCTIC, DIGITS, LANG, OCEAN, TORGO, joined
 
 
@@ -20,6 +21,21 @@ def kaldis_best(reference: str, decodes: list[str]) -> float | str:
     return min(map(float, re.findall(r"%WER (\S+)", printed)))
 
 
+def pool_alone(protocol, test: str) -> float | str:
+    """With no transcript of the speaker. `arctic` has no pool, so its other two speakers stand in."""
+    if protocol is not ARCTIC:
+        decodes = [protocol.decode(protocol.prior(), test, "ec/accuracy/pool")] if protocol.pool else []
+    else:
+        names, decodes = set(read_table(f"{test}/spk2utt")), []
+        for name in sorted(names):
+            pool = subset("data/adapt60", "ec/others", speakers=names - {name})
+            kaldi_ec.train_prior(pool, LANG, "data/adapt60/phones", "ec/others_prior")
+            decodes.append(f"ec/accuracy/pool_{name}")
+            own = subset(test, "ec/own", speakers=[name])
+            kaldi_ec.decode("ec/others_prior", own, LANG, f"{test}/phones", decodes[-1])
+    return kaldi_ec.score(test, joined(decodes, "ec/pool_text"))[0].wer if decodes else ""
+
+
 def main() -> None:
     arguments, rows = parser(__doc__).parse_args(), []
     for protocol, sizes in ((TORGO, [34]), (OCEAN, [10]), (DIGITS, [10, 30, 100]), (ARCTIC, [10, 60])):
@@ -28,6 +44,7 @@ def main() -> None:
             kaldi_ec.prepare_lang("data/local/lexicon.txt", "data/local/lm.arpa.gz", LANG)
         out = "ec/accuracy"
         prior_seconds = cpu_seconds(protocol.prior)
+        pooled = pool_alone(protocol, "data/dev" if protocol is OCEAN else "data/test")
         for size in sizes:
             decodes, seconds = [], 0.0
             for index, (adapt, test) in enumerate(protocol.amounts[size]):
@@ -45,13 +62,22 @@ def main() -> None:
                     protocol.pack,
                     size,
                     baseline[0],
+                    pooled,
                     after.wer,
                     baseline[1],
                     kaldis_best(reference, decodes),
                     *timing,
                 )
             )
-    header = ("pack", "utterances", "Kaldi", "kaldi-ec", "p", "our lattices, scored by Kaldi")
+    header = (
+        "pack",
+        "utterances",
+        "Kaldi",
+        "the pool alone",
+        "kaldi-ec",
+        "p",
+        "our lattices, scored by Kaldi",
+    )
     print_table((*header, "train-prior, s", "train, s a speaker"), rows)
 
 

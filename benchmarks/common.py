@@ -107,11 +107,11 @@ def subset(source: str, out: Path | str, **wanted: Container[str]) -> str:
     kept = {utt for utt in speakers if all(facts[utt][name] in values for name, values in wanted.items())}
     Path(out).mkdir(parents=True, exist_ok=True)
     for name in ("text", "utt2spk", "wav.scp", "feats.scp"):
-        write_rows(
-            Path(out, name),
-            ([utt, *row] for utt, row in read_table(f"{source}/{name}").items() if utt in kept),
-        )
-    shutil.copyfile(f"{source}/cmvn.scp", Path(out, "cmvn.scp"))
+        if (table := Path(source, name)).exists():
+            rows = read_table(table).items()
+            write_rows(Path(out, name), ([utt, *row] for utt, row in rows if utt in kept))
+    if (table := Path(source, "cmvn.scp")).exists():
+        shutil.copyfile(table, Path(out, "cmvn.scp"))
     return str(out)
 
 
@@ -154,6 +154,12 @@ def cpu_seconds(work: Callable[[], Any]) -> float:
     before = used()
     work()
     return used() - before
+
+
+def marked(score: Any) -> str:
+    """A WER, with an arrow if it differs from the first system's with p < 0.05."""
+    against = score.comparison
+    return f"{score.wer:.1f}" + ("" if against.p_value >= 0.05 else " ↓" if against.difference < 0 else " ↑")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -1,14 +1,14 @@
 """Feature weighting: learned weights decoded by real Kaldi, the paper's tables, and the overlaps."""
 
-import logging
 import time
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from scipy.integrate import trapezoid
 
 import kaldi_ec
-from common import cpu_seconds, enter_pack, kaldi, parser, print_table
+from common import DIGIT_WORDS, cpu_seconds, enter_pack, kaldi, marked, parser, print_table, run_parts, subset
 from kaldi_ec.adapt.units import make_units
 from kaldi_ec.adapt.weights.overlap import overlaps
 from kaldi_ec.am.likelihoods import GaussianScorer
@@ -20,6 +20,7 @@ from kaldi_ec.stages.common.model_dir import ModelDir
 from kaldi_ec.stages.weight_features import weight_features
 from recogniser import OCEAN_BEAMS, kaldi_wer
 
+MATCHED = [(1, 1), (1, 2), (1, 3), (1, 5), (3, 2), (3, 3)]  # algorithms, and the paper's m
 OCEAN_TRANSFORMS = "exp/tri3/decode_dev"
 DECODE = "steps/decode.sh --nj 1 --skip-scoring true"
 OCEAN_DECODE = f"{DECODE} --beam 12 --max-active 3000 --transform-dir {OCEAN_TRANSFORMS} exp/tri3/graph"
@@ -111,6 +112,51 @@ def tables_on_ocean(arguments) -> None:
     )
 
 
+def matched(arguments) -> None:
+    """As in the paper, Kaldi trains monophones on other takes of the test's own speakers and words.
+
+    Its grammar-free mode is a loop of words. `ocean`'s adults are of the corpus that its model learned from.
+    """
+    enter_pack(arguments, "digits")
+    kaldi(
+        "utils/filter_scp.pl --exclude data/test/utt2spk data/dev/utt2spk >rest &&"
+        "utils/subset_data_dir.sh --utt-list rest data/dev data/rest &&"
+        "steps/train_mono.sh --nj 1 --totgauss 200 data/rest data/lang exp/matched"
+    )
+    arpa = "".join(f"-1.04 {word}\n" for word in ["</s>", *DIGIT_WORDS])
+    Path("loop.arpa").write_text(f"\\data\\\nngram 1=12\n\n\\1-grams:\n-99 <s>\n{arpa}\n\\end\\\n")
+    kaldi(
+        "rm -rf data/loop; cp -r data/lang data/loop &&"
+        "arpa2fst --disambig-symbol=#0 --read-symbol-table=data/lang/words.txt loop.arpa data/loop/G.fst"
+    )
+    columns = {}
+    for name, lang in (("`digits`, one word", "data/lang"), ("`digits`, a loop", "data/loop")):
+        kaldi_ec.make_graph(lang, "exp/matched", "exp/matched/graph")
+        columns[name] = by_rivals("exp/matched", "data/rest", "data/test", 12)
+    enter_pack(arguments, "ocean")
+    adults = [name for name in read_data_dir("data/dev").spk2utt if name.startswith("adult")]
+    adapt, test = (subset(f"data/dev_{half}", f"data/adults_{half}", speakers=adults) for half in "ab")
+    decoding = {"transform_dir": OCEAN_TRANSFORMS, **OCEAN_BEAMS}
+    columns["`ocean`'s adults"] = by_rivals("exp/tri3", adapt, test, 20, **decoding)
+    names = ("unweighted", *(f"Algorithm {a}, m = {m}" for a, m in MATCHED))
+    print_table(("% WER", *columns), zip(names, *columns.values()))
+
+
+def by_rivals(am: str, adapt: str, test: str, lm_weight: int, **decoding) -> list[str]:
+    def words(model: str, out: str) -> str:
+        kaldi_ec.recognize(f"{am}/graph", model, test, out, **decoding)
+        Path(out, "text").unlink()  # it is at another LM weight
+        return out
+
+    decodes = [words(am, f"{am}/decode_plain")]
+    for algorithm, rivals in MATCHED:
+        heard = {"data": adapt, "transform_dir": decoding.get("transform_dir")} if algorithm == 3 else {}
+        weight_features("data/lang", am, "exp/paper", algorithm=algorithm, rivals=rivals, **heard)
+        decodes.append(words("exp/paper", f"{am}/decode_{algorithm}_{rivals}"))
+    before, *others = kaldi_ec.score(test, *decodes, lang="data/lang", lm_weight=lm_weight)
+    return [f"{before.wer:.1f}", *map(marked, others)]
+
+
 def overlaps_on_ocean(arguments) -> None:
     """The paper's rule in numpy, with each phone's densities computed only once, on three features."""
     enter_pack(arguments, "ocean")
@@ -140,18 +186,8 @@ def overlaps_on_ocean(arguments) -> None:
     print("whole model:", kaldi(f"/usr/bin/time -f '%U + %S CPU s, %M kB' {command} 2>&1"))
 
 
-PARTS = [learned_on_digits, learned_on_ocean, tables_on_digits, tables_on_ocean, overlaps_on_ocean]
-
-
-def main() -> None:
-    made = parser(__doc__)
-    made.add_argument("--only", choices=[part.__name__ for part in PARTS], action="append")
-    arguments = made.parse_args()
-    logging.getLogger("kaldi_ec").setLevel(logging.ERROR)
-    for part in PARTS:
-        if not arguments.only or part.__name__ in arguments.only:
-            part(arguments)
+PARTS = [learned_on_digits, learned_on_ocean, tables_on_digits, tables_on_ocean, matched, overlaps_on_ocean]
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(parser(__doc__), PARTS)

@@ -9,12 +9,6 @@ from protocols import HALVES, LANG, OCEAN, joined
 DECODING = "--nj 2 --beam 12 --max-active 3000 --transform-dir exp/tri3/decode_dev"
 
 
-def once(out: str, command: str) -> str:
-    if not Path(out, "num_jobs").exists():
-        kaldi(f"{command} {out}")
-    return out
-
-
 def main() -> None:
     options = parser(__doc__)
     options.add_argument("--skip-speakers", action="store_true", help="leave out the speakers' own graphs")
@@ -22,10 +16,7 @@ def main() -> None:
     enter_pack(arguments, "ocean")
     stock = f"steps_ec/decode_words.sh --use-kaldi true {DECODING} --graph ec/graph"
     kaldi_ec.make_lang(OCEAN.prior(), LANG, "ec/lang_pool")
-    pool = once(
-        "exp/tri3/pool_graph",
-        f"{stock} ec/lang_pool exp/tri3 data/dev",
-    )
+    kaldi(f"{stock} ec/lang_pool exp/tri3 data/dev {(pool := 'exp/tri3/pool_graph')}")
     growth = Path("ec/graph/HCLG.fst").stat().st_size / Path("exp/tri3/graph/HCLG.fst").stat().st_size
     print(f"The pool's graph is {growth:.2f} times the size of the baseline's.\n")
 
@@ -48,7 +39,7 @@ def main() -> None:
         command = (
             f"steps_ec/decode_speakers.sh --stage 1 --use-kaldi false {DECODING} {models[0]} {LANG} exp/tri3"
         )
-        own = once("exp/tri3/own_graphs", f"{command} {test}")
+        kaldi(f"{command} {test} {(own := 'exp/tri3/own_graphs')}")
         show(
             test,
             systems | {"each speaker's graph": own, "each speaker's graph, then `decode`": on_top(0, own)},

@@ -195,6 +195,18 @@ def stages(arguments) -> None:
     show(systems | {STAGES[kept[-1]]: kaldi_ec.score("data/dev", HOME / "pool_both")[0]})
 
 
+def pool_alone(arguments) -> None:
+    """After ``ocean``. Under new names, the speakers get nothing of their transcripts."""
+    tests, decodes = enter_ocean(arguments)[1], []
+    for half, (_, test) in enumerate(HALVES):
+        strangers = audio(test, f"strangers{half}", has_text=False)
+        rows = read_table(tests[half] / "utt2spk").items()
+        write_rows(strangers / "utt2spk", ((utt, f"new_{name}") for utt, (name,) in rows))
+        decodes.append(HOME / f"strangers{half}_decode")
+        kaldi_ec.transcribe(HOME / f"pool{half}", strangers, decodes[-1], nj=2)
+    show({"the pool alone": kaldi_ec.score("data/dev", joined(decodes, HOME / "text"))[0]})
+
+
 def no_pool(arguments) -> None:
     adapts, tests = enter_ocean(arguments)
     for half, adapt in enumerate(adapts):
@@ -208,6 +220,7 @@ def rival(arguments) -> None:
     pooled = stock.adapted(f"{TRI3}/final.mdl", "data/pool", f"{TRI3}/decode_pool", STOCK_HOME / "pool.mdl")
     decodes = {
         "before": f"{TRI3}/decode_dev",
+        "stock, no pool": stock.decode("own", HALVES, f"{TRI3}/decode_dev"),
         "stock": stock.decode("dev", HALVES, f"{TRI3}/decode_dev", pooled),
     }
     systems = {}
@@ -221,7 +234,7 @@ def rival(arguments) -> None:
 def main() -> None:
     options = parser(__doc__, audio=True)
     options.add_argument("--halves", type=int, default=5, help="of the digits, to adapt on at each size")
-    run_parts(options, (digits, ocean, stages, no_pool, rival))
+    run_parts(options, (digits, ocean, stages, pool_alone, no_pool, rival))
 
 
 if __name__ == "__main__":

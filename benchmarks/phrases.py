@@ -12,7 +12,7 @@ from protocols import LANG
 STRICTNESSES = (0.0, 0.5, 1.0, 2.0)
 
 
-def trials(data: str, names: list[str], listed, make) -> list[list[float]]:
+def trials(data: str, names: list[str], listed, make) -> list[str]:
     """For each strictness, in %: phrases recognised, and other utterances accepted."""
     speech, waves, rows = read_data_dir(data), Audio(data), []
     text = {utt: " ".join(words) for utt, words in speech.transcripts().items()}
@@ -33,7 +33,7 @@ def sentences(arguments) -> None:
     """Half of a speaker's prompts are the phrases, and the others the impostors."""
     enter_ocean(arguments)
     data = "data/pool" if arguments.tuning else "data/dev"
-    names = list(read_data_dir(data).spk2utt)[::8]
+    names = list(read_data_dir(data).spk2utt)[::12]
     models = {"`vosk`": ("vosk", None), "`tri3`": (TRI3, LANG)}
     rows = [
         (

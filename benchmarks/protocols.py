@@ -7,6 +7,17 @@ from typing import Any
 import kaldi_ec
 
 LANG = "data/lang"
+METHODS = {
+    "context": {"method": "context"},
+    "wfst": {"method": "wfst"},
+    "wfst, SI smoothing": {"method": "wfst", "smoothing": "si"},
+    "wfst, base smoothing": {"method": "wfst", "smoothing": "base"},
+    "wfst, SI, P(intended|heard)": {"method": "wfst", "smoothing": "si", "direction": "intended"},
+    "metamodel": {"method": "metamodel"},
+    "metamodel, base smoothing": {"method": "metamodel", "smoothing": "base"},
+    "metamodel, NMF": {"method": "metamodel", "smoothing": "nmf"},
+    "extended": {"method": "extended"},
+}
 
 
 @dataclass(frozen=True)
@@ -70,7 +81,7 @@ OCEAN = Protocol(
     "exp/tri3/decode_phone_{part}",
     "exp/tri3/decode_{part}",
     20,
-    {4: [(f"{adapt}_4", test) for adapt, test in HALVES], 10: HALVES},
+    {10: HALVES},
 )
 DIGITS = Protocol(
     "digits", "exp/mono/decode_phone_dev", "exp/mono/decode_fmllr_dev", 12, _adapt(10, 30, 100), None

@@ -83,11 +83,13 @@ def against_openfst():
         machines = openfst_machines(edits, finder, weights)
         theirs, slow = timed(lambda heard, machines=machines: openfst_cost(heard.best, *machines), sample)
         _, fast = ours(sample * 10, search)
+        _, unpruned = ours(sample, replace(search, beam=np.inf))
         agree = np.abs(exact[:: len(strings) // SAMPLE] - theirs) < 1e-2
         share = 100 * (found < exact + 1e-3).mean()
-        rows.append((name, f"{agree.sum()} of {len(sample)}", share, slow, fast, round(slow / fast)))
-    header = ("C", "no beam = OpenFst", "% exact, default beam", "OpenFst, ms", "ours, ms", "ratio")
-    print_table(header, rows)
+        times = round(slow), unpruned, round(slow / unpruned), fast, round(slow / fast)
+        rows.append((name, f"{agree.sum()} of {len(sample)}", *times, share))
+    header = ("C", "no beam = OpenFst", "OpenFst, ms", "no beam, ms", "ratio", "default beam, ms", "ratio")
+    print_table((*header, "% exact"), rows)
 
 
 def measured(*arguments):

@@ -49,14 +49,20 @@ if [ "$stage" -le 3 ]; then
 fi
 
 if [ "$stage" -le 4 ]; then
-  steps_ec/run_commands.sh --nj "$nj" --cmd "$decode_cmd" \
-    data/train data/lang exp/mono exp/mono_ali data/tune data/test exp/commands >exp/commands.log
+  # Tuning and the test have different words outside the grammar.
+  grep -vwE 'FIVE|SIX' data/tune/text >data/tune.list
+  grep -vwE 'SEVEN|EIGHT|NINE' data/test/text >data/test.list
+  for part in tune test; do
+    utils/subset_data_dir.sh --utt-list data/$part.list data/$part data/${part}_commands
+  done
+  steps_ec/run_commands.sh --nj "$nj" --cmd "$decode_cmd" data/train data/lang exp/mono exp/mono_ali \
+    data/tune_commands data/test_commands exp/commands >exp/commands.log
 fi
 
 {
   echo "Ten digits; 30 adaptation and 300 test utterances for each of 3 speakers."
   cat exp/ec/RESULTS
   echo
-  echo "Five digits in the grammar and five outside it; 100 tuning utterances a speaker."
+  echo "Five digits in the grammar, three others in tuning and two in the test; 80 tuning utterances a speaker."
   sed -n '/^Every word/,$p' exp/commands.log | grep -v '^  '
 } | tee exp/RESULTS
