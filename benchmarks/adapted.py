@@ -31,6 +31,7 @@ def compare(protocol, am: str, adapt: str, test: str, **beams) -> None:
         for kind, graph, width in (("words", "graph", 6.0), ("phones", "graph_phone", 4.0)):
             options = {"transform_dir": transforms, "lattice_beam": width, **beams}
             kaldi_ec.recognize(f"{am}/{graph}", am, data, f"{am}/{kind}_{part}", **options)
+    Path(am, "words_test/text").unlink()  # or it would be scored in place of the lattices
     # The papers tune the baseline's grammar scale, so it gets the best for the test set.
     scores = (kaldi_ec.score(test, f"{am}/words_test", lang=LANG, lm_weight=w)[0] for w in range(8, 31, 2))
     best = min(scores, key=lambda score: score.wer)

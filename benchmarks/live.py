@@ -51,6 +51,7 @@ def stream(arguments) -> None:
     names, test = some_speakers(arguments)
     speech, speakers = waves(test), read_table(test / "utt2spk")
     theirs, ours = [], {}
+    streamed(kaldi_ec.Recognizer(PROFILE, speaker=names[0]), next(iter(speech.values())))  # compiles
 
     def listen() -> None:
         for name in names:

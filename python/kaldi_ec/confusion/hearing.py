@@ -18,8 +18,8 @@ PHONE_REFUND = 2.5
 _MAX_STATES = 2000
 
 
-def likely_paths(lattice: Lattice, best_only: bool = False) -> Lattice:
-    return prune(lattice, lattice.costs(PHONE_LM_WEIGHT), 0.0 if best_only else _BEAM)
+def likely_paths(lattice: Lattice, best_only: bool = False, beam: float = _BEAM) -> Lattice:
+    return prune(lattice, lattice.costs(PHONE_LM_WEIGHT), 0.0 if best_only else beam)
 
 
 def phones_of_alignments(lattice: Lattice, model: TransitionModel) -> Lattice:
@@ -38,7 +38,9 @@ def phones_of_alignments(lattice: Lattice, model: TransitionModel) -> Lattice:
     return make_lattice(src, dst, label, graph, acoustic, lattice.num_states - 1)
 
 
-def heard_in(lattice: Lattice, labels: np.ndarray) -> Heard:
+def heard_in(
+    lattice: Lattice, labels: np.ndarray, beam: float = _BEAM, max_states: int = _MAX_STATES
+) -> Heard:
     """``lattice`` holds the ``likely_paths``. ``labels`` maps its phones to 1 + a heard symbol, or to 0."""
     cost, zeros = SCALE * lattice.costs(PHONE_LM_WEIGHT), np.zeros(len(lattice) + 1, np.int64)
     lattice = replace(
@@ -49,7 +51,7 @@ def heard_in(lattice: Lattice, labels: np.ndarray) -> Heard:
         tid_first=zeros,
         tids=lattice.tids[:0],
     )
-    lattice = determinize(lattice, 1.0, SCALE * _BEAM, _MAX_STATES)
+    lattice = determinize(lattice, 1.0, SCALE * beam, max_states)
     ahead = distances(lattice, lattice.graph)[1]
     pushed = lattice.graph + ahead[lattice.dst] - ahead[lattice.src]
     return Heard(lattice.with_costs(pushed, -PHONE_REFUND * (lattice.label > 0)))

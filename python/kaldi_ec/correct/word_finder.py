@@ -30,9 +30,10 @@ class WordFinder:
         inventory: Inventory,
         beam: float = BEAM,
         lattice_beam: float = LATTICE_BEAM,
+        first_pass_tokens: int = MAX_ACTIVE,
     ) -> None:
         self.lang, self.vocabulary, self.inventory = lang, vocabulary, inventory
-        self.beam, self.lattice_beam = beam, lattice_beam
+        self.beam, self.lattice_beam, self.first_pass_tokens = beam, lattice_beam, first_pass_tokens
         self.spellings = vocabulary.spellings(inventory)
 
     @cached_property
@@ -90,7 +91,7 @@ class WordFinder:
             tree = lattice_tree(
                 self.spellings, first_pass, first_pass.costs(weights.lm_weight, weights.word_penalty)
             )
-            search = Search(weights.scale, 0.0, self.beam + _FIRST_PASS_WIDER_BEAM)
+            search = Search(weights.scale, 0.0, self.beam + _FIRST_PASS_WIDER_BEAM, self.first_pass_tokens)
             found = search.lattice(heard, edits, tree, self.lattice_beam + _FIRST_PASS_WIDER_LATTICE)
             if len(found):
                 costs = (first_pass.graph, first_pass.acoustic)

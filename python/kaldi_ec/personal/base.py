@@ -19,7 +19,7 @@ from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.frontend.pipeline import transform
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.heldout.folds import Splitter
-from kaldi_ec.personal.sounds import Phonology
+from kaldi_ec.personal.sounds import PHONE_BEAMS, Phonology
 from kaldi_ec.personal.speech import Said
 from kaldi_ec.search.viterbi import Beams
 from kaldi_ec.verify.features import Cepstra
@@ -140,3 +140,8 @@ class Base(ABC, Generic[OwnAlteration]):
         if beams is None and len(graph.arcs) < SMALL_GRAPH:
             return lambda take: with_rivals(decoder.at_beams(take.utt, fitted.features(take.features)), used)
         return lambda take: decoder.decode(take.utt, fitted.features(take.features), used)[0]
+
+    def phone_ear(self, fitted: Fitted, graph: Fst) -> Ear:
+        """Its lattices are of states, for ``Phonology.heard``."""
+        decoder = self.decoder(fitted.model, graph)
+        return lambda take: decoder.search(take.utt, fitted.features(take.features), PHONE_BEAMS)[0]

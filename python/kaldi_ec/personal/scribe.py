@@ -12,7 +12,6 @@ from kaldi_ec.personal.base import Fitted
 from kaldi_ec.personal.gaussian.base import GaussianBase
 from kaldi_ec.personal.gaussian.continuation import continued
 from kaldi_ec.personal.network.difference import Retuning
-from kaldi_ec.personal.sounds import PHONE_BEAMS
 from kaldi_ec.personal.tailoring import Tailoring, Transcription
 from kaldi_ec.search.composition import Composition
 from kaldi_ec.verify.features import moments
@@ -61,7 +60,8 @@ class Scribe:
         self._seen += np.sum([moments(each) for each in frames.values()], axis=0)
         for fitted, part in self._parts(takes):
             words = None if isinstance(graph, Composition) or own.filler else base.ear(fitted, graph)
-            phones = own.edits and base.ear(fitted, own.profile.phone_graph, PHONE_BEAMS)
+            phone_graph = own.profile.phone_graph if own.edits else None
+            phones = phone_graph and base.phone_ear(fitted, phone_graph)
             for take in part:
                 scores = None
                 if words:

@@ -25,6 +25,9 @@ from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.viterbi import Beams
 
 PHONE_BEAMS = Beams(beam=8.0, lattice_beam=3.5, max_active=1000)
+# Correction starts when an utterance has ended, so someone is waiting for it. These keep it to some
+# hundredths of a second, and change one word in forty against far wider limits.
+_HEARD_BEAM, _HEARD_STATES, _CORRECTION_TOKENS = 3.0, 1000, 250
 _SENTENCE, _MOST_SENTENCES = 5, 2000  # words, and sentences, of the text that the phone bigram is made from
 
 
@@ -40,7 +43,7 @@ class Phonology:
 
     @cached_property
     def finder(self) -> WordFinder:
-        return WordFinder(self._lang, self.vocabulary, self.inventory)
+        return WordFinder(self._lang, self.vocabulary, self.inventory, first_pass_tokens=_CORRECTION_TOKENS)
 
     @cached_property
     def _lexicon(self) -> tuple[Frame, list[WordPath]]:
@@ -76,8 +79,13 @@ class Phonology:
         return bigram and compile_hclg(bigram, (), self._hmms)
 
     def heard(self, phones: Lattice) -> Heard | None:
-        """``phones`` is from the ``phone_graph``."""
-        return heard_in(likely_paths(phones), self._labels) if len(phones) else None
+        """``phones`` is a lattice of states of the ``phone_graph``.
+
+        Determinized with its alignments, it would grow far larger than it does here without them.
+        """
+        if not len(phones):
+            return None
+        return heard_in(likely_paths(phones, beam=_HEARD_BEAM), self._labels, _HEARD_BEAM, _HEARD_STATES)
 
     def variants(self, edits: EditTransducer) -> list[Pronunciation]:
         found = Variants(self._lang, self._lexicon[1], self.inventory).for_growth(edits, GROWTH)

@@ -54,7 +54,7 @@ class LiveUtterance:
     def transcription(self, seen: np.ndarray) -> Transcription:
         """Ends it. Its moments are added to the speaker's, ``seen``."""
         own, scores = self._outfit.own, np.concatenate(self._blocks) if self._blocks else None
-        phones = word_lattice(self._phones, PHONE_BEAMS) if self._phones else None
+        phones = self._phones.finish()[0] if self._phones else None
         if scores is not None and own.is_small:
             self._words.close()
             lattice = own.decoded(scores)

@@ -12,7 +12,6 @@ from kaldi_ec.correct.training.learning import Learner
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.personal.base import Base
 from kaldi_ec.personal.company import Company
-from kaldi_ec.personal.sounds import PHONE_BEAMS
 from kaldi_ec.personal.speech import Said
 from kaldi_ec.personal.trials import TrialRow, Trials, by_model
 from kaldi_ec.search.edit_alignment import Reference, fits
@@ -44,7 +43,7 @@ def _listen(base: Base, priming: Priming, rows: Sequence[TrialRow]) -> list[Hear
     learner, estimator = Learner(inventory), Estimator(inventory, [pool])
     runs, heard = list(by_model(base, rows)), list[Heard | None]()
     for fitted, own in runs:
-        ear = base.ear(fitted, graph, PHONE_BEAMS)
+        ear = base.phone_ear(fitted, graph)
         heard += [base.phonology.heard(ear(base.take(said))) for said in own]
     examples = [_example(base, row.said, each) for row, each in zip(rows, heard)]
     # Aligned with the pool alone, so that no utterance shapes the counts of another.
