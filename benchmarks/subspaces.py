@@ -1,6 +1,7 @@
 """The subspace paper's scores on `digits`, by how like the test speech the subspaces' training speech is.
 
 The commands are 0 to 4. The other digits are split in two: tuning meets one part, and the test has the other.
+The few weights of a score are always tuned on the test speakers, in `adapt100`.
 """
 
 import logging
@@ -22,11 +23,11 @@ SCORES = [("local", "cm"), ("local", "ncm-mean"), ("local", "ncm"), ("compressed
 
 
 def verified(plans: list[tuple], decode: str, tuned_words: list[str], **options) -> tuple[dict, dict]:
-    """Words and confidences. A plan is training data, its alignments, and who to tune and test on."""
+    """Words and confidences. A plan is training data, its alignments, and the speakers to test."""
     text, values = {}, {}
-    for data, ali, tuning, tested in plans:
-        tune = subset("data/adapt100", HOME / "tune", speakers=tuning, words=tuned_words)
-        test, out = subset("data/test", HOME / "test", speakers=tested), HOME / "out"
+    for data, ali, speakers in plans:
+        tune = subset("data/adapt100", HOME / "tune", speakers=speakers, words=tuned_words)
+        test, out = subset("data/test", HOME / "test", speakers=speakers), HOME / "out"
         given = {"tune_data": tune, "tune_decode": decode, "lm_weight": 12, "nbest": 10, **options}
         kaldi_ec.train_verifier(data, LANG, ali, HOME / "verifier", **given)
         kaldi_ec.verify_words(HOME / "verifier", test, LANG, decode, out, phones=options.get("tune_phones"))
@@ -62,9 +63,9 @@ def main() -> None:
     names = set(read_table("data/dev/spk2utt"))
     others = {name: subset(spare, HOME / name, speakers=names - {name}) for name in sorted(names)}
     sources = {
-        "another corpus": [("data/am_8k", AM, names, names)],
-        "the two other speakers": [(data, ali, names - {name}, [name]) for name, data in others.items()],
-        "other takes of the same speakers": [(spare, ali, names, names)],
+        "another corpus": [("data/am_8k", AM, names)],
+        "the two other speakers": [(data, ali, [name]) for name, data in others.items()],
+        "other takes of the same speakers": [(spare, ali, names)],
     }
     rival = figures(sources["other takes of the same speakers"], score="whole-word", tune_phones=PHONES)
     rows = [("no subspaces: `whole-word`", *[rival] * len(sources))]

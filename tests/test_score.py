@@ -86,3 +86,15 @@ def test_lattices_are_read_with_the_words_that_fit_them_whatever_the_dirs_are_ca
     shutil.copy(ANSWERS / "lat.1.gz", decode)
     guessed, told = (kaldi_ec.score(ANSWERS / "data", decode, lang=lang)[0].wer for lang in (None, LANG))
     assert guessed == told < 50
+
+
+def test_a_folder_of_recordings_serves_as_the_references(cli, tmp_path):
+    for name, words in (("ann/take 1", "Lights on."), ("ben/2", "call my sister"), ("ben/3", None)):
+        (sound := tmp_path / "recordings" / f"{name}.wav").parent.mkdir(parents=True, exist_ok=True)
+        sound.touch()
+        if words:
+            sound.with_suffix(".txt").write_text(words)
+    (tmp_path / "hyp").write_text("take_1 LIGHTS ON\n2 CALL SISTER\n3 HELLO\n")
+    (found,) = kaldi_ec.score(tmp_path / "recordings", tmp_path / "hyp")
+    assert (found.wer, found.speakers["ann"].wer) == (20, 0)
+    assert "no readable transcript" in cli("score", tmp_path / "recordings", tmp_path / "hyp").stderr

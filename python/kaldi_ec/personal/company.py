@@ -32,10 +32,10 @@ def learn_company(crew: Crew, cohort: Cohort) -> Company:
     )
     if split.coverage.is_thin:  # it would draw the next speaker's other words to these
         return Company(None)
-    stats = crew.run("learning the pool", tuition(crew.base).contribution, None, list(cohort.values()))
+    stats = crew.run("comparing voices", tuition(crew.base).contribution, None, list(cohort.values()))
     # If all read the same few prompts, no held-out utterance is as new to the others as use will be.
     is_fair = len(cohort) > 1 and [each.level for each in split.rounds] == [Level.UTTERANCE]
     everyone, sides = list(range(len(cohort))), min(len(cohort), _SIDES) * is_fair
     groups = [everyone, *([at for at in everyone if at % sides != side] for side in range(sides))]
-    pool, *pools = crew.run("the pool's voices", tuition(crew.base).pool, stats, groups)
+    pool, *pools = crew.run("finding what the voices share", tuition(crew.base).pool, stats, groups)
     return Company(pool, {name: at % sides for at, name in enumerate(cohort) if sides}, tuple(pools))

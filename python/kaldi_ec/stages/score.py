@@ -80,9 +80,18 @@ def _read(
     path = require_file(path / "text" if path.is_dir() else path, "Give a text file or a decode dir")
     if not is_ctm(path) or read_stm(path):
         return {None: read_transcripts(path, wanted)}
-    if segments := read_stm(reference):
+    if reference.exists() and (segments := read_stm(reference)):
         return {None: by_segment(read_ctm(path), segments)}
     return {None: {utt: [entry.token for entry in entries] for utt, entries in read_ctm(path).items()}}
+
+
+def _references(given: Path, text: Path) -> tuple[Text, dict[str, str]]:
+    """And their speakers, if ``given`` is a folder of recordings."""
+    if text.exists() or not given.is_dir() or (given / "utt2spk").exists():
+        return dict(sorted(read_transcripts(text).items())), {}
+    from kaldi_ec.stages.common.corpus import folder_transcripts  # slow to import
+
+    return folder_transcripts(given)
 
 
 def _speller(systems: Sequence[dict[float | None, Text]], exact: bool) -> Callable[[list[str]], list[str]]:
@@ -106,7 +115,7 @@ def score(
     """Count word errors, and compare each system with the first. A missing hypothesis counts as empty.
 
     Args:
-        ref_text: The references: a ``text`` file or its data dir, or sclite's trn or stm.
+        ref_text: The references: a ``text`` file or its data dir, a folder of recordings, or a trn or stm.
         hyps: Text files, trn files, CTMs or decode dirs.
         utt2spk: For errors by speaker. By default the one beside the references.
         lang: For the words of a decode dir that has only lattices.
@@ -119,20 +128,20 @@ def score(
     if not hyps:
         raise KaldiEcError("There is nothing to score. Give at least one text file or decode dir.")
     source = Path(ref_text) / "text" if Path(ref_text).is_dir() else Path(ref_text)
-    typed = dict(sorted(read_transcripts(source).items()))
+    typed, owners = _references(Path(ref_text), source)
     systems = [_read(Path(hyp), typed, source, lang, lm_weight) for hyp in hyps]
     spell = _speller(systems, exact)
     references = {utt: spell(words) for utt, words in typed.items()}
     if not any(references.values()):
-        raise bad_file(source, "holds no words", "Give lines of 'utterance word word ...'")
+        raise bad_file(ref_text, "holds no words", "Give lines of 'utterance word word ...'")
     respelled = [utt for utt in typed if references[utt] != typed[utt]]
     warn_count(
         log, respelled, "references are scored without regard to case or punctuation; --exact true stops that"
     )
     if utt2spk is None and (source.parent / "utt2spk").exists():
         utt2spk = source.parent / "utt2spk"
-    segments = read_stm(source)
-    owners = read_utt2spk(utt2spk) if utt2spk else {each.utt: each.speaker for each in segments}
+    segments = read_stm(source) if source.exists() else []
+    owners = read_utt2spk(utt2spk) if utt2spk else owners | {each.utt: each.speaker for each in segments}
     speakers = by_speaker(pair for pair in owners.items() if pair[0] in typed)
 
     scores: list[Score] = []
@@ -147,7 +156,7 @@ def score(
             fix = (
                 "An stm is scored against a CTM of its recordings" if segments else "Use the same ids in both"
             )
-            raise bad_file(hyp, f"has none of the utterances of {source}", fix)
+            raise bad_file(hyp, f"has none of the utterances of {ref_text}", fix)
         warn_count(log, missing, f"utterances are missing from {hyp}, and count as empty")
         scores.append(
             Score(

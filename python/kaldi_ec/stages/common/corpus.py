@@ -109,6 +109,16 @@ def _transcript(recording: Path) -> list[str]:
         raise ValueError(f"without a readable transcript ({str(error).rstrip('.')})") from None
 
 
+def folder_transcripts(folder: Path) -> tuple[dict[str, list[str]], dict[str, str]]:
+    """Of a folder of recordings: the words of those that have a transcript, and the speakers."""
+    recordings, text = find_recordings(folder), {}
+    for utt, each in recordings.items():
+        with contextlib.suppress(ValueError):
+            text[utt] = _transcript(each.path)
+    warn_count(log, recordings.keys() - text.keys(), "recordings have no readable transcript beside them")
+    return text, {utt: each.speaker for utt, each in recordings.items()}
+
+
 def _from_folder(folder: Path, speaker: str | None, rate: int, scratch: Path) -> Corpus:
     recordings = find_recordings(folder)
     if speaker is not None and as_id(speaker) not in (
