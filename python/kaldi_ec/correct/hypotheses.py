@@ -93,9 +93,8 @@ class Hypotheses:
         chosen = choose(found.sums(cost), found.apart, voters and found.judged_by(voters), weights)
         path = found.arcs[found.first[chosen] : found.first[chosen + 1]]
         at = output_lm_weight(weights, self.from_first_pass)
-        if (
-            self.from_first_pass
-        ):  # LM rescoring takes the old LM out of the graph costs, so those are not scaled
+        if self.from_first_pass:
+            # LM rescoring takes the old LM out of the graph costs, so those are not scaled.
             acoustic = self.lattice.acoustic / weights.lm_weight
             scaled = self.lattice.acoustic * (at / weights.lm_weight)
             lattice = self.lattice.with_costs(cost - acoustic, scaled)

@@ -116,9 +116,8 @@ def _respelled(path: PathLike, lines: Sequence[str], vocabulary: set[str]) -> di
     for mark in sorted(_SENTENCE_MARKS.keys() - owner.keys()):
         log.warning("%s has no %s, so that is added: a sentence may begin and end with any word", path, mark)
         found[1].append(f"{_SENTENCE_MARKS[mark]}\t{mark}")
-    found[max(found)] = [
-        "\t".join(line.split("\t")[:2]) for line in found[max(found)]
-    ]  # none backs off to it
+    # Nothing backs off to the top order, so it has no back-off weights.
+    found[max(found)] = ["\t".join(line.split("\t")[:2]) for line in found[max(found)]]
     return {order: found.get(order, []) for order in range(1, max(found) + 1)}
 
 

@@ -32,13 +32,8 @@ class Corrector:
     def __init__(self, model: PathLike, lang: PathLike, *, speaker: str | None = None) -> None:
         self._lang, self._trained = lang_for_model(model, Lang(lang))
         loaded = load_model(model, vocabulary := Vocabulary(self._lang))
-        name = (
-            nfc(str(speaker))
-            if speaker is not None
-            else min(loaded.speakers)
-            if len(loaded.speakers) == 1
-            else None
-        )
+        only = min(loaded.speakers) if len(loaded.speakers) == 1 else None
+        name = only if speaker is None else nfc(str(speaker))
         if name is not None and name not in loaded.speakers:
             known = f"Name one of {examples(loaded.speakers)}, or none" if loaded.speakers else "Name none"
             raise bad_file(model, f"has no speaker {speaker}", known)
@@ -52,13 +47,8 @@ class Corrector:
         Args:
             phones: What was heard, in the alphabet that the model learned: a list, or one string.
         """
-        tokens = (
-            phones.split()
-            if isinstance(phones, str)
-            else list(phones)
-            if isinstance(phones, Iterable)
-            else [None]
-        )
+        listed = phones.split() if isinstance(phones, str) else phones
+        tokens = list(listed) if isinstance(listed, Iterable) else [None]
         if not all(isinstance(token, str | int | np.integer) for token in tokens):
             raise KaldiEcError('These are not phones. Give a list of symbols, such as ["k", "æ", "t"].')
         lang, given = self._lang, [symbol for token in tokens for symbol in str(token).split()]

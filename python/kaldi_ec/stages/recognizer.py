@@ -54,9 +54,8 @@ class Recognizer:
                 raise bad_file(profile, f"has no speaker {speaker}", known)
             name = source.chosen(None if speaker is None else str(speaker))
             self._attendant = Attendant(source, Tailoring(source.read(), name, phrases, strictness))
-            self._attendant.stream(16000).accept(
-                np.arange(16000) % 64
-            )  # loads what the first words would wait for
+            # A second of any sound loads what the first words would wait for.
+            self._attendant.stream(16000).accept(np.arange(16000) % 64)
 
     def stream(self, rate: int, *, pause: float = PAUSE) -> Stream:
         """Begin to listen.

@@ -7,11 +7,8 @@ import numpy as np
 PAUSE = 0.8  # seconds
 _LIKELY_END = 2.0  # the most that ending here may cost, for the shortest pause to do
 _IDLE = 3.0  # seconds of nothing, which are then forgotten
-_LONG, _LONGEST, _BREATH = (
-    20.0,
-    40.0,
-    0.1,
-)  # after the first, the least silence ends it; at the second, anything
+_LONG, _BREATH = 20.0, 0.1  # once it is so long, such a silence ends it
+_LONGEST = 40.0  # here it is cut anywhere
 _OVERLAP = 0.3
 
 
