@@ -1,5 +1,6 @@
 """Profiles from audio to words, on synthetic speech."""
 
+import itertools
 import os
 import shutil
 import signal
@@ -18,6 +19,11 @@ from demo_fixtures import AM, LANG, answers_data, as_folder, part_of, synthetic_
 from kaldi_ec import KaldiEcError
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.text import read_table, read_yaml
+from kaldi_ec.personal.crew import Crew
+from kaldi_ec.personal.screening import screened
+from kaldi_ec.stages.common.base_files import BaseDirs
+from kaldi_ec.stages.common.cohort import read_cohort
+from kaldi_ec.stages.common.corpus import open_corpus
 
 STORED = Path(__file__).parent / "fixtures" / "profile_v1"
 
@@ -86,6 +92,28 @@ def test_a_speaker_that_it_never_met_is_no_worse_off(made, speech, tmp_path, cap
     kaldi_ec.transcribe(made[0], test, tmp_path / "out")
     assert "are new to it (synth03)" in caplog.text
     assert wer(test, tmp_path / "out") <= plain_wer(test, tmp_path / "plain")
+
+
+def test_a_prompt_that_is_always_said_oddly_is_learned_from(speech, tmp_path):
+    originals = as_folder(speech / "adapt", "synth03", tmp_path / "once", 4)
+    originals[0].with_suffix(".txt").write_text("one two three four five six seven eight nine")
+    (folder := tmp_path / "thrice").mkdir()
+    for take, path in itertools.product(range(3), originals):
+        samples, rate = soundfile.read(path)
+        name = folder / f"{path.stem}_{take}.wav"
+        soundfile.write(name, samples[150 * take :], rate)
+        for ending in (".txt", ".lab"):
+            if path.with_suffix(ending).exists():
+                shutil.copyfile(path.with_suffix(ending), name.with_suffix(ending))
+    dirs = BaseDirs.given(AM, LANG, None, tmp_path)
+
+    def left_out(name):
+        with open_corpus(tmp_path / name, dirs.am) as corpus:
+            cohort = read_cohort(corpus, dirs.lang, dirs.am, 100_000)
+        return screened(Crew(dirs.to_decode()), cohort)[1]
+
+    assert left_out("once") == {"take_0": "unlike its transcript"}
+    assert not left_out("thrice")
 
 
 def test_folders_with_bad_recordings_on_a_profiles_pool(made, speech, tmp_path, cli):

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kaldi_ec.adapt.speaker.screening import UNLIKE
 from kaldi_ec.personal.base import Base
 from kaldi_ec.personal.crew import Crew
 from kaldi_ec.personal.kinds import tuition
@@ -41,11 +42,16 @@ def _distances(base: Base, own: list[Said]) -> dict[str, tuple[float, float, Com
 
 
 def _faults(base: Base, _: None, own: list[Said]) -> dict[str, str]:
-    """The model finds wrong sentences. A wrong word fits it too well, but not the speaker's other takes."""
+    """The model finds wrong sentences. A wrong word fits it too well, but not the speaker's other takes.
+
+    Those also vouch for a prompt that is always said in a way that the model does not know.
+    """
     faults = tuition(base).misfits(base, own)
     for utt, (to_own, to_other, other) in _distances(base, own).items():
         if to_other < _NEARER * to_own:
             faults[utt] = f"more like the recordings of '{' '.join(other)}' than those of its own transcript"
+        elif to_own < _NEARER * to_other and faults.get(utt) == UNLIKE:
+            del faults[utt]
     return faults
 
 

@@ -9,6 +9,7 @@ from kaldi_ec.adapt.decision import UNCHANGED, Menu, pick
 from kaldi_ec.adapt.network.criterion import Criterion
 from kaldi_ec.adapt.network.trainer import POOL, Schedule, blended, fine_tune
 from kaldi_ec.adapt.speaker.adapter import Take
+from kaldi_ec.adapt.speaker.screening import UNLIKE
 from kaldi_ec.am.nnet3.model import NnetModel
 from kaldi_ec.decoder.decoder import Decoder
 from kaldi_ec.formats.fst import Fst
@@ -89,7 +90,7 @@ class Tutor:
         for take in (take for take in takes if misfits.get(take.utt, -np.inf) > limit):
             # Impaired speech fits badly too, and teaches the most. But some of its words are recognised.
             if self.errors(self.model, [take], [take.words])[0] > 0.8 * len(take.words):
-                faults[take.utt] = "unlike its transcript"
+                faults[take.utt] = UNLIKE
         return faults
 
     def taught(self, start: NnetModel, takes: Sequence[Take], schedule: Schedule) -> NnetModel:

@@ -6,6 +6,7 @@ import numpy as np
 
 from kaldi_ec.adapt.speaker.adapter import Adapted, Adapter, Take
 
+UNLIKE = "unlike its transcript"
 _FULL_SCALE = 32767 * 0.999
 _MOST_CLIPPED = 0.02  # of the samples
 _SILENT_RANGE = 16.0  # of the samples; the dither of a lossy format is within it
@@ -45,5 +46,5 @@ def mismatches(adapter: Adapter, takes: Sequence[Take]) -> dict[str, str]:
         usual = np.median([each.mean() for each in misfits.values()])
         for utt, each in misfits.items():
             if each.mean() > usual * (_RATIO + _RATIO_ONE_FRAME / np.sqrt(len(each))):
-                faults[utt] = "unlike its transcript"
+                faults[utt] = UNLIKE
     return faults
