@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_matrix  # the csgraph of scipy 1.11 misreads a csr_array
 from scipy.sparse.csgraph import connected_components
 
 from kaldi_ec.formats.fst import Fst
@@ -21,7 +21,7 @@ class Reach(NamedTuple):
 def next_labels(fst: Fst, final_label: int) -> Reach:
     """``final_label`` stands for the end."""
     src, dst, label, size = fst.src, fst.arcs["dst"], fst.arcs["olabel"], fst.num_states
-    silent = csr_array((np.ones(np.sum(label == 0), bool), (src[label == 0], dst[label == 0])), (size, size))
+    silent = csr_matrix((np.ones(np.sum(label == 0), bool), (src[label == 0], dst[label == 0])), (size, size))
     count, group = connected_components(silent, connection="strong")
     kept, ends = (label > 0) | (group[src] != group[dst]), np.flatnonzero(np.isfinite(fst.final))
     order = np.argsort(origins := group[np.r_[src[kept], ends]], kind="stable")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_matrix  # the csgraph of scipy 1.11 misreads a csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from kaldi_ec.formats.fst import Fst
@@ -24,7 +24,7 @@ def _between_words(graph: Fst) -> np.ndarray:
     """Whether each state can end an utterance with no word still to come out."""
     silent, ends, size = graph.arcs["olabel"] == 0, np.flatnonzero(np.isfinite(graph.final)), graph.num_states
     rows, columns = np.r_[graph.arcs["dst"][silent], np.full(len(ends), size)], np.r_[graph.src[silent], ends]
-    backwards = csr_array((np.ones(len(rows), bool), (rows, columns)), (size + 1, size + 1))
+    backwards = csr_matrix((np.ones(len(rows), bool), (rows, columns)), (size + 1, size + 1))
     found = np.zeros(size + 1, bool)
     found[breadth_first_order(backwards, size, return_predecessors=False)] = True
     return found[:-1]
