@@ -182,11 +182,11 @@ def test_a_killed_run_resumes_to_the_same_profile_and_so_does_a_launcher(speech,
             time.sleep(0.02)
         run.send_signal(signal.SIGKILL)
     assert not (tmp_path / "a").exists()
-    assert "kept from an earlier run" in cli(*arguments, tmp_path / "a").stderr
+    assert "kept from an earlier run" in cli(*arguments, "--nj", 2, tmp_path / "a").stderr
     launcher = tmp_path / "launch"
     launcher.write_text('#!/bin/sh\nfor job in $(seq "${1##*:}"); do "$3" "$4" "$job"; done\n')
     launcher.chmod(0o755)
-    cli(*arguments, "--nj", 2, "--cmd", launcher, tmp_path / "b")
+    cli(*arguments, "--cmd", launcher, tmp_path / "b")
     assert read_yaml(tmp_path / "a/profile.yaml") == read_yaml(tmp_path / "b/profile.yaml")
     assert sorted(os.listdir(tmp_path)) == ["a", "b", "data", "launch"]
 
