@@ -155,9 +155,16 @@ def _symbol_rows(path: PathLike, text: str) -> Iterator[tuple[int, str, int]]:
         yield number, match[1], int(match[2])
 
 
-def read_symbols(path: PathLike) -> dict[str, int]:
-    """An OpenFst symbol table, as symbol -> id. Invisible characters stay only to tell symbols apart."""
-    text = decode_text_file(read_bytes(path), path)
+def _plain_symbols(text: str) -> dict[str, int]:
+    """Quick for a table just as Kaldi writes it, and empty for any other."""
+    if re.search(r"(?m)^(?!\S+ [0-9]{1,8}$).", text):
+        return {}
+    fields = text.split()
+    symbols = dict(zip(fields[::2], map(int, fields[1::2])))
+    return symbols if 2 * len(set(symbols.values())) == len(fields) else {}
+
+
+def _checked_symbols(path: PathLike, text: str) -> dict[str, int]:
     symbols: dict[str, int] = {}
     lines: dict[int, int] = {}
     for number, symbol, index in _symbol_rows(path, text):
@@ -169,6 +176,13 @@ def read_symbols(path: PathLike) -> dict[str, int]:
         symbols[symbol], lines[index] = index, number
     if not symbols:
         raise bad_file(path, "the symbol table is empty", "Make it again")
+    return symbols
+
+
+def read_symbols(path: PathLike) -> dict[str, int]:
+    """An OpenFst symbol table, as symbol -> id. Invisible characters stay only to tell symbols apart."""
+    text = decode_text_file(read_bytes(path), path)
+    symbols = _plain_symbols(text) or _checked_symbols(path, text)
     for symbol in list(symbols) if visible_text(text) != text else ():
         if (seen := visible_text(symbol)) and seen not in symbols:
             symbols[seen] = symbols.pop(symbol)
