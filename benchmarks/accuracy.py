@@ -26,7 +26,7 @@ def pool_alone(protocol, test: str) -> float | str:
     if protocol is not ARCTIC:
         decodes = [protocol.decode(protocol.prior(), test, "ec/accuracy/pool")] if protocol.pool else []
     else:
-        names, decodes = set(read_table(f"{test}/spk2utt")), []
+        names, decodes = {name for (name,) in read_table(f"{test}/utt2spk").values()}, []
         for name in sorted(names):
             pool = subset("data/adapt60", "ec/others", speakers=names - {name})
             kaldi_ec.train_prior(pool, LANG, "data/adapt60/phones", "ec/others_prior")
