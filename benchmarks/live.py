@@ -50,12 +50,14 @@ def stream(arguments) -> None:
     """Each side's time includes loading its model, ours once for each speaker."""
     names, test = some_speakers(arguments)
     speech, speakers = waves(test), read_table(test / "utt2spk")
-    theirs, ours = [], {}
+    theirs, ours, loads = [], {}, []
     streamed(kaldi_ec.Recognizer(PROFILE, speaker=names[0]), next(iter(speech.values())))  # compiles
 
     def listen() -> None:
         for name in names:
+            start = time.process_time()
             recognizer = kaldi_ec.Recognizer(PROFILE, speaker=name)
+            loads.append(time.process_time() - start)
             ours.update({utt: streamed(recognizer, speech[utt]) for utt in speech if speakers[utt] == [name]})
 
     times = [cpu_seconds(lambda: theirs.extend(vosk_hears("vosk", test))), cpu_seconds(listen)]
@@ -65,6 +67,7 @@ def stream(arguments) -> None:
     rows = [
         ("% WER", *wers, kaldi_ec.score(test, HOME / "live_out/text")[0].wer),
         ("CPU seconds", *times),
+        ("of which, loading the speakers", "", sum(loads), ""),
         ("seconds from the last chunk to the result, 95th percentile", "", f"{delay:.3f}", ""),
     ]
     title = f"{len(names)} speakers, {sum(map(len, speech.values())) // RATE} s of speech"
