@@ -5,7 +5,7 @@ import re
 
 import kaldi_ec
 from common import cpu_seconds, enter_pack, kaldi, parser, print_table, subset
-from kaldi_ec.formats.text import read_table
+from kaldi_ec.formats.data_dir import read_data_dir
 from protocols import ARCTIC, DIGITS, LANG, OCEAN, TORGO, joined
 
 
@@ -26,7 +26,7 @@ def pool_alone(protocol, test: str) -> float | str:
     if protocol is not ARCTIC:
         decodes = [protocol.decode(protocol.prior(), test, "ec/accuracy/pool")] if protocol.pool else []
     else:
-        names, decodes = {name for (name,) in read_table(f"{test}/utt2spk").values()}, []
+        names, decodes = set(read_data_dir(test).spk2utt), []
         for name in sorted(names):
             pool = subset("data/adapt60", "ec/others", speakers=names - {name})
             kaldi_ec.train_prior(pool, LANG, "data/adapt60/phones", "ec/others_prior")
