@@ -9,12 +9,18 @@ from kaldi_ec.personal.sounds import PHONE_BEAMS
 from kaldi_ec.personal.tailoring import Tailoring, Transcription
 from kaldi_ec.verify.features import moments
 
+# Variants crowd the beam. Keeping this many states, and not 3000, saves a quarter of the search.
+_VARIED_MAX_ACTIVE = 2000
+
 
 class Outfit:
     """What the streams of one speaker share. ``shift`` is the seconds between frames."""
 
     def __init__(self, own: Tailoring, shift: float) -> None:
         self.own, self.shift, self.model = own, shift, LiveModel(own)
+        self.beams = own.beams
+        if own.stack.variation and not own.filler:
+            self.beams = own.beams._replace(max_active=min(own.beams.max_active, _VARIED_MAX_ACTIVE))
         model, graph = own.base.hmms.transitions, own.profile.phone_graph
         self.is_speech = ~np.isin(model.phone, list(own.base.lang.silence))
         self.phones = OnlineDecoder(graph, model) if own.edits and graph and self.model.is_final else None
@@ -26,7 +32,7 @@ class LiveUtterance:
     def __init__(self, outfit: Outfit, memory: Memory, raw: np.ndarray, times: np.ndarray) -> None:
         self._outfit, self.raw, self.times = outfit, raw, times
         self.scores, own = LiveScores(outfit.model, memory), outfit.own
-        self._words = own.online.begin(own.beams)
+        self._words = own.online.begin(outfit.beams)
         self._phones = outfit.phones.begin(PHONE_BEAMS) if outfit.phones else None
         self._blocks: list[np.ndarray] = []  # kept if they will be searched again
         self.partial, self.progress = "", Progress(0.0, 0.0, 0.0)
@@ -59,7 +65,7 @@ class LiveUtterance:
             self._words.close()
             lattice = own.decoded(scores)
         else:
-            lattice = word_lattice(self._words, own.beams)
+            lattice = word_lattice(self._words, self._outfit.beams)
         frames = own.base.cepstra.frames(self.raw[: self.scores.done], own.profile.verifier.front_end.kind)
         seen += moments(frames)
         return own.verified("", frames, seen, own.corrected(lattice, phones), scores)
