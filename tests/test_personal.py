@@ -20,10 +20,14 @@ from kaldi_ec import KaldiEcError
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.text import read_table, read_yaml
 from kaldi_ec.personal.crew import Crew
+from kaldi_ec.personal.profile import VARIANTS
 from kaldi_ec.personal.screening import screened
+from kaldi_ec.personal.sounds import Phonology
+from kaldi_ec.personal.trials import Trials
 from kaldi_ec.stages.common.base_files import BaseDirs
 from kaldi_ec.stages.common.cohort import read_cohort
 from kaldi_ec.stages.common.corpus import open_corpus
+from kaldi_ec.stages.common.profile_dir import ProfileDir
 
 STORED = Path(__file__).parent / "fixtures" / "profile_v1"
 
@@ -182,13 +186,30 @@ def test_a_killed_run_resumes_to_the_same_profile_and_so_does_a_launcher(speech,
             time.sleep(0.02)
         run.send_signal(signal.SIGKILL)
     assert not (tmp_path / "a").exists()
-    assert "kept from an earlier run" in cli(*arguments, "--nj", 2, tmp_path / "a").stderr
+    assert "kept from an earlier run" in cli(*arguments, tmp_path / "a").stderr
     launcher = tmp_path / "launch"
     launcher.write_text('#!/bin/sh\nfor job in $(seq "${1##*:}"); do "$3" "$4" "$job"; done\n')
     launcher.chmod(0o755)
-    cli(*arguments, "--cmd", launcher, tmp_path / "b")
+    cli(*arguments, "--nj", 2, "--cmd", launcher, tmp_path / "b")
     assert read_yaml(tmp_path / "a/profile.yaml") == read_yaml(tmp_path / "b/profile.yaml")
     assert sorted(os.listdir(tmp_path)) == ["a", "b", "data", "launch"]
+
+
+def test_a_speakers_own_graph_is_stored_so_that_no_start_compiles_it(tmp_path, speech, monkeypatch):
+    offer, profile = Trials.offer, tmp_path / "profile"
+    monkeypatch.setattr(
+        Trials,
+        "offer",
+        lambda trials, name, *rest, **more: offer(trials, name, *rest, **more) or name == VARIANTS,
+    )
+    kaldi_ec.personalize(AM, part_of(speech / "adapt", tmp_path / "adapt", 1), profile, lang=LANG)
+    stored = ProfileDir(profile).read()
+    own = stored.people["synth01"].voiceprint()
+    assert len(own.graph.arcs) > len(stored.base.graph.arcs)
+    np.testing.assert_array_equal(own.graph.arcs, stored.base.phonology.graph(own.variants).arcs)
+    monkeypatch.delattr(Phonology, "graph")
+    kaldi_ec.transcribe(profile, answers_data(tmp_path / "data"), tmp_path / "out")
+    assert all(read_table(tmp_path / "out/text").values())
 
 
 def test_one_utterance_gives_a_profile_that_changes_nothing(tmp_path, caplog):

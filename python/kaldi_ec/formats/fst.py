@@ -4,6 +4,7 @@ OpenFst itself aborts or allocates without bound on a corrupt file, so users' FS
 and ``kaldifst`` only ever sees what has been checked.
 """
 
+import lzma
 import struct
 import tempfile
 from collections.abc import Iterable, Mapping
@@ -227,6 +228,7 @@ def read_fst(path: PathLike) -> Fst:
 
 
 def write_fst(path: Path, fst: Fst) -> None:
+    """Compressed if the name ends in ``.xz``."""
     offsets = 4 * fst.first[:-1] + 3 * np.arange(fst.num_states)
     words = np.zeros(3 * fst.num_states + 4 * len(fst.arcs), "<i4")
     is_arc = np.ones(len(words), bool)
@@ -235,7 +237,7 @@ def write_fst(path: Path, fst: Fst) -> None:
     words[offsets] = fst.final.astype("<f4").view("<i4")
     words[offsets + 1] = np.diff(fst.first)
     words[is_arc] = np.ascontiguousarray(fst.arcs).view("<i4")
-    with open(path, "wb") as stream:
+    with lzma.open(path, "wb", preset=2) if path.suffix == ".xz" else open(path, "wb") as stream:
         stream.write(header_bytes("standard", fst.start, fst.num_states))
         stream.write(words.data)
 

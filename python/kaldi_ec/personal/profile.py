@@ -60,6 +60,7 @@ class Voiceprint(NamedTuple):
     cmvn: np.ndarray
     difference: Alteration | None  # None if adapting was not found safe
     variants: Sequence[Pronunciation] = ()  # in place of the stack's
+    graph: Fst | None = None  # with those, if it is ready
 
 
 class Person(NamedTuple):
@@ -74,7 +75,7 @@ class Common:
     speakers: Sequence[str] = ()
     pool: Taught | None = None
     stack: Stack = field(default_factory=Stack)
-    verifier: Verifier | None = None  # without speakers
+    verifier: Callable[[], Verifier] | None = None  # without speakers; only learning reads it
 
     @property
     def vouches(self) -> bool:
@@ -96,6 +97,11 @@ class Profile:
     steps: Sequence[Step] = ()
     composition: Composition | None = None  # searched in place of the base's graph
     beam: float | None = None  # for that
+
+    @property
+    def shared_verifier(self) -> Verifier:
+        """The one that later speakers start from."""
+        return self.common.verifier() if self.common.verifier else self.verifier
 
     def stack_of(self, speaker: str | None) -> Stack:
         """A speaker who was never met gets what has helped many, and needs no counts of theirs."""

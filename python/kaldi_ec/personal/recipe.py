@@ -120,7 +120,7 @@ def make_profile(crew: Crew, cohort: Cohort, start: Profile, is_pool: bool = Fal
     trials, before, contests = _begin(crew, cohort, studies, split, common)
     pool = Counts.total(start.confusions().pool.values()) if start.confusions else Counts()
     stack, varied, counts = Stack(trials.lm_weight), Varied(None, {}), dict[str, Counts]()
-    verifier, is_abridged = common.verifier or start.verifier, base.origin is Origin.ABRIDGED
+    verifier, is_abridged = start.shared_verifier, base.origin is Origin.ABRIDGED
     phone_graph = None if is_abridged else start.phone_graph or base.phonology.phone_graph()
     if len(judged) < 2 or split.is_stricter_than_use or phone_graph is None:
         note = "the grammar is too large" if is_abridged else "record each word twice" * (len(judged) > 1)
@@ -138,7 +138,7 @@ def make_profile(crew: Crew, cohort: Cohort, start: Profile, is_pool: bool = Fal
     shared = replace(verifier, speakers={})
     if not common.speakers:
         common, pool = (
-            Common(list(cohort), company.pool, stack, shared),
+            Common(list(cohort), company.pool, stack, _given(shared)),
             Counts.total(counts.values()).merged(),
         )
     speakers = {
@@ -146,7 +146,9 @@ def make_profile(crew: Crew, cohort: Cohort, start: Profile, is_pool: bool = Fal
     }
     cmvn = {name: own[0].cmvn for name, own in cohort.items() if own[0].cmvn is not None}
     people = {
-        name: Person(_given(Voiceprint(cmvn[name], study.difference, varied.own.get(name, ()))), study.record)
+        name: Person(
+            _given(Voiceprint(cmvn[name], study.difference, *varied.own.get(name, ()))), study.record
+        )
         for name, study in studies.items()
         if not is_pool
     }

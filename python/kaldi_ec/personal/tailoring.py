@@ -62,10 +62,10 @@ class Tailoring:
         self.is_known, variation = speaker in profile.people, self.stack.variation
         variants = variation.variants if variation else ()
         if (person := profile.people.get(speaker or "")) is not None:
-            cmvn, self.change, own = person.voiceprint()
+            cmvn, self.change, own, graph = person.voiceprint()
             self.cmvn, variants = at_most(cmvn, _OWN_FRAMES), own or variants
             if own and phrases is None:
-                self.stack = replace(self.stack, variation=Variation(own, base.phonology.graph(own)))
+                self.stack = replace(self.stack, variation=Variation(own, graph or base.phonology.graph(own)))
         self.graph: Fst | Composition = profile.composition or base.graph
         self.filler = None if phrases is None else Filler(base, self.graph, self.beams)
         if phrases is not None:

@@ -10,7 +10,6 @@ import numpy as np
 from kaldi_ec.confusion.counts import FROM_ALIGNED, Counts
 from kaldi_ec.confusion.estimator import Estimator, Speaker
 from kaldi_ec.confusion.settings import Settings
-from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.graph.optimize import GraphError
 from kaldi_ec.personal.base import Base, Origin
@@ -47,25 +46,22 @@ class Lesson(NamedTuple):
 
 class Varied(NamedTuple):
     shared: Variation | None
-    own: dict[str, Sequence[Pronunciation]]
+    own: dict[str, Variation]
 
 
-def _variants(base: Base, _: None, lesson: Lesson) -> list[Pronunciation]:
+def _compiled(base: Base, _: None, lesson: Lesson) -> Variation | None:
+    """None if the graph would grow too large."""
     prior, own = (counts.renamed(FROM_ALIGNED) for counts in lesson[:2])
     edits = Estimator(base.phonology.inventory, [prior]).transducer(Speaker(own), Settings())
-    return base.phonology.variants(edits)
-
-
-def _compiled(base: Base, _: None, lesson: Lesson) -> Variation:
-    variants = _variants(base, None, lesson)
-    return Variation(variants, base.phonology.graph(variants))
+    variants = base.phonology.variants(edits)
+    try:
+        return Variation(variants, base.phonology.graph(variants))
+    except GraphError:
+        return None
 
 
 def _decoded(base: Base, _: None, lesson: Lesson) -> list[Lattice] | None:
-    try:
-        return decode_rows(base, _compiled(base, None, lesson).graph, lesson.rows)
-    except GraphError:
-        return None
+    return (variation := _compiled(base, None, lesson)) and decode_rows(base, variation.graph, lesson.rows)
 
 
 def _lessons(trials: Trials, confusions: Confusions, plan: Plan) -> list[tuple[Lesson, list[int]]]:
@@ -115,6 +111,7 @@ def try_variants(trials: Trials, confusions: Confusions, common: Common, plan: P
         return Varied(kept, {})
     if plan is Plan.TOGETHER:
         lesson = Lesson(Counts.total(confusions.speakers.values()), Counts(), ())
-        return Varied(crew.run("the graph", _compiled, None, [lesson])[0], {})
+        return Varied(crew.run("the graph", _compiled, None, [lesson])[0] or kept, {})
     whole = [Lesson(confusions.prior(name), own, ()) for name, own in confusions.speakers.items()]
-    return Varied(kept, dict(zip(confusions.speakers, crew.run("variants", _variants, None, whole))))
+    own = zip(confusions.speakers, crew.run("the speakers' graphs", _compiled, None, whole))
+    return Varied(kept, {name: variation for name, variation in own if variation})

@@ -4,6 +4,7 @@ import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from functools import cache, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -61,7 +62,8 @@ def _variant_arrays(variants: Sequence[Pronunciation]) -> Arrays:
 
 
 def _variants(arrays: Arrays) -> list[Pronunciation]:
-    phones = (tuple(each.tolist()) for each in np.split(arrays["phones"], np.cumsum(arrays["lengths"])))
+    every = iter(arrays["phones"].tolist())
+    phones = (tuple(islice(every, length)) for length in arrays["lengths"].tolist())
     return [Pronunciation(*each) for each in zip(arrays["words"].tolist(), phones, arrays["costs"].tolist())]
 
 
@@ -75,6 +77,10 @@ def _pool(arrays: Arrays) -> Taught | None:
     if "shift" in arrays:
         return Pool(arrays["shift"], arrays["voices"].astype(np.float32))
     return found if (found := Retuning.among(arrays)).parts else None
+
+
+def _own_graph(number: int) -> str:
+    return f"graphs/speaker_{number}.fst.xz"
 
 
 def _write_stack(out: Path, name: str, stack: Stack, graph_name: str) -> dict[str, Any]:
@@ -105,7 +111,9 @@ def write_profile(out: Path, profile: Profile, dirs: BaseDirs, left_out: Mapping
             write_fst(out / "graphs" / f"{name}.fst", graph)
     _save(out / "arrays" / "pool.npz", cmvn=profile.cmvn, **_pool_arrays(common.pool))
     for number, (name, person) in enumerate(profile.people.items(), 1):
-        cmvn, difference, variants = person.voiceprint()
+        cmvn, difference, variants, graph = person.voiceprint()
+        if graph is not None:
+            write_fst(out / _own_graph(number), graph)
         _save(
             out / "speakers" / f"{number}.npz",
             cmvn=cmvn,
@@ -115,10 +123,7 @@ def write_profile(out: Path, profile: Profile, dirs: BaseDirs, left_out: Mapping
         speakers[name] = {"number": number, "adapted": difference is not None, "record": dict(person.record)}
     if profile.confusions:
         save_counts(profile.confusions(), out / "confusions")
-    for name, verifier in (
-        ("verifier", profile.verifier),
-        ("pool_verifier", common.verifier or profile.verifier),
-    ):
+    for name, verifier in (("verifier", profile.verifier), ("pool_verifier", profile.shared_verifier)):
         (out / name).mkdir()
         write_verifier(out / name, verifier)
     own_graph = "pool" if profile.stack.variation is common.stack.variation else "speakers"
@@ -215,7 +220,7 @@ class ProfileDir:
                 [str(name) for name in content["pool_speakers"]],
                 _pool(shared),
                 stack("pool"),
-                read_verifier(self.path / "pool_verifier"),
+                partial(read_verifier, self.path / "pool_verifier"),
             ),
             stack("speakers"),
             people,
@@ -228,4 +233,5 @@ class ProfileDir:
     def _voiceprint(self, base: Base, number: int, is_adapted: bool) -> Voiceprint:
         arrays = _load(self.path / "speakers" / f"{number}.npz")
         difference = base.change(arrays) if is_adapted else None
-        return Voiceprint(arrays["cmvn"], difference, _variants(arrays))
+        graph = read_fst(self.path / name) if (name := _own_graph(number)) in self._content["files"] else None
+        return Voiceprint(arrays["cmvn"], difference, _variants(arrays), graph)
