@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from scipy.io import wavfile
+from threadpoolctl import threadpool_limits
 
 from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.text import read_table, write_rows
@@ -26,6 +27,8 @@ DIGIT_WORDS = ["ZERO", "ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "E
 
 
 def parser(description: str | None, audio: bool = False) -> argparse.ArgumentParser:
+    """Also keeps BLAS to one thread, as the commands do: threads that wait for a core count as CPU time."""
+    threadpool_limits(1)
     made = argparse.ArgumentParser(description=description)
     packs = os.environ.get("KALDI_EC_PACKS", ROOT.parent / "shared" / "packs")
     made.add_argument("--packs", type=Path, default=packs, help="the data packs")

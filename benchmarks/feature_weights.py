@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 from scipy.integrate import trapezoid
-from threadpoolctl import threadpool_limits
 
 import kaldi_ec
 from common import DIGIT_WORDS, cpu_seconds, enter_pack, kaldi, marked, parser, print_table, run_parts, subset
@@ -191,5 +190,4 @@ PARTS = [learned_on_digits, learned_on_ocean, tables_on_digits, tables_on_ocean,
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):  # as the commands do; BLAS threads that wait for a busy core count as CPU time
-        run_parts(parser(__doc__), PARTS)
+    run_parts(parser(__doc__), PARTS)
