@@ -10,12 +10,12 @@ import numpy as np
 
 import kaldi_ec
 from common import ROOT, parser, print_table, run_parts
+from kaldi_ec.correct.confusion_dir import load_model
+from kaldi_ec.correct.inputs import CorrectionInputs
 from kaldi_ec.formats.fst import read_fst, write_fst
 from kaldi_ec.scoring.wer import count_errors, sum_errors
 from kaldi_ec.search.edit_alignment import Reference, align_edits
 from kaldi_ec.search.paths import best_path
-from kaldi_ec.stages.common.confusion_dir import load_model
-from kaldi_ec.stages.common.inputs import Inputs
 from personalize import audio, enter_ocean
 from protocols import HALVES, LANG, joined
 
@@ -26,7 +26,7 @@ WEAK = 0.3  # the weaker phone LM's costs, against the usual one's
 def evidence(model, test, lang, phones, first_pass, lm_weight) -> tuple[float, float, float]:
     """In %: the phone decode's errors against the transcript and against the first pass's words, and the
     wrong sentences in which the error model finds the transcript likelier than those words."""
-    inputs = Inputs(test, lang, phones, first_pass)
+    inputs = CorrectionInputs(test, lang, phones, first_pass)
     loaded, spelled = load_model(model, inputs.vocabulary), inputs.vocabulary.first_pronunciations
     training, errors, wins = inputs.training_set(loaded.inventory), [], []
     for name, own in training.speakers.items():

@@ -12,11 +12,11 @@ from common import DIGIT_WORDS, cpu_seconds, enter_pack, kaldi, marked, parser, 
 from kaldi_ec.adapt.units import make_units
 from kaldi_ec.adapt.weights.overlap import overlaps
 from kaldi_ec.am.likelihoods import GaussianScorer
+from kaldi_ec.data.features import Features
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_yaml
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.stages.weight_features import weight_features
 from recogniser import OCEAN_BEAMS, kaldi_wer
 

@@ -10,8 +10,8 @@ from kaldi_ec.confusion.context_model import normalised
 from kaldi_ec.confusion.inventory import Vocabulary
 from kaldi_ec.confusion.settings import Settings
 from kaldi_ec.confusion.smoothing import joint_counts
+from kaldi_ec.correct.confusion_dir import load_model
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.stages.common.confusion_dir import load_model
 from protocols import LANG, METHODS, OCEAN, TORGO, first_utterances
 
 

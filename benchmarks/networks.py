@@ -12,11 +12,11 @@ import numpy as np
 
 import kaldi_ec
 from common import cpu_seconds, kaldi, parser, print_table, run_parts, subset
+from kaldi_ec.data.features import Features
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.matrices import read_archive, write_archive
 from kaldi_ec.formats.text import read_table, write_rows
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.models.model_dir import ModelDir
 from personalize import HOME, audio, both_halves, enter_ocean, measured, show
 from protocols import HALVES, LANG
 from recogniser import kaldi_wer

@@ -15,14 +15,14 @@ from threadpoolctl import threadpool_limits
 
 import kaldi_ec
 from common import DIGIT_WORDS, cpu_seconds, enter_pack, link, parser, print_table, run_parts, subset
+from kaldi_ec.data.features import Features
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.text import read_table, write_rows
-from kaldi_ec.personal.profile import STAGES, Stack
-from kaldi_ec.personal.scribe import Scribe
-from kaldi_ec.personal.steps.confidence import blank_verifier
-from kaldi_ec.personal.tailoring import Tailoring
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.profile_dir import ProfileDir
+from kaldi_ec.live.offline import OfflineRecognizer
+from kaldi_ec.profile.pipeline import SpeakerPipeline
+from kaldi_ec.profile.profile import STAGES, Stack
+from kaldi_ec.profile.profile_dir import ProfileDir
+from kaldi_ec.profile.steps.verification import blank_verifier
 from protocols import HALVES, LANG, joined
 from stock import HOME as STOCK_HOME
 from stock import Stock
@@ -119,7 +119,7 @@ def up_to(stage: int, path: Path, test: Path) -> list[list[str]]:
     return [
         [each.utt, *(word.word for word in each.words)]
         for name, utts in data.spk2utt.items()
-        for each in Scribe(Tailoring(profile, name), unsupervised=True)(
+        for each in OfflineRecognizer(SpeakerPipeline(profile, name), unsupervised=True)(
             (utt, features.raw(utt)) for utt in utts
         )
     ]

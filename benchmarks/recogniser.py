@@ -8,11 +8,11 @@ import numpy as np
 import kaldi_ec
 from common import cpu_seconds, enter_pack, kaldi, parser, print_table
 from kaldi_ec.am.likelihoods import GaussianScorer
+from kaldi_ec.data.features import Features
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.fst import read_fst
 from kaldi_ec.formats.matrices import read_archive
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.models.model_dir import ModelDir
 
 OCEAN_BEAMS = {"beam": 12.0, "max_active": 3000}
 

@@ -10,17 +10,17 @@ import kaldi_ec
 from common import cpu_seconds, enter_pack, parser, print_table
 from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.inventory import Vocabulary
+from kaldi_ec.correct.confusion_dir import load_model
+from kaldi_ec.correct.inputs import CorrectionInputs
 from kaldi_ec.correct.training.examples import group_by_speaker
-from kaldi_ec.correct.training.learning import Learner
+from kaldi_ec.correct.training.learning import ConfusionCounter
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.report.confusable import Confusable
 from kaldi_ec.report.prompts import Prompt, PromptChooser
 from kaldi_ec.report.results import result
-from kaldi_ec.report.words import Words
-from kaldi_ec.stages.common.confusion_dir import load_model
-from kaldi_ec.stages.common.inputs import Inputs
+from kaldi_ec.report.words import WordStats
 
 OUT = Path("exp/report")
 LANG = "data/lang"
@@ -42,7 +42,7 @@ def predicted_mistakes(model_dir, data, hyp):
     lang = Lang(LANG)
     vocabulary = Vocabulary(lang)
     model = load_model(model_dir, vocabulary)
-    confusable = Confusable(model.inventory, Words(lang, vocabulary))
+    confusable = Confusable(model.inventory, WordStats(lang, vocabulary))
     (system,) = kaldi_ec.score(data, hyp, lang=LANG)
     speech = read_data_dir(data)
     text = speech.transcripts()
@@ -65,9 +65,11 @@ def predicted_mistakes(model_dir, data, hyp):
 
 def prompt_gains(prior):
     """What more recordings add to the test phones' log-likelihood: advised, or random ones as long."""
-    adapt, test = (Inputs(f"data/{name}", LANG, f"data/{name}/phones") for name in ("adapt100", "test"))
-    model, words = load_model(prior, adapt.vocabulary), Words(adapt.lang, adapt.vocabulary)
-    learner, edits = Learner(model.inventory), model.transducer(None)
+    adapt, test = (
+        CorrectionInputs(f"data/{name}", LANG, f"data/{name}/phones") for name in ("adapt100", "test")
+    )
+    model, words = load_model(prior, adapt.vocabulary), WordStats(adapt.lang, adapt.vocabulary)
+    learner, edits = ConfusionCounter(model.inventory), model.transducer(None)
     spellings = adapt.vocabulary.spellings(model.inventory)
     offered, held_out = (group_by_speaker(x.examples(model.inventory, spellings)) for x in (adapt, test))
     rows = []
@@ -106,7 +108,7 @@ def prompt_gains(prior):
 def write_big_lang(out):
     """Random words in the pack's phones, under a unigram: more contexts than any real lexicon has."""
     lang, rng = Lang(LANG), np.random.default_rng(0)
-    known = Words(lang, Vocabulary(lang)).phones
+    known = WordStats(lang, Vocabulary(lang)).phones
     phones = sorted({phone for each in known.values() for phone in each})
     made = {f"W{k}": rng.choice(phones, rng.integers(3, 11)) for k in range(BIG - len(known))}
     lexicon = known | made

@@ -11,12 +11,12 @@ import numpy as np
 import kaldi_ec
 from common import enter_pack, parser, print_table
 from kaldi_ec.confusion.export import phone_rates
+from kaldi_ec.correct.confusion_dir import load_model
+from kaldi_ec.correct.inputs import CorrectionInputs
 from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.formats.fst import Fst, to_kaldifst
 from kaldi_ec.formats.lattice_archive import Lattices
 from kaldi_ec.search.paths import best_path
-from kaldi_ec.stages.common.confusion_dir import load_model
-from kaldi_ec.stages.common.inputs import Inputs
 from protocols import LANG, OCEAN, TORGO, first_utterances
 
 SAMPLE = 20  # strings given to OpenFst
@@ -63,7 +63,7 @@ def timed(work, items):
 
 
 def against_openfst():
-    inputs = Inputs("data/dev", LANG, OCEAN.paths("data/dev")[0])
+    inputs = CorrectionInputs("data/dev", LANG, OCEAN.paths("data/dev")[0])
     model = load_model(OCEAN.prior(), inputs.vocabulary)
     finder, weights = WordFinder(inputs.lang, inputs.vocabulary, model.inventory), model.unseen.alone
     weights = replace(

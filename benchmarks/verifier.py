@@ -12,12 +12,12 @@ import numpy as np
 from scipy.special import logit
 
 from common import cpu_seconds, enter_pack, kaldi, link, parser, print_table
+from kaldi_ec.data.ctm_scores import confidence_scores
 from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.text import read_table
 from kaldi_ec.scoring.confidence import detection, right_words
 from kaldi_ec.scoring.wer import count_errors, sum_errors
-from kaldi_ec.stages.common.confidences import confidence_scores
 from kaldi_ec.stages.train_prior import train_prior
 from kaldi_ec.stages.train_verifier import train_verifier
 from kaldi_ec.stages.verify_words import verify_words

@@ -39,7 +39,7 @@ def random_cascade(rng, phones=4, symbols=3, words=5, states=4):
     """A heard lattice, an edit transducer with states, a lexicon, and a grammar with negative back-off."""
     from kaldi_ec.formats.fst import Fst
     from kaldi_ec.search.edit_transducer import EditTransducer
-    from kaldi_ec.search.heard import Heard
+    from kaldi_ec.search.phone_lattice import PhoneLattice
 
     units = np.arange(phones + 1)
     costs = (rng.uniform(0.1, 4, size) for size in ((symbols, phones + 1), phones + 1, (symbols, phones + 1)))
@@ -64,7 +64,7 @@ def random_cascade(rng, phones=4, symbols=3, words=5, states=4):
             if not state or rng.random() < 0.4:
                 grammar.append((state, rng.integers(states), word, word, rng.uniform(0.6, 3)))
     lattice = random_lattice(rng, states=int(rng.integers(2, 8)), labels=symbols)
-    heard = Heard(lattice.with_costs(np.abs(lattice.graph), -np.abs(lattice.acoustic) / 4))
+    heard = PhoneLattice(lattice.with_costs(np.abs(lattice.graph), -np.abs(lattice.acoustic) / 4))
     return heard, edits, lexicon, Fst.from_arcs(grammar, {0: 0.5, states - 1: 0.2})
 
 

@@ -18,23 +18,23 @@ from demo_fixtures import (
     synthetic_speech,
 )
 from kaldi_ec import KaldiEcError, adapt_am
-from kaldi_ec.adapt.speaker.estimates import Freedom, map_estimate, plain_map
-from kaldi_ec.adapt.speaker.kinship import Kinship, Residuals, Spreads
-from kaldi_ec.adapt.speaker.pool import Pool
-from kaldi_ec.adapt.speaker.statistics import GaussianStats
+from kaldi_ec.adapt.gmm.estimates import MapPrior, map_estimate, plain_map
+from kaldi_ec.adapt.gmm.pdf_kernel import PdfKernel, PriorVariances, Residuals
+from kaldi_ec.adapt.gmm.pool import Pool
+from kaldi_ec.adapt.gmm.statistics import GaussianStats
 from kaldi_ec.formats.alignments import read_alignments
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_table, read_yaml, write_rows
 from kaldi_ec.frontend.pipeline import FrontEnd, transform
-from kaldi_ec.stages.common.model_dir import read_gmm_model
+from kaldi_ec.models.model_dir import read_gmm_model
 
 MODEL = read_gmm_model(AM / "final.mdl")
-MIXTURES, KINSHIP = MODEL.mixtures, Kinship(MODEL, Lang(LANG))
+MIXTURES, KINSHIP = MODEL.mixtures, PdfKernel(MODEL, Lang(LANG))
 PDFS = MODEL.transitions.pdf[np.concatenate([tids for _, tids in read_alignments(ANSWERS)])]
 STATS = GaussianStats.gather(
     MIXTURES, np.concatenate(list(kaldi_matrices(ANSWERS / "feats.ark").values())), PDFS
 )
-SPREADS = Spreads(0.02, 0.03, 0.05, 0.1)
+SPREADS = PriorVariances(0.02, 0.03, 0.05, 0.1)
 
 
 def test_without_kinship_the_means_are_those_of_kaldis_map(kaldi, tmp_path):
@@ -43,7 +43,7 @@ def test_without_kinship_the_means_are_those_of_kaldis_map(kaldi, tmp_path):
         f"'ark:gunzip -c {ANSWERS}/ali.1.gz |' - |"
         f"gmm-est-map --update-flags=m --mean-tau=10 '{AM}/final.mdl' - map.mdl"
     )
-    ours = map_estimate(MIXTURES, STATS, KINSHIP, Freedom(Spreads(0, 0, 0, 0.1)))
+    ours = map_estimate(MIXTURES, STATS, KINSHIP, MapPrior(PriorVariances(0, 0, 0, 0.1)))
     for each in (ours, plain_map(MIXTURES, STATS)):
         np.testing.assert_allclose(each.means, read_gmm_model(tmp_path / "map.mdl").mixtures.means, atol=2e-3)
 
@@ -72,7 +72,7 @@ def test_a_change_reaches_the_phones_that_were_never_spoken():
 
 def test_much_speech_gives_its_own_means_variances_and_weights():
     frames = np.random.default_rng(0).uniform(1e5, 1e6, len(MIXTURES.weights))
-    found = map_estimate(MIXTURES, sampled(1.0, frames, 0.5), KINSHIP, Freedom(SPREADS, 50, 4))
+    found = map_estimate(MIXTURES, sampled(1.0, frames, 0.5), KINSHIP, MapPrior(SPREADS, 50, 4))
     np.testing.assert_allclose(found.means, MIXTURES.means + 1, atol=1e-2)
     np.testing.assert_allclose(found.variances, 0.5 * MIXTURES.variances, rtol=1e-2)
     np.testing.assert_allclose(

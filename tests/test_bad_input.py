@@ -20,9 +20,9 @@ from kaldi_ec.formats.fst import read_fst
 from kaldi_ec.formats.lattice_archive import Lattices, LatticeWriter
 from kaldi_ec.formats.spelling import Speller
 from kaldi_ec.formats.text import read_table
+from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.search.determinize import determinize
 from kaldi_ec.search.paths import nbest
-from kaldi_ec.stages.common.output import output_dir
 
 
 def after_id(change):
@@ -267,7 +267,7 @@ def test_a_rerun_replaces_our_files_and_keeps_the_users(tmp_path):
 
 def test_a_killed_run_leaves_nothing_finished_and_a_rerun_recovers(tmp_path):
     program = (
-        "import os, sys; from kaldi_ec.stages.common.output import output_dir\n"
+        "import os, sys; from kaldi_ec.jobs.output import output_dir\n"
         "with output_dir(sys.argv[1], 'stage') as out: (out / 'text').touch(); os.kill(os.getpid(), 9)"
     )
     assert subprocess.run([sys.executable, "-c", program, tmp_path / "out"]).returncode == -signal.SIGKILL

@@ -7,9 +7,9 @@ import subprocess
 import numpy as np
 import pytest
 
+from kaldi_ec.data.ctm_scores import confidence_scores
 from kaldi_ec.formats.text import read_table
 from kaldi_ec.scoring.confidence import detection
-from kaldi_ec.stages.common.confidences import confidence_scores
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -9,6 +9,7 @@ import yaml
 
 import kaldi_ec
 from kaldi_ec.confusion.inventory import Vocabulary
+from kaldi_ec.correct.confusion_dir import load_model, save_model
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice_archive import Lattices, LatticeWriter
 from kaldi_ec.formats.text import read_table
@@ -17,7 +18,6 @@ from kaldi_ec.optimize.space import Block
 from kaldi_ec.optimize.tabu import tabu_search
 from kaldi_ec.search.minimum_risk import edit_distances, promote
 from kaldi_ec.search.paths import best_path, nbest
-from kaldi_ec.stages.common.confusion_dir import load_model, save_model
 from oracles import all_paths, random_lattice
 from toy import HABITS, lang_of, strings_data, wer, write_data
 

@@ -17,7 +17,7 @@ from kaldi_ec.confusion.settings import METHODS, SMOOTHINGS, Settings
 from kaldi_ec.confusion.wfst import rule_transducer
 from kaldi_ec.formats.fst import to_kaldifst
 from kaldi_ec.search.edit_alignment import DELETE, INSERT, SUBSTITUTE, Alignment, Reference, align_edits
-from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.phone_lattice import PhoneLattice
 from kaldi_ec.search.word_tree import Spellings
 from oracles import openfst_best_cost
 
@@ -101,7 +101,7 @@ def test_a_rule_takes_its_mass_from_the_single_edit():
     edits = rule_transducer(
         INVENTORY, matrix, counts, {((ID["K"], ID["AA"]), (HEARD["T"],)): 1}, reserve=1e-12
     )
-    heard = Heard.string([HEARD["T"]])
+    heard = PhoneLattice.string([HEARD["T"]])
     assert np.exp(-align_edits(heard, edits, reference(ID["K"], ID["AA"])).cost) == pytest.approx(
         0.6 / 4, rel=1e-4
     )
@@ -166,7 +166,7 @@ def test_every_method_explains_any_string_from_any_amount_of_data(method, kind, 
     assert not any(np.isnan(table).any() for table in edits.tables)
     for length in (0, 1, 9):
         assert np.isfinite(
-            align_edits(Heard.string(rng.integers(7, size=length)), edits, reference(4, 1)).cost
+            align_edits(PhoneLattice.string(rng.integers(7, size=length)), edits, reference(4, 1)).cost
         )
 
 
@@ -210,7 +210,7 @@ def test_baum_welch_counts_are_those_of_every_path_listed():
             for emission in e1 + e2:
                 expected[emission] += p1 * p2
     edits, moves = models.compile(INVENTORY)
-    found = align_edits(Heard.string(symbols), edits, reference(1, 2), posteriors=True)
+    found = align_edits(PhoneLattice.string(symbols), edits, reference(1, 2), posteriors=True)
     assert found.cost == pytest.approx(-np.log(total), abs=1e-3)
     states = metamodels.expected_state_counts([found], edits, moves, INVENTORY)
     events = {1: (Event.BEFORE, Event.BEFORE_AGAIN), 2: (Event.CENTRAL,), 3: (Event.AFTER, Event.AFTER_AGAIN)}
@@ -238,7 +238,7 @@ def test_the_openfst_file_scores_as_the_model_does(method):
         )
         left = kaldifst.compose(left, to_kaldifst(fst))
         kaldifst.arcsort(left, "olabel")
-        expected = align_edits(Heard.string(heard), edits, reference(*intended)).cost
+        expected = align_edits(PhoneLattice.string(heard), edits, reference(*intended)).cost
         assert openfst_best_cost(kaldifst.compose(left, right)) == pytest.approx(expected, abs=1e-3)
 
 
@@ -252,7 +252,7 @@ def test_nmf_completes_a_matrix_from_speakers_of_the_same_kind():
     pool = [sample(index % 2, 200) for index in range(12)]
     independent, partial, full = normalised(sum(pool)), sample(1, 5), sample(1, 1000)
     partial[::3] = 0
-    distance = nmf.weighted_distance(nmf.Completer(pool, independent).complete(partial), full)
+    distance = nmf.weighted_distance(nmf.NmfCompleter(pool, independent).complete(partial), full)
     assert (
         distance < min(nmf.weighted_distance(other, full) for other in (normalised(partial), independent)) / 2
     )

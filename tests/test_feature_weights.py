@@ -19,9 +19,9 @@ from kaldi_ec.am.likelihoods import GaussianScorer
 from kaldi_ec.formats.gmm import Mixtures
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_table, read_yaml
+from kaldi_ec.models.model_dir import read_gmm_model, write_gmm_model
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.stages.align import align
-from kaldi_ec.stages.common.model_dir import read_gmm_model, write_gmm_model
 from kaldi_ec.stages.make_graph import make_graph
 from kaldi_ec.stages.recognize import recognize
 from kaldi_ec.stages.weight_features import weight_features

@@ -8,11 +8,11 @@ import pytest
 
 from demo_fixtures import AM, ANSWERS, LANG
 from kaldi_ec import KaldiEcError
+from kaldi_ec.data.bigram_source import read_phone_bigram
 from kaldi_ec.formats.fst import Fst, from_kaldifst, read_fst, to_kaldifst, write_fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.graph.optimize import GraphError, determinize_fst, push, remove_local_epsilons
-from kaldi_ec.stages.common.phone_strings import read_phone_bigram
 from kaldi_ec.stages.make_graph import make_graph
 
 

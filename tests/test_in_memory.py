@@ -13,9 +13,9 @@ from kaldi_ec.formats.fst import read_fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_table
 from kaldi_ec.frontend.pipeline import FrontEnd, cmvn_stats
+from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.search.paths import best_path
 from kaldi_ec.search.viterbi import Beams
-from kaldi_ec.stages.common.model_dir import ModelDir
 
 ((UTT, LIKES),) = kaldi_matrices(ANSWERS / "loglikes.ark").items()
 

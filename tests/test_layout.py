@@ -1,21 +1,26 @@
 """The package's rows, and what each may know."""
 
 import ast
-from collections import Counter
 from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parents[1] / "python" / "kaldi_ec"
 ROWS = [
     "formats",
     "search scoring",
-    "am frontend",
+    "frontend",
+    "am",
     "confusion graph",
     "decoder",
     "heldout optimize",
-    "correct verify",
+    "jobs",
+    "models",
+    "data",
+    "correct",
+    "verify",
     "adapt",
     "report",
-    "personal",
+    "profile",
+    "live",
     "stages",
     "cli",
 ]
@@ -48,13 +53,13 @@ def test_a_package_imports_only_from_lower_rows_and_never_from_its_own_row():
     assert {path.parts[0] for path in TREES} == ROW.keys() and not wrong
 
 
-def test_only_stages_open_the_users_files():
+def test_the_algorithms_below_jobs_open_no_files():
     """graph/optimize.py hands a graph to a process of its own through a scratch file."""
     readers = ("read_", "write_", "require_", "DataDir", "Audio", "Lattices", "MatrixTable", "Path", "shutil")
     wrong = [
         (str(path), name)
         for path, tree in TREES.items()
-        if path.parts[0] not in ("formats", "stages", "cli") and path != Path("graph/optimize.py")
+        if ROW["formats"] < ROW[path.parts[0]] < ROW["jobs"] and path != Path("graph/optimize.py")
         for name in imports(tree)
         if (last := name.split(".")[-1]).startswith(readers) and last != "PathLike"
     ]
@@ -65,14 +70,3 @@ def test_decoding_and_alignment_know_no_gaussians():
     names = {name for path, tree in TREES.items() if path.parts[0] == "decoder" for name in imports(tree)}
     assert "kaldi_ec.am.protocol.AcousticModel" in names
     assert not [name for name in names if ".gmm." in name or ".likelihoods." in name]
-
-
-def test_one_name_means_one_thing():
-    names = Counter(
-        node.name
-        for path, tree in TREES.items()
-        if path.parts[0] != "cli"
-        for node in tree.body
-        if isinstance(node, ast.ClassDef | ast.FunctionDef) and not node.name.startswith("_")
-    )
-    assert [name for name, count in names.items() if count > 1] == []

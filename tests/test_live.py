@@ -20,8 +20,8 @@ from kaldi_ec import Corrector, KaldiEcError, Recognizer
 from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.text import read_table
+from kaldi_ec.profile import base_dirs as base_files
 from kaldi_ec.scoring.wer import count_errors, sum_errors
-from kaldi_ec.stages.common import base_files
 
 RATE = 8000
 

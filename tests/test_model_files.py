@@ -21,7 +21,7 @@ from kaldi_ec.formats.transitions import (
     read_transition_model,
 )
 from kaldi_ec.formats.tree import read_tree
-from kaldi_ec.stages.common.model_dir import read_gmm_model, write_gmm_model
+from kaldi_ec.models.model_dir import read_gmm_model, write_gmm_model
 
 
 def tiny_model():

@@ -11,11 +11,12 @@ from scipy.special import logsumexp
 import kaldi_ec
 from demo_fixtures import ANSWERS, CHAIN, LANG, answers_data, kaldi_matrices
 from kaldi_ec import KaldiEcError
-from kaldi_ec.adapt.network.criterion import Criterion
-from kaldi_ec.adapt.network.trellis import Trellis
+from kaldi_ec.adapt.nnet.criterion import Criterion
+from kaldi_ec.adapt.nnet.trellis import Trellis
 from kaldi_ec.am.nnet3 import layers
 from kaldi_ec.am.nnet3.descriptors import parse_descriptor
 from kaldi_ec.am.nnet3.network import Network, Node
+from kaldi_ec.data.features import Features
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.fst import Fst, read_fst
 from kaldi_ec.formats.ivector import read_background_model, read_ivector_model
@@ -23,8 +24,7 @@ from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.matrices import read_archive, write_archive, write_matrix
 from kaldi_ec.formats.objects import ObjectWriter
 from kaldi_ec.formats.text import read_table
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.models.model_dir import ModelDir
 from test_model_files import damaged
 
 # Convolutions, i-vectors and the layers of older recipes, for the fixture's 20 features.

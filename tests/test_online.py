@@ -14,13 +14,13 @@ from kaldi_ec.am.nnet3.stream import BlockPlan, NetworkStream
 from kaldi_ec.formats.fst import Fst, from_kaldifst, read_fst, to_kaldifst
 from kaldi_ec.frontend.feed import Feed
 from kaldi_ec.frontend.mfcc import Mfcc
+from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.search import online
 from kaldi_ec.search.composition import Composition
 from kaldi_ec.search.determinize import determinize
 from kaldi_ec.search.online import OnlineSearch, SearchSpace
 from kaldi_ec.search.paths import best_path, nbest
 from kaldi_ec.search.viterbi import Beams, Viterbi
-from kaldi_ec.stages.common.model_dir import ModelDir
 from test_networks import add_extractor
 
 WORDS, TIDS = 9, 5
@@ -131,7 +131,7 @@ def test_a_network_gives_the_same_in_blocks(seed):
 
 
 def test_a_streams_ivector_is_that_of_the_utterance_so_far(tmp_path):
-    from kaldi_ec.stages.common.neural_dir import _extractor
+    from kaldi_ec.models.nnet_dir import _extractor
 
     add_extractor(tmp_path / "ivector", rng := np.random.default_rng(0))
     model = ModelDir(CHAIN).network

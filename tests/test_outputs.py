@@ -9,8 +9,8 @@ import pytest
 import kaldi_ec
 from demo_fixtures import AM, ANSWERS, LANG, VOSK, answers_data, answers_graph
 from kaldi_ec import KaldiEcError
-from kaldi_ec.stages.common import output
-from kaldi_ec.stages.common.output import MANIFEST, output_dir
+from kaldi_ec.jobs import output
+from kaldi_ec.jobs.output import MANIFEST, output_dir
 from test_verifier import STORED
 
 log = logging.getLogger("kaldi_ec.test")

@@ -17,17 +17,17 @@ import soundfile
 import kaldi_ec
 from demo_fixtures import AM, LANG, answers_data, as_folder, part_of, synthetic_speech
 from kaldi_ec import KaldiEcError
+from kaldi_ec.data.cohort import read_cohort
+from kaldi_ec.data.corpus import open_corpus
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.text import read_table, read_yaml
-from kaldi_ec.personal.crew import Crew
-from kaldi_ec.personal.profile import VARIANTS
-from kaldi_ec.personal.screening import screened
-from kaldi_ec.personal.sounds import Phonology
-from kaldi_ec.personal.trials import Trials
-from kaldi_ec.stages.common.base_files import BaseDirs
-from kaldi_ec.stages.common.cohort import read_cohort
-from kaldi_ec.stages.common.corpus import open_corpus
-from kaldi_ec.stages.common.profile_dir import ProfileDir
+from kaldi_ec.jobs.executor import Executor
+from kaldi_ec.profile.base_dirs import BaseDirs
+from kaldi_ec.profile.held_out import HeldOutDecodes
+from kaldi_ec.profile.phone_set import PhoneSet
+from kaldi_ec.profile.profile import VARIANTS
+from kaldi_ec.profile.profile_dir import ProfileDir
+from kaldi_ec.profile.screening import screened
 
 STORED = Path(__file__).parent / "fixtures" / "profile_v1"
 
@@ -114,7 +114,7 @@ def test_a_prompt_that_is_always_said_oddly_is_learned_from(speech, tmp_path):
     def left_out(name):
         with open_corpus(tmp_path / name, dirs.am) as corpus:
             cohort = read_cohort(corpus, dirs.lang, dirs.am, 100_000)
-        return screened(Crew(dirs.to_decode()), cohort)[1]
+        return screened(Executor(dirs.to_decode()), cohort)[1]
 
     assert left_out("once") == {"take_0": "unlike its transcript"}
     assert not left_out("thrice")
@@ -196,9 +196,9 @@ def test_a_killed_run_resumes_to_the_same_profile_and_so_does_a_launcher(speech,
 
 
 def test_a_speakers_own_graph_is_stored_so_that_no_start_compiles_it(tmp_path, speech, monkeypatch):
-    offer, profile = Trials.offer, tmp_path / "profile"
+    offer, profile = HeldOutDecodes.offer, tmp_path / "profile"
     monkeypatch.setattr(
-        Trials,
+        HeldOutDecodes,
         "offer",
         lambda trials, name, *rest, **more: offer(trials, name, *rest, **more) or name == VARIANTS,
     )
@@ -207,7 +207,7 @@ def test_a_speakers_own_graph_is_stored_so_that_no_start_compiles_it(tmp_path, s
     own = stored.people["synth01"].voiceprint()
     assert len(own.graph.arcs) > len(stored.base.graph.arcs)
     np.testing.assert_array_equal(own.graph.arcs, stored.base.phonology.graph(own.variants).arcs)
-    monkeypatch.delattr(Phonology, "graph")
+    monkeypatch.delattr(PhoneSet, "graph")
     kaldi_ec.transcribe(profile, answers_data(tmp_path / "data"), tmp_path / "out")
     assert all(read_table(tmp_path / "out/text").values())
 

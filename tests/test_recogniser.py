@@ -20,22 +20,22 @@ from demo_fixtures import (
     synthetic_speech,
 )
 from kaldi_ec import KaldiEcError
-from kaldi_ec.adapt.fmllr import FmllrStats, Occupancy
+from kaldi_ec.am.fmllr import FmllrStats, Occupancy
 from kaldi_ec.am.likelihoods import GaussianScorer
+from kaldi_ec.data.features import Features
 from kaldi_ec.formats.alignments import read_alignments
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.fst import Fst, from_kaldifst, read_fst, to_kaldifst, write_fst
 from kaldi_ec.formats.lattice_archive import Lattices
 from kaldi_ec.formats.matrices import read_archive, write_archive
 from kaldi_ec.formats.text import read_table
+from kaldi_ec.jobs.launcher import split_speakers
+from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.scoring.wer import count_errors, sum_errors
 from kaldi_ec.search import viterbi
 from kaldi_ec.search.paths import distances, nbest
 from kaldi_ec.search.viterbi import Beams, Viterbi
 from kaldi_ec.stages.align import align
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.jobs import split_speakers
-from kaldi_ec.stages.common.model_dir import ModelDir
 from kaldi_ec.stages.make_graph import make_graph
 from kaldi_ec.stages.recognize import recognize
 

@@ -18,13 +18,13 @@ from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.estimator import Speaker
 from kaldi_ec.confusion.inventory import Inventory, Vocabulary, word_units
 from kaldi_ec.confusion.model import ConfusionModel
+from kaldi_ec.correct.confusion_dir import save_model
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.report import confusable, prompts
 from kaldi_ec.report import words as words_module
 from kaldi_ec.report.charts import HEIGHT, WIDTH, Line, line_chart, ticks
 from kaldi_ec.report.phonetics import change, heard_right
-from kaldi_ec.report.words import Words
-from kaldi_ec.stages.common.confusion_dir import save_model
+from kaldi_ec.report.words import WordStats
 from toy import arpa
 
 MARKUP = "<img/src=x>&amp;{{7*7}}\"'"
@@ -107,7 +107,7 @@ def task(tmp_path_factory):
     kaldi_ec.prepare_lang(lexicon, write(root / "arpa", [arpa(list(LEXICON))]), made.lang)
     vocabulary = Vocabulary(Lang(made.lang))
     made.inventory = inventory = Inventory(vocabulary.phones, IPA.values(), vocabulary.units)
-    made.words = Words(Lang(made.lang), vocabulary)
+    made.words = WordStats(Lang(made.lang), vocabulary)
     pool = {"ann": counts_of(inventory, {"SH": "s"}), "other": counts_of(inventory, {})}
     speakers = {
         "ann": Speaker(counts_of(inventory, {"K": "t"}), ["ann-0"]),

@@ -8,8 +8,8 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.search.cascade import Search
 from kaldi_ec.search.edit_alignment import DELETE, INSERT, SUBSTITUTE, Reference, align_edits
 from kaldi_ec.search.edit_transducer import EditTransducer
-from kaldi_ec.search.heard import Heard
 from kaldi_ec.search.paths import best_path, nbest
+from kaldi_ec.search.phone_lattice import PhoneLattice
 from kaldi_ec.search.word_tree import Spellings, grammar_tree
 from oracles import openfst_best_cost, openfst_cascade, random_cascade
 
@@ -71,7 +71,7 @@ def test_posteriors_are_those_of_every_alignment_listed():
             for step in steps:
                 mass[step] = mass.get(step, 0.0) + np.exp(-cost)
     found = align_edits(
-        Heard.string(symbols), edits, Reference([1], Spellings([(1, intended, 0.0)], 2)), True
+        PhoneLattice.string(symbols), edits, Reference([1], Spellings([(1, intended, 0.0)], 2)), True
     )
     assert found.cost == pytest.approx(-np.log(total), abs=1e-5)
     for (kind, unit, h), expected in mass.items():
@@ -83,7 +83,7 @@ def test_a_tiny_beam_is_widened_until_the_grammar_ends():
     units = np.arange(2)
     edits = EditTransducer(units, units, np.zeros((1, 2)), np.full(2, 2.0), np.full((1, 2), 9.0))
     tree = grammar_tree(Spellings([(1, (1, 1, 1), 0.0)], 2), sentence([1]))
-    assert Search(beam=1.0).best(Heard.string([0]), edits, tree) == ([1], 4.0)
+    assert Search(beam=1.0).best(PhoneLattice.string([0]), edits, tree) == ([1], 4.0)
 
 
 def test_a_negative_cycle_is_reported():

@@ -14,7 +14,7 @@ from kaldi_ec.am.likelihoods import GaussianScorer
 from kaldi_ec.formats.alignments import read_alignments
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_table, read_yaml
-from kaldi_ec.stages.common.model_dir import read_gmm_model, write_gmm_model
+from kaldi_ec.models.model_dir import read_gmm_model, write_gmm_model
 from kaldi_ec.stages.tune_am import tune_am
 
 MODEL = read_gmm_model(AM / "final.mdl")

@@ -10,11 +10,11 @@ import kaldi_ec
 from demo_fixtures import AM, LANG, synthetic_speech
 from kaldi_ec.confusion.counts import Event
 from kaldi_ec.confusion.inventory import Vocabulary
+from kaldi_ec.correct.confusion_dir import load_model
+from kaldi_ec.correct.inputs import CorrectionInputs
 from kaldi_ec.correct.training.verdict import forgetting
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_table, read_yaml, write_rows
-from kaldi_ec.stages.common.confusion_dir import load_model
-from kaldi_ec.stages.common.inputs import Inputs
 from toy import LEXICON, write_data
 
 DIGITS = ["ZERO", "ONE", "TWO", "THREE", "FOUR", "FIVE", "SIX", "SEVEN", "EIGHT", "NINE"]
@@ -90,7 +90,9 @@ def test_tuning_a_prior_on_its_own_pool_holds_speakers_out(toy, tmp_path):
 
 def test_forgetting_utterances_leaves_the_counts_of_the_others(toy):
     model = load_model(toy.model, Vocabulary(Lang(toy.lang)))
-    examples = Inputs(toy.adapt, toy.lang, toy.adapt / "phones").training_set(model.inventory).examples
+    examples = (
+        CorrectionInputs(toy.adapt, toy.lang, toy.adapt / "phones").training_set(model.inventory).examples
+    )
     kept = [each for each in examples if each.speaker == "spk1"][:10]
     left = forgetting(model, examples, kept).speakers
     shares = [

@@ -17,6 +17,7 @@ import kaldi_ec
 from conftest import ROOT
 from demo_fixtures import AM, ANSWERS, DEMO, LANG, answers_data
 from kaldi_ec import KaldiEcError, train_verifier, verify_words
+from kaldi_ec.data.ctm_scores import confidence_scores
 from kaldi_ec.formats.alignments import AlignmentWriter, read_alignments
 from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.ctm import read_ctm
@@ -25,9 +26,8 @@ from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.formats.lattice_archive import Lattices, LatticeWriter
 from kaldi_ec.formats.text import read_bytes, read_map, read_table, write_rows
 from kaldi_ec.formats.transitions import read_transition_model
-from kaldi_ec.stages.common.confidences import confidence_scores
-from kaldi_ec.stages.common.verifier_dir import read_verifier, write_verifier
 from kaldi_ec.stages.make_grammar import make_grammar
+from kaldi_ec.verify.verifier_dir import read_verifier, write_verifier
 from test_confidence import sclite_nce
 
 STORED = Path(__file__).parent / "fixtures" / "verifier_v1"

@@ -20,10 +20,10 @@ from kaldi_ec.formats.reach import next_labels
 from kaldi_ec.formats.text import read_table, write_rows
 from kaldi_ec.formats.vosk_fst import read_vosk_fst
 from kaldi_ec.formats.vosk_writing import write_grammar_fst
+from kaldi_ec.models.model_dir import ModelDir
+from kaldi_ec.models.vosk.export import write_compiled_graph
+from kaldi_ec.models.vosk.folder import VoskDir
 from kaldi_ec.scoring.wer import count_errors
-from kaldi_ec.stages.common.model_dir import ModelDir
-from kaldi_ec.stages.common.vosk_dir import VoskDir
-from kaldi_ec.stages.common.vosk_export import write_compiled_graph
 from test_model_files import damaged
 
 pytestmark = pytest.mark.skipif(not importlib.util.find_spec("vosk"), reason="vosk is not installed")

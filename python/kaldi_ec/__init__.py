@@ -10,10 +10,11 @@ from typing import TYPE_CHECKING, Any
 from kaldi_ec.errors import KaldiEcError
 
 if TYPE_CHECKING:
-    from kaldi_ec.personal.live.results import Alternative as Alternative
-    from kaldi_ec.personal.live.results import Result as Result
-    from kaldi_ec.personal.live.results import Word as Word
-    from kaldi_ec.personal.live.stream import Stream as Stream
+    from kaldi_ec.live.recognizer import Recognizer as Recognizer
+    from kaldi_ec.live.results import Alternative as Alternative
+    from kaldi_ec.live.results import Result as Result
+    from kaldi_ec.live.results import Word as Word
+    from kaldi_ec.live.stream import Stream as Stream
     from kaldi_ec.stages.adapt_am import adapt_am as adapt_am
     from kaldi_ec.stages.align import align as align
     from kaldi_ec.stages.corrector import Corrector as Corrector
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from kaldi_ec.stages.personalize import personalize as personalize
     from kaldi_ec.stages.prepare_lang import prepare_lang as prepare_lang
     from kaldi_ec.stages.recognize import recognize as recognize
-    from kaldi_ec.stages.recognizer import Recognizer as Recognizer
     from kaldi_ec.stages.score import score as score
     from kaldi_ec.stages.train import train as train
     from kaldi_ec.stages.train_prior import train_prior as train_prior
@@ -66,10 +66,10 @@ _STAGES = (
 )
 
 _HOMES = {name: f"stages.{name}" for name in _STAGES} | {
-    "Recognizer": "stages.recognizer",
+    "Recognizer": "live.recognizer",
     "Corrector": "stages.corrector",
-    "Stream": "personal.live.stream",
-    **dict.fromkeys(("Result", "Word", "Alternative"), "personal.live.results"),
+    "Stream": "live.stream",
+    **dict.fromkeys(("Result", "Word", "Alternative"), "live.results"),
 }
 
 __all__ = ["KaldiEcError", *_HOMES]

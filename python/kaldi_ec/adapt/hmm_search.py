@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.adapt.bench import Bench
+from kaldi_ec.adapt.dev_set import DevSet
 from kaldi_ec.adapt.hmm_chromosome import StateGenes, state_genes, with_genes
 from kaldi_ec.adapt.weights.reweight import weighted_like
 from kaldi_ec.am.gmm import GmmFamily, GmmModel
-from kaldi_ec.am.likelihoods import gaussian_shares
+from kaldi_ec.am.likelihoods import gaussian_posteriors
 from kaldi_ec.graph.hclg import word_graph
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.optimize.searches import SEARCHES
@@ -18,7 +18,7 @@ from kaldi_ec.progress import progress
 class HmmSearch(NamedTuple):
     """Only the family's ``target``, which has no feature weights, is a density and so has a likelihood."""
 
-    bench: Bench
+    bench: DevSet
     family: GmmFamily
     alignments: list[np.ndarray]  # empty where there is none
     search: str
@@ -64,7 +64,7 @@ class HmmSearch(NamedTuple):
     def _log_likelihood(self, model: GmmModel, which: np.ndarray) -> float:
         total = 0.0
         for features, tids in self._aligned(which):
-            total += gaussian_shares(
+            total += gaussian_posteriors(
                 model.mixtures, features, model.transitions.pdf[tids]
             ).log_likelihood.sum()
             total += model.transitions.log_probs[tids].sum(dtype=np.float64)

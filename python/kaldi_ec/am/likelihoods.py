@@ -188,7 +188,7 @@ class GaussianScorer:
         return self.columns(features)[:, self.column]
 
 
-class Shares(NamedTuple):
+class GaussianPosteriors(NamedTuple):
     """How some (frame, pdf) pairs divide among Gaussians: pair ``i`` has ``first[i]:first[i + 1]``."""
 
     first: np.ndarray
@@ -198,7 +198,7 @@ class Shares(NamedTuple):
     log_likelihood: np.ndarray  # of each pair
 
 
-def gaussian_shares(mixtures: Mixtures, features: np.ndarray, pdfs: np.ndarray) -> Shares:
+def gaussian_posteriors(mixtures: Mixtures, features: np.ndarray, pdfs: np.ndarray) -> GaussianPosteriors:
     """Posteriors of the Gaussians of ``pdfs[i]`` given ``features[i]``."""
     first, gaussian = gather_strings(mixtures.first, np.arange(len(mixtures.weights)), pdfs)
     pair = np.repeat(np.arange(len(pdfs)), np.diff(first))
@@ -206,4 +206,4 @@ def gaussian_shares(mixtures: Mixtures, features: np.ndarray, pdfs: np.ndarray) 
     linear = mixtures.means_invvars[gaussian] - 0.5 * x * mixtures.inv_vars[gaussian]
     scores = mixtures.gconsts[gaussian] + np.einsum("ij,ij->i", linear, x)
     total = np.logaddexp.reduceat(scores, first[:-1])
-    return Shares(first, pair, gaussian, np.exp(scores - total[pair]), total)
+    return GaussianPosteriors(first, pair, gaussian, np.exp(scores - total[pair]), total)

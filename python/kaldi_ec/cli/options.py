@@ -98,7 +98,7 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 def run_stage(name: str, out: str, arguments: dict[str, Any]) -> None:
     """Call a function of the API that is a single job: here, or through ``--cmd``."""
     import kaldi_ec
-    from kaldi_ec.stages.common.jobs import submit_stage
+    from kaldi_ec.jobs.launcher import submit_stage
 
     if launcher := arguments.pop("cmd"):
         submit_stage(name, given(arguments), arguments[out], launcher)

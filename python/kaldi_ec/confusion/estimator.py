@@ -103,13 +103,13 @@ class Estimator:
         It can also hold zeros, which would forbid words; a tenth of the pool's matrix fills them.
         """
         if kind not in self._completers:
-            from kaldi_ec.confusion.nmf import Completer  # it is slow to import, and seldom used
+            from kaldi_ec.confusion.nmf import NmfCompleter  # it is slow to import, and seldom used
 
             if kind == "insertions":
                 pool = [other.matrix(Event.INSERTED, self.inventory) for other in self.pool]
             else:
                 pool = [smoothing.joint_counts(other, self.inventory) for other in self.pool]
-            self._completers[kind] = Completer(
+            self._completers[kind] = NmfCompleter(
                 [m.T for m in pool] if kind == "transposed" else pool, independent
             )
         estimate = smoothing.si_smoothing(self._completers[kind].complete(counts), independent, 0.1)

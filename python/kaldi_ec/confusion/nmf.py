@@ -37,7 +37,7 @@ def _update(
     return basis, mix
 
 
-class Completer:
+class NmfCompleter:
     """The speaker's matrix is one more column beside the pool's.
 
     The pool's own factors are found once for each rank, so a speaker needs only a few updates.

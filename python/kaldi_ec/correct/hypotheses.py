@@ -18,7 +18,7 @@ STOCK_LM_WEIGHTS = range(7, 18)  # what Kaldi's scoring scripts try
 
 
 @dataclass(frozen=True)
-class NBest:
+class RankedPaths:
     """Paths of a lattice, best first: path ``i`` has the arcs ``arcs[first[i]:first[i + 1]]``."""
 
     lattice: Lattice
@@ -38,7 +38,7 @@ class NBest:
     def apart(self) -> np.ndarray:
         return edit_distances(*self.words, NBEST)
 
-    def judged_by(self, voters: "Voters") -> np.ndarray:
+    def judged_by(self, voters: "NBest") -> np.ndarray:
         """Each path's expected errors, if the truth is one of another search's hypotheses."""
         (first, words), (their_first, their_words) = self.words, voters.words
         size = len(first) - 1
@@ -48,7 +48,7 @@ class NBest:
         return expected_errors(voters.costs, apart[:, size:])
 
 
-class Voters(NamedTuple):
+class NBest(NamedTuple):
     words: tuple[np.ndarray, np.ndarray]
     costs: np.ndarray
 
@@ -71,10 +71,10 @@ class Hypotheses:
         own = self.lattice.costs(weights.lm_weight)
         return own + weights.scale * self.confusion + word_costs[self.lattice.label]
 
-    def nbest(self, cost: np.ndarray, most: int = NBEST) -> NBest:
-        return NBest(self.lattice, *nbest_ragged(self.lattice, cost, most))
+    def nbest(self, cost: np.ndarray, most: int = NBEST) -> RankedPaths:
+        return RankedPaths(self.lattice, *nbest_ragged(self.lattice, cost, most))
 
-    def voters(self, weights: Weights) -> Voters:
+    def voters(self, weights: Weights) -> NBest:
         """The best paths of a search without a first pass."""
         cost = (
             self.lattice.graph
@@ -82,10 +82,10 @@ class Hypotheses:
             + weights.word_penalty * (self.lattice.label > 0)
         )
         paths = self.nbest(cost, VOTERS)
-        return Voters(paths.words, paths.sums(cost))
+        return NBest(paths.words, paths.sums(cost))
 
     def decide(
-        self, weights: Weights, word_costs: np.ndarray, voters: Voters | None = None
+        self, weights: Weights, word_costs: np.ndarray, voters: NBest | None = None
     ) -> tuple[list[int], Lattice]:
         """The chosen words, and the lattice to write, whose best path they are at ``output_lm_weight``."""
         cost = self.costs(weights, word_costs)

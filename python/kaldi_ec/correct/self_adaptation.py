@@ -13,7 +13,7 @@ from kaldi_ec.correct.hypotheses import Hypotheses
 from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.search.edit_alignment import Reference, align_edits, fits
 from kaldi_ec.search.edit_transducer import EditTransducer
-from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.phone_lattice import PhoneLattice
 
 ENOUGH_TRANSCRIBED = 8  # from here on, guesses add nothing to what the transcripts teach
 MIN_UTTERANCES, MAX_UTTERANCES = 10, 300
@@ -22,7 +22,7 @@ _RIVALS = 5
 _TRUST = 0.7  # a guessed count against a transcribed one
 
 # An utterance's phones, its hypotheses under a transducer, and their costs; None if it has none.
-Guess = Callable[[str, EditTransducer], tuple[Heard, Hypotheses, np.ndarray] | None]
+Guess = Callable[[str, EditTransducer], tuple[PhoneLattice, Hypotheses, np.ndarray] | None]
 
 
 def adapted_transducers(
@@ -43,7 +43,7 @@ def adapted_transducers(
         if (guessed := guess(utt, edits)) is None:
             continue
         heard, hypotheses, cost = guessed
-        found, best = hypotheses.nbest(cost, _RIVALS), Heard.string(heard.best)
+        found, best = hypotheses.nbest(cost, _RIVALS), PhoneLattice.string(heard.best)
         totals = found.sums(cost)
         shares = np.exp(totals.min() - totals)
         first, words = found.words

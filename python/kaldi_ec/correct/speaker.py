@@ -13,7 +13,7 @@ from kaldi_ec.correct.self_adaptation import adapted_transducers
 from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.search.edit_transducer import EditTransducer
-from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.phone_lattice import PhoneLattice
 
 
 class Correction(NamedTuple):
@@ -46,7 +46,7 @@ class SpeakerCorrector:
         return self._estimator.transducer(self.speaker, self.policy.settings)
 
     def self_adapted(
-        self, utts: Sequence[str], evidence: Callable[[str], tuple[Heard | None, Lattice | None]]
+        self, utts: Sequence[str], evidence: Callable[[str], tuple[PhoneLattice | None, Lattice | None]]
     ) -> list[EditTransducer]:
         """Transducers adapted to untranscribed utterances, for each in turn and then from the start again.
 
@@ -55,7 +55,7 @@ class SpeakerCorrector:
         if self.policy.settings.method != "context":
             return [self.edits]
 
-        def guess(utt: str, edits: EditTransducer) -> tuple[Heard, Hypotheses, np.ndarray] | None:
+        def guess(utt: str, edits: EditTransducer) -> tuple[PhoneLattice, Hypotheses, np.ndarray] | None:
             heard, first_pass = evidence(utt)
             if heard is None or (found := self._search(heard, first_pass, edits)) is None:
                 return None
@@ -65,7 +65,7 @@ class SpeakerCorrector:
         return list(adapted_transducers(utts, guess, *context))
 
     def __call__(
-        self, heard: Heard | None, first_pass: Lattice | None, edits: EditTransducer | None = None
+        self, heard: PhoneLattice | None, first_pass: Lattice | None, edits: EditTransducer | None = None
     ) -> Correction | None:
         """None if there is no hypothesis. ``edits`` takes the place of the speaker's own transducer."""
         edits = self.edits if edits is None else edits
@@ -80,7 +80,7 @@ class SpeakerCorrector:
         return self._combined if found.from_first_pass else self._alone
 
     def _search(
-        self, heard: Heard | None, first_pass: Lattice | None, edits: EditTransducer
+        self, heard: PhoneLattice | None, first_pass: Lattice | None, edits: EditTransducer
     ) -> Hypotheses | None:
         if first_pass is not None and not (self.drops_first_pass and heard is not None):
             return self._finder.combined(heard, edits, first_pass, self._combined.weights)

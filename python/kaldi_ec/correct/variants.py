@@ -28,7 +28,7 @@ _KEPT = 24  # partial strings kept after each phone
 PhoneString = tuple[int, ...]  # phones of the inventory
 
 
-class Speech:
+class EditExpander:
     """Runs an edit transducer forwards: from a word's units to the phone strings it may be heard as."""
 
     def __init__(self, edits: EditTransducer, inventory: Inventory, sayable: np.ndarray) -> None:
@@ -133,7 +133,7 @@ class Variants:
         ]
         return tuple(found) if all(found) else None
 
-    def of(self, word: int, speech: Speech, most: int = _KEPT) -> list[Variant]:
+    def of(self, word: int, speech: EditExpander, most: int = _KEPT) -> list[Variant]:
         """The ``most`` likeliest of each pronunciation, without those that the word already has.
 
         Words of silence or noise get none.
@@ -158,8 +158,8 @@ class Variants:
                         break
         return list(found.values())
 
-    def speech(self, edits: EditTransducer) -> Speech:
-        return Speech(edits, self._inventory, self._sayable)
+    def speech(self, edits: EditTransducer) -> EditExpander:
+        return EditExpander(edits, self._inventory, self._sayable)
 
     def for_growth(self, edits: EditTransducer, growth: float) -> list[Variant]:
         """Those that make the graph about ``growth`` times as large."""

@@ -7,14 +7,14 @@ import numpy as np
 
 from kaldi_ec.confusion.inventory import Inventory, Vocabulary
 from kaldi_ec.confusion.settings import Weights
-from kaldi_ec.correct.hypotheses import Hypotheses, Voters
+from kaldi_ec.correct.hypotheses import Hypotheses, NBest
 from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice, ragged_sums
 from kaldi_ec.search.cascade import BEAM, MAX_ACTIVE, Search
 from kaldi_ec.search.determinize import with_alignments
 from kaldi_ec.search.edit_transducer import EditTransducer
-from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.phone_lattice import PhoneLattice
 from kaldi_ec.search.word_tree import WordTree, grammar_tree, lattice_tree
 
 LATTICE_BEAM = 6.0
@@ -67,7 +67,7 @@ class WordFinder:
         most = np.clip(self.tree.size / 70, 1200, MAX_ACTIVE) * 2.0 ** np.clip(self.beam - BEAM, 0, 10)
         return Search(weights.scale, weights.word_penalty, self.beam, int(most))
 
-    def alone(self, heard: Heard, edits: EditTransducer, weights: Weights) -> Hypotheses | None:
+    def alone(self, heard: PhoneLattice, edits: EditTransducer, weights: Weights) -> Hypotheses | None:
         """None if no sentence of the grammar can be reached."""
         found = self.search(weights).lattice(heard, edits, self.tree, self.lattice_beam)
         if not len(found):
@@ -78,13 +78,13 @@ class WordFinder:
         )
         return Hypotheses(bare, found.acoustic, from_first_pass=False)
 
-    def voters(self, heard: Heard | None, edits: EditTransducer, weights: Weights) -> Voters | None:
+    def voters(self, heard: PhoneLattice | None, edits: EditTransducer, weights: Weights) -> NBest | None:
         """The best hypotheses without the first pass. They err differently, which makes their vote useful."""
         found = None if heard is None else self.alone(heard, edits, weights)
         return found.voters(weights) if found else None
 
     def combined(
-        self, heard: Heard | None, edits: EditTransducer, first_pass: Lattice, weights: Weights
+        self, heard: PhoneLattice | None, edits: EditTransducer, first_pass: Lattice, weights: Weights
     ) -> Hypotheses:
         """The first pass's paths, with their alignments and costs, each also scored by C."""
         if heard is not None and weights.scale:

@@ -9,7 +9,7 @@ from kaldi_ec.confusion.inventory import Vocabulary
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.search.edit_alignment import Reference, align_edits, fits
 from kaldi_ec.search.edit_transducer import EditTransducer
-from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.phone_lattice import PhoneLattice
 
 
 class WordFit:
@@ -23,14 +23,14 @@ class WordFit:
         edits = self._model.transducer(name)
         return edits, -np.log(np.exp(-edits.substitute).mean(axis=1))
 
-    def scores(self, speaker: str, heard: Heard | None, word_ids: Sequence[int]) -> np.ndarray:
+    def scores(self, speaker: str, heard: PhoneLattice | None, word_ids: Sequence[int]) -> np.ndarray:
         """For each word, log P(its heard phones | word) / P(those phones). Zero where nothing can be said."""
         scores = np.zeros(len(word_ids))
         known = np.flatnonzero([word in self._vocabulary.words for word in word_ids])
         reference = Reference([word_ids[index] for index in known.tolist()], self._spellings)
         if heard is not None and len(known) and fits(heard, reference):
             edits, background = self._speaker(speaker)
-            found = align_edits(Heard.string(heard.best), edits, reference)
+            found = align_edits(PhoneLattice.string(heard.best), edits, reference)
             gain = np.where(found.heard >= 0, background[found.heard], 0.0) - found.edit_cost
             scores[known] = np.bincount(np.maximum(found.position, 0), gain, len(known))
         return scores

@@ -9,13 +9,13 @@ from scipy.sparse import csr_array
 
 from kaldi_ec.formats.gmm import Mixtures
 from kaldi_ec.formats.ivector import IvectorModel
-from kaldi_ec.frontend.online import OnlineCmvn
+from kaldi_ec.frontend.online_cmvn import OnlineCmvn
 from kaldi_ec.frontend.pipeline import FrontEnd, cmvn_stats
 
 _PERIODS_AT_ONCE = 100
 
 
-class Remembered(NamedTuple):
+class IvectorState(NamedTuple):
     """What a speaker's utterances so far hand on to the next."""
 
     cmvn: np.ndarray
@@ -75,16 +75,20 @@ class IvectorExtractor:
         quadratic = quadratic + prior[:, :, None] * np.eye(self.dim)
         return np.linalg.solve(quadratic, (linear + prior * offset)[:, :, None])[:, :, 0] - offset
 
-    def nothing(self, dim: int) -> Remembered:
+    def nothing(self, dim: int) -> IvectorState:
         """For features of this dimension."""
-        return Remembered(np.zeros((2, dim + 1)), np.zeros(len(self.background.weights)), np.zeros(self.dim))
+        return IvectorState(
+            np.zeros((2, dim + 1)), np.zeros(len(self.background.weights)), np.zeros(self.dim)
+        )
 
     def _inputs(self, raw: np.ndarray, cmvn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The frames that choose Gaussians, and those that are summed."""
         normalised = self.projection(self.cmvn(raw, cmvn))
         return normalised, normalised if self.options.online_cmvn_iextractor else self.projection(raw)
 
-    def __call__(self, raw: np.ndarray, earlier: Remembered | None = None) -> tuple[np.ndarray, Remembered]:
+    def __call__(
+        self, raw: np.ndarray, earlier: IvectorState | None = None
+    ) -> tuple[np.ndarray, IvectorState]:
         """An i-vector for each frame, from the speech up to the start of its period."""
         size, period = len(self.background.weights), self.options.ivector_period
         cmvn, counts, linear = earlier or self.nothing(raw.shape[1])
@@ -106,9 +110,9 @@ class IvectorExtractor:
             found.append(self._solved(*so_far))
             counts, linear = (each[-1] for each in so_far)
         ivectors = np.concatenate(found).astype(np.float32)[np.arange(len(raw)) // period]
-        return ivectors, self.handed_on(Remembered(cmvn, counts, linear), raw)
+        return ivectors, self.handed_on(IvectorState(cmvn, counts, linear), raw)
 
-    def continued(self, so_far: Remembered, raw: np.ndarray, new: slice) -> tuple[np.ndarray, Remembered]:
+    def continued(self, so_far: IvectorState, raw: np.ndarray, new: slice) -> tuple[np.ndarray, IvectorState]:
         """For a stream: one i-vector, after the rows ``new`` of the utterance's latest frames."""
         normalised, frames = (each[new] for each in self._inputs(raw, so_far.cmvn))
         gaussians, weights = self._posteriors(normalised)
@@ -116,12 +120,12 @@ class IvectorExtractor:
         used = np.flatnonzero(added := shares.sum(axis=0))
         terms = self._terms[0].reshape(len(added), -1, self.dim)[used].reshape(-1, self.dim)
         counts, linear = so_far.counts + added, so_far.linear + (shares[:, used].T @ frames).ravel() @ terms
-        return self._solved(counts[None], linear[None])[0].astype(np.float32), Remembered(
+        return self._solved(counts[None], linear[None])[0].astype(np.float32), IvectorState(
             so_far.cmvn, counts, linear
         )
 
-    def handed_on(self, so_far: Remembered, raw: np.ndarray) -> Remembered:
+    def handed_on(self, so_far: IvectorState, raw: np.ndarray) -> IvectorState:
         """At the end of the utterance ``raw``."""
         cmvn, most = so_far.cmvn + cmvn_stats(raw), self.options.max_remembered_frames
         kept = min(1.0, most * self.options.posterior_scale / so_far.counts.sum())
-        return Remembered(cmvn * min(1.0, most / cmvn[0, -1]), kept * so_far.counts, kept * so_far.linear)
+        return IvectorState(cmvn * min(1.0, most / cmvn[0, -1]), kept * so_far.counts, kept * so_far.linear)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.frontend.ivector import IvectorExtractor, Remembered
-from kaldi_ec.frontend.online import OnlineCmvn
+from kaldi_ec.frontend.ivector import IvectorExtractor, IvectorState
+from kaldi_ec.frontend.online_cmvn import OnlineCmvn
 from kaldi_ec.frontend.pipeline import FrontEnd, cmvn_stats
 
 
@@ -14,7 +14,7 @@ class History(NamedTuple):
     """Of one speaker's utterances so far."""
 
     cmvn: np.ndarray | None = None
-    ivector: Remembered | None = None
+    ivector: IvectorState | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -39,7 +39,7 @@ def cmvn_stats(raw: np.ndarray) -> np.ndarray:
     return stats
 
 
-def at_most(stats: np.ndarray, frames: float) -> np.ndarray:
+def limit_count(stats: np.ndarray, frames: float) -> np.ndarray:
     """``cmvn_stats`` that count for no more than so many frames."""
     return stats * min(1.0, frames / stats[0, -1])
 

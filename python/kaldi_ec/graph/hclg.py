@@ -10,7 +10,7 @@ from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.openfst import kaldifst
 from kaldi_ec.graph.hmm import Hmms, add_self_loops
-from kaldi_ec.graph.lexicon_fst import Frame, WordPath, marked_lexicon
+from kaldi_ec.graph.lexicon_fst import LexiconSkeleton, WordPath, disambiguated_lexicon
 from kaldi_ec.graph.optimize import (
     MAX_GROWTH,
     GraphError,
@@ -51,9 +51,9 @@ def compile_hclg(
     return _logged("HCLG", add_self_loops(minimize(remove_local_epsilons(hclg)), hmms.transitions, scale))
 
 
-def compile_hcl(frame: Frame, paths: Sequence[WordPath], lang: Lang, hmms: Hmms) -> Fst:
+def compile_hcl(frame: LexiconSkeleton, paths: Sequence[WordPath], lang: Lang, hmms: Hmms) -> Fst:
     """For composing with a grammar while decoding. Raises GraphError."""
-    lexicon, disambig = marked_lexicon(frame, paths, lang)
+    lexicon, disambig = disambiguated_lexicon(frame, paths, lang)
     return compile_hclg(determinize_fst(lexicon), disambig, hmms)
 
 

@@ -15,7 +15,7 @@ from kaldi_ec.formats.lang_dir import MAX_WORD_PHONES, Lang, Pronunciation, like
 Arc = tuple[int, int, int, int, float]  # src, dst, phone, word, cost
 
 
-class Joints(NamedTuple):
+class WordJunctions(NamedTuple):
     """How a pronunciation hangs between words. Silence probabilities may make these a word's own."""
 
     entries: tuple[tuple[int, float], ...]  # state, cost
@@ -26,11 +26,11 @@ class WordPath(NamedTuple):
     word: int
     phones: tuple[int, ...]
     cost: float
-    joints: Joints
+    joints: WordJunctions
 
 
 @dataclass(frozen=True)
-class Frame:
+class LexiconSkeleton:
     """All of ``L_disambig.fst`` but the pronunciations: its start, silence, back-off and any phone loop."""
 
     arcs: Sequence[Arc]
@@ -39,14 +39,16 @@ class Frame:
     @staticmethod
     def usual(
         silence: int, probability: float, after_silence: int, back_off: tuple[int, int]
-    ) -> tuple["Frame", Joints]:
+    ) -> tuple["LexiconSkeleton", WordJunctions]:
         """``after_silence`` is a disambiguation symbol, and ``back_off`` is #0 as a phone and a word."""
         if not probability:
-            return Frame([(0, 0, *back_off, 0.0)], {0: 0.0}), Joints(((0, 0.0),), ((0, 0, 0.0),))
+            return LexiconSkeleton([(0, 0, *back_off, 0.0)], {0: 0.0}), WordJunctions(
+                ((0, 0.0),), ((0, 0, 0.0),)
+            )
         endings = ((0, 1, -math.log1p(-probability)), (0, 2, -math.log(probability)))
         arcs = [(0, state, 0, 0, cost) for _, state, cost in endings]
         arcs += [(2, 3, silence, 0, 0.0), (3, 1, after_silence, 0, 0.0), (1, 1, *back_off, 0.0)]
-        return Frame(arcs, {1: 0.0}), Joints(((1, 0.0),), endings)
+        return LexiconSkeleton(arcs, {1: 0.0}), WordJunctions(((1, 0.0),), endings)
 
     def build(self, paths: Sequence[WordPath], marks: Sequence[int], drop: Sequence[int] = ()) -> Fst:
         """``marks`` is each path's disambiguation symbol or 0. The symbols in ``drop`` are left out."""
@@ -82,21 +84,23 @@ def disambiguators(paths: Sequence[WordPath], silence: int | None) -> list[int]:
 
 
 def with_pronunciations(
-    frame: Frame, paths: Sequence[WordPath], more: Sequence[Pronunciation]
-) -> tuple[Frame, list[WordPath]]:
+    frame: LexiconSkeleton, paths: Sequence[WordPath], more: Sequence[Pronunciation]
+) -> tuple[LexiconSkeleton, list[WordPath]]:
     """Each new one joins its neighbours as its word's likeliest pronunciation does."""
     best = likeliest(paths)
     return frame, sorted([*paths, *(WordPath(*each, best[each.word].joints) for each in more)])
 
 
-def marked_lexicon(frame: Frame, paths: Sequence[WordPath], lang: Lang) -> tuple[Fst, set[int]]:
+def disambiguated_lexicon(
+    frame: LexiconSkeleton, paths: Sequence[WordPath], lang: Lang
+) -> tuple[Fst, set[int]]:
     """L with disambiguation symbols above the phones of ``lang``, and all such symbols."""
     top = max(lang.phones)
     marks = [number and top + number for number in disambiguators(paths, lang.optional_silence)]
     return frame.build(paths, marks), (lang.disambig | set(marks)) - {0}
 
 
-def take_apart(lang: Lang) -> tuple[Frame, list[WordPath]]:
+def split_lexicon_fst(lang: Lang) -> tuple[LexiconSkeleton, list[WordPath]]:
     """The frame and the pronunciations of a lang dir's ``L_disambig.fst``."""
     source, fst = lang.path / "L_disambig.fst", lang.disambiguated_lexicon_fst
     arcs, first = fst.arcs.tolist(), fst.first.tolist()  # (phone, word, cost, dst)
@@ -147,5 +151,5 @@ def take_apart(lang: Lang) -> tuple[Frame, list[WordPath]]:
         (entry, *leave), least = min(costs.items(), key=lambda item: item[1])
         entries = tuple((src, cost - least) for (src, *rest), cost in costs.items() if rest == leave)
         exits = tuple((tail, end, cost - least) for (src, tail, end), cost in costs.items() if src == entry)
-        paths.append(WordPath(word, phones, least, Joints(entries, exits)))
-    return Frame(frame_arcs, finals), paths
+        paths.append(WordPath(word, phones, least, WordJunctions(entries, exits)))
+    return LexiconSkeleton(frame_arcs, finals), paths

@@ -18,7 +18,7 @@ _SAFE_LUCK = 0.18  # eight commands of ten are within it, as are ten sentences o
 _RECORDABLE = 100  # with no more words missing than this, recording them all is worth asking for
 
 
-class Spoken(Protocol):
+class Transcribed(Protocol):
     """A transcribed utterance."""
 
     @property
@@ -33,7 +33,7 @@ class Spoken(Protocol):
 
 
 class Transcript(NamedTuple):
-    """The plainest ``Spoken``."""
+    """The plainest ``Transcribed``."""
 
     utt: str
     speaker: str

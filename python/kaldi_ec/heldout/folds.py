@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.heldout.coverage import Coverage, Spoken, grammar_shares
+from kaldi_ec.heldout.coverage import Coverage, Transcribed, grammar_shares
 
 # A round stands for use by itself if their shares of new words are within this ratio and this difference.
 _ALIKE, _NEAR = 1.5, 0.15
@@ -58,7 +58,7 @@ class Round(NamedTuple):
 class Split:
     """A *row* is an utterance as judged in one fold. Rows run through ``folds`` in order."""
 
-    items: Sequence[Spoken]
+    items: Sequence[Transcribed]
     rounds: Sequence[Round]
     coverage: Coverage
     learners: Learners
@@ -125,7 +125,7 @@ def _shuffled(key: object) -> int:
     return zlib.crc32(repr(key).encode())
 
 
-def _deal(items: Sequence[Spoken], topics: Sequence[Hashable], count: int) -> np.ndarray:
+def _deal(items: Sequence[Transcribed], topics: Sequence[Hashable], count: int) -> np.ndarray:
     """A fold for each utterance, the same for those of one topic.
 
     Each speaker's repetitions of a prompt are spread first, then each speaker, and then each prompt.
@@ -152,7 +152,7 @@ class Splitter:
         self._lang, self._shares = lang, grammar_shares(lang, among)
         self._told: dict[bytes, dict[str, Any]] = {}
 
-    def split(self, items: Sequence[Spoken], count: int, learners: Learners = Learners.SHARED) -> Split:
+    def split(self, items: Sequence[Transcribed], count: int, learners: Learners = Learners.SHARED) -> Split:
         """Up to ``count`` folds a round; for new speakers, that many of speakers times as many of prompts."""
         if len({each.speaker for each in items}) < 2:
             learners = Learners.SHARED
@@ -175,19 +175,19 @@ class Splitter:
             self._told[key] = coverage.tell(self._lang, self._shares)
         return dict(self._told[key])
 
-    def is_outside(self, item: Spoken) -> bool:
+    def is_outside(self, item: Transcribed) -> bool:
         """Whether it has a word that the grammar lacks, or no word."""
         return not item.words or not all(map(self._is_known, item.words))
 
     def _is_known(self, word: int) -> bool:
         return word > 0 and self._shares[word] > 0
 
-    def _topics(self, items: Sequence[Spoken], level: Level) -> list[Hashable]:
+    def _topics(self, items: Sequence[Transcribed], level: Level) -> list[Hashable]:
         """A prompt outside the grammar is always held out whole: use will bring others, and not this one."""
         prompts = Counter(each.words for each in items)
         counts = Counter(word for each in items for word in set(each.words))
 
-        def topic(item: Spoken) -> Hashable:
+        def topic(item: Transcribed) -> Hashable:
             if self.is_outside(item):
                 return item.words if level > Level.UTTERANCE or prompts[item.words] > 1 else None
             if level < Level.WORD:
@@ -198,7 +198,7 @@ class Splitter:
 
         return [topic(item) for item in items]
 
-    def _round(self, items: Sequence[Spoken], count: int, learners: Learners, level: Level) -> Round:
+    def _round(self, items: Sequence[Transcribed], count: int, learners: Learners, level: Level) -> Round:
         topics = self._topics(items, level)
         part = _deal(items, topics, count)
         side = part
@@ -219,8 +219,10 @@ class Splitter:
         return Round(level, folds, topics, new / max(total, 1))
 
 
-def _by_learner(items: Sequence[Spoken], which: Iterable[int], learners: Learners) -> dict[str, list[Spoken]]:
-    groups: dict[str, list[Spoken]] = {}
+def _by_learner(
+    items: Sequence[Transcribed], which: Iterable[int], learners: Learners
+) -> dict[str, list[Transcribed]]:
+    groups: dict[str, list[Transcribed]] = {}
     for item in (items[at] for at in which):
         groups.setdefault(item.speaker if learners is Learners.EACH_SPEAKER else "", []).append(item)
     return groups

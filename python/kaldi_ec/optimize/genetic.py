@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kaldi_ec.optimize.space import Block, Fitness, Judge, SearchResult
+from kaldi_ec.optimize.space import Block, Fitness, FitnessCache, SearchResult
 
 PARENTS, MUTANTS, GENERATIONS = 10, 5, 15  # with ten offspring, a population of 25
 _PATIENCE = 8  # generations without a better best or mean, after which the search has converged
@@ -35,7 +35,7 @@ def genetic_search(
 ) -> SearchResult:
     """Maximise ``fitness``. The first population is ``start`` and nine random individuals."""
     rng = np.random.default_rng(seed)
-    with Judge(fitness, threads, "genetic search") as judge:
+    with FitnessCache(fitness, threads, "genetic search") as judge:
         population = [start]
         for _ in range(PARENTS - 1):
             population.append(start.copy())

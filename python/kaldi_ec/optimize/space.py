@@ -52,7 +52,7 @@ class SearchResult(NamedTuple):
     history: list[tuple[float, float]]  # for each generation from 0: the best so far, and the mean
 
 
-class Judge:
+class FitnessCache:
     """Evaluates each distinct individual once, in threads, and remembers the best."""
 
     def __init__(self, fitness: Fitness, threads: int, what: str) -> None:
@@ -61,7 +61,7 @@ class Judge:
         self._best = (np.zeros(0), -np.inf)
         self._history: list[tuple[float, float]] = []
 
-    def __enter__(self) -> "Judge":
+    def __enter__(self) -> "FitnessCache":
         return self
 
     def __exit__(self, *_: Any) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kaldi_ec.optimize.space import Block, Fitness, Judge, SearchResult
+from kaldi_ec.optimize.space import Block, Fitness, FitnessCache, SearchResult
 
 NEIGHBOURS, STEPS, TENURE = 15, 15, 3
 
@@ -24,7 +24,7 @@ def tabu_search(
     best solution so far.
     """
     rng = np.random.default_rng(seed)
-    with Judge(fitness, threads, "tabu search") as judge:
+    with FitnessCache(fitness, threads, "tabu search") as judge:
         current, best = start, judge.record([start])[0]
         direction, until = np.zeros(len(start)), np.zeros(len(start), int)
         for step in judge.rounds(generations):

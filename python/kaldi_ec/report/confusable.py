@@ -11,7 +11,7 @@ import numpy as np
 
 from kaldi_ec.confusion.context_model import Rates
 from kaldi_ec.confusion.inventory import Inventory
-from kaldi_ec.report.words import Words
+from kaldi_ec.report.words import WordStats
 from kaldi_ec.scoring.wer import align_words
 
 SHOWN = 6  # of each kind
@@ -46,7 +46,7 @@ def best_alignment(match: np.ndarray, skip_first: np.ndarray, skip_second: np.nd
 class Confusable:
     """Chooses the near pairs once, so that each speaker costs little."""
 
-    def __init__(self, inventory: Inventory, words: Words) -> None:
+    def __init__(self, inventory: Inventory, words: WordStats) -> None:
         self._words = words
         # Homophones are alike for everyone, so the commonest stands for all.
         first_with: dict[tuple[str, ...], int] = {}

@@ -18,7 +18,7 @@ from kaldi_ec.report.prompts import Advice, Prompt, PromptChooser
 from kaldi_ec.report.rejection import Rejection
 from kaldi_ec.report.results import SystemResult, result, verdict
 from kaldi_ec.report.sounds import Sounds, SoundTables
-from kaldi_ec.report.words import Words
+from kaldi_ec.report.words import WordStats
 from kaldi_ec.scoring.score import Score, compare_errors
 from kaldi_ec.scoring.significance import Comparison
 from kaldi_ec.scoring.wer import Errors, sum_errors
@@ -96,7 +96,7 @@ def add_results(
 def add_model(
     page: Page,
     model: ConfusionModel,
-    words: Words,
+    words: WordStats,
     text: Mapping[str, Sequence[str]],
     offered: list[Prompt] | None,
 ) -> None:

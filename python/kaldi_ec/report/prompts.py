@@ -12,7 +12,7 @@ from scipy import sparse
 
 from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.inventory import EDGE, Inventory
-from kaldi_ec.report.words import Words
+from kaldi_ec.report.words import WordStats
 
 SHOWN = 10
 MAX_PROMPTS = 20_000
@@ -45,7 +45,7 @@ def _tally(rows: Sequence[Sequence[int]], width: int) -> sparse.csr_array:
 
 
 class PromptChooser:
-    def __init__(self, inventory: Inventory, words: Words, prompts: Sequence[Prompt] | None) -> None:
+    def __init__(self, inventory: Inventory, words: WordStats, prompts: Sequence[Prompt] | None) -> None:
         self._inventory = inventory
         self._prompts = prompts or [Prompt(word, [word]) for word in words.common]
         # A unit counts for its phone, and for that phone with each of its neighbours.

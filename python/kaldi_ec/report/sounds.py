@@ -9,7 +9,7 @@ import numpy as np
 from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.inventory import Inventory, Unit, word_units
 from kaldi_ec.report.phonetics import change, chart_order, heard_right, hiding_place, ipa
-from kaldi_ec.report.words import Pronounced, Words
+from kaldi_ec.report.words import Pronounced, WordStats
 
 SHOWN = 10
 MAX_COLUMNS = 56
@@ -81,7 +81,7 @@ def _whole(count: float) -> int:
 class SoundTables:
     """Reads any speaker's counts under one inventory, lexicon and pool."""
 
-    def __init__(self, inventory: Inventory, words: Words, pool: Counts) -> None:
+    def __init__(self, inventory: Inventory, words: WordStats, pool: Counts) -> None:
         self._inventory, self._words = inventory, words
         self._pool = pool.matrix(Event.HEARD, inventory)
         self._phones = list(map(Symbol, inventory.phones, ipa(inventory.phones)))

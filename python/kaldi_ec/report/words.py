@@ -18,7 +18,7 @@ MAX_WORDS = 5000
 Pronounced = tuple[str, tuple[str, ...]]  # a word and its phones
 
 
-class Words:
+class WordStats:
     """``common`` runs from the most used word down, and ``share`` is each one's part of running text."""
 
     def __init__(self, lang: Lang, vocabulary: Vocabulary) -> None:

@@ -10,7 +10,7 @@ from kaldi_ec.formats.lattice import Lattice, empty_lattice, make_lattice
 from kaldi_ec.search import cascade_kernel as core
 from kaldi_ec.search.determinize import determinize_payloads
 from kaldi_ec.search.edit_transducer import EditTransducer
-from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.phone_lattice import PhoneLattice
 from kaldi_ec.search.word_tree import WordTree
 
 BEAM, MAX_ACTIVE = 9.5, 7000
@@ -27,7 +27,7 @@ class Search:
     beam: float = BEAM
     max_active: int = MAX_ACTIVE
 
-    def best(self, heard: Heard, edits: EditTransducer, tree: WordTree) -> tuple[list[int], float]:
+    def best(self, heard: PhoneLattice, edits: EditTransducer, tree: WordTree) -> tuple[list[int], float]:
         """The best words and their cost; no words and an infinite cost if there is no path."""
         tokens, ends = self._run(heard, edits, tree, -1.0)
         if not len(ends):
@@ -40,7 +40,9 @@ class Search:
             at = back[at]
         return [word for word in tree.exits["word"][exits[::-1]].tolist() if word], float(totals.min())
 
-    def lattice(self, heard: Heard, edits: EditTransducer, tree: WordTree, lattice_beam: float) -> Lattice:
+    def lattice(
+        self, heard: PhoneLattice, edits: EditTransducer, tree: WordTree, lattice_beam: float
+    ) -> Lattice:
         """A determinized word lattice.
 
         ``graph`` holds the costs of G, the pronunciations and the penalty, and ``acoustic`` the
@@ -60,7 +62,7 @@ class Search:
         return determinize_payloads(raw, raw.tids, 1.0 / self.scale, lattice_beam)
 
     def _run(
-        self, heard: Heard, edits: EditTransducer, tree: WordTree, link_beam: float
+        self, heard: PhoneLattice, edits: EditTransducer, tree: WordTree, link_beam: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Tokens and links, valid until this thread's next search. No links if there is no path."""
         beam, retries = float(self.beam), _RETRIES

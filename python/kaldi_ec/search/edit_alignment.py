@@ -8,7 +8,7 @@ import numpy as np
 
 from kaldi_ec.jit import inline, kernel, wide
 from kaldi_ec.search.edit_transducer import EditTransducer
-from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.phone_lattice import PhoneLattice
 from kaldi_ec.search.word_tree import Spellings
 
 MAX_CELLS = 20_000_000  # heard states times reference phones
@@ -157,12 +157,12 @@ def _weigh(arcs: Any, end: int, total: bool, both: np.ndarray, weight: np.ndarra
     return forward[last]
 
 
-def fits(heard: Heard, reference: Reference) -> bool:
+def fits(heard: PhoneLattice, reference: Reference) -> bool:
     return heard.lattice.num_states * len(reference.unit) <= MAX_CELLS
 
 
 def align_edits(
-    heard: Heard, edits: EditTransducer, reference: Reference, posteriors: bool = False
+    heard: PhoneLattice, edits: EditTransducer, reference: Reference, posteriors: bool = False
 ) -> Alignment:
     """The best alignment, or all of them with their posteriors. With no path, the cost is infinite."""
     lattice = heard.lattice

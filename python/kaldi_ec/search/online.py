@@ -63,7 +63,7 @@ class SearchSpace:
         self.idle: deque[_Workspace] = deque(maxlen=8)
 
 
-class BestSoFar(NamedTuple):
+class PartialPath(NamedTuple):
     words: list[int]
     tids: np.ndarray
     ending: float  # how much more the best path costs that could end here; infinite if there is none
@@ -115,14 +115,14 @@ class OnlineSearch:
         core.sweep(frames, work.tokens, work.links, extra, np.empty(len(extra), np.uint32), self._beams[1])
         self._swept = int(frames["link"][-1])
 
-    def best(self) -> BestSoFar:
+    def best(self) -> PartialPath:
         work, size = self._work, 2 * self._filled
         token = int(work.frames["best"][self._filled - 1])
         while (count := core.trace(work.tokens, work.links, token, path := np.empty(size, np.int64))) == size:
             size = len(_doubled(path))
         steps, costs = work.steps.take(path[:count][::-1]), self._last()["cost"]
         ending = float((costs + self._finals()).min() - costs.min())
-        return BestSoFar(steps["word"][steps["word"] > 0].tolist(), steps["tid"][steps["tid"] > 0], ending)
+        return PartialPath(steps["word"][steps["word"] > 0].tolist(), steps["tid"][steps["tid"] > 0], ending)
 
     def finish(self) -> tuple[Lattice, bool]:
         """As ``Viterbi.search`` gives them. Raises ValueError if the graph has a cycle of epsilons."""

@@ -6,25 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ec.adapt.network.trainer import SCALES, WHOLE
-from kaldi_ec.adapt.speaker.adapter import Adapted, Adapter, Take
-from kaldi_ec.adapt.speaker.choice import Adaptation, choose_adaptation
-from kaldi_ec.adapt.speaker.pool import Pool
-from kaldi_ec.adapt.speaker.screening import mismatches
+from kaldi_ec.adapt.dev_set_reader import read_dev_set
+from kaldi_ec.adapt.gmm.adapter import AdaptedGmm, GmmAdapter, Take
+from kaldi_ec.adapt.gmm.choice import Adaptation, choose_adaptation
+from kaldi_ec.adapt.gmm.pool import Pool
+from kaldi_ec.adapt.gmm.screening import mismatches
+from kaldi_ec.adapt.nnet.trainer import SCALES, WHOLE
+from kaldi_ec.adapt.nnet.tuning import tune_network
 from kaldi_ec.adapt.weights.reweight import weighted_like
 from kaldi_ec.am.gmm import GmmFamily
+from kaldi_ec.data.corpus import Corpus, open_corpus
+from kaldi_ec.data.features import Features
 from kaldi_ec.decoder.aligner import Transcriber
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import write_yaml
 from kaldi_ec.heldout.folds import Splitter
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.progress import progress
-from kaldi_ec.stages.common.corpus import Corpus, open_corpus
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.model_dir import ModelDir
-from kaldi_ec.stages.common.network_tuning import tune_network
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.recordings import read_bench
 
 log = logging.getLogger(__name__)
 
@@ -90,11 +90,11 @@ def _adapt_gaussians(
     """Writes the model dir, and returns what was chosen and measured."""
     is_one_speaker = len(speech.data.spk2utt) == 1
     adapter, features = (
-        Adapter(source.family, lang, source.hmms),
+        GmmAdapter(source.family, lang, source.hmms),
         Features(speech.data, source, transform_dir),
     )
     takes = {take.utt: take for own in _screened(speech, lang, features, adapter) for take in own}
-    bench = read_bench(speech.data, lang, source, features)
+    bench = read_dev_set(speech.data, lang, source, features)
     if pool is not None:
         adapter = adapter.leaning_on(_learned_pool(pool, speech, lang, source, adapter))
     # Several speakers share a model for the features that they will be decoded with.
@@ -105,7 +105,7 @@ def _adapt_gaussians(
     split = (splitter := Splitter(lang)).split(bench.recordings, _FOLDS)
     coverage = splitter.tell(split.coverage)
 
-    def judge(model: Adapted, held: np.ndarray) -> np.ndarray:
+    def judge(model: AdaptedGmm, held: np.ndarray) -> np.ndarray:
         heard = [model.features(used[at].features) for at in held]
         return bench.errors(weighted_like(source.family, model.model), held, features=heard)
 
@@ -114,7 +114,7 @@ def _adapt_gaussians(
     return {"utterances": len(used)} | _tell(found, bench.lm_weight, pool is not None) | coverage
 
 
-def _screened(speech: Corpus, lang: Lang, features: Features, adapter: Adapter) -> list[list[Take]]:
+def _screened(speech: Corpus, lang: Lang, features: Features, adapter: GmmAdapter) -> list[list[Take]]:
     """Each speaker's takes. Those that do not fit their transcripts are taken out of ``speech``."""
     text, transcriber, speakers = speech.data.transcripts(), Transcriber(lang), []
     faults: dict[str, str] = {}
@@ -126,7 +126,7 @@ def _screened(speech: Corpus, lang: Lang, features: Features, adapter: Adapter) 
     return [takes for takes in speakers if takes]
 
 
-def _learned_pool(path: PathLike, target: Corpus, lang: Lang, am: ModelDir, adapter: Adapter) -> Pool:
+def _learned_pool(path: PathLike, target: Corpus, lang: Lang, am: ModelDir, adapter: GmmAdapter) -> Pool:
     with open_corpus(path, am) as speech:
         speech.leave_out_speakers_of(target)
         speakers = _screened(speech, lang, Features(speech.data, am), adapter)
@@ -134,7 +134,7 @@ def _learned_pool(path: PathLike, target: Corpus, lang: Lang, am: ModelDir, adap
     return adapter.learn_pool(speakers)
 
 
-def _write_models(out: Path, source: ModelDir, adapted: Adapted | None) -> None:
+def _write_models(out: Path, source: ModelDir, adapted: AdaptedGmm | None) -> None:
     if adapted is None:
         source.write_changed(out, source.family)
         return

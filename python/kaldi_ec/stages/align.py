@@ -6,19 +6,19 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from kaldi_ec.adapt.fmllr import Pass, Passes
+from kaldi_ec.am.fmllr import FmllrPasses, Pass
 from kaldi_ec.am.protocol import AcousticModel
+from kaldi_ec.data.features import Features
 from kaldi_ec.decoder.aligner import ALIGNMENT_ACWT, Aligner, Transcriber
 from kaldi_ec.errors import PathLike, bad_file, warn_count
 from kaldi_ec.formats.alignments import AlignmentWriter
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import write_rows
+from kaldi_ec.jobs.launcher import run_jobs, split_speakers
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.model_dir import UNWEIGHTED, ModelDir
 from kaldi_ec.progress import progress
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.jobs import run_jobs, split_speakers
-from kaldi_ec.stages.common.model_dir import UNWEIGHTED, ModelDir
-from kaldi_ec.stages.common.output import output_dir
 
 log = logging.getLogger(__name__)
 
@@ -98,7 +98,7 @@ def _align(
     search, features = aligning(am.acoustic), Features(data, am, given["transform_dir"])
     if fmllr:
         features.adapt(
-            utterances, Passes(aligning(am.unadapted_model), search), 1 / ALIGNMENT_ACWT, lang.silence
+            utterances, FmllrPasses(aligning(am.unadapted_model), search), 1 / ALIGNMENT_ACWT, lang.silence
         )
     if features.transforms:
         features.write_transforms(out / f"trans.{job}", utterances)

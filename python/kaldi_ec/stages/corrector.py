@@ -6,16 +6,16 @@ import numpy as np
 
 from kaldi_ec.confusion.inventory import Vocabulary
 from kaldi_ec.confusion.symbols import heard_names, spaced
+from kaldi_ec.correct.confusion_dir import lang_for_model, load_model
 from kaldi_ec.correct.speaker import SpeakerCorrector
 from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.spelling import nfc
-from kaldi_ec.personal.live.results import Alternative, Result, Word
-from kaldi_ec.personal.tailoring import ALTERNATIVES
-from kaldi_ec.search.heard import Heard
+from kaldi_ec.live.results import Alternative, Result, Word
+from kaldi_ec.profile.pipeline import ALTERNATIVES
 from kaldi_ec.search.paths import distances, nbest
-from kaldi_ec.stages.common.confusion_dir import lang_for_model, load_model
+from kaldi_ec.search.phone_lattice import PhoneLattice
 from kaldi_ec.verify.calibration import DECIMALS, FLOOR
 from kaldi_ec.verify.sausage import sausage
 
@@ -39,7 +39,7 @@ class Corrector:
             raise bad_file(model, f"has no speaker {speaker}", known)
         self._inventory = loaded.inventory
         self._own = SpeakerCorrector(WordFinder(self._lang, vocabulary, loaded.inventory), loaded, name)
-        self._own(Heard.string([0]), None)  # reads the grammar now, not in the first call
+        self._own(PhoneLattice.string([0]), None)  # reads the grammar now, not in the first call
 
     def correct(self, phones: Iterable[str] | str) -> Result:
         """The words have no times, and their confidences are plain posteriors, which are too sure.
@@ -55,7 +55,7 @@ class Corrector:
         string = spaced({"": given}, lang, self._trained)[""]
         names = heard_names(set(string), lang, self._trained)
         symbols = [self._inventory.stand_in(names[token]) for token in string if token in names]
-        if not symbols or (found := self._own(Heard.string(symbols), None)) is None:
+        if not symbols or (found := self._own(PhoneLattice.string(symbols), None)) is None:
             return Result()
         lattice, cost = found.lattice, found.lattice.costs(found.lm_weight)
         posteriors = np.clip(sausage(lattice, [cost], found.words)[0].words, FLOOR, 1 - FLOOR).round(DECIMALS)

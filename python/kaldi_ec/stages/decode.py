@@ -11,22 +11,22 @@ import numpy as np
 
 from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.correct import self_adaptation
+from kaldi_ec.correct.confusion_dir import load_model
+from kaldi_ec.correct.inputs import SAME_IDS, CorrectionInputs
 from kaldi_ec.correct.speaker import Correction, SpeakerCorrector
 from kaldi_ec.correct.word_finder import LATTICE_BEAM, WordFinder
+from kaldi_ec.data.phone_source import ABSENT
 from kaldi_ec.errors import PathLike, bad_file, warn_count
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lattice import Lattice, linear_lattice
 from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
 from kaldi_ec.formats.text import write_rows
+from kaldi_ec.jobs.launcher import run_jobs, split
+from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.progress import progress
 from kaldi_ec.search.cascade import BEAM
 from kaldi_ec.search.edit_transducer import EditTransducer
-from kaldi_ec.search.heard import Heard
-from kaldi_ec.stages.common.confusion_dir import load_model
-from kaldi_ec.stages.common.inputs import SAME_IDS, Inputs
-from kaldi_ec.stages.common.jobs import run_jobs, split
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.phone_source import ABSENT
+from kaldi_ec.search.phone_lattice import PhoneLattice
 
 log = logging.getLogger(__name__)
 
@@ -132,7 +132,7 @@ class _Share:
         **paths: Any,
     ) -> None:
         self._utts, self._unsupervised, self._keep_alignments = set(utts), unsupervised, keep_alignments
-        self.inputs = inputs = Inputs(**paths, speakers_of=utts, model=model)
+        self.inputs = inputs = CorrectionInputs(**paths, speakers_of=utts, model=model)
         self._model = load_model(model, inputs.vocabulary)
         inventory = self._model.inventory
         self._finder = WordFinder(inputs.lang, inputs.vocabulary, inventory, beam, lattice_beam)
@@ -144,7 +144,7 @@ class _Share:
     def _note(self, what: str, item: str) -> None:
         self.notes.setdefault(what, []).append(item)
 
-    def _evidence(self, utt: str) -> tuple[Heard | None, Lattice | None]:
+    def _evidence(self, utt: str) -> tuple[PhoneLattice | None, Lattice | None]:
         return self.inputs.phones.heard(utt, self._labels), self.inputs.lattice(utt)
 
     def corrections(self) -> Iterator[Correction | None]:

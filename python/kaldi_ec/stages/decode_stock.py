@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ec.adapt.fmllr import Pass, Passes
-from kaldi_ec.adapt.speaker.estimates import plain_map
-from kaldi_ec.adapt.speaker.statistics import GaussianStats
+from kaldi_ec.adapt.gmm.estimates import plain_map
+from kaldi_ec.adapt.gmm.statistics import GaussianStats
+from kaldi_ec.am.fmllr import FmllrPasses, Pass
 from kaldi_ec.am.gmm import GmmModel
+from kaldi_ec.data.features import Features
 from kaldi_ec.decoder.aligner import ALIGNMENT_ACWT, Aligner, Transcriber
 from kaldi_ec.decoder.decoder import Decoder
 from kaldi_ec.errors import PathLike, warn_count
@@ -23,13 +24,12 @@ from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
 from kaldi_ec.formats.text import write_rows
+from kaldi_ec.jobs.launcher import run_jobs, split
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.graph_dir import read_graph
+from kaldi_ec.models.model_dir import ModelDir, read_gmm_model, write_gmm_model
 from kaldi_ec.progress import progress
 from kaldi_ec.search.viterbi import Beams
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.graph_dir import read_graph
-from kaldi_ec.stages.common.jobs import run_jobs, split
-from kaldi_ec.stages.common.model_dir import ModelDir, read_gmm_model, write_gmm_model
-from kaldi_ec.stages.common.output import output_dir
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class _Speech:
             aligner = Aligner(lang, am.hmms, model)
             return lambda utt, frames: aligner(utt, frames, words.get(utt))
 
-        self._passes = Passes(aligning(am.unadapted_model), aligning(am.model))
+        self._passes = FmllrPasses(aligning(am.unadapted_model), aligning(am.model))
 
     def adapted(self, model: GmmModel, utts: Sequence[str]) -> GmmModel:
         self.features.adapt(utts, self._passes, 1 / ALIGNMENT_ACWT, self._lang.silence)

@@ -9,28 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ec.adapt.speaker.adapter import Adapted
+from kaldi_ec.adapt.gmm.adapter import AdaptedGmm
 from kaldi_ec.am.gmm import GmmFamily
+from kaldi_ec.data.corpus import as_id
 from kaldi_ec.errors import PathLike, bad_file, examples
 from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.matrices import write_matrix
-from kaldi_ec.frontend.online import OnlineCmvn
+from kaldi_ec.frontend.online_cmvn import OnlineCmvn
 from kaldi_ec.graph.grafting import takes_grafts
-from kaldi_ec.graph.lexicon_fst import take_apart, with_pronunciations
-from kaldi_ec.personal.gaussian.base import GaussianBase
-from kaldi_ec.personal.network.base import NetworkBase
-from kaldi_ec.personal.profile import CORRECTION, RERANKING, Profile, Voiceprint
+from kaldi_ec.graph.lexicon_fst import split_lexicon_fst, with_pronunciations
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.lang_files import copy_lang, write_lang
+from kaldi_ec.models.model_dir import UNWEIGHTED, ModelDir
+from kaldi_ec.models.nnet_dir import GLOBAL_STATS
+from kaldi_ec.models.user_words import UserWord, earlier_user_words
+from kaldi_ec.models.vosk.export import write_compiled_graph, write_grafted_graph
+from kaldi_ec.models.vosk.folder import VoskDir
+from kaldi_ec.profile.base_dirs import SHARED_WITH_VOSK, BaseDirs
+from kaldi_ec.profile.gmm_base import GmmBase
+from kaldi_ec.profile.nnet_base import NnetBase
+from kaldi_ec.profile.profile import CORRECTION, RERANKING, Profile, SpeakerParams
+from kaldi_ec.profile.profile_dir import ProfileDir
 from kaldi_ec.progress import quietly
-from kaldi_ec.stages.common.base_files import SHARED_WITH_VOSK, BaseDirs
-from kaldi_ec.stages.common.corpus import as_id
-from kaldi_ec.stages.common.lang_files import copy_lang, write_lang
-from kaldi_ec.stages.common.model_dir import UNWEIGHTED, ModelDir
-from kaldi_ec.stages.common.neural_dir import GLOBAL_STATS
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.own_words import OwnWord, earlier_own_words
-from kaldi_ec.stages.common.profile_dir import ProfileDir
-from kaldi_ec.stages.common.vosk_dir import VoskDir
-from kaldi_ec.stages.common.vosk_export import write_compiled_graph, write_grafted_graph
 from kaldi_ec.stages.make_graph import make_graph
 
 log = logging.getLogger(__name__)
@@ -62,7 +62,7 @@ def export(
         tempfile.TemporaryDirectory(dir=staging) as scratch,
     ):
         added = stored.dirs.own_words(words)
-        if vosk and isinstance(loaded.base, NetworkBase):
+        if vosk and isinstance(loaded.base, NnetBase):
             _write_vosk(staging, vosk, stored.dirs, added, own.variants, Path(scratch))
             _write_network(staging / vosk.place("am/final.mdl"), loaded.base, own)
             log.info("Give %s to vosk.Model in place of the old folder", out)
@@ -77,7 +77,7 @@ def _write_vosk(
     out: Path,
     vosk: VoskDir,
     dirs: BaseDirs,
-    own: Sequence[OwnWord],
+    own: Sequence[UserWord],
     variants: Sequence[Pronunciation],
     scratch: Path,
 ) -> None:
@@ -87,32 +87,32 @@ def _write_vosk(
         if (dirs.am.path / stored).exists():
             (out / vosk.place(name)).parent.mkdir(exist_ok=True)
             shutil.copyfile(dirs.am.path / stored, out / vosk.place(name))
-    every, hmms = [*earlier_own_words(dirs.lang), *own], dirs.am.hmms
+    every, hmms = [*earlier_user_words(dirs.lang), *own], dirs.am.hmms
     if variants or (every and not takes_grafts(hmms)):
         write_compiled_graph(out, vosk, dirs.with_words(own, scratch).lang, hmms, variants)
     elif every:
         write_grafted_graph(out, vosk, hmms, every)
 
 
-def _write_network(path: Path, base: NetworkBase, own: Voiceprint) -> None:
+def _write_network(path: Path, base: NnetBase, own: SpeakerParams) -> None:
     change: Any = own.difference
     path.write_bytes((change.applied(base.model) if change else base.model).stored(base.model))
     if change and isinstance(base.front_end.cmvn, OnlineCmvn):
         write_matrix(path.with_name(GLOBAL_STATS), base.input_stats(own.cmvn))
 
 
-def _write_model_dir(out: Path, named: Path, am: ModelDir, profile: Profile, own: Voiceprint) -> None:
-    if isinstance(base := profile.base, NetworkBase):
+def _write_model_dir(out: Path, named: Path, am: ModelDir, profile: Profile, own: SpeakerParams) -> None:
+    if isinstance(base := profile.base, NnetBase):
         am.copy_settings(out)
         _write_network(out / "final.mdl", base, own)
-    elif isinstance(base, GaussianBase):
+    elif isinstance(base, GmmBase):
         _write_gaussians(out, named, am, base, own.difference, profile.stack.feature_weights)
 
 
 def _write_gaussians(
-    out: Path, named: Path, am: ModelDir, base: GaussianBase, change: Any, feature_weights: np.ndarray | None
+    out: Path, named: Path, am: ModelDir, base: GmmBase, change: Any, feature_weights: np.ndarray | None
 ) -> None:
-    model, matrix, _ = change.applied(base.family.target) if change else Adapted(base.family.target)
+    model, matrix, _ = change.applied(base.family.target) if change else AdaptedGmm(base.family.target)
     family = GmmFamily(base.weighted(model, feature_weights), base.family.unadapted, model)
     if matrix is not None:
         am.write_transformed(out, family, matrix)
@@ -125,7 +125,7 @@ def _write_gaussians(
 
 def _write_lang_and_graph(out: Path, dirs: BaseDirs, variants: Sequence[Pronunciation]) -> None:
     if variants:
-        write_lang(out / "lang", dirs.lang, *with_pronunciations(*take_apart(dirs.lang), variants))
+        write_lang(out / "lang", dirs.lang, *with_pronunciations(*split_lexicon_fst(dirs.lang), variants))
     else:
         copy_lang(dirs.lang, out / "lang")
     make_graph(out / "lang", out, out / "graph")
@@ -142,7 +142,7 @@ def _chosen(profile: Profile, speaker: str | None, path: PathLike) -> str:
 
 def _left_behind(profile: Profile, decoder: str) -> str:
     kept = {step.name: step.wer for step in profile.steps if step.is_kept and step.wer is not None}
-    always = "its word confidences" + ", and adapting to new speech" * isinstance(profile.base, GaussianBase)
+    always = "its word confidences" + ", and adapting to new speech" * isinstance(profile.base, GmmBase)
     if not (lost := [name for name in (CORRECTION, RERANKING) if name in kept]):
         return f"Every stage that was kept is in the export. Only transcribe adds {always}"
     with_kaldi, whole = list(kept.values())[-1 - len(lost)], list(kept.values())[-1]

@@ -6,9 +6,9 @@ from pathlib import Path
 
 from kaldi_ec.errors import PathLike
 from kaldi_ec.formats.fst import write_fst
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.vosk_dir import VoskDir
-from kaldi_ec.stages.common.vosk_import import write_imported
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.vosk.folder import VoskDir
+from kaldi_ec.models.vosk.importer import write_imported
 
 log = logging.getLogger(__name__)
 

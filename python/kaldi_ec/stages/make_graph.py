@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+from kaldi_ec.data.bigram_source import read_phone_bigram
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.fst import write_fst
 from kaldi_ec.formats.lang_dir import Lang
@@ -10,9 +11,8 @@ from kaldi_ec.formats.text import require_dir, write_rows
 from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.graph.hclg import compile_hclg, word_graph
 from kaldi_ec.graph.optimize import MAX_GROWTH, GraphError
-from kaldi_ec.stages.common.model_dir import read_hmms
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.phone_strings import read_phone_bigram
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.model_dir import read_hmms
 
 _PHONE_LISTS = ("disambig.*", "optional_silence.*", "silence.*")
 _WORD_LISTS = ("word_boundary.*", "align_lexicon.*")

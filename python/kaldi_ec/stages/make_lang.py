@@ -11,6 +11,7 @@ import numpy as np
 from kaldi_ec.confusion.inventory import Vocabulary
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import check_range
+from kaldi_ec.correct.confusion_dir import lang_for_model, load_model
 from kaldi_ec.correct.graph_confusions import GraphConfusions, graph_confusions
 from kaldi_ec.correct.variants import COST_SCALE, GROWTH, Variant, Variants
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
@@ -18,14 +19,13 @@ from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang, likeliest
 from kaldi_ec.formats.lexicon import read_lexicon
 from kaldi_ec.formats.spelling import nfc
-from kaldi_ec.graph.lexicon_fst import WordPath, take_apart
+from kaldi_ec.graph.lexicon_fst import WordPath, split_lexicon_fst
 from kaldi_ec.heldout.coverage import Transcript
 from kaldi_ec.heldout.folds import Split, Splitter
 from kaldi_ec.heldout.guard import Guard
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.lang_files import LANG_FILES, write_lang
 from kaldi_ec.scoring.wer import Errors
-from kaldi_ec.stages.common.confusion_dir import lang_for_model, load_model
-from kaldi_ec.stages.common.lang_files import LANG_FILES, write_lang
-from kaldi_ec.stages.common.output import output_dir
 from kaldi_ec.stages.make_graph import make_graph
 from kaldi_ec.stages.recognize import recognize
 from kaldi_ec.stages.score import score
@@ -72,7 +72,7 @@ def make_lang(
         raise KaldiEcError("--tune-data and --am go together, and without --lexicon. Give both, or neither.")
     source = lang_for_model(model, Lang(lang))[0]
     confusions = load_model(model, vocabulary := Vocabulary(source))
-    frame, paths = take_apart(source)
+    frame, paths = split_lexicon_fst(source)
     with output_dir(
         out_lang,
         "make_lang",

@@ -3,13 +3,13 @@
 import shutil
 from pathlib import Path
 
+from kaldi_ec.data.bigram_source import read_phone_bigram
 from kaldi_ec.errors import PathLike
 from kaldi_ec.formats.fst import Fst, write_fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.transitions import read_transition_model
-from kaldi_ec.stages.common.lang_files import LANG_FILES
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.phone_strings import read_phone_bigram
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.lang_files import LANG_FILES
 
 
 def make_phone_lang(

@@ -12,22 +12,22 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from kaldi_ec.data.cohort import read_cohort
+from kaldi_ec.data.corpus import Corpus, open_corpus
+from kaldi_ec.data.utterance import Cohort
 from kaldi_ec.errors import PathLike, bad_file, warn_count
-from kaldi_ec.personal.base import Base
-from kaldi_ec.personal.profile import steps_table
-from kaldi_ec.personal.recipe import make_profile, plain_profile
-from kaldi_ec.personal.screening import screened
-from kaldi_ec.personal.speech import Cohort
+from kaldi_ec.jobs.caching import CachingExecutor, fingerprint, resume_dir
+from kaldi_ec.jobs.launcher import split
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.vosk.folder import is_vosk
+from kaldi_ec.profile.base import Base
+from kaldi_ec.profile.base_dirs import BaseDirs
+from kaldi_ec.profile.learn import make_profile, plain_profile
+from kaldi_ec.profile.profile import steps_table
+from kaldi_ec.profile.profile_dir import PROFILE_FILES, ProfileDir, is_profile, write_profile
+from kaldi_ec.profile.reporting import write_profile_report
+from kaldi_ec.profile.screening import screened
 from kaldi_ec.progress import quietly
-from kaldi_ec.stages.common.base_files import BaseDirs
-from kaldi_ec.stages.common.cohort import read_cohort
-from kaldi_ec.stages.common.corpus import Corpus, open_corpus
-from kaldi_ec.stages.common.jobs import split
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.profile_dir import PROFILE_FILES, ProfileDir, is_profile, write_profile
-from kaldi_ec.stages.common.profile_report import write_profile_report
-from kaldi_ec.stages.common.vosk_dir import is_vosk
-from kaldi_ec.stages.common.workshop import Workshop, fingerprint, resume_dir
 
 log = logging.getLogger(__name__)
 
@@ -124,10 +124,10 @@ class _Run:
 
     def prepared(
         self, name: str, speech: Corpus, cohort: Cohort, base: Base, files: Iterable[Path] = ()
-    ) -> tuple[Workshop, Cohort]:
+    ) -> tuple[CachingExecutor, Cohort]:
         """A crew for the cohort, and the cohort without the recordings that do not fit their transcripts."""
         key = fingerprint([*self.dirs.files.values(), *files], cohort)
-        crew = Workshop(base, self.home / name, key, self.out, self.nj, self.cmd)
+        crew = CachingExecutor(base, self.home / name, key, self.out, self.nj, self.cmd)
         cohort, faults = screened(crew, cohort)
         speech.leave_out(faults)
         if not cohort:

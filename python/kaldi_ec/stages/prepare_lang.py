@@ -11,9 +11,9 @@ from kaldi_ec.formats.lexicon import Entry, read_dictionary
 from kaldi_ec.formats.marks import PhoneMarks, position_tags
 from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import write_rows
-from kaldi_ec.graph.lexicon_fst import Frame, WordPath
-from kaldi_ec.stages.common.lang_files import LANG_FILES, write_lexicon_files, write_phone_set
-from kaldi_ec.stages.common.output import output_dir
+from kaldi_ec.graph.lexicon_fst import LexiconSkeleton, WordPath
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.lang_files import LANG_FILES, write_lexicon_files, write_phone_set
 
 log = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ def prepare_lang(
 
     phone_ids |= {"#0": len(phones), "#1": len(phones) + 1}
     silence = phone_ids[noises[0]]
-    frame, joints = Frame.usual(
+    frame, joints = LexiconSkeleton.usual(
         silence, silence_probability, phone_ids["#1"], (phone_ids["#0"], word_ids["#0"])
     )
 

@@ -5,14 +5,14 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
+from kaldi_ec.data.features import read_transforms
 from kaldi_ec.errors import KaldiEcError, PathLike, warn_count
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lattice_archive import Lattices, archive_paths
 from kaldi_ec.formats.matrices import MatrixTable, write_archive
 from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import read_map, read_rows, write_rows
-from kaldi_ec.stages.common.features import read_transforms
-from kaldi_ec.stages.common.output import output_dir
+from kaldi_ec.jobs.output import output_dir
 
 log = logging.getLogger(__name__)
 

@@ -6,20 +6,20 @@ import re
 from pathlib import Path
 from typing import Any
 
-from kaldi_ec.adapt.fmllr import Passes
+from kaldi_ec.am.fmllr import FmllrPasses
+from kaldi_ec.data.features import Features
 from kaldi_ec.decoder.decoder import Decoder
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter, finish_decode_dir
 from kaldi_ec.formats.text import read_text, require_file
+from kaldi_ec.jobs.launcher import run_jobs, split, split_speakers
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.graph_dir import read_graph
+from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.progress import progress
 from kaldi_ec.search.paths import best_path
 from kaldi_ec.search.viterbi import Beams
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.graph_dir import read_graph
-from kaldi_ec.stages.common.jobs import run_jobs, split, split_speakers
-from kaldi_ec.stages.common.model_dir import ModelDir
-from kaldi_ec.stages.common.output import output_dir
 
 log = logging.getLogger(__name__)
 
@@ -109,7 +109,7 @@ def _recognize(
         # The beams of steps/decode_fmllr.sh's two passes.
         first = beams._replace(beam=min(beams.beam, 10.0), max_active=min(beams.max_active, 2000))
         second = beams._replace(lattice_beam=min(beams.lattice_beam, 4.0))
-        passes = Passes(unadapted.lattices(first), decoder.lattices(second))
+        passes = FmllrPasses(unadapted.lattices(first), decoder.lattices(second))
         features.adapt(utterances, passes, 1 / beams.acwt, _silence(Path(given["graph"])))
         features.write_transforms(out / f"trans.{job}", utterances)
     failed, partial = [], []

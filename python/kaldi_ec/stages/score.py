@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+from kaldi_ec.data.ctm_scores import confidence_scores
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
 from kaldi_ec.formats.ctm import is_ctm, read_ctm
 from kaldi_ec.formats.data_dir import by_speaker, read_utt2spk
@@ -15,7 +16,6 @@ from kaldi_ec.formats.transcripts import by_segment, read_stm, read_transcripts
 from kaldi_ec.scoring.score import Score, Text, compare_errors
 from kaldi_ec.scoring.wer import count_errors, sum_errors
 from kaldi_ec.search.paths import best_path
-from kaldi_ec.stages.common.confidences import confidence_scores
 
 log = logging.getLogger(__name__)
 
@@ -89,7 +89,7 @@ def _references(given: Path, text: Path) -> tuple[Text, dict[str, str]]:
     """And their speakers, if ``given`` is a folder of recordings."""
     if text.exists() or not given.is_dir() or (given / "utt2spk").exists():
         return dict(sorted(read_transcripts(text).items())), {}
-    from kaldi_ec.stages.common.corpus import folder_transcripts  # slow to import
+    from kaldi_ec.data.corpus import folder_transcripts  # slow to import
 
     return folder_transcripts(given)
 

@@ -4,12 +4,12 @@ import logging
 from dataclasses import replace
 
 from kaldi_ec.confusion.settings import METHODS, Settings, check_choice
-from kaldi_ec.correct.training.learning import Learner
+from kaldi_ec.correct.confusion_dir import MODEL_FILES, load_model, save_model
+from kaldi_ec.correct.inputs import CorrectionInputs
+from kaldi_ec.correct.training.learning import ConfusionCounter
 from kaldi_ec.correct.training.models import learn_speakers
 from kaldi_ec.errors import KaldiEcError, PathLike, warn_count
-from kaldi_ec.stages.common.confusion_dir import MODEL_FILES, load_model, save_model
-from kaldi_ec.stages.common.inputs import Inputs
-from kaldi_ec.stages.common.output import output_dir
+from kaldi_ec.jobs.output import output_dir
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ def train(
     with output_dir(
         model, "train", [data, lang, phones, first_pass, am, prior, transform_dir], MODEL_FILES
     ) as out:
-        inputs = Inputs(data, lang, phones, first_pass, am, model=prior)
+        inputs = CorrectionInputs(data, lang, phones, first_pass, am, model=prior)
         start = (
             inputs.empty_model()
             if prior is None
@@ -73,7 +73,10 @@ def train(
         )
         if not start.pool and start.speakers:  # a model trained with no prior: its speakers are the pool
             start = replace(start, pool={name: speaker.counts for name, speaker in start.speakers.items()})
-        learner, training = Learner(start.inventory, counts, iterations), inputs.training_set(start.inventory)
+        learner, training = (
+            ConfusionCounter(start.inventory, counts, iterations),
+            inputs.training_set(start.inventory),
+        )
         unusable = inputs.data.spk2utt.keys() - training.speakers.keys()
         warn_count(log, unusable, "speakers have no usable utterance")
         methods = METHODS if method == "auto" else [method]

@@ -1,11 +1,11 @@
 """The ``train-prior`` stage: the confusions that a pool of speakers shares."""
 
-from kaldi_ec.correct.training.learning import Learner
+from kaldi_ec.correct.confusion_dir import MODEL_FILES, save_model
+from kaldi_ec.correct.inputs import CorrectionInputs
+from kaldi_ec.correct.training.learning import ConfusionCounter
 from kaldi_ec.correct.training.models import learn_prior
 from kaldi_ec.errors import PathLike
-from kaldi_ec.stages.common.confusion_dir import MODEL_FILES, save_model
-from kaldi_ec.stages.common.inputs import Inputs
-from kaldi_ec.stages.common.output import output_dir
+from kaldi_ec.jobs.output import output_dir
 
 
 def train_prior(
@@ -43,8 +43,8 @@ def train_prior(
     with output_dir(
         prior, "train_prior", [data, lang, phones, first_pass, am, transform_dir], MODEL_FILES
     ) as out:
-        inputs = Inputs(data, lang, phones, first_pass, am)
+        inputs = CorrectionInputs(data, lang, phones, first_pass, am)
         inventory = inputs.empty_model().inventory
-        learner, training = Learner(inventory, counts, iterations), inputs.training_set(inventory)
+        learner, training = ConfusionCounter(inventory, counts, iterations), inputs.training_set(inventory)
         realigner = inputs.realigner(inventory, realign, transform_dir)
         save_model(learn_prior(training, learner, lm_weight, realigner, nj), out)

@@ -17,18 +17,18 @@ from kaldi_ec.formats.data_dir import DataDir, by_speaker, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import require_dir, require_file
 from kaldi_ec.formats.transitions import read_transition_model
+from kaldi_ec.jobs.launcher import run_jobs, split
+from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.progress import progress
-from kaldi_ec.stages.common.decoded import Decoded, check_optional, check_subspaces
-from kaldi_ec.stages.common.jobs import run_jobs, split
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.pattern_frames import check_length, frame_stride, raw_frames, speaker_frames
-from kaldi_ec.stages.common.tuning_speech import tuned_on, tuning_set
-from kaldi_ec.stages.common.verifier_dir import VERIFIER_FILES, write_verifier
 from kaldi_ec.verify.calibration import PAPER_SCORES, UNTUNED, WORD_PRIOR, Calibration, first_pass
+from kaldi_ec.verify.decoded import DecodedCorpus, check_optional, check_subspaces
 from kaldi_ec.verify.features import CONTEXT, DIMENSIONS, MIN_RATE, PatternFrontEnd, moments
+from kaldi_ec.verify.pattern_frames import check_length, frame_stride, raw_frames, speaker_frames
 from kaldi_ec.verify.segments import phone_table, stretched
+from kaldi_ec.verify.tuning_speech import tuned_on, tuning_set
 from kaldi_ec.verify.untuned import DEFAULT_LM_WEIGHT, MIN_EXAMPLES, PhoneSums, Segments, untuned_verifier
 from kaldi_ec.verify.verifier import Verifier
+from kaldi_ec.verify.verifier_dir import VERIFIER_FILES, write_verifier
 
 log = logging.getLogger(__name__)
 
@@ -202,7 +202,7 @@ def train_verifier(
     language = Lang(lang)
     aligned, tuning = _Aligned(read_data_dir(data), language, ali), None
     if tune_data is not None and tune_decode is not None:
-        tuning = Decoded(
+        tuning = DecodedCorpus(
             tuning_set(read_data_dir(tune_data)), language, tune_decode, model, tune_phones, confusions
         )
     inputs = (data, lang, ali, tune_data, tune_decode, tune_phones, confusions, model)

@@ -12,28 +12,28 @@ from typing import Any
 import numpy as np
 
 from kaldi_ec.confusion.settings import check_choice
+from kaldi_ec.data.corpus import as_id, find_recordings, is_data_dir
+from kaldi_ec.data.features import Features
 from kaldi_ec.errors import KaldiEcError, PathLike, warn_count
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
 from kaldi_ec.formats.text import require_dir, write_rows
-from kaldi_ec.personal.live.results import Alternative, Result, Word, joined_results, timed_result
-from kaldi_ec.personal.scribe import Raw
-from kaldi_ec.personal.tailoring import Tailoring
-from kaldi_ec.progress import progress, quietly
-from kaldi_ec.stages.common.corpus import as_id, find_recordings, is_data_dir
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.jobs import run_jobs, split_speakers
-from kaldi_ec.stages.common.listening import (
-    Attendant,
+from kaldi_ec.jobs.launcher import run_jobs, split_speakers
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.live.offline import Raw
+from kaldi_ec.live.printing import FORMATS, printed
+from kaldi_ec.live.results import Alternative, Result, Word, joined_results, timed_result
+from kaldi_ec.live.session import (
     LongRecording,
+    Session,
     file_recording,
     long_utterance,
     read_phrases,
 )
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.printing import FORMATS, printed
-from kaldi_ec.stages.common.profile_source import ProfileSource
+from kaldi_ec.profile.pipeline import SpeakerPipeline
+from kaldi_ec.profile.source import ProfileSource
+from kaldi_ec.progress import progress, quietly
 
 log = logging.getLogger(__name__)
 
@@ -152,7 +152,7 @@ def _transcribe(
     speech, heard, faults = DataDir(Path(data), utt2spk), dict[str, Result](), {}
     read, profile, shift = _reader(speech, source), source.read(), source.dirs.frame_seconds
 
-    def features(utts: Sequence[str], attendant: Attendant) -> Iterator[Raw]:
+    def features(utts: Sequence[str], attendant: Session) -> Iterator[Raw]:
         """None for a long recording, which is heard at once."""
         for utt in utts:
             raw = np.zeros((0, 0))
@@ -167,7 +167,7 @@ def _transcribe(
 
     with LatticeWriter(out / f"lat.{job}.gz") as writer:
         for name, utts in progress(speech.spk2utt.items(), f"transcribing speakers, job {job}"):
-            attendant = Attendant(source, Tailoring(profile, name, listed), unsupervised)
+            attendant = Session(source, SpeakerPipeline(profile, name, listed), unsupervised)
             for found in attendant.scribe()(features(utts, attendant)):
                 words = heard.setdefault(found.utt, timed_result(found, shift)).words
                 if len(found.lattice) or words:

@@ -8,29 +8,29 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_ec.data.corpus import as_id
 from kaldi_ec.errors import KaldiEcError, PathLike
 from kaldi_ec.formats.pipe import read_pipe
 from kaldi_ec.frontend.feed import checked_rate
-from kaldi_ec.personal.live.results import timed_result
-from kaldi_ec.personal.tailoring import Tailoring
+from kaldi_ec.live.printing import printed
+from kaldi_ec.live.results import timed_result
+from kaldi_ec.live.session import LongRecording, Session, file_recording, read_phrases
+from kaldi_ec.profile.pipeline import SpeakerPipeline
+from kaldi_ec.profile.source import ProfileSource
 from kaldi_ec.progress import quietly
-from kaldi_ec.stages.common.corpus import as_id
-from kaldi_ec.stages.common.listening import Attendant, LongRecording, file_recording, read_phrases
-from kaldi_ec.stages.common.printing import printed
-from kaldi_ec.stages.common.profile_source import ProfileSource
 from kaldi_ec.threads import one_blas_thread
 
 
 @contextmanager
 def _opened(
     profile: PathLike, speaker: str | None, phrases: PathLike | None, unsupervised: bool | None, **given: Any
-) -> Iterator[tuple[ProfileSource, Attendant]]:
+) -> Iterator[tuple[ProfileSource, Session]]:
     with one_blas_thread, quietly("kaldi_ec.graph"), tempfile.TemporaryDirectory() as scratch:
         listed = read_phrases(phrases)
         source = ProfileSource(profile, scratch=scratch, for_phrases=bool(listed), **given)
         yield (
             source,
-            Attendant(source, Tailoring(source.read(), source.chosen(speaker), listed), unsupervised),
+            Session(source, SpeakerPipeline(source.read(), source.chosen(speaker), listed), unsupervised),
         )
 
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from kaldi_ec.confusion.settings import check_choice, check_range
+from kaldi_ec.correct.confusion_dir import MODEL_FILES, load_model, save_model
+from kaldi_ec.correct.inputs import CorrectionInputs
 from kaldi_ec.correct.training.metamodel_genes import tune_metamodels
 from kaldi_ec.correct.training.weight_genes import tune_weights
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.text import write_rows
+from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.optimize.genetic import GENERATIONS
 from kaldi_ec.optimize.searches import SEARCHES
 from kaldi_ec.optimize.space import Block, Fitness, SearchResult
-from kaldi_ec.stages.common.confusion_dir import MODEL_FILES, load_model, save_model
-from kaldi_ec.stages.common.inputs import Inputs
-from kaldi_ec.stages.common.output import output_dir
 
 _FEWEST = 4  # utterances
 GENES = ("auto", "metamodels", "weights")
@@ -67,7 +67,7 @@ def tune(
     with output_dir(
         out_model, "tune", [model, data, lang, phones, first_pass, am], [*MODEL_FILES, "tuning.tsv"]
     ) as out:
-        inputs = Inputs(data, lang, phones, first_pass, am, model=model)
+        inputs = CorrectionInputs(data, lang, phones, first_pass, am, model=model)
         start = load_model(model, inputs.vocabulary)
         if start.adapted.prefer_alone:  # decode will not use the first pass either
             inputs.first_pass = None

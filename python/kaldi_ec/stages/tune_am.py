@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from kaldi_ec.adapt.dev_set_reader import read_dev_set
 from kaldi_ec.adapt.hmm_search import HmmSearch
 from kaldi_ec.adapt.weights.reweight import weighted_like
 from kaldi_ec.am.gmm import GmmFamily
+from kaldi_ec.data.features import Features
 from kaldi_ec.decoder.aligner import Aligner, Transcriber
 from kaldi_ec.errors import KaldiEcError, PathLike
 from kaldi_ec.formats.data_dir import read_data_dir
@@ -15,12 +17,10 @@ from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import write_rows, write_yaml
 from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.heldout.guard import Guard
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.optimize.searches import SEARCHES
 from kaldi_ec.stages.align import report_failures
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.model_dir import ModelDir
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.recordings import read_bench
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ def tune_am(
     speech, language, source = read_data_dir(data), Lang(lang), ModelDir(am, None, mfcc_config)
     with output_dir(out_am, "tune_am", [data, lang, am, transform_dir], [*source.files, "tune_am*"]) as out:
         bench, transcriber = (
-            read_bench(speech, language, source, Features(speech, source, transform_dir)),
+            read_dev_set(speech, language, source, Features(speech, source, transform_dir)),
             Transcriber(language),
         )
         aligner, text = Aligner(language, bench.hmms, bench.model), speech.transcripts()

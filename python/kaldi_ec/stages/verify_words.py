@@ -12,23 +12,23 @@ from typing import Any
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.jobs.launcher import run_jobs, split
+from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.progress import progress
 from kaldi_ec.scoring.confidence import utterance_confidence
-from kaldi_ec.stages.common.decoded import Decoded, check_optional, check_subspaces
-from kaldi_ec.stages.common.jobs import run_jobs, split
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.verifier_dir import read_verifier
 from kaldi_ec.verify.calibration import DECIMALS, FALSE_ACCEPT, LEVELS
+from kaldi_ec.verify.decoded import DecodedCorpus, check_optional, check_subspaces
 from kaldi_ec.verify.features import FRAME_SECONDS
 from kaldi_ec.verify.limits import Limits, limits_for
 from kaldi_ec.verify.verifier import Verifier
+from kaldi_ec.verify.verifier_dir import read_verifier
 
 log = logging.getLogger(__name__)
 
 _OUTPUTS = ("text", "ctm", "rejected", "rejected_words")
 
 
-def _results(verifier: Verifier, decoded: Decoded, data: DataDir) -> Iterator[dict[str, Any]]:
+def _results(verifier: Verifier, decoded: DecodedCorpus, data: DataDir) -> Iterator[dict[str, Any]]:
     listener = decoded.listener(verifier)
     for speaker, utts in progress(data.spk2utt.items(), "Verifying speakers"):
         voice = verifier.voice(speaker)
@@ -49,7 +49,7 @@ def _verify(
     everything = read_data_dir(data)
     part = DataDir(everything.path, {utt: everything.utt2spk[utt] for utt in utts})
     offsets, loaded = {}, read_verifier(verifier)
-    decoded = Decoded(part, Lang(lang).as_stored(loaded.phones), **decode)
+    decoded = DecodedCorpus(part, Lang(lang).as_stored(loaded.phones), **decode)
     with open(out / f"results.{job}", "wb") as stream:
         for result in _results(loaded, decoded, part):
             offsets[result["utt"]] = stream.tell()

@@ -7,27 +7,27 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ec.adapt.bench import Bench
-from kaldi_ec.adapt.network.trainer import SCALES
+from kaldi_ec.adapt.dev_set import DevSet
+from kaldi_ec.adapt.dev_set_reader import read_dev_set
+from kaldi_ec.adapt.nnet.trainer import SCALES
+from kaldi_ec.adapt.nnet.tuning import tune_network
 from kaldi_ec.adapt.units import Units, make_units
 from kaldi_ec.adapt.weights import paper
 from kaldi_ec.adapt.weights.choice import UNIT, WeightChoice, choose_weights
 from kaldi_ec.adapt.weights.overlap import uncertainty
+from kaldi_ec.adapt.weights.phone_pairs import phone_pairs
 from kaldi_ec.adapt.weights.reweight import reweight
 from kaldi_ec.am.gmm import GmmFamily, GmmModel
+from kaldi_ec.data.corpus import open_corpus
+from kaldi_ec.data.features import Features
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import write_rows, write_yaml
 from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.heldout.guard import Guard
-from kaldi_ec.stages.common.corpus import open_corpus
-from kaldi_ec.stages.common.features import Features
-from kaldi_ec.stages.common.model_dir import UNWEIGHTED, ModelDir
-from kaldi_ec.stages.common.network_tuning import tune_network
-from kaldi_ec.stages.common.output import output_dir
-from kaldi_ec.stages.common.phone_pairs import phone_pairs
-from kaldi_ec.stages.common.recordings import read_bench
+from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.model_dir import UNWEIGHTED, ModelDir
 
 log = logging.getLogger(__name__)
 
@@ -119,7 +119,7 @@ def weight_features(
         else:
             # Algorithm 2 with nothing to remove leaves unit weights.
             starts = {"algorithm 2" if remove else UNIT: paper.greedy_removal(overlap, units, remove)}
-            bench = read_bench(speech, language, source, Features(speech, source, transform_dir))
+            bench = read_dev_set(speech, language, source, Features(speech, source, transform_dir))
             split = (splitter := Splitter(language)).split(bench.recordings, FOLDS)
             findings = splitter.tell(split.coverage)
             choice = choose_weights(bench, split, units, starts | {"algorithm 1": by_formula()}, weighted)
@@ -181,7 +181,7 @@ def _settle_algorithm(algorithm: str, remove: int, data: object, phones: object,
     return algorithm
 
 
-def _report(out: Path, choice: WeightChoice, bench: Bench, guard: Guard) -> dict[str, Any]:
+def _report(out: Path, choice: WeightChoice, bench: DevSet, guard: Guard) -> dict[str, Any]:
     rows = [(*point, int(point == choice.chosen)) for point in choice.curve]
     write_rows(out / "feature_weights_curve.tsv", [("start", "strength", "wer", "chosen"), *rows], "\t")
     before, after = guard.wer(bench.baseline[guard.split.rows]), choice.chosen.wer

@@ -5,22 +5,22 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from kaldi_ec.confusion.inventory import Vocabulary
+from kaldi_ec.correct.confusion_dir import lang_for_model, load_model
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_map, read_rows
+from kaldi_ec.jobs.output import output_file
+from kaldi_ec.profile.profile_dir import ProfileDir, is_profile
+from kaldi_ec.profile.reporting import add_profile
+from kaldi_ec.report import records
 from kaldi_ec.report.page import Page, Section, add_model, add_results, render
 from kaldi_ec.report.prompts import MAX_PROMPTS, Prompt
 from kaldi_ec.report.rejection import Rejection
 from kaldi_ec.report.results import short_names
-from kaldi_ec.report.words import Words
+from kaldi_ec.report.words import WordStats
 from kaldi_ec.scoring.score import Score
-from kaldi_ec.stages.common import records
-from kaldi_ec.stages.common.confusion_dir import lang_for_model, load_model
-from kaldi_ec.stages.common.output import output_file
-from kaldi_ec.stages.common.profile_dir import ProfileDir, is_profile
-from kaldi_ec.stages.common.profile_report import add_profile
 from kaldi_ec.stages.score import score
 
 log = logging.getLogger(__name__)
@@ -121,7 +121,7 @@ def _add_scores(
 def _add_sounds(page: Page, path: PathLike, speech: DataDir, lang: Lang, prompts: PathLike | None) -> None:
     lang = lang if is_profile(path) else lang_for_model(path, lang)[0]
     vocabulary = Vocabulary(lang)
-    words = Words(lang, vocabulary)
+    words = WordStats(lang, vocabulary)
     offered = read_prompts(prompts, words) if prompts else None
     text = speech.transcripts() if (speech.path / "text").exists() else {}
     if is_profile(path):
@@ -132,7 +132,7 @@ def _add_sounds(page: Page, path: PathLike, speech: DataDir, lang: Lang, prompts
     warn_count(log, unknown, f"speakers of {speech.path} have no counts in {path}")
 
 
-def read_prompts(path: PathLike, words: Words) -> list[Prompt]:
+def read_prompts(path: PathLike, words: WordStats) -> list[Prompt]:
     """One prompt on each line. The ids of a Kaldi ``text`` file are dropped."""
     lines = [fields for _, fields in read_rows(path)]
 

@@ -19,7 +19,7 @@ LOUD = 3.0  # a frame within this much log power of the utterance's peak
 
 
 @dataclass(frozen=True)
-class Utterance:
+class DecodedUtterance:
     """A decoded utterance with its audio. The arrays have a row for each of ``nbest.segments``."""
 
     name: str
@@ -35,7 +35,7 @@ class Utterance:
     word_fit: Callable[[Sequence[int]], np.ndarray] | None = None  # how well some words fit the heard phones
 
 
-def segment_evidence(verifier: Verifier, tuned: Tuned, utt: Utterance) -> Evidence:
+def segment_evidence(verifier: Verifier, tuned: Tuned, utt: DecodedUtterance) -> Evidence:
     """A phone with no subspace is given the mean of the others, so that it counts neither way."""
     scored = utt.phones >= 0
     patterns, phones = utt.patterns[scored], utt.phones[scored]
@@ -63,7 +63,7 @@ def segment_evidence(verifier: Verifier, tuned: Tuned, utt: Utterance) -> Eviden
     return dict(zip(found, table))
 
 
-def path_evidence(utt: Utterance, segments: Evidence) -> Evidence:
+def path_evidence(utt: DecodedUtterance, segments: Evidence) -> Evidence:
     nbest = utt.nbest
     found = {"graph": nbest.graph, "acoustic": nbest.acoustic, "phones": nbest.totals(utt.speech)}
     found["words"] = np.array([len(words) for words in nbest.words])
@@ -114,7 +114,7 @@ def _lattice_evidence(lattice: Lattice, lm_weight: float, nbest: TimedPaths, ran
 
 def word_evidence(
     verifier: Verifier,
-    utt: Utterance,
+    utt: DecodedUtterance,
     lattice: Lattice,
     segments: Evidence,
     ranks: np.ndarray,

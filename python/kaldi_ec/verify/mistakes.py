@@ -9,11 +9,11 @@ import numpy as np
 from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.scoring.confidence import utterance_confidence
 from kaldi_ec.verify.calibration import LEVELS, Calibration
-from kaldi_ec.verify.marking import Marked
+from kaldi_ec.verify.labeling import LabeledUtterance
 
 
 class Judged(NamedTuple):
-    example: Marked
+    example: LabeledUtterance
     values: np.ndarray  # the held-out confidence of each word
     right: np.ndarray
     is_wrong: bool  # as a whole

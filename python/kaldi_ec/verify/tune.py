@@ -35,9 +35,9 @@ from kaldi_ec.verify.calibration import (
     weigh,
 )
 from kaldi_ec.verify.commands import Gate, Recordings
+from kaldi_ec.verify.estimator import ConfidenceEstimator, Hypothesis
 from kaldi_ec.verify.evidence import NBEST_SCALE, segment_evidence
-from kaldi_ec.verify.listener import Hypothesis, Listener
-from kaldi_ec.verify.marking import Marked, adapted, commands_among, recorded_commands
+from kaldi_ec.verify.labeling import LabeledUtterance, adapted, commands_among, recorded_commands
 from kaldi_ec.verify.mistakes import Judged, with_mistakes
 from kaldi_ec.verify.verifier import KnownSpeaker, Tuned, Verifier
 
@@ -66,7 +66,7 @@ def best_lm_weight(split: Split, lattice_of: Callable[[str], Lattice | None], de
 class _Row(NamedTuple):
     """An utterance as scored by what was learned without it."""
 
-    example: Marked
+    example: LabeledUtterance
     segments: Evidence
     recordings: Recordings | None
 
@@ -86,18 +86,18 @@ class Tuner:
 
     def __init__(
         self,
-        listener: Listener,
-        examples: list[Marked],
+        listener: ConfidenceEstimator,
+        examples: list[LabeledUtterance],
         lattices: Mapping[str, Lattice],
         moments: Mapping[str, np.ndarray],
         splitter: Splitter,
-        retakes: Mapping[str, Marked] | None = None,
+        retakes: Mapping[str, LabeledUtterance] | None = None,
     ) -> None:
         self._retakes, self._is_stacked = retakes or {}, retakes is not None
         self._start = listener.verifier.calibrations
         self.examples, self.lattices, self.moments, self.splitter = examples, lattices, moments, splitter
         self.full, self.front_end = listener.verifier.score == "full", listener.verifier.front_end
-        self.speakers: dict[str, list[Marked]] = {}
+        self.speakers: dict[str, list[LabeledUtterance]] = {}
         for each in examples:
             self.speakers.setdefault(each.speaker, []).append(each)
         self.known = [
@@ -116,10 +116,10 @@ class Tuner:
         )
         self.listener = listener.of(self.verifier)
 
-    def _recordings(self, name: str, own: Iterable[Marked]) -> Recordings:
+    def _recordings(self, name: str, own: Iterable[LabeledUtterance]) -> Recordings:
         return Recordings(recorded_commands(own, self.commands), self.front_end, self.moments[name])
 
-    def shared(self, examples: Sequence[Marked]) -> Tuned:
+    def shared(self, examples: Sequence[LabeledUtterance]) -> Tuned:
         """The subspaces for any speaker. With one speaker, nothing shows how they would serve others."""
         learns = self.full and len(self.speakers) > 1 and not self._start
         return adapted(self.verifier.tuned, examples if learns else ())

@@ -27,7 +27,7 @@ class KnownSpeaker(NamedTuple):
     commands: Callable[[], Mapping[Command, Sequence[np.ndarray]]] | None = None  # outlines of each
 
 
-class Voice(NamedTuple):
+class SpeakerReferences(NamedTuple):
     """What one speaker's utterances are judged by."""
 
     tuned: Tuned
@@ -54,9 +54,9 @@ class Verifier:
     def calibration_of(self, speaker: str) -> str:
         return "known_speakers" if speaker in self.speakers else "new_speakers"
 
-    def voice(self, speaker: str) -> Voice:
+    def voice(self, speaker: str) -> SpeakerReferences:
         calibration = self.calibrations[self.calibration_of(speaker)]
         if (known := self.speakers.get(speaker)) is None:
-            return Voice(self.tuned, calibration, self.front_end.no_moments(), None)
+            return SpeakerReferences(self.tuned, calibration, self.front_end.no_moments(), None)
         recordings = known.commands and Recordings(known.commands(), self.front_end, known.moments)
-        return Voice(known.tuned(), calibration, known.moments.copy(), recordings)
+        return SpeakerReferences(known.tuned(), calibration, known.moments.copy(), recordings)

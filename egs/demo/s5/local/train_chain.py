@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from kaldi_ec.adapt.network.criterion import Criterion
-from kaldi_ec.adapt.network.trainer import Schedule, fine_tune
-from kaldi_ec.adapt.speaker.adapter import Take
+from kaldi_ec.adapt.gmm.adapter import Take
+from kaldi_ec.adapt.nnet.criterion import Criterion
+from kaldi_ec.adapt.nnet.trainer import Schedule, fine_tune
 from kaldi_ec.am.nnet3.layers import Affine
 from kaldi_ec.am.nnet3.model import NnetModel
 from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.matrices import write_matrix
-from kaldi_ec.frontend.online import OnlineCmvn
+from kaldi_ec.frontend.online_cmvn import OnlineCmvn
 from kaldi_ec.frontend.pipeline import cmvn_stats
-from kaldi_ec.stages.common.model_dir import ModelDir
+from kaldi_ec.models.model_dir import ModelDir
 
 
 def started(model: NnetModel, features: np.ndarray) -> NnetModel:

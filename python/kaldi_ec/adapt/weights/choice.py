@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.adapt.bench import Bench
+from kaldi_ec.adapt.dev_set import DevSet
 from kaldi_ec.adapt.units import Units
-from kaldi_ec.adapt.weights.learned import gather_contests, learn
+from kaldi_ec.adapt.weights.learned import accumulate_stats, learn
 from kaldi_ec.am.gmm import GmmModel
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.heldout.guard import Guard
@@ -42,7 +42,7 @@ class WeightChoice(NamedTuple):
 
 
 def choose_weights(
-    bench: Bench,
+    bench: DevSet,
     split: Split,
     units: Units,
     starts: dict[str, np.ndarray],
@@ -69,7 +69,7 @@ def choose_weights(
         )
     fixed = best_of(curve[0])
     start = starts[fixed.start]
-    if (contests := gather_contests(bench, units, weighted(start))) is None:
+    if (contests := accumulate_stats(bench, units, weighted(start))) is None:
         log.warning("no transcript has a rival sentence in the grammar, so there is nothing to learn from")
         return WeightChoice(start, curve, fixed)
     for strength in STRENGTHS:

@@ -13,10 +13,10 @@ import numpy as np
 import scipy
 from scipy.sparse import csr_array, vstack
 
-from kaldi_ec.adapt.bench import BEAMS, Bench, Recording
+from kaldi_ec.adapt.dev_set import BEAMS, DevSet, Recording
 from kaldi_ec.adapt.units import Units
 from kaldi_ec.am.gmm import GmmModel
-from kaldi_ec.am.likelihoods import gaussian_shares
+from kaldi_ec.am.likelihoods import gaussian_posteriors
 from kaldi_ec.decoder.decoder import Decoder
 from kaldi_ec.formats.gmm import LOG_2PI, Mixtures
 from kaldi_ec.formats.lattice import Lattice
@@ -33,7 +33,7 @@ LOWEST, HIGHEST = 0.05, 4.0
 
 
 @dataclass(frozen=True)
-class Contests:
+class StackedStats:
     """A row for each rival sentence, relative to the transcript of its utterance."""
 
     utterance: np.ndarray
@@ -42,7 +42,7 @@ class Contests:
     errors: np.ndarray
 
 
-class Contest(NamedTuple):
+class DiscriminativeStats(NamedTuple):
     """The rows of one utterance."""
 
     lead: np.ndarray
@@ -50,16 +50,16 @@ class Contest(NamedTuple):
     errors: np.ndarray
 
 
-def joined_contests(contests: Sequence[Contest | None]) -> Contests | None:
+def stack_stats(contests: Sequence[DiscriminativeStats | None]) -> StackedStats | None:
     """An utterance is known by its place in ``contests``. None if none has a rival."""
     if not (found := {index: each for index, each in enumerate(contests) if each is not None}):
         return None
     lead, slope, errors = zip(*found.values())
     utterance = np.repeat(list(found), [len(each) for each in lead])
-    return Contests(utterance, np.concatenate(lead), csr_array(vstack(slope)), np.concatenate(errors))
+    return StackedStats(utterance, np.concatenate(lead), csr_array(vstack(slope)), np.concatenate(errors))
 
 
-def with_rivals(decode: Callable[[Beams], Lattice], beams: Beams) -> Lattice:
+def decode_with_competitors(decode: Callable[[Beams], Lattice], beams: Beams) -> Lattice:
     """Beams widen where few sentences compete, as with a small grammar."""
     while True:
         lattice = decode(beams)
@@ -77,7 +77,7 @@ def _unit_scores(
     """[sentence, unit, feature]: the unweighted log-densities along alignments, a row of ``pdfs`` each."""
     pairs, which = np.unique(np.arange(len(features)) * start.num_pdfs + pdfs, return_inverse=True)
     frame, pdf = np.divmod(pairs, start.num_pdfs)
-    shares = gaussian_shares(start, features[frame], pdf)
+    shares = gaussian_posteriors(start, features[frame], pdf)
     variances = original.variances[shares.gaussian]
     gaps = features[frame[shares.pair]] - original.means[shares.gaussian]
     terms = -0.5 * (LOG_2PI + np.log(variances) + gaps**2 / variances)
@@ -86,7 +86,7 @@ def _unit_scores(
 
 
 @dataclass(frozen=True)
-class Referee:
+class StatsAccumulator:
     """``decoder`` searches with the model ``start``, which is ``original`` with the starting weights."""
 
     decoder: Decoder
@@ -96,7 +96,7 @@ class Referee:
     units: Units
     lm_weight: float
 
-    def contest(self, recording: Recording, lattice: Lattice) -> Contest | None:
+    def contest(self, recording: Recording, lattice: Lattice) -> DiscriminativeStats | None:
         """Of the transcript with the other sentences of ``lattice``, if the grammar has both."""
         utt, _, reference, features = recording
         weight, paths = self.lm_weight, nbest(lattice, lattice.costs(self.lm_weight), RIVALS)
@@ -111,7 +111,7 @@ class Referee:
         pdfs = self.start.transitions.pdf[[truth.alignment(right), *map(lattice.alignment, paths)]]
         scores = _unit_scores(self.original.mixtures, self.start.mixtures, self.units, features, pdfs)
         scores = scores.reshape(len(pdfs), -1)
-        return Contest(
+        return DiscriminativeStats(
             truth.costs(weight)[right].sum()
             - np.array([lattice.costs(weight)[path].sum() for path in paths]),
             csr_array(((scores[1:] - scores[0]) / weight).astype(np.float32)),
@@ -119,19 +119,19 @@ class Referee:
         )
 
 
-def gather_contests(bench: Bench, units: Units, start: GmmModel) -> Contests | None:
+def accumulate_stats(bench: DevSet, units: Units, start: GmmModel) -> StackedStats | None:
     """From recognising with the model ``start``. None if no transcript has a rival."""
     decoder, beams = Decoder(bench.graph, start), BEAMS._replace(acwt=1 / bench.lm_weight)
-    referee = Referee(decoder, GraphParts(bench.graph), bench.model, start, units, bench.lm_weight)
-    return joined_contests(
+    referee = StatsAccumulator(decoder, GraphParts(bench.graph), bench.model, start, units, bench.lm_weight)
+    return stack_stats(
         [
-            referee.contest(each, with_rivals(decoder.at_beams(each.utt, each.features), beams))
+            referee.contest(each, decode_with_competitors(decoder.at_beams(each.utt, each.features), beams))
             for each in progress(bench.recordings, "collecting rival sentences")
         ]
     )
 
 
-def learn(contests: Contests, start: np.ndarray, used: np.ndarray, strength: float) -> np.ndarray:
+def learn(contests: StackedStats, start: np.ndarray, used: np.ndarray, strength: float) -> np.ndarray:
     """Weights held near ``start`` by ``strength``, learned from the utterances ``used``.
 
     Each unit's weights keep their sum, and removed features stay removed.

@@ -8,14 +8,14 @@ import numpy as np
 from scipy.special import expit, log_softmax
 
 
-class Slopes(NamedTuple):
+class Gradients(NamedTuple):
     """The gradient of a loss in a layer's parameters."""
 
     weights: np.ndarray
     bias: np.ndarray
 
-    def plus(self, other: "Slopes") -> "Slopes":
-        return Slopes(self.weights + other.weights, self.bias + other.bias)
+    def plus(self, other: "Gradients") -> "Gradients":
+        return Gradients(self.weights + other.weights, self.bias + other.bias)
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +135,9 @@ class Scaling(Layer):
     def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
         return (slope.reshape(-1, len(self.weights)) * self.weights).reshape(x.shape)
 
-    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Slopes:
+    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Gradients:
         x, slope = x.reshape(-1, len(self.weights)), slope.reshape(-1, len(self.weights))
-        return Slopes(np.einsum("ij,ij->j", x, slope), slope.sum(axis=0))
+        return Gradients(np.einsum("ij,ij->j", x, slope), slope.sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,8 +163,8 @@ class Affine(Scaling):
     def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
         return slope @ self.weights
 
-    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Slopes:
-        return Slopes(slope.T @ x, slope.sum(axis=0) if len(self.bias) else self.bias)
+    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Gradients:
+        return Gradients(slope.T @ x, slope.sum(axis=0) if len(self.bias) else self.bias)
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,5 +207,5 @@ class Convolution(Affine):
             groups[:, cells] += patches[:, :, tap]
         return groups[:, :-1].reshape(x.shape)
 
-    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Slopes:
+    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Gradients:
         return super().slopes(self._patches(x), slope.reshape(-1, len(self.weights)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ec.am.nnet3.descriptors import IVECTOR, Descriptor, Term
-from kaldi_ec.am.nnet3.layers import Layer, Scaling, Slopes
+from kaldi_ec.am.nnet3.layers import Gradients, Layer, Scaling
 
 INPUT, OUTPUT = "input", "output"
 
@@ -20,7 +20,7 @@ class Node(NamedTuple):
     reads: Descriptor  # with the layer's own offsets in time
 
 
-class Trace(NamedTuple):
+class ForwardPass(NamedTuple):
     """A forward pass, kept for the backward one."""
 
     times: dict[str, range]
@@ -83,9 +83,9 @@ class Network:
                 times[node] = _covering(times.get(node, shifted), shifted)
         return times
 
-    def forward(self, features: np.ndarray, frames: range, ivector: np.ndarray | None = None) -> Trace:
+    def forward(self, features: np.ndarray, frames: range, ivector: np.ndarray | None = None) -> ForwardPass:
         """``frames`` is not empty. An ``ivector`` stands for those of all frames."""
-        trace = times, inputs, outputs = Trace(self.times(frames), {}, {})
+        trace = times, inputs, outputs = ForwardPass(self.times(frames), {}, {})
         for name, columns in ((INPUT, features[:, : self.dim]), (IVECTOR, features[:, self.dim :])):
             if own := times.get(name):
                 source = columns if name == INPUT or ivector is None else ivector[None]
@@ -97,13 +97,15 @@ class Network:
             outputs[node.name] = self.layers[node.layer](inputs[node.name])
         return trace
 
-    def backward(self, trace: Trace, slope: np.ndarray, learned: Collection[str]) -> dict[str, Slopes]:
+    def backward(
+        self, trace: ForwardPass, slope: np.ndarray, learned: Collection[str]
+    ) -> dict[str, Gradients]:
         """From the gradient of a loss in the output to that in the parameters of the layers ``learned``."""
         needs: set[str] = set()
         for name, layer_name, reads in self.nodes:
             if layer_name in learned or any(term.node in needs for part in reads for term in part):
                 needs.add(name)
-        slopes, found = {OUTPUT: slope}, dict[str, Slopes]()
+        slopes, found = {OUTPUT: slope}, dict[str, Gradients]()
         for node in (node for node in reversed(self.nodes) if node.name in needs):
             layer, x, slope = self.layers[node.layer], trace.inputs[node.name], slopes.pop(node.name)
             if node.layer in learned and isinstance(layer, Scaling):
@@ -114,7 +116,12 @@ class Network:
         return found
 
     def _hand_back(
-        self, trace: Trace, node: Node, slope: np.ndarray, needs: set[str], slopes: dict[str, np.ndarray]
+        self,
+        trace: ForwardPass,
+        node: Node,
+        slope: np.ndarray,
+        needs: set[str],
+        slopes: dict[str, np.ndarray],
     ) -> None:
         """Arrays in ``slopes`` may be shared, so none is changed once it is there."""
         end, sums = 0, {}

@@ -8,7 +8,7 @@ from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.search.edit_alignment import Reference
-from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.phone_lattice import PhoneLattice
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,8 @@ class Example:
     speaker: str
     words: tuple[int, ...]
     reference: Reference | None
-    heard: Heard
-    best: Heard
+    heard: PhoneLattice
+    best: PhoneLattice
 
 
 def group_by_speaker(examples: Iterable[Example]) -> dict[str, list[Example]]:

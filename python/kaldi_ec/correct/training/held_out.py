@@ -9,9 +9,15 @@ from typing import TypeVar
 import numpy as np
 
 from kaldi_ec.confusion.settings import ALONE, Settings, Weights
-from kaldi_ec.correct.hypotheses import Hypotheses, Voters
+from kaldi_ec.correct.hypotheses import Hypotheses, NBest
 from kaldi_ec.correct.training.examples import Example, TrainingSet
-from kaldi_ec.correct.training.weights import FROM_DEFAULTS, FROM_POOL, LM_WEIGHT_ONLY, Rivals, WeightFitter
+from kaldi_ec.correct.training.weights import (
+    FROM_DEFAULTS,
+    FROM_POOL,
+    LM_WEIGHT_ONLY,
+    Competitors,
+    WeightFitter,
+)
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.scoring.wer import count_errors
@@ -61,7 +67,7 @@ class HeldOut:
         )
         self.guard = Guard(self.split)
         self.cost = cache(self._cost)  # the negative log-likelihood of the held-out phones
-        self._voters: dict[tuple[Settings, int], Voters | None] = {}  # of the rows that were decoded alone
+        self._voters: dict[tuple[Settings, int], NBest | None] = {}  # of the rows that were decoded alone
         self._parts: list[_Part] = []
         for fold in self.split.folds:
             for name, (held, rest) in self.split.by_learner(fold):
@@ -126,10 +132,10 @@ class HeldOut:
 
         return np.array(self._each(errors, None, "decoding untrained"))
 
-    def trials(self, settings: Settings, weights: Weights, with_first_pass: bool) -> list[Rivals]:
+    def trials(self, settings: Settings, weights: Weights, with_first_pass: bool) -> list[Competitors]:
         """The same utterances in the same order, whatever the settings."""
 
-        def trial(row: int, example: Example, edits: EditTransducer) -> Rivals:
+        def trial(row: int, example: Example, edits: EditTransducer) -> Competitors:
             voters, key = None, (settings, row)
             if with_first_pass and (lattice := self.training.lattice(example.utt)) is not None:
                 found: Hypotheses | None = self.finder.combined(example.heard, edits, lattice, weights)
@@ -140,7 +146,7 @@ class HeldOut:
             if weights.vote:
                 is_known = key in self._voters
                 voters = self._voters[key] if is_known else self.finder.voters(example.heard, edits, ALONE)
-            return Rivals.of(found, example.words, weights, self.finder, voters)
+            return Competitors.of(found, example.words, weights, self.finder, voters)
 
         found = self._each(
             trial, settings if weights.scale else None, f"held-out decoding, {settings.method}"

@@ -17,7 +17,7 @@ _BAUM_WELCH_ROUNDS = 3
 
 
 @dataclass(frozen=True)
-class Learner:
+class ConfusionCounter:
     """``source`` says what is aligned: the best path of a phone lattice, or all of its paths."""
 
     inventory: Inventory

@@ -11,7 +11,7 @@ from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import Settings, Weights
 from kaldi_ec.correct.training.examples import Example, TrainingSet
 from kaldi_ec.correct.training.held_out import HeldOut, Transducers
-from kaldi_ec.correct.training.learning import Learner
+from kaldi_ec.correct.training.learning import ConfusionCounter
 from kaldi_ec.correct.training.realignment import Realigner, if_alignable
 from kaldi_ec.correct.training.selection import choose_policy, most_likely
 from kaldi_ec.errors import warn_count
@@ -26,7 +26,7 @@ _FOLDS = 5
 
 def learn_prior(
     training: TrainingSet,
-    learner: Learner,
+    learner: ConfusionCounter,
     lm_weight: float | None = None,
     realigner: Realigner | None = None,
     nj: int = 1,
@@ -64,7 +64,7 @@ def learn_prior(
 def learn_speakers(
     start: ConfusionModel,
     training: TrainingSet,
-    learner: Learner,
+    learner: ConfusionCounter,
     settings: Settings,
     methods: Sequence[str],
     lm_weight: float | None = None,

@@ -19,16 +19,16 @@ from kaldi_ec.confusion.estimator import Estimator
 from kaldi_ec.confusion.inventory import Inventory
 from kaldi_ec.confusion.settings import Settings
 from kaldi_ec.correct.training.examples import Example
-from kaldi_ec.correct.training.learning import Learner
+from kaldi_ec.correct.training.learning import ConfusionCounter
 from kaldi_ec.correct.variants import Variants
 from kaldi_ec.decoder.aligner import Aligner
 from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hmm import Hmms
-from kaldi_ec.graph.lexicon_fst import take_apart
+from kaldi_ec.graph.lexicon_fst import split_lexicon_fst
 from kaldi_ec.progress import progress
 from kaldi_ec.search.edit_transducer import EditTransducer
-from kaldi_ec.search.heard import Heard
+from kaldi_ec.search.phone_lattice import PhoneLattice
 
 log = logging.getLogger(__name__)
 
@@ -61,7 +61,7 @@ class Realigner:
     ) -> None:
         self._lang, self._inventory, self._hmms, self._model = lang, inventory, hmms, model
         self._features, self.required = features, required
-        self._frame, paths = take_apart(lang)
+        self._frame, paths = split_lexicon_fst(lang)
         self._variants = Variants(lang, paths, self._inventory)
         self._symbol = np.full(max(lang.phones) + 1, -1)
         for phone, name in lang.bases.items():
@@ -81,7 +81,7 @@ class Realigner:
         settings: Settings,
     ) -> dict[str, Counts]:
         """``edits`` proposes the first variants; ``estimator`` holds the pool's own aligned counts."""
-        learner, found = Learner(self._inventory), {}
+        learner, found = ConfusionCounter(self._inventory), {}
         aligned = self.aligned(
             [e for own in speakers.values() for e in own if e.reference is not None], edits
         )
@@ -106,5 +106,5 @@ class Realigner:
         for example in progress(examples, "forced alignment"):
             if len(path := aligner(example.utt, self._features(example.utt), example.words)):
                 symbols = self._symbol[self._model.transitions.segments(path.tids)[:, 0]]
-                aligned.append(replace(example, best=Heard.string(symbols[symbols >= 0])))
+                aligned.append(replace(example, best=PhoneLattice.string(symbols[symbols >= 0])))
         return aligned

@@ -10,7 +10,7 @@ import numpy as np
 from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.correct.training.examples import Example, group_by_speaker
-from kaldi_ec.correct.training.learning import Learner
+from kaldi_ec.correct.training.learning import ConfusionCounter
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.optimize.space import Block, Fitness, SearchResult
 
@@ -71,7 +71,7 @@ def forgetting(model: ConfusionModel, examples: Sequence[Example], kept: Sequenc
     def less(counts: Counts, name: str, gone: Sequence[Example]) -> Counts:
         speaker, policy = model.speaker(name)
         edits = model.estimator.rates(speaker.counts, policy.settings).transducer(model.inventory)
-        left = counts - Learner(model.inventory).count(gone, edits, patterns=True)
+        left = counts - ConfusionCounter(model.inventory).count(gone, edits, patterns=True)
         # A metamodel's own counts are dropped, and start again from the single edits.
         return left.only(*(event for event in Event if not Event.CENTRAL <= event <= Event.AFTER_AGAIN))
 

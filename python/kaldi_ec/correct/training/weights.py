@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from kaldi_ec.confusion.settings import Weights
-from kaldi_ec.correct.hypotheses import Hypotheses, Voters, choose
+from kaldi_ec.correct.hypotheses import Hypotheses, NBest, choose
 from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.heldout.folds import Split
@@ -25,7 +25,7 @@ _GRAPH, _ACOUSTIC, _CONFUSION, _WORDS, _PHONES = range(5)
 
 
 @dataclass(frozen=True)
-class Rivals:
+class Competitors:
     """The rival hypotheses of one held-out utterance."""
 
     features: np.ndarray
@@ -40,8 +40,8 @@ class Rivals:
         reference: Sequence[int],
         weights: Weights,
         finder: WordFinder,
-        voters: Voters | None,
-    ) -> "Rivals":
+        voters: NBest | None,
+    ) -> "Competitors":
         """If nothing was found, the one hypothesis is no words."""
         found = found or Hypotheses(linear_lattice([]), np.zeros(1), from_first_pass=False)
         lattice = found.lattice
@@ -54,7 +54,7 @@ class Rivals:
         features = np.column_stack([*columns, np.diff(first), counts @ finder.word_phones[distinct]])
         errors = edit_distances(np.append(0, first + len(reference)), np.append(reference, words), 1)[0, 1:]
         apart = np.minimum(best.apart, 255).astype(np.uint8)
-        return Rivals(
+        return Competitors(
             (features - features[0]).astype(np.float32),
             errors,
             apart,
@@ -63,7 +63,7 @@ class Rivals:
 
 
 @dataclass(frozen=True)
-class Spread:
+class PriorWidths:
     """How far each weight may stray from the anchor for the price of half a word error."""
 
     log_lm_weight: float
@@ -72,12 +72,12 @@ class Spread:
     phone_penalty: float
 
 
-FROM_DEFAULTS = Spread(0.25, 0.35, 0.3, 0.2)
-FROM_POOL = Spread(0.08, 0.05, 0.1, 0.08)
-LM_WEIGHT_ONLY = Spread(0.25, 0.0, 0.0, 0.0)
+FROM_DEFAULTS = PriorWidths(0.25, 0.35, 0.3, 0.2)
+FROM_POOL = PriorWidths(0.08, 0.05, 0.1, 0.08)
+LM_WEIGHT_ONLY = PriorWidths(0.25, 0.0, 0.0, 0.0)
 
 
-def _contested(trials: Sequence[Rivals]) -> list[Rivals]:
+def _contested(trials: Sequence[Competitors]) -> list[Competitors]:
     return [trial for trial in trials if np.ptp(trial.errors)]
 
 
@@ -88,7 +88,7 @@ class _Risk:
     to the spread that they have at ``listed``, and only the weights' proportions count.
     """
 
-    def __init__(self, trials: Sequence[Rivals], listed: np.ndarray) -> None:
+    def __init__(self, trials: Sequence[Competitors], listed: np.ndarray) -> None:
         features = np.concatenate([trial.features for trial in trials]).astype(np.float64)
         self._features = scipy.sparse.csr_array(features)  # rivals differ in few phones
         self._errors = np.concatenate([trial.errors for trial in trials])
@@ -126,7 +126,7 @@ class WeightFitter:
         penalties = (weights.phone_penalties.get(phone, 0.0) for phone in self._phones)
         return np.array([1.0, 1 / weights.lm_weight, weights.scale, weights.word_penalty, *penalties])
 
-    def errors(self, trials: Sequence[Rivals], weights: Weights) -> np.ndarray:
+    def errors(self, trials: Sequence[Competitors], weights: Weights) -> np.ndarray:
         vector, found = self._vector(weights), []
         for trial in trials:
             costs = trial.features @ vector
@@ -139,7 +139,9 @@ class WeightFitter:
             )
         return np.array(found, np.int64)
 
-    def fit(self, trials: Sequence[Rivals], anchor: Weights, spread: Spread, listed_at: Weights) -> Weights:
+    def fit(
+        self, trials: Sequence[Competitors], anchor: Weights, spread: PriorWidths, listed_at: Weights
+    ) -> Weights:
         """``listed_at`` are the weights with which the lists were made."""
         if not (trials := _contested(trials)):
             return anchor
@@ -183,7 +185,12 @@ class WeightFitter:
         )
 
     def check(
-        self, trials: Sequence[Rivals], split: Split, anchor: Weights, spread: Spread, listed_at: Weights
+        self,
+        trials: Sequence[Competitors],
+        split: Split,
+        anchor: Weights,
+        spread: PriorWidths,
+        listed_at: Weights,
     ) -> Check:
         """``trials`` are the rows of ``split``."""
         errors, gain = np.zeros(len(trials), np.int64), 0.0

@@ -1,0 +1,89 @@
+"""Transcribed speech on which to try out changed acoustic models."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kaldi_ec.am.gmm import GmmModel
+from kaldi_ec.decoder.decoder import Decoder
+from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.progress import progress
+from kaldi_ec.scoring.wer import count_errors
+from kaldi_ec.search.paths import best_path
+from kaldi_ec.search.viterbi import Beams
+
+BEAMS = Beams(beam=12.0, lattice_beam=4.0, max_active=3000)
+_LM_WEIGHTS = sorted(range(7, 21), key=lambda weight: abs(weight - 12))
+
+
+class Recording(NamedTuple):
+    """A transcribed utterance. Words outside the lexicon are -1."""
+
+    utt: str
+    speaker: str
+    words: tuple[int, ...]
+    features: np.ndarray
+
+
+class DevSet:
+    """Recordings are known by their index. ``graph`` is the HCLG of ``lang``, for ``model``."""
+
+    def __init__(
+        self, recordings: Sequence[Recording], lang: Lang, model: GmmModel, hmms: Hmms, graph: Fst
+    ) -> None:
+        self.recordings, self.lang, self.model, self.hmms, self.graph = recordings, lang, model, hmms, graph
+
+    def __len__(self) -> int:
+        return len(self.recordings)
+
+    @property
+    def lm_weight(self) -> float:
+        """The best one for the unchanged model: a change earns nothing by shifting the acoustic scale."""
+        return self._unchanged[0]
+
+    @property
+    def baseline(self) -> np.ndarray:
+        """The unchanged model's errors in each utterance."""
+        return self._unchanged[1]
+
+    @cached_property
+    def _unchanged(self) -> tuple[float, np.ndarray]:
+        errors = self._errors(self.model, self.graph, self.recordings, _LM_WEIGHTS)
+        best = int(errors.sum(axis=0).argmin())
+        return float(_LM_WEIGHTS[best]), errors[:, best]
+
+    def errors(
+        self,
+        model: GmmModel,
+        which: np.ndarray | None = None,
+        graph: Fst | None = None,
+        features: Sequence[np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Word errors in each recording, or those of ``which``. ``features`` replace their own."""
+        chosen = self.recordings if which is None else [self.recordings[at] for at in which]
+        if features is not None:
+            chosen = [each._replace(features=own) for each, own in zip(chosen, features)]
+        return self._errors(model, graph or self.graph, chosen, [self.lm_weight])[:, 0]
+
+    def _errors(
+        self, model: GmmModel, graph: Fst, recordings: Sequence[Recording], lm_weights: Sequence[float]
+    ) -> np.ndarray:
+        decoder, errors = Decoder(graph, model), np.zeros((len(recordings), len(lm_weights)), np.int64)
+        for row, (utt, _, said, features) in zip(errors, progress(recordings, "recognising")):
+            lattice = decoder.search(utt, features, BEAMS)[0]
+            best = (lattice.words(best_path(lattice, lattice.costs(weight))) for weight in lm_weights)
+            row[:] = [count_errors(said, words).total for words in best]
+        return errors
+
+    def phone_strings(self) -> dict[str, list[int]]:
+        """The phones of the words that the unchanged model recognises."""
+        decoder, strings = Decoder(self.graph, self.model), {}
+        for utt, _, _, features in progress(self.recordings, "recognising"):
+            lattice = decoder.search(utt, features, BEAMS)[0]
+            tids = lattice.alignment(best_path(lattice, lattice.costs(1 / BEAMS.acwt)))
+            strings[utt] = self.model.transitions.segments(tids)[:, 0].tolist()
+        return strings

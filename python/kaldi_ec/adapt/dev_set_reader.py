@@ -1,0 +1,69 @@
+"""A data dir's transcribed speech, read into memory to try out changed models on."""
+
+import logging
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from kaldi_ec.adapt.dev_set import BEAMS, DevSet, Recording
+from kaldi_ec.am.fmllr import FmllrPasses
+from kaldi_ec.data.features import Features
+from kaldi_ec.decoder.decoder import Decoder
+from kaldi_ec.errors import bad_file, warn_count
+from kaldi_ec.formats.data_dir import DataDir
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.graph.hclg import word_graph
+from kaldi_ec.models.model_dir import ModelDir
+
+log = logging.getLogger(__name__)
+
+
+MAX_FRAMES = 500_000  # about 80 minutes; of more speech, a random part is used
+
+
+def _choose(data: DataDir, transcribed: Collection[str], source: Features) -> list[str]:
+    chosen: list[str] = []
+    empty, frames = data.utt2spk.keys() - set(transcribed), 0
+    for utt in np.random.default_rng(0).permutation(list(transcribed)).tolist():
+        if frames >= MAX_FRAMES:
+            log.info("using %d of the %d utterances", len(chosen), len(transcribed))
+            break
+        frames += (size := len(source.unadapted(utt)))
+        (chosen.append if size else empty.add)(utt)
+    warn_count(log, empty, "utterances have no transcript or no features, and are left out")
+    if not chosen:
+        raise bad_file(
+            data.path, "no utterance has both a transcript and features", "Check text and the audio"
+        )
+    return sorted(chosen, key=data.utt2spk.__getitem__)
+
+
+def _word_ids(data: DataDir, transcripts: Sequence[Sequence[str]], lang: Lang) -> list[tuple[int, ...]]:
+    spelled = [lang.speller.spell_all(tokens) for tokens in transcripts]
+    ids = [tuple(lang.word_ids.get(word, -1) for word in words) for words in spelled]
+    if all(-1 in words for words in ids):
+        raise bad_file(
+            data.path / "text", f"every line has words that {lang.path} lacks", "Give its lang dir"
+        )
+    unknown = {word for words in spelled for word in words} - lang.word_ids.keys()
+    warn_count(log, unknown, "transcript words are not in the lexicon, and count as errors")
+    return ids
+
+
+def read_dev_set(data: DataDir, lang: Lang, am: ModelDir, source: Features) -> DevSet:
+    """If a speaker-adapted model's features have no transforms, they get their own."""
+    lang.check_model(am.model.transitions, am.file)
+    transcripts = data.transcripts()
+    utterances = _choose(data, transcripts, source)
+    words = _word_ids(data, [transcripts[utt] for utt in utterances], lang)
+    graph = word_graph(lang, am.hmms)
+    if am.is_speaker_adapted and not source.transforms:
+        log.info("%s is speaker-adapted: estimating transforms as recognize --fmllr does", am.file)
+        passes = FmllrPasses(
+            *(Decoder(graph, model).lattices(BEAMS) for model in (am.unadapted_model, am.model))
+        )
+        source.adapt(utterances, passes, 1 / BEAMS.acwt, lang.silence)
+    recordings = [
+        Recording(utt, data.utt2spk[utt], said, source[utt]) for utt, said in zip(utterances, words)
+    ]
+    return DevSet(recordings, lang, am.model, am.hmms, graph)

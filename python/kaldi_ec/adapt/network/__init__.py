@@ -1,1 +1,0 @@
-"""Supervised adaptation of a network, by a sequence criterion."""

@@ -1,0 +1,1 @@
+"""Supervised fine-tuning of nnet3 models with lattice-free MMI."""

@@ -1,1 +1,0 @@
-"""Supervised adaptation of a Gaussian model: to a pool of speakers, and to one of them."""

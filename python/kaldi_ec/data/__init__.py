@@ -1,0 +1,1 @@
+"""Corpora and decode dirs: recordings, transcripts, features and first passes."""

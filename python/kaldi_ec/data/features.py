@@ -1,0 +1,193 @@
+"""A data dir's features for one model, with its speakers' fMLLR transforms."""
+
+import os
+import re
+import tempfile
+import weakref
+import zlib
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ec.am.fmllr import FmllrPasses, estimate_transform
+from kaldi_ec.errors import PathLike, bad_file, examples
+from kaldi_ec.formats.audio import Audio
+from kaldi_ec.formats.data_dir import DataDir, by_speaker
+from kaldi_ec.formats.matrices import MatrixTable, read_archive, write_archive
+from kaldi_ec.formats.spelling import nfc
+from kaldi_ec.formats.text import require_dir
+from kaldi_ec.frontend.neural import History, NeuralFrontEnd
+from kaldi_ec.frontend.pipeline import cmvn_stats, transform
+from kaldi_ec.models.model_dir import ModelDir
+from kaldi_ec.progress import progress
+
+_TRANSFORMS = re.compile(r"trans\.([0-9]+)")
+
+
+def read_transforms(path: PathLike, data: DataDir, dim: int | None) -> dict[str, np.ndarray]:
+    """The fMLLR transform of each speaker (or each utterance) of ``data``."""
+    path = require_dir(path, "a decode or alignment dir with trans.*")
+    fix = "Give a dir with the fMLLR transforms of these speakers, or estimate them with --fmllr"
+    wanted = {*data.utt2spk, *data.utt2spk.values()}
+    transforms = {}
+    jobs = {int(match[1]): entry for entry in path.iterdir() if (match := _TRANSFORMS.fullmatch(entry.name))}
+    # Last job first: what an earlier run with more jobs left behind is then overridden.
+    for _, archive in sorted(jobs.items(), reverse=True):
+        for key, matrix in read_archive(archive):
+            if dim and matrix.shape not in ((dim, dim), (dim, dim + 1)):
+                problem = f"the transform of {key} is {len(matrix)} by {matrix.shape[1]}"
+                raise bad_file(archive, f"{problem}, and the model's dimension is {dim}", fix)
+            if name := next((name for name in (key, nfc(key)) if name in wanted), None):
+                transforms[name] = matrix.astype(np.float32)
+    if missing := {s for utt, s in data.utt2spk.items() if s not in transforms and utt not in transforms}:
+        raise bad_file(path, f"has no transform in trans.* for {examples(missing)}", fix)
+    return transforms
+
+
+class _FromAudio:
+    """MFCCs, kept in a temporary file because a speaker's mean takes a pass of its own."""
+
+    def __init__(self, data: DataDir, am: ModelDir, any_rate: bool) -> None:
+        self.audio, self._any_rate = Audio(data.path), any_rate
+        self._mfcc, self.path = am.mfcc(data.path), am.mfcc_config or am.path
+        self._spool = tempfile.TemporaryFile()  # noqa: SIM115 (closed with this object)
+        weakref.finalize(self, self._spool.close)
+        self._index: dict[str, tuple[int, int, int]] = {}
+
+    def __contains__(self, utt: str) -> bool:
+        return utt in self.audio
+
+    def __getitem__(self, utt: str) -> np.ndarray:
+        if utt not in self._index:
+            features = self._compute(utt)
+            self._index[utt] = (self._spool.tell(), len(features), features.shape[1])
+            self._spool.write(features.tobytes())
+            self._spool.flush()
+        offset, frames, dim = self._index[utt]
+        stored = os.pread(self._spool.fileno(), 4 * frames * dim, offset)
+        return np.frombuffer(stored, np.float32).reshape(frames, dim)
+
+    def _compute(self, utt: str) -> np.ndarray:
+        (samples, rate), wanted = self.audio[utt], self._mfcc.rate
+        if len(samples) and not self._any_rate and (flag := self._mfcc.lacking_option(rate)):
+            problem = f"has a sample rate of {rate} Hz, and {self.path} says {wanted} Hz"
+            fix = f"Resample it ('sox FILE -t wav -r {wanted} - |' in wav.scp), or add --{flag}=true there"
+            raise self.audio.error(utt, problem, fix)
+        # Seeded by the utterance, so that the features do not depend on the jobs.
+        return self._mfcc(samples, rate, zlib.crc32(utt.encode()))
+
+
+def _are_for_another_model(data: DataDir, am: ModelDir) -> bool:
+    """A recipe's ``feats.scp`` is often for its Gaussian models. A network's then come from the audio."""
+    if not am.is_neural or not (data.path / "wav.scp").exists() or am.mfcc_config is None:
+        return False
+    table = MatrixTable(data.path / "feats.scp")
+    dims = (table[utt].shape[1] for utt in data.utt2spk if utt in table)
+    return next(filter(None, dims), 0) != am.network.network.dim
+
+
+class Features:
+    """A data dir's features for one model, from ``feats.scp`` if there is one and else from the audio."""
+
+    def __init__(
+        self, data: DataDir, am: ModelDir, transform_dir: PathLike | None = None, any_rate: bool = False
+    ) -> None:
+        self.utt2spk, self._am, self._dim = data.utt2spk, am, am.acoustic.dim
+        self._utterances_of = data.spk2utt
+        stored = (data.path / "feats.scp").exists() and not _are_for_another_model(data, am)
+        if not stored and not (data.path / "wav.scp").exists():
+            raise bad_file(
+                data.path, "has neither feats.scp nor wav.scp", "Add lines of 'utterance audio.wav'"
+            )
+        self._raw = MatrixTable(data.path / "feats.scp") if stored else _FromAudio(data, am, any_rate)
+        self.audio = self._raw.audio if isinstance(self._raw, _FromAudio) else None
+        if not any(utt in self._raw for utt in data.utt2spk):
+            table = data.path / ("feats.scp" if stored else "wav.scp")
+            raise bad_file(table, "has none of the utterances of utt2spk", "Use the same ids in both")
+        cmvn = data.path / "cmvn.scp"
+        self._stored_stats = MatrixTable(cmvn) if stored and cmvn.exists() else None
+        self._stats: dict[str, np.ndarray] = {}
+        self._front_end = am.neural_front_end if am.is_neural else am.front_end
+        self._histories: dict[str, History | None] = {}  # before each utterance of the latest speaker
+        self.transforms = read_transforms(transform_dir, data, self._dim) if transform_dir else {}
+
+    def __getitem__(self, utt: str) -> np.ndarray:
+        """A row for each frame; none if the utterance is not listed or shorter than a frame."""
+        features = self.unadapted(utt)
+        matrix = self.transforms.get(self.utt2spk[utt], self.transforms.get(utt))
+        return features if matrix is None else transform(features, matrix)
+
+    def unadapted(self, utt: str) -> np.ndarray:
+        if not len(features := self.raw(utt)):
+            return np.zeros((0, self._dim), np.float32)
+        if isinstance(self._front_end, NeuralFrontEnd):
+            return self._for_network(self._front_end, utt, features)
+        normalises = self._front_end.norm_means
+        return self._front_end(
+            features, self._cmvn(self.utt2spk[utt], features.shape[1]) if normalises else None
+        )
+
+    def use(self, front_end: NeuralFrontEnd) -> None:
+        """In place of the model dir's, from now on."""
+        self._front_end, self._histories = front_end, {}
+
+    def _for_network(self, front_end: NeuralFrontEnd, utt: str, raw: np.ndarray) -> np.ndarray:
+        """As in Kaldi, online CMVN and i-vectors go on from the speaker's earlier utterances."""
+        speaker = self.utt2spk[utt]
+        stats = self._cmvn(speaker, raw.shape[1]) if front_end.needs_speaker_stats else None
+        if not front_end.remembers:
+            return front_end(raw, stats)[0]
+        own = self._utterances_of[speaker]
+        if own[0] not in self._histories:
+            self._histories = {own[0]: None}
+        if utt in self._histories and utt != own[len(self._histories) - 1]:
+            return front_end(raw, stats, self._histories[utt])[0]
+        for at in range(len(self._histories) - 1, len(own)):
+            history, frames = self._histories[own[at]], raw if own[at] == utt else self.raw(own[at])
+            if len(frames):
+                features, history = front_end(frames, stats, history)
+            self._histories |= dict.fromkeys(own[at + 1 : at + 2], history)
+            if own[at] == utt:
+                break
+        return features
+
+    def adapt(
+        self, utterances: Sequence[str], passes: FmllrPasses, lm_weight: float, silence: Collection[int]
+    ) -> None:
+        """Estimate a transform for each speaker of ``utterances``, and apply it from now on."""
+        speakers = by_speaker((utt, self.utt2spk[utt]) for utt in utterances)
+        for speaker, own in progress(speakers.items(), "estimating fMLLR"):
+            self.transforms[speaker] = estimate_transform(
+                self._am.family, own, self.unadapted, passes, lm_weight, silence
+            )
+
+    def write_transforms(self, path: Path, utterances: Sequence[str]) -> None:
+        keys = {key for utt in utterances for key in (utt, self.utt2spk[utt])} & self.transforms.keys()
+        write_archive(path, ((key, self.transforms[key]) for key in sorted(keys)))
+
+    def raw(self, utt: str) -> np.ndarray:
+        """As stored or computed, before CMVN."""
+        features = self._raw[utt] if utt in self._raw else np.zeros((0, 0))
+        if len(features) and (misfit := self._am.misfit(features.shape[1])):
+            problem = f"the features of {utt} have dimension {features.shape[1]}, {misfit}"
+            raise bad_file(
+                self._raw.path, problem, "Make them with the options that the model was trained with"
+            )
+        return features
+
+    def _cmvn(self, speaker: str, dim: int) -> np.ndarray:
+        if speaker not in self._stats:
+            table = self._stored_stats
+            if table is not None and speaker in table:
+                stats = table[speaker].astype(np.float64)
+                if stats.shape != (2, dim + 1) or stats[0, -1] < 1:
+                    problem = f"the statistics of {speaker} do not fit features of dimension {dim}"
+                    raise table.error(speaker, problem, "Run steps/compute_cmvn_stats.sh, or remove cmvn.scp")
+            else:
+                stats = np.zeros((2, dim + 1))
+                for utt in self._utterances_of[speaker]:
+                    if len(features := self.raw(utt)):
+                        stats += cmvn_stats(features)
+            self._stats[speaker] = stats
+        return self._stats[speaker]

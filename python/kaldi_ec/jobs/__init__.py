@@ -1,0 +1,1 @@
+"""Parallel jobs, resumable work and atomic outputs."""

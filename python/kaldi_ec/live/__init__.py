@@ -1,0 +1,1 @@
+"""Recognition of new speech, from files or as it arrives."""

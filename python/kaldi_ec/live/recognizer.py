@@ -1,0 +1,78 @@
+"""``Recognizer``: a profile or a model, loaded once, for audio in memory."""
+
+import tempfile
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from kaldi_ec.confusion.settings import check_range
+from kaldi_ec.data.corpus import as_id
+from kaldi_ec.errors import PathLike, bad_file, examples
+from kaldi_ec.frontend.feed import checked_rate
+from kaldi_ec.live.endpoints import PAUSE
+from kaldi_ec.live.results import Result
+from kaldi_ec.live.session import Session
+from kaldi_ec.live.stream import Stream
+from kaldi_ec.profile.pipeline import SpeakerPipeline
+from kaldi_ec.profile.source import ProfileSource
+from kaldi_ec.progress import quietly
+from kaldi_ec.threads import one_blas_thread
+
+
+class Recognizer:
+    """Recognises one speaker, with word times, confidences and alternatives. Threads may share it.
+
+    Args:
+        profile: From ``personalize``; a Vosk model folder; or a Kaldi model dir, with ``lang``.
+        speaker: One of the profile's. By default its only one, or else someone whom it never met.
+        lang: For a Kaldi model dir: a lang dir with the ``G.fst`` of use.
+        phrases: Sentences to recognise in place of the grammar's. Anything else is rejected.
+        strictness: With ``phrases``: above 1 more is rejected, below 1 less, and at 0 nothing.
+        lm_weight: For a plain model: the one that you score it at. By default 12, or 10 for a network.
+        mfcc_config: MFCC options. By default the model's ``mfcc.conf``.
+    """
+
+    def __init__(
+        self,
+        profile: PathLike,
+        *,
+        speaker: str | None = None,
+        lang: PathLike | None = None,
+        phrases: Iterable[str] | None = None,
+        strictness: float = 1.0,
+        lm_weight: float | None = None,
+        mfcc_config: PathLike | None = None,
+    ) -> None:
+        check_range("strictness", strictness, 0, 100)
+        with tempfile.TemporaryDirectory() as scratch, quietly("kaldi_ec.graph"), one_blas_thread:
+            source = ProfileSource(profile, lang, mfcc_config, lm_weight, scratch, phrases is not None)
+            if speaker is not None and as_id(str(speaker)) not in source.speakers:
+                known = (
+                    f"Name one of {examples(source.speakers)}, or none" if source.speakers else "Name none"
+                )
+                raise bad_file(profile, f"has no speaker {speaker}", known)
+            name = source.chosen(None if speaker is None else str(speaker))
+            self._attendant = Session(source, SpeakerPipeline(source.read(), name, phrases, strictness))
+            # A second of any sound loads what the first words would wait for.
+            self._attendant.stream(16000).accept(np.arange(16000) % 64)
+
+    def stream(self, rate: int, *, pause: float = PAUSE) -> Stream:
+        """Begin to listen.
+
+        Args:
+            rate: The samples a second of the audio to come. It need not be the model's.
+            pause: The seconds of silence that end an utterance; more if it sounds unfinished.
+        """
+        check_range("pause", pause, 0.05, 1000)
+        return self._attendant.stream(checked_rate(rate), pause)
+
+    def transcribe(self, samples: Any, rate: int) -> Result:
+        """The words of a recording of any length, as a stream would give them.
+
+        Args:
+            samples: 16-bit integers, floats within ±1, or bytes of 16-bit PCM. Channels are averaged.
+            rate: Its samples a second.
+        """
+        (stream := self.stream(rate)).accept(samples)
+        return stream.finish()

@@ -1,0 +1,1 @@
+"""Model dirs, graph dirs, lang dirs and Vosk folders."""

@@ -1,0 +1,253 @@
+"""A Kaldi model dir, and the feature options that it keeps."""
+
+import shutil
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ec.am.gmm import GmmFamily, GmmModel
+from kaldi_ec.am.nnet3.model import NnetModel
+from kaldi_ec.am.protocol import AcousticModel
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
+from kaldi_ec.formats.gmm import read_mixtures, write_mixtures
+from kaldi_ec.formats.matrices import read_matrix, write_matrix
+from kaldi_ec.formats.nnet3 import is_nnet3
+from kaldi_ec.formats.options import read_options
+from kaldi_ec.formats.text import read_bytes, require_dir, require_file, write_rows
+from kaldi_ec.formats.transitions import TransitionModel, frame_subsampling
+from kaldi_ec.formats.tree import read_tree
+from kaldi_ec.frontend.mfcc import FILTER_BANK_DEFAULTS, MFCC_DEFAULTS, Mfcc
+from kaldi_ec.frontend.neural import NeuralFrontEnd
+from kaldi_ec.frontend.pipeline import FrontEnd
+from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.models.nnet_dir import (
+    EXTRACTOR_FILES,
+    IVECTOR_DIR,
+    IVECTOR_OPTIONS,
+    NEURAL_SETTINGS,
+    find_extractor,
+    read_neural_front_end,
+    read_nnet_model,
+)
+
+UNWEIGHTED = "unweighted.mdl"  # in a feature-weighted model dir, the model that it was made from
+# What goes with the models into another model dir.
+_SETTINGS = ("tree", "phones.txt", "final.mat", "full.mat", "final.occs", "frame_shift")
+_OPTION_FILES = ("cmvn_opts", "splice_opts", "delta_opts")
+_NEURAL_CONFIGS = ("mfcc_hires.conf", "mfcc.conf", "fbank_hires.conf", "fbank.conf")
+
+
+def _is_filter_bank(config: Path) -> bool:
+    return "fbank" in config.name
+
+
+def read_mfcc(config: Path) -> Mfcc:
+    """Or filter banks, if the file's name says so."""
+    kind = _is_filter_bank(config)
+    try:
+        return Mfcc(read_options(config, FILTER_BANK_DEFAULTS if kind else MFCC_DEFAULTS), kind)
+    except ValueError as error:
+        raise bad_file(config, str(error), "Use the file the model was trained with") from None
+
+
+def read_gmm_model(path: PathLike) -> GmmModel:
+    return GmmModel(*read_mixtures(path))
+
+
+def write_gmm_model(path: Path, model: GmmModel, binary: bool = True) -> None:
+    write_mixtures(path, model.transitions, model.mixtures, binary)
+
+
+def read_hmms(am: Path, transitions: TransitionModel) -> Hmms:
+    path = require_file(am / "tree", "Give the model dir as Kaldi's training left it")
+    return Hmms(read_tree(path), transitions, path, frame_subsampling(am) > 1)
+
+
+class ModelDir:
+    """``model`` names another file than ``final.mdl`` to score with."""
+
+    def __init__(self, path: PathLike, model: PathLike | None = None, mfcc_config: PathLike | None = None):
+        self.path = require_dir(path, "a Kaldi model dir, such as exp/tri3")
+        self.file = require_file(model or self.path / "final.mdl", "Give a dir with a trained model")
+        self._mfcc_config = require_file(mfcc_config) if mfcc_config else None
+
+    @cached_property
+    def is_neural(self) -> bool:
+        return is_nnet3(self.file)
+
+    @cached_property
+    def model(self) -> GmmModel:
+        """For the stages that need Gaussians."""
+        return read_gmm_model(self.file)
+
+    @cached_property
+    def network(self) -> NnetModel:
+        return read_nnet_model(self.file, self.path)
+
+    @property
+    def acoustic(self) -> AcousticModel:
+        """Of either kind."""
+        return self.network if self.is_neural else self.model
+
+    @cached_property
+    def neural_front_end(self) -> NeuralFrontEnd:
+        return read_neural_front_end(self.path, self.network)
+
+    @property
+    def is_speaker_adapted(self) -> bool:
+        return self.file.suffix != ".alimdl" and (self.path / "final.alimdl").exists()
+
+    @cached_property
+    def unadapted_model(self) -> GmmModel:
+        """The model for features without a transform."""
+        return self._companion("final.alimdl") if self.is_speaker_adapted else self.model
+
+    @cached_property
+    def family(self) -> GmmFamily:
+        target = self._companion(UNWEIGHTED) if (self.path / UNWEIGHTED).exists() else self.model
+        family = GmmFamily(self.model, self.unadapted_model, target)
+        if not all(np.array_equal(each.mixtures.first, target.mixtures.first) for each in family):
+            problem = "its models differ in their numbers of Gaussians"
+            raise bad_file(self.path, problem, "Copy all from one model dir")
+        return family
+
+    @cached_property
+    def hmms(self) -> Hmms:
+        return read_hmms(self.path, self.acoustic.transitions)
+
+    @cached_property
+    def front_end(self) -> FrontEnd:
+        cmvn = read_options(self.path / "cmvn_opts", {"norm-means": True, "norm-vars": False})
+        left, right = read_options(
+            self.path / "splice_opts", {"left-context": 4, "right-context": 4}
+        ).values()
+        order, window = read_options(self.path / "delta_opts", {"delta-order": 2, "delta-window": 2}).values()
+        if not window:
+            raise bad_file(self.path / "delta_opts", "--delta-window is 0", "Give at least 1")
+        lda = read_matrix(self.path / "final.mat") if (self.path / "final.mat").exists() else None
+        if lda is not None and len(lda) != self.model.dim:
+            problem = f"makes {len(lda)} features, and the dimension of {self.file} is {self.model.dim}"
+            raise bad_file(self.path / "final.mat", problem, "Copy both from one model dir")
+        return FrontEnd(cmvn["norm-means"], cmvn["norm-vars"], (order, window), (left, right), lda)
+
+    def _companion(self, name: str) -> GmmModel:
+        other = read_gmm_model(self.path / name)
+        ours, theirs = self.model.mixtures, other.mixtures
+        if (ours.dim, ours.num_pdfs) != (theirs.dim, theirs.num_pdfs):
+            raise bad_file(self.path / name, f"does not fit {self.file}", "Copy both from one model dir")
+        return other
+
+    def require_transforms(self, transform_dir: PathLike | None, way_out: str = "") -> None:
+        if self.is_speaker_adapted and transform_dir is None:
+            fix = "Give --transform-dir with these speakers' trans.*" + (
+                way_out or ", which kaldi-ec align --fmllr and recognize --fmllr write"
+            )
+            raise bad_file(
+                self.file, "is speaker-adapted (it has a final.alimdl) and needs fMLLR transforms", fix
+            )
+
+    def check_takes_transforms(self, are_given: bool) -> None:
+        if are_given and self.is_neural:
+            fix = "Leave out --fmllr and --transform-dir"
+            raise bad_file(self.file, "is a network, and fMLLR is for Gaussian models", fix)
+
+    def check_fmllr_options(self, transform_dir: PathLike | None, fmllr: bool) -> None:
+        if fmllr and transform_dir is not None:
+            raise KaldiEcError("--fmllr estimates transforms and --transform-dir reads them. Give only one.")
+        self.check_takes_transforms(fmllr or transform_dir is not None)
+        if not fmllr:
+            self.require_transforms(transform_dir, ", or --fmllr to estimate them")
+
+    @cached_property
+    def mfcc_config(self) -> Path | None:
+        """The given one, the model dir's, or that of the recipe which holds the model dir."""
+        if self._mfcc_config:
+            return self._mfcc_config
+        recipes = self.path.absolute().parents[1 : 2 + self.is_neural]
+        places = [self.path, self.path / "conf", *(each / "conf" for each in recipes), Path("conf")]
+        names = _NEURAL_CONFIGS if self.is_neural else ("mfcc.conf",)
+        found = (place / name for place in places for name in names if (place / name).is_file())
+        # A recipe has options for its Gaussian models too, and those make fewer features.
+        return next((each for each in found if not self.is_neural or self._may_be_own(each)), None)
+
+    def _may_be_own(self, config: Path) -> bool:
+        return config.parent == self.path or read_mfcc(config).dim == self.network.network.dim
+
+    def mfcc(self, data: Path | None = None) -> Mfcc:
+        """For the audio of ``data``, which is named if the options are missing."""
+        if (config := self.mfcc_config) is None:
+            fix = "Give the model's MFCC options with --mfcc-config, or copy them there as mfcc.conf"
+            name = "mfcc.conf or fbank.conf" if self.is_neural else "mfcc.conf"
+            raise bad_file(self.path, f"has no {name}" + f", and {data} has no feats.scp" * bool(data), fix)
+        return read_mfcc(config)
+
+    def misfit(self, dim: int) -> str | None:
+        """Why raw features of this dimension do not fit, if they do not."""
+        if self.is_neural:
+            needed = self.network.network.dim
+            return None if dim == needed else f"and {self.path} needs {needed}"
+        copies, lda = self.front_end.copies, self.front_end.lda
+        needed, spare = (self.model.dim, 0) if lda is None else (lda.shape[1], 1)
+        made = f"which {'splicing makes' if spare else 'deltas make'} {copies * dim}"
+        return None if 0 <= needed - copies * dim <= spare else f"{made}, and {self.path} needs {needed}"
+
+    def fitting_mfcc(self, data: Path | None = None) -> Mfcc:
+        """``mfcc``, if the model takes what it makes."""
+        if misfit := self.misfit((mfcc := self.mfcc(data)).dim):
+            fix = "Give the options that the model was trained with, with --mfcc-config"
+            raise bad_file(
+                self.mfcc_config or self.path, f"makes features of dimension {mfcc.dim}, {misfit}", fix
+            )
+        return mfcc
+
+    @property
+    def _settings(self) -> dict[str, Path]:
+        """By their names in a model dir made from this one."""
+        names = (*_SETTINGS, *_OPTION_FILES, *NEURAL_SETTINGS * self.is_neural)
+        found = {name: self.path / name for name in names}
+        if config := self.mfcc_config:
+            found["fbank.conf" if _is_filter_bank(config) else "mfcc.conf"] = config
+        if self.is_neural and (extractor := find_extractor(self.path)):
+            found |= {f"{IVECTOR_DIR}/{name}": extractor / name for name in EXTRACTOR_FILES}
+            if not (extractor / IVECTOR_OPTIONS).exists():
+                found[f"{IVECTOR_DIR}/{IVECTOR_OPTIONS}"] = self.path / "conf" / IVECTOR_OPTIONS
+        return {name: path for name, path in found.items() if path.is_file()}
+
+    @property
+    def sources(self) -> dict[str, Path]:
+        """The models and the settings."""
+        models = (name for name in ("final.mdl", "final.alimdl", UNWEIGHTED) if (self.path / name).is_file())
+        return {name: self.path / name for name in models} | self._settings
+
+    @property
+    def files(self) -> list[str]:
+        """The names that a model dir made from this one has."""
+        return list(dict.fromkeys(name.split("/")[0] for name in self.sources))
+
+    def copy_settings(self, out: Path) -> None:
+        for name, path in self._settings.items():
+            (out / name).parent.mkdir(exist_ok=True)
+            shutil.copyfile(path, out / name)
+
+    def write_changed(self, out: Path, family: GmmFamily) -> None:
+        """A model dir like this one, binary or text as it is, with other models."""
+        self.copy_settings(out)
+        binary = read_bytes(self.file).startswith(b"\0B")
+        write_gmm_model(out / "final.mdl", family.adapted, binary)
+        if self.is_speaker_adapted:
+            write_gmm_model(out / "final.alimdl", family.unadapted, binary)
+        if family.target is not family.adapted:
+            write_gmm_model(out / UNWEIGHTED, family.target, binary)
+
+    def write_transformed(self, out: Path, family: GmmFamily, matrix: np.ndarray) -> None:
+        """The same for one speaker, whose transform goes into ``final.mat``. It then needs no other."""
+        self.write_changed(out, family)
+        for name in ("final.alimdl", "full.mat", "delta_opts"):
+            (out / name).unlink(missing_ok=True)
+        front_end = self.front_end.followed_by(matrix)
+        write_matrix(out / "final.mat", front_end.lda)
+        write_rows(
+            out / "splice_opts",
+            [[f"--{side}-context={frames}" for side, frames in zip(("left", "right"), front_end.splice)]],
+        )

@@ -1,0 +1,1 @@
+"""Vosk model folders: reading, importing and writing them."""

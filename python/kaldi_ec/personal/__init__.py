@@ -1,1 +1,0 @@
-"""A personal recogniser: its profile, the recipe that builds it, and its use on new speech."""

@@ -1,1 +1,0 @@
-"""What a profile does for a model of Gaussian mixtures."""

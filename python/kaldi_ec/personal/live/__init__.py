@@ -1,1 +1,0 @@
-"""Recognition of speech as it arrives."""

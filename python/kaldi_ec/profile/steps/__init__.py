@@ -1,0 +1,1 @@
+"""The steps that learn a profile, in one shape."""
