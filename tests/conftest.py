@@ -96,3 +96,25 @@ def spoken(tmp_path_factory):
     options = {"prior": exp / "prior", "first_pass": exp / "decode_adapt", "method": "context"}
     kaldi_ec.train(speech / "adapt", LANG, exp / "phones_adapt", exp / "model", **options)
     return SimpleNamespace(exp=exp, adapt=speech / "adapt", test=speech / "test", lang=LANG)
+
+
+@pytest.fixture(scope="session")
+def published(tmp_path_factory):
+    """The Vosk folder of published_model.py, with data dirs of a clear speaker and of an impaired one."""
+    from published_model import build_model, clear_speaker, impaired_speaker, write_speech
+
+    home = tmp_path_factory.mktemp("published")
+    return SimpleNamespace(
+        model=build_model(home / "model"),
+        clear=write_speech(home / "clear", clear_speaker(), 15, seed=3),
+        adapt=write_speech(home / "adapt", impaired_speaker(), 24, seed=2),
+        test=write_speech(home / "test", impaired_speaker(), 15, seed=3),
+    )
+
+
+@pytest.fixture(scope="session")
+def published_profile(published):
+    """Of the impaired speaker. Tests must not change it."""
+    profile = published.model.with_name("profile")
+    kaldi_ec.personalize(published.model, published.adapt, profile)
+    return profile
