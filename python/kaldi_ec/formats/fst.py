@@ -151,9 +151,8 @@ class Fst:
 
     def sorted_by(self, label: str) -> "Fst":
         """With each state's arcs sorted by ``ilabel`` or ``olabel``."""
-        return Fst(
-            self.start, self.first, self.arcs.take(np.lexsort((self.arcs[label], self.src))), self.final
-        )
+        order = np.argsort((self.src.astype(np.int64) << 32) + self.arcs[label], kind="stable")
+        return Fst(self.start, self.first, self.arcs.take(order), self.final)
 
 
 @kernel
