@@ -1,9 +1,10 @@
 """What a release promises, as plain values: its public surface, and its results on the fixtures.
 
-``python tests/released.py`` records them in ``fixtures/released``. Record the surface again only to add
-to it, and a result only when it was wrong.
+At a release, ``python tests/released.py surface`` adds ``fixtures/released/surface_COMMIT.json``. The
+earlier ones stay. Run ``python tests/released.py results`` only when a recorded result was wrong.
 """
 
+import dataclasses
 import inspect
 import json
 import re
@@ -29,38 +30,135 @@ def _parameter(parameter):
     return f"{parameter.name}: {parameter.kind.name}, {default}"
 
 
+def _parameters(function):
+    return [_parameter(each) for each in inspect.signature(function).parameters.values()]
+
+
+def _class(public):
+    """Only a recogniser makes a ``Stream``, so its constructor is private."""
+    members = {name: each for name, each in inspect.getmembers(public) if not name.startswith("_")}
+    methods = {name: _parameters(each) for name, each in members.items() if inspect.isfunction(each)}
+    traits = [f"is a {base.__name__}" for base in public.__mro__ if base.__module__ == "builtins"]
+    traits += [f"property {name}" for name, each in members.items() if isinstance(each, property)]
+    traits += [
+        f"defines {name}"
+        for name in ("__str__", "__eq__")
+        if getattr(public, name) is not getattr(object, name)
+    ]
+    fields = []
+    if dataclasses.is_dataclass(public):
+        fields = [_field(each) for each in dataclasses.fields(public)]
+        traits += ["is frozen"] * public.__dataclass_params__.frozen
+    elif inspect.isfunction(public.__init__) and public.__name__ != "Stream":
+        methods["__init__"] = _parameters(public.__init__)
+    return {"methods": methods, "fields": fields, "traits": traits}
+
+
+def _field(field):
+    default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+    kind = "KEYWORD_ONLY" if field.kw_only else "POSITIONAL_OR_KEYWORD"
+    return f"{field.name}: {kind}, {'required' if default is dataclasses.MISSING else repr(default)}"
+
+
 def _command(command):
     arguments = [f"{p.name} x{p.nargs}" for p in command.params if isinstance(p, click.Argument)]
     options = []
+    required = []
     for option in (p for p in command.params if isinstance(p, click.Option)):
         default = option.default if isinstance(option.default, str | int | float) else None
+        required += option.opts * option.required
         for flag in (*option.opts, *option.secondary_opts):
             options.append(f"{flag}: {'flag' if option.is_flag else 'value'}, {default or None}")
             options += [f"{flag} {choice}" for choice in getattr(option.type, "choices", ())]
-    return {"arguments": arguments, "options": options}
+            options += [f"{flag} may be repeated"] * option.multiple
+            if default is not None and not default and not option.is_flag:
+                options.append(f"{flag} is {default!r} by default")
+    return {"arguments": arguments, "options": options, "required": required}
 
 
 def _script_options(script):
-    """The variables that a script sets before it parses its options."""
-    head = re.split(r"^\. .*options\.sh", script.read_text(encoding="utf-8"), maxsplit=1, flags=re.M)[0]
-    return sorted(set(re.findall(r"^([a-z_]+)=", head, re.M)) - {"usage", "steps", "steps_ec", "given"})
+    """The variables that a script sets before it parses its options, their defaults, and its usage."""
+    text = script.read_text(encoding="utf-8")
+    head = re.split(r"^\. .*options\.sh", text, maxsplit=1, flags=re.M)[0]
+    found = set()
+    for name, value in re.findall(r"^([a-z_]+)=(\S*)", head, re.M):
+        if name not in ("usage", "steps", "steps_ec", "given"):
+            found |= {name} if "$" in value else {name, f"{name}={value}"}
+    found |= {f"usage has {flag}" for flag in re.findall(r"^  (--[a-z-]+)", head, re.M)}
+    found |= {f"takes {count} arguments" for count in re.findall(r"^need_args \$# (\d+)", text, re.M)}
+    return sorted(found)
+
+
+def _scripts():
+    root = HERE.parent
+    paths = [*root.glob("steps_ec/*.sh"), *root.glob("utils_ec/*.sh"), root / "local/run_ec.sh"]
+    return {path.relative_to(root).as_posix(): _script_options(path) for path in sorted(paths)}
+
+
+def commands():
+    """Those that ``--help`` lists."""
+    return {name: each for name, each in _Commands().commands.items() if not each.hidden}
 
 
 def surface():
-    functions = {name: getattr(kaldi_ec, name) for name in kaldi_ec.__all__}
-    scripts = [*HERE.parent.glob("steps_ec/*.sh"), *HERE.parent.glob("utils_ec/*.sh")]
+    public = {name: getattr(kaldi_ec, name) for name in kaldi_ec.__all__}
     return {
-        "functions": {
-            name: [_parameter(p) for p in inspect.signature(each).parameters.values()]
-            for name, each in functions.items()
-            if inspect.isfunction(each)
-        },
-        "commands": {name: _command(each) for name, each in _Commands().commands.items() if not each.hidden},
-        "scripts": {
-            str(path.relative_to(HERE.parent)): _script_options(path)
-            for path in sorted([*scripts, HERE.parent / "local/run_ec.sh"])
-        },
+        "functions": {name: _parameters(each) for name, each in public.items() if inspect.isfunction(each)},
+        "classes": {name: _class(each) for name, each in public.items() if inspect.isclass(each)},
+        "commands": {name: _command(each) for name, each in commands().items()},
+        "scripts": _scripts(),
     }
+
+
+def _lost(old, new):
+    return [f"lost {each}" for each in old if each not in new]
+
+
+def _signature_breaks(old, new):
+    """A signature may only gain optional keywords."""
+    breaks = _lost(old, new)
+    if not breaks and [each for each in new if each in old] != old:
+        breaks.append("reordered its parameters")
+    added = [each for each in new if each not in old]
+    return breaks + [f"gained {p}" for p in added if "KEYWORD_ONLY" not in p or p.endswith("required")]
+
+
+def _class_breaks(old, new):
+    """A dataclass may gain optional fields at its end."""
+    breaks = _lost(old["traits"], new["traits"]) + _lost(old["methods"], new["methods"])
+    for name in old["methods"].keys() & new["methods"].keys():
+        breaks += [f"{name} {each}" for each in _signature_breaks(old["methods"][name], new["methods"][name])]
+    count = len(old["fields"])
+    if new["fields"][:count] != old["fields"]:
+        breaks.append(f"changed its fields to {new['fields']}")
+    return breaks + [f"gained {each}" for each in new["fields"][count:] if each.endswith("required")]
+
+
+def _command_breaks(old, new):
+    breaks = _lost(old["options"], new["options"])
+    if new["arguments"] != old["arguments"]:
+        breaks.append(f"changed its arguments to {new['arguments']}")
+    if "required" in old:
+        breaks += [f"requires {flag}" for flag in new["required"] if flag not in old["required"]]
+    return breaks
+
+
+_BREAKS = {
+    "functions": _signature_breaks,
+    "classes": _class_breaks,
+    "commands": _command_breaks,
+    "scripts": _lost,
+}
+
+
+def broken_promises(old, new):
+    """A line for each way in which a program written for the surface ``old`` could fail with ``new``."""
+    lines = []
+    for part, breaks in _BREAKS.items():
+        for name, promised in old.get(part, {}).items():
+            found = breaks(promised, new[part][name]) if name in new[part] else ["is gone"]
+            lines += [f"{name} {each}" for each in found]
+    return lines
 
 
 def _lines(path):
@@ -123,4 +221,5 @@ if __name__ == "__main__":
         made = {"surface": surface, "results": lambda: results(toy.build(Path(first)), Path(second))}
         for name in sys.argv[1:] or made:
             content = json.dumps({"commit": commit} | made[name](), indent=1, ensure_ascii=False)
-            (RECORDS / f"{name}.json").write_text(content + "\n", encoding="utf-8")
+            stem = f"surface_{commit}" if name == "surface" else name
+            (RECORDS / f"{stem}.json").write_text(content + "\n", encoding="utf-8")

@@ -1,21 +1,19 @@
 """Programs written against a release keep working, and get the same answers."""
 
 import json
+import re
 
 import numpy as np
 import pytest
 
+import kaldi_ec
 import released
 
-SURFACE, RESULTS = (
-    json.loads((released.RECORDS / f"{name}.json").read_text(encoding="utf-8"))
-    for name in ("surface", "results")
-)
-
-
-@pytest.fixture(scope="module")
-def surface():
-    return released.surface()
+SURFACES = {
+    path.stem: json.loads(path.read_text(encoding="utf-8"))
+    for path in sorted(released.RECORDS.glob("surface*.json"))
+}
+RESULTS = json.loads((released.RECORDS / "results.json").read_text(encoding="utf-8"))
 
 
 @pytest.fixture(scope="module")
@@ -23,22 +21,30 @@ def results(toy, tmp_path_factory):
     return released.results(toy, tmp_path_factory.mktemp("released"))
 
 
-@pytest.mark.parametrize("name", SURFACE["functions"])
-def test_a_function_keeps_its_parameters_and_gains_only_optional_keywords(surface, name):
-    old, new = SURFACE["functions"][name], surface["functions"][name]
-    assert [p for p in new if p in old] == old
-    assert all("KEYWORD_ONLY" in p and not p.endswith("required") for p in new if p not in old)
+@pytest.mark.parametrize("release", SURFACES)
+def test_functions_classes_commands_and_scripts_keep_their_promises(release):
+    assert released.broken_promises(SURFACES[release], released.surface()) == []
 
 
-@pytest.mark.parametrize("name", SURFACE["commands"])
-def test_a_command_keeps_its_arguments_and_options(surface, name):
-    old, new = SURFACE["commands"][name], surface["commands"][name]
-    assert new["arguments"] == old["arguments"] and set(new["options"]) >= set(old["options"])
+def broken_promises():
+    return "\n".join(released.broken_promises(SURFACES["surface_10ac874"], released.surface()))
 
 
-def test_the_scripts_keep_their_options(surface):
-    for name, options in SURFACE["scripts"].items():
-        assert set(surface["scripts"][name]) >= set(options), name
+@pytest.mark.parametrize(("owner", "name"), [("Stream", "finish"), ("Stream", "partial"), ("Result", "text")])
+def test_a_removed_method_or_property_is_noticed(monkeypatch, owner, name):
+    monkeypatch.delattr(getattr(kaldi_ec, owner), name)
+    assert re.fullmatch(f"{owner} lost (property )?{name}", broken_promises())
+
+
+def test_a_changed_default_is_noticed(monkeypatch):
+    monkeypatch.setitem(kaldi_ec.Recognizer.__init__.__kwdefaults__, "strictness", 2.0)
+    assert "Recognizer __init__ lost strictness" in broken_promises()
+
+
+def test_a_removed_flag_is_noticed(monkeypatch):
+    command = released.commands()["transcribe"]
+    monkeypatch.setattr(command, "params", [each for each in command.params if "--rate" not in each.opts])
+    assert broken_promises() == "transcribe lost --rate: value, None"
 
 
 @pytest.mark.parametrize("part", ["recogniser", "error models"])
