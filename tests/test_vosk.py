@@ -166,7 +166,7 @@ def test_a_new_word_is_learned_and_is_heard_with_a_grammar_given_at_run_time(hom
     ("line", "message"),
     [
         ("NEW = NONSUCH", "words:2: NEW is said to sound like NONSUCH"),
-        ("NEW N UW", "words:2: N is not one of.*NEW = "),
+        ("NEW NN UW", "words:2: NN is not one of.*NEW = "),
     ],
 )
 def test_a_word_that_cannot_be_said_is_named(home, tmp_path, line, message):

@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kaldi_ec.formats.marks import EXAMPLE_NAME
+
 _ARPABET = dict(
     pair.split(":")
     for pair in [
@@ -146,7 +148,9 @@ def _from_ipa(symbol: str) -> Sound:
 
 
 def is_arpabet(alphabet: Sequence[str]) -> bool:
-    return sum(len(symbol) > 1 and symbol.upper() in _ARPABET for symbol in alphabet) >= len(alphabet) / 4
+    """Whether a quarter of the symbols are ARPAbet's longer ones. Single letters are in every alphabet."""
+    symbols = [symbol for symbol in alphabet if not EXAMPLE_NAME.fullmatch(symbol)]
+    return sum(len(symbol) > 1 and symbol.upper() in _ARPABET for symbol in symbols) >= len(symbols) / 4
 
 
 def _is_x_sampa(alphabet: Sequence[str]) -> bool:
@@ -161,6 +165,8 @@ def describe(alphabet: Sequence[str]) -> list[Sound]:
     arpabet, x_sampa = is_arpabet(alphabet), _is_x_sampa(alphabet)
 
     def sound(symbol: str) -> Sound:
+        if EXAMPLE_NAME.fullmatch(symbol):
+            return Sound("other", spelling=symbol)
         if x_sampa and not _NO_SOUND.fullmatch(symbol):
             return _from_ipa(symbol.replace("r\\", "ɹ").replace("_h", "ʰ").translate(_X_SAMPA))
         if symbol.upper() in _ARPABET and (arpabet or symbol.isupper()):

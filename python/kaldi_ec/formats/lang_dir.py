@@ -4,7 +4,7 @@ import copy
 import logging
 import math
 import zlib
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, Protocol, TypeVar
@@ -126,6 +126,15 @@ class Lang:
             )
         other = copy.copy(self)
         other.bases = {at: marks.base(self.phones[at]) for at in self.bases}
+        return other
+
+    def renamed(self, names: Mapping[int, str]) -> "Lang":
+        """A copy in memory in which these phone ids have other names. The files keep the old ones."""
+        other = copy.copy(self)
+        other.phones = self.phones | dict(names)
+        other.phone_ids = {name: phone for phone, name in other.phones.items()}
+        for cached in ("marks", "bases"):
+            vars(other).pop(cached, None)
         return other
 
     def word_phones(self, names: Sequence[str]) -> tuple[int, ...]:

@@ -13,11 +13,17 @@ _ARPABET = re.compile(f"(?i)({_VOWEL})[012]?|[CDSTWZ]H|DX|E[LMN]|H[HV]|JH|N[GX]|
 _NOT_PINYIN = re.compile("(?i)(A[EHWXY]|E[HY]|IH|O[WY]|U[HW])[012]?|..0")
 _NOT_SPEECH = re.compile(r"(?i)[<\[#!+].*|(sil|sp|spn|nsn|lau|pau|noise|brh|cgh|smk)(_[BEIS])?")
 _MOST = 0.7
+EXAMPLE_NAME = re.compile(r"(.+)\[([1-9][0-9]{0,3})\]")  # cat[2] is the second phone of "cat"
 
 
 def without_position(phone: str) -> str:
     """For a phone of a set that is known to have position tags."""
     return _POSITION_TAG.sub("", phone)
+
+
+def position_tag(phone: str) -> str:
+    """``_B``, ``_I``, ``_E``, ``_S`` or nothing."""
+    return phone[len(without_position(phone)) :]
 
 
 def position_tags(length: int) -> list[str]:
@@ -49,6 +55,7 @@ class PhoneMarks(NamedTuple):
         if positions and any(name in known and _POSITION_TAG.search(name) for name in names):
             positions = False
         names = set(map(without_position, names)) if positions else names
+        names = {name for name in names if not EXAMPLE_NAME.fullmatch(name)}
         numbered = [name for name in names if name[-1].isdecimal()]
         stress = _is_arpabet(names) and all(_STRESSED.fullmatch(n) and n not in known for n in numbered)
         return PhoneMarks(positions, stress)

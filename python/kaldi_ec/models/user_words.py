@@ -2,21 +2,25 @@
 
 import logging
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_ec.errors import PathLike, bad_file, examples
-from kaldi_ec.formats.lang_dir import Lang, Pronunciation, likeliest
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples
+from kaldi_ec.formats.lang_dir import Lang, likeliest
 from kaldi_ec.formats.lexicon import Entry, read_lexicon
+from kaldi_ec.formats.marks import EXAMPLE_NAME
 from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import read_rows, write_rows
 from kaldi_ec.graph.lexicon_fst import WordPath, split_lexicon_fst
 from kaldi_ec.models.lang_files import write_lang
+from kaldi_ec.models.phone_names import placeholders_of, with_readable_names
 
 log = logging.getLogger(__name__)
 
-_RECORD = "own_words.txt"  # in a lang dir that has some
+_RECORD = "own_words.txt"  # lists the words that were added to a lang dir
+_MAX_LISTED_PHONES = 100
 
 
 class UserWord(NamedTuple):
@@ -24,45 +28,91 @@ class UserWord(NamedTuple):
     phones: tuple[int, ...]
 
 
-def _word(token: str, lang: Lang) -> int | None:
+def _word_id(token: str, lang: Lang) -> int | None:
     return lang.word_ids.get(token) or lang.word_ids.get("".join(lang.speller.spell(token)))
 
 
-def _phones(entry: Entry, lang: Lang, best: Mapping[int, Pronunciation], path: PathLike) -> tuple[int, ...]:
-    """An entry gives phones, or after "=" words that sound like it."""
-    plain = {phone: lang.marks.plain(name) for phone, name in lang.phones.items()}
-    names = list(entry.phones)
-    if names[0] == "=":
-        alike = {token: best.get(_word(token, lang) or 0) for token in names[1:]}
-        if missing := [token for token, found in alike.items() if found is None] or ["nothing"] * (not alike):
+class _EntryReader:
+    """Turns the entries of the user's lexicon, the file ``path``, into phone ids of ``lang``."""
+
+    def __init__(self, lang: Lang, path: PathLike) -> None:
+        self._lang = lang
+        self._path = path
+        self._best = likeliest(lang.pronunciations)
+
+    def read(self, entry: Entry) -> UserWord:
+        word = _word_id(entry.word, self._lang)
+        if word and word not in self._best:
+            problem = f"the model lists {entry.word}, and cannot say it"
+            raise bad_file(self._path, problem, "Spell it otherwise", entry.line)
+        if entry.phones[0] == "=":
+            names = self._sounds_like(entry)
+        else:
+            names = [self._own_name(name) for name in entry.phones]
+        phones = self._lang.word_phones(names)
+        if not all(phones):
+            raise self._unknown_phone(entry, names[phones.index(0)])
+        return UserWord(self._lang.words[word] if word else nfc(entry.word), phones)
+
+    def _plain(self, phone: int) -> str:
+        return self._lang.marks.plain(self._lang.phones[phone])
+
+    def _pronounce(self, token: str) -> list[str]:
+        """The phones of a word's likeliest pronunciation; none if the model lacks the word."""
+        found = self._best.get(_word_id(token, self._lang) or 0)
+        return [self._plain(phone) for phone in found.phones] if found else []
+
+    def _sounds_like(self, entry: Entry) -> list[str]:
+        """The phones of the words after the "=" sign."""
+        tokens = entry.phones[1:]
+        missing = [token for token in tokens if not self._pronounce(token)]
+        if missing or not tokens:
+            like = missing[0] if missing else "nothing"
+            problem = f"{entry.word} is said to sound like {like}, which the model lacks"
             fix = "After the =, give words of the model that together sound like it"
-            raise bad_file(
-                path,
-                f"{entry.word} is said to sound like {missing[0]}, which the model lacks",
-                fix,
-                entry.line,
-            )
-        names = [plain[phone] for token in names[1:] if (found := alike[token]) for phone in found.phones]
-    phones = lang.word_phones(names)
-    if not all(phones):
-        known = examples({plain[phone] for each in best.values() for phone in each.phones})
-        fix = f"Use those ({known}), or write '{entry.word} = ' and words that sound like it"
-        raise bad_file(path, f"{names[phones.index(0)]} is not one of the model's phones", fix, entry.line)
-    return phones
+            raise bad_file(self._path, problem, fix, entry.line)
+        return [name for token in tokens for name in self._pronounce(token)]
+
+    @cached_property
+    def _readable(self) -> Lang:
+        return with_readable_names(self._lang)
+
+    @cached_property
+    def _aliases(self) -> dict[str, str]:
+        """From each phone's placeholder and its readable name to the name that the lang dir has for it."""
+        lang = self._lang
+        if not lang.marks.positions:  # so it is of no Vosk model
+            return {}
+        tables = (placeholders_of(lang), self._readable.phones)
+        speech = lang.bases.keys() - lang.silence
+        return {lang.marks.plain(table[phone]): self._plain(phone) for table in tables for phone in speech}
+
+    def _own_name(self, name: str) -> str:
+        """The lang dir's name for a phone that the user wrote; ``name`` again if there is none."""
+        if all(self._lang.word_phones([name])):
+            return name
+        if name in self._aliases:
+            return self._aliases[name]
+        if example := EXAMPLE_NAME.fullmatch(name):
+            phones = self._pronounce(example[1])
+            if int(example[2]) <= len(phones):
+                return phones[int(example[2]) - 1]
+        return name
+
+    def _unknown_phone(self, entry: Entry, name: str) -> KaldiEcError:
+        in_use = {phone for each in self._best.values() for phone in each.phones} - self._lang.silence
+        known = sorted({self._readable.marks.plain(self._readable.phones[phone]) for phone in in_use})
+        listing = " ".join(known) if len(known) <= _MAX_LISTED_PHONES else examples(known)
+        if any(map(EXAMPLE_NAME.fullmatch, known)):
+            listing += "; WORD[2] is the second sound of WORD"
+        fix = f"Use those ({listing}), or write '{entry.word} = ' and words that sound like it"
+        return bad_file(self._path, f"{name} is not one of the model's phones", fix, entry.line)
 
 
 def read_user_words(path: PathLike, lang: Lang) -> list[UserWord]:
-    entries, found = read_lexicon(path), []
-    best = likeliest(lang.pronunciations)
-    for entry in entries:
-        if (word := _word(entry.word, lang)) and word not in best:
-            raise bad_file(
-                path, f"the model lists {entry.word}, and cannot say it", "Spell it otherwise", entry.line
-            )
-        found.append(
-            UserWord(lang.words[word] if word else nfc(entry.word), _phones(entry, lang, best, path))
-        )
-    return found
+    """Read a ``--words`` file, whose lines have a word and either its phones or "=" and like words."""
+    entries = read_lexicon(path)
+    return list(map(_EntryReader(lang, path).read, entries))
 
 
 def earlier_user_words(lang: Lang) -> list[UserWord]:

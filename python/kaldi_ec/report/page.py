@@ -10,12 +10,14 @@ from kaldi_ec import __version__
 from kaldi_ec.confusion.counts import Counts
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.errors import warn_count
+from kaldi_ec.formats.marks import EXAMPLE_NAME
 from kaldi_ec.progress import progress
 from kaldi_ec.report.charts import Chart
 from kaldi_ec.report.confusable import Confusable, Pair
 from kaldi_ec.report.notes import FeatureWeights, held_out_rates
 from kaldi_ec.report.prompts import Advice, Prompt, PromptChooser
 from kaldi_ec.report.rejection import Rejection
+from kaldi_ec.report.renaming import for_display
 from kaldi_ec.report.results import SystemResult, result, verdict
 from kaldi_ec.report.sounds import Sounds, SoundTables
 from kaldi_ec.report.words import WordStats
@@ -61,6 +63,7 @@ class Page:
     first_prompts: Advice | None = None  # for speakers of whom nothing is known
     has_model: bool = False
     has_grammar: bool = True
+    has_example_names: bool = False  # some phones are named like cat[2]
     training: str = ""
     charts: list[Chart] = field(default_factory=list)
     feature_weights: FeatureWeights | None = None
@@ -101,6 +104,8 @@ def add_model(
     offered: list[Prompt] | None,
 ) -> None:
     """``text`` holds the transcripts of what was recorded, and ``offered`` the prompts to choose from."""
+    model, words = for_display(model, words)
+    page.has_example_names = any(map(EXAMPLE_NAME.fullmatch, model.inventory.phones))
     pooled = Counts.total(model.pool.values())
     tables, confusable = SoundTables(model.inventory, words, pooled), Confusable(model.inventory, words)
     chooser = PromptChooser(model.inventory, words, offered)

@@ -1,6 +1,6 @@
 """What a speaker's counts say of each sound: the heat map, the commonest confusions, the gaps."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.inventory import Inventory, Unit, word_units
+from kaldi_ec.formats.marks import EXAMPLE_NAME
 from kaldi_ec.report.phonetics import change, chart_order, heard_right, hiding_place, ipa
 from kaldi_ec.report.words import Pronounced, WordStats
 
@@ -23,6 +24,7 @@ _PLACES = ("inside a word", "at the start of a word", "at the end of a word", "a
 class Symbol(NamedTuple):
     name: str
     ipa: str
+    as_in: list[str]  # words that have the sound, if it has no name but an example
 
 
 class Row(NamedTuple):
@@ -78,14 +80,21 @@ def _whole(count: float) -> int:
     return int(count + ONCE)
 
 
+def _symbols(alphabet: Sequence[str], words: WordStats) -> list[Symbol]:
+    return [
+        Symbol(name, in_ipa, words.with_phone(name, _EXAMPLES) if EXAMPLE_NAME.fullmatch(name) else [])
+        for name, in_ipa in zip(alphabet, ipa(alphabet))
+    ]
+
+
 class SoundTables:
     """Reads any speaker's counts under one inventory, lexicon and pool."""
 
     def __init__(self, inventory: Inventory, words: WordStats, pool: Counts) -> None:
         self._inventory, self._words = inventory, words
         self._pool = pool.matrix(Event.HEARD, inventory)
-        self._phones = list(map(Symbol, inventory.phones, ipa(inventory.phones)))
-        self._heard = list(map(Symbol, inventory.heard, ipa(inventory.heard)))
+        self._phones = _symbols(inventory.phones, words)
+        self._heard = _symbols(inventory.heard, words)
         speech = [p for p, name in enumerate(inventory.phones) if p and name not in words.silence]
         self._order = sorted(speech, key=lambda p: chart_order(inventory.phone_sounds[p]))
         self._correct = np.pad(heard_right(inventory), ((0, 0), (0, 1)))

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class WordStats:
     """``common`` runs from the most used word down, and ``share`` is each one's part of running text."""
 
     def __init__(self, lang: Lang, vocabulary: Vocabulary) -> None:
+        self.lang = lang
         self.speller = lang.speller
         self.silence = {name for phone, name in lang.bases.items() if phone in lang.silence}
         self.phones = {
@@ -48,6 +50,10 @@ class WordStats:
 
     def units(self, word: str) -> list[Unit]:
         return word_units(self.phones[word])
+
+    def with_phone(self, phone: str, count: int) -> list[str]:
+        """The commonest words that have the phone."""
+        return list(islice((word for word in self.common if phone in self.phones[word]), count))
 
     def by_unit(self, words: Iterable[str]) -> dict[Unit, Pronounced]:
         """For each phone in context, the first of these words that has it in any pronunciation."""

@@ -3,17 +3,15 @@
 import logging
 import shutil
 from collections.abc import Mapping, Sequence
-from itertools import count, product
 from pathlib import Path
-from string import ascii_uppercase
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_ec.errors import bad_file, warn_count
 from kaldi_ec.formats.fst import Fst, write_fst
-from kaldi_ec.formats.lang_dir import Pronunciation
-from kaldi_ec.formats.marks import without_position
+from kaldi_ec.formats.lang_dir import Lang, Pronunciation
+from kaldi_ec.formats.marks import EXAMPLE_NAME, position_tag, without_position
 from kaldi_ec.formats.text import read_symbols, write_rows
 from kaldi_ec.formats.transitions import TransitionModel, read_transition_model
 from kaldi_ec.formats.tree import read_tree, write_biphone_tree
@@ -29,6 +27,7 @@ from kaldi_ec.models.nnet_dir import (
     IVECTOR_OPTIONS,
     STREAMING,
 )
+from kaldi_ec.models.phone_names import placeholder_names, readable_names
 from kaldi_ec.models.vosk.folder import BOUNDARIES, WHOLE, VoskDir
 from kaldi_ec.models.vosk.graphs import VoskGraphs
 
@@ -38,63 +37,140 @@ _NOT_WORDS = ("<eps>", "#0", "<s>", "</s>")
 
 
 class _Phones(NamedTuple):
-    boundaries: dict[int, str]
+    boundaries: dict[int, str]  # as in word_boundary.int
     names: dict[int, str]
+    has_placeholders: bool  # the model has no names of its own
     silence: list[int]
-    pause: int
+    optional_silence: int
 
 
-def write_outline(source: VoskDir, graphs: VoskGraphs, out: Path) -> _Phones:
-    """Into ``out/am`` and ``out/lang``: enough to decode with ``graphs``, so no lexicon, grammar or tree."""
-    if pitch := source.find("conf/pitch.conf"):
-        raise bad_file(pitch, "the model needs pitch features, which kaldi-ec lacks", "Give another model")
-    model, boundaries = read_transition_model(source.file("am/final.mdl")), source.boundaries()
-    if boundaries.keys() != model.topology.keys() or "nonword" not in boundaries.values():
-        raise bad_file(
-            source.file("graph/phones/word_boundary.int"), "does not fit the model's phones", WHOLE
-        )
-    names, tids = _phone_names(source, boundaries), graphs.phones_to_words.arcs["ilabel"]
-    used = set(model.phone[np.flatnonzero(np.bincount(tids[tids <= model.num_ids]))].tolist())
-    nonwords = [phone for phone, kind in sorted(boundaries.items()) if kind == "nonword"]
-    quiet = {names[phone] for phone in nonwords}
-    silence = [phone for phone in sorted(boundaries) if without_position(names[phone]) in quiet]
-    pause = next((phone for phone in nonwords if phone in used), nonwords[0])
+def write_outline(source: VoskDir, graphs: VoskGraphs, out: Path) -> None:
+    """Write just enough of ``out/am`` and ``out/lang`` to decode with the model's own ``graphs``.
+
+    It is quick because it recovers no lexicon, grammar or tree. So phones may be left with placeholders.
+    """
+    phones = _read_phones(source, graphs, _read_model(source))
     _write_am(out / "am", source)
-    write_symbols(out / "lang", _word_ids(graphs), names, silence, pause)
-    if source.find("rescore/G.carpa"):
-        log.warning("Vosk rescores with %s, which kaldi-ec does not", source.path / "rescore")
-    return _Phones(boundaries, names, silence, pause)
+    write_symbols(out / "lang", _word_ids(graphs), phones.names, phones.silence, phones.optional_silence)
 
 
-def write_imported(source: VoskDir, out: Path) -> None:
-    """The whole of both."""
-    phones = write_outline(source, graphs := _in_word_ids(VoskGraphs.of(source)), out)
-    if old := graphs.grammar is None and source.find("rescore/G.fst"):
-        graphs = graphs._replace(grammar=read_vosk_fst(old)[0])
-    model = read_transition_model(source.file("am/final.mdl"))
-    real = {index for index, word in graphs.words.items() if index and word not in _NOT_WORDS}
-    try:
-        lexicon = recover_lexicon(graphs.phones_to_words, model, phones.boundaries, real)
-    except GraphError as error:
-        raise bad_file(graphs.path, f"does not fit the model: {error}", WHOLE) from None
-    if not (spoken := {each.word for each in lexicon}):
-        raise bad_file(graphs.path, "does not fit the model: it spells no word", WHOLE)
-    warn_count(log, {graphs.words[word] for word in real - spoken}, "words are not in the graph")
+def write_imported(source: VoskDir, out: Path, names_from: Lang | None = None) -> None:
+    """Write a whole model dir and lang dir, as ``out/am`` and ``out/lang``.
+
+    Args:
+        names_from: An earlier import of this model. If the model has no phone names, they are taken from
+            there, so that what was learned with it fits. It is ignored if it has other phones.
+    """
+    graphs = _in_word_ids(VoskGraphs.of(source))
+    model = _read_model(source)
+    phones = _read_phones(source, graphs, model)
+    _write_am(out / "am", source)
+    if graphs.grammar is None and (path := source.find("rescore/G.fst")):
+        graphs = graphs._replace(grammar=read_vosk_fst(path)[0])
+    lexicon = _recover_lexicon(graphs, model, phones.boundaries)
     _write_tree(out / "am", source, graphs, model, phones.names)
+    spoken = sorted({each.word for each in lexicon})
+    grammar = _grammar(graphs, spoken)
+    if phones.has_placeholders:
+        names = _fitting_names(names_from.phones, phones.boundaries) if names_from else None
+        phones = phones._replace(names=names or _infer_names(phones, lexicon, graphs.words, grammar))
     _write_lang(out / "lang", graphs, phones, lexicon)
+    write_fst(out / "lang/G.fst", grammar)
     shutil.copyfile(out / "lang/phones.txt", out / "am/phones.txt")
     log.info("%s has %d pronunciations of %d words", source.path, len(lexicon), len(spoken))
 
 
+def _read_model(source: VoskDir) -> TransitionModel:
+    if pitch := source.find("conf/pitch.conf"):
+        raise bad_file(pitch, "the model needs pitch features, which kaldi-ec lacks", "Give another model")
+    return read_transition_model(source.file("am/final.mdl"))
+
+
+def _read_phones(source: VoskDir, graphs: VoskGraphs, model: TransitionModel) -> _Phones:
+    boundaries = source.boundaries()
+    if boundaries.keys() != model.topology.keys() or "nonword" not in boundaries.values():
+        path = source.file("graph/phones/word_boundary.int")
+        raise bad_file(path, "does not fit the model's phones", WHOLE)
+    own_names = _own_names(source, boundaries)
+    names = own_names or placeholder_names({phone: BOUNDARIES[kind] for phone, kind in boundaries.items()})
+    nonwords = [phone for phone, kind in sorted(boundaries.items()) if kind == "nonword"]
+    silence_names = {names[phone] for phone in nonwords}
+    silence = [phone for phone in sorted(boundaries) if without_position(names[phone]) in silence_names]
+    tids = graphs.phones_to_words.arcs["ilabel"]
+    in_graph = set(model.phone[np.flatnonzero(np.bincount(tids[tids <= model.num_ids]))].tolist())
+    optional_silence = next((phone for phone in nonwords if phone in in_graph), nonwords[0])
+    return _Phones(boundaries, names, own_names is None, silence, optional_silence)
+
+
+def _fitting_names(table: Mapping[int, str], boundaries: Mapping[int, str]) -> dict[int, str] | None:
+    """The model's phones in ``table``; None unless each is there with the right position tag."""
+    names = {0: "<eps>"}
+    for phone, kind in boundaries.items():
+        name = table.get(phone)
+        if name is None or name.startswith(("#", "<eps>")) or position_tag(name) != BOUNDARIES[kind]:
+            return None
+        names[phone] = name
+    return names
+
+
+def _own_names(source: VoskDir, boundaries: Mapping[int, str]) -> dict[int, str] | None:
+    path = source.find("graph/phones.txt") or source.find("am/phones.txt")
+    if path is None:
+        return None
+    names = _fitting_names({phone: name for name, phone in read_symbols(path).items()}, boundaries)
+    if names is None:
+        log.warning("%s is not of this model's phones, and is passed over, as Vosk does", path)
+    return names
+
+
+def _infer_names(
+    phones: _Phones, lexicon: Sequence[Pronunciation], words: Mapping[int, str], grammar: Fst
+) -> dict[int, str]:
+    names = readable_names(
+        phones.names, phones.silence, lexicon, words, lambda: word_use(grammar, max(words) + 1).share
+    )
+    speech = {without_position(names[phone]) for phone in phones.boundaries if phone not in phones.silence}
+    log.info(
+        "The model has no phones.txt. Its lexicon gives ARPAbet names to %d of %d phones",
+        sum(not EXAMPLE_NAME.fullmatch(name) for name in speech),
+        len(speech),
+    )
+    if any(map(EXAMPLE_NAME.fullmatch, speech)):
+        log.info("The rest are named by example: WORD[2] is the second sound of WORD")
+    return names
+
+
+def _recover_lexicon(
+    graphs: VoskGraphs, model: TransitionModel, boundaries: Mapping[int, str]
+) -> list[Pronunciation]:
+    listed = {index for index, word in graphs.words.items() if index and word not in _NOT_WORDS}
+    try:
+        lexicon = recover_lexicon(graphs.phones_to_words, model, boundaries, listed)
+    except GraphError as error:
+        raise bad_file(graphs.path, f"does not fit the model: {error}", WHOLE) from None
+    if not lexicon:
+        raise bad_file(graphs.path, "does not fit the model: it spells no word", WHOLE)
+    missing = listed - {each.word for each in lexicon}
+    warn_count(log, {graphs.words[word] for word in missing}, "words are not in the graph")
+    return lexicon
+
+
 def _in_word_ids(graphs: VoskGraphs) -> VoskGraphs:
-    """With the words' own ids in HCL, if only the grammar's inputs were relabelled."""
-    if graphs.grammar is not None:
-        before, after = (graphs.grammar.arcs[side] for side in ("ilabel", "olabel"))
-        if (before != after)[is_word := after > 0].any():
-            known, at = np.unique(before[is_word], return_index=True)
-            labels, unknown = graphs.phones_to_words.arcs["olabel"], max(graphs.words) + 1
-            place = np.minimum(np.searchsorted(known, labels), len(known) - 1)
-            labels[:] = np.where(known[place] == labels, after[is_word][at][place], unknown * (labels > 0))
+    """Put word ids back on the outputs of HCL, in place.
+
+    ``mkgraph_lookahead.sh`` relabels them and the grammar's inputs. The grammar's outputs may still be
+    word ids, and then its arcs give the mapping. A label that it lacks gets an id that no word has.
+    """
+    if graphs.grammar is None:
+        return graphs
+    word_arcs = graphs.grammar.arcs[graphs.grammar.arcs["olabel"] > 0]
+    if (word_arcs["ilabel"] != word_arcs["olabel"]).any():
+        known, first_arc = np.unique(word_arcs["ilabel"], return_index=True)
+        word_of = word_arcs["olabel"][first_arc]
+        labels = graphs.phones_to_words.arcs["olabel"]
+        index = np.minimum(np.searchsorted(known, labels), len(known) - 1)
+        no_word = np.where(labels > 0, max(graphs.words) + 1, 0)
+        labels[:] = np.where(known[index] == labels, word_of[index], no_word)
     return graphs
 
 
@@ -103,44 +179,21 @@ def _word_ids(graphs: VoskGraphs) -> dict[str, int]:
     return {"<eps>": 0} | real | {"#0": graphs.back_off}
 
 
-def _fits(name: str, kind: str) -> bool:
-    return not name.startswith(("#", "<eps>")) and name == without_position(name) + BOUNDARIES[kind]
-
-
-def _phone_names(source: VoskDir, boundaries: Mapping[int, str]) -> dict[int, str]:
-    """The model's own; or made up, without digits, which would be taken for stress."""
-    if path := source.find("graph/phones.txt") or source.find("am/phones.txt"):
-        table = {index: name for name, index in read_symbols(path).items() if index in boundaries}
-        if table.keys() == boundaries.keys() and all(
-            _fits(table[at], kind) for at, kind in boundaries.items()
-        ):
-            return {0: "<eps>"} | table
-        log.warning("%s is not of this model's phones, and is passed over, as Vosk does", path)
-    letters = ("".join(each) for size in count(2) for each in product(ascii_uppercase, repeat=size))
-    noises, names, name, taken = iter(("SIL", "SPN", "NSN", "LAU")), {0: "<eps>"}, "", set(BOUNDARIES)
-    for phone, kind in sorted(boundaries.items()):
-        if kind == "nonword" or kind in taken:  # a phone's forms follow each other
-            name, taken = (next(noises, "") if kind == "nonword" else "") or f"p{next(letters)}", set()
-        taken.add(kind)
-        names[phone] = name + BOUNDARIES[kind]
-    log.info("Without a phones.txt, the phones get made-up names")
-    return names
-
-
 def _write_am(out: Path, source: VoskDir) -> None:
     config = source.find("conf/mfcc.conf") or source.find("conf/fbank.conf") or source.file("conf/mfcc.conf")
-    files = {name: source.find(f"am/{name}") for name in ("final.mdl", "tree", GLOBAL_STATS)} | {
-        config.name: config
-    }
+    files = {name: source.find(f"am/{name}") for name in ("final.mdl", "tree", GLOBAL_STATS)}
+    files[config.name] = config
     files |= {path: source.find(path) for path in (f"{IVECTOR_DIR}/{name}" for name in EXTRACTOR_FILES)}
     for name, path in files.items():
         if path is not None:
             (out / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(path, out / name)
     write_rows(out / "frame_subsampling_factor", [[source.subsampling]])
-    for name in (STREAMING, *["online_cmvn", "cmvn_opts"] * (out / GLOBAL_STATS).exists()):
-        (out / name).touch()
-    if (out / IVECTOR_DIR).exists():  # Vosk reads no such file
+    (out / STREAMING).touch()
+    if (out / GLOBAL_STATS).exists():
+        (out / "online_cmvn").touch()
+        (out / "cmvn_opts").touch()
+    if (out / IVECTOR_DIR).exists():  # Vosk's i-vector options are fixed in its code
         write_rows(out / IVECTOR_DIR / IVECTOR_OPTIONS, [["--max-count=100"]])
         (out / IVECTOR_DIR / "online_cmvn_iextractor").unlink(missing_ok=True)
 
@@ -148,11 +201,11 @@ def _write_am(out: Path, source: VoskDir) -> None:
 def _write_tree(
     out: Path, source: VoskDir, graphs: VoskGraphs, model: TransitionModel, names: Mapping[int, str]
 ) -> None:
+    """Recover a left-biphone tree from the graph, or check the tree that the model came with."""
     if not (out / "tree").exists():
         try:
-            write_biphone_tree(
-                out / "tree", recover_contexts(graphs.phones_to_words, model, names), model.num_pdfs
-            )
+            contexts = recover_contexts(graphs.phones_to_words, model, names)
+            write_biphone_tree(out / "tree", contexts, model.num_pdfs)
         except GraphError as error:
             fix = "Get the model's tree from its maker, and put it beside final.mdl"
             raise bad_file(graphs.path, f"does not show the phones' contexts: {error}", fix) from None
@@ -160,14 +213,15 @@ def _write_tree(
         raise bad_file(tree, "does not fit the model beside it", WHOLE)
 
 
-def _grammar(graphs: VoskGraphs, back_off: int, spoken: Sequence[int]) -> Fst:
-    """With the back-off symbol that makes it determinizable, and only words that can be said."""
+def _grammar(graphs: VoskGraphs, spoken: Sequence[int]) -> Fst:
+    """A Kaldi ``G.fst``: with ``#0`` on the inputs of back-off arcs, and only the words ``spoken``."""
     if (grammar := graphs.grammar) is None:
         log.info("The model has no grammar but its HCLG, so its G.fst is a unigram from that")
         shares = word_use(graphs.phones_to_words, max(spoken) + 1).share
         return Fst.from_arcs(
             [(0, 0, word, word, -np.log(max(shares[word], 1e-9))) for word in spoken], {0: 0.0}
         )
+    back_off = graphs.back_off
     arcs = grammar.arcs.copy()
     arcs["olabel"][arcs["olabel"] == back_off] = 0
     arcs["ilabel"] = np.where(arcs["olabel"] > 0, arcs["olabel"], back_off)
@@ -176,14 +230,19 @@ def _grammar(graphs: VoskGraphs, back_off: int, spoken: Sequence[int]) -> Fst:
 
 
 def _write_lang(out: Path, graphs: VoskGraphs, phones: _Phones, lexicon: Sequence[Pronunciation]) -> None:
-    boundaries, names, silence, pause = phones
+    """All of the lang dir but ``G.fst``. The OOV word is one that is pronounced as noise."""
+    names = phones.names
+    silence = set(phones.silence)
     noises = [
         graphs.words[each.word]
         for each in lexicon
-        if {*each.phones} <= {*silence} and without_position(names[each.phones[0]]) != names[pause]
+        if silence.issuperset(each.phones)
+        and without_position(names[each.phones[0]]) != names[phones.optional_silence]
     ]
-    unknown = next((word for word in noises if "UNK" in word.upper()), noises[0] if noises else None)
-    write_new_lexicon(out, lexicon, _word_ids(graphs), names, pause, unknown)
-    write_rows(out / "phones/word_boundary.int", sorted(boundaries.items()))
-    write_rows(out / "phones/word_boundary.txt", ((names[p], kind) for p, kind in sorted(boundaries.items())))
-    write_fst(out / "G.fst", _grammar(graphs, graphs.back_off, sorted({each.word for each in lexicon})))
+    oov = next((word for word in noises if "UNK" in word.upper()), noises[0] if noises else None)
+    word_ids = _word_ids(graphs)
+    write_symbols(out, word_ids, names, phones.silence, phones.optional_silence)
+    write_new_lexicon(out, lexicon, word_ids, names, phones.optional_silence, oov)
+    boundaries = sorted(phones.boundaries.items())
+    write_rows(out / "phones/word_boundary.int", boundaries)
+    write_rows(out / "phones/word_boundary.txt", ((names[phone], kind) for phone, kind in boundaries))
