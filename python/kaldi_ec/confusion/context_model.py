@@ -1,9 +1,12 @@
-"""The default error model: confusions that depend on neighbours and word position, backed off.
+"""The default error model: phone confusions that depend on neighbours and word position, with back-off.
 
-One estimator leads from the articulatory default to the pool, and from the pool to a speaker. It
-goes through ``STAGES`` from coarse to fine. Each stage groups the (unit, outcome) cells, and
-multiplies a group by (observed + a) / (expected + a), where *expected* is what the stages before it
-predict. So k→t raises velar→alveolar, and with it g→d; and the starting model yields as counts grow.
+Its tables have a row for each unit (a phone with its two neighbours in the word) and a column for each
+outcome (a recognised symbol or, last, nothing).
+
+The same estimator adapts the articulatory default to the pool, and the pool to a speaker. It goes through
+``STAGES`` from coarse to fine. Each stage groups the (unit, outcome) cells, and multiplies a group by
+(observed + a) / (expected + a), where *expected* is what the stages before it predict. So k→t raises
+velar→alveolar, and with it g→d; and the starting model yields as counts grow.
 """
 
 from dataclasses import dataclass
@@ -37,25 +40,27 @@ STAGES = (
     (("phone", "right"), "symbol", 25),
     (("phone", "left", "right"), "symbol", 15),
 )
-_SEVERITY_STRENGTH = 100.0
-_INSERTION_STIFFNESS = 2.0
-_DEFAULT_DELETION, _DEFAULT_INSERTION = 0.1, 0.08
+_EXPONENT_PRECISION = 100.0  # of the Gaussian prior that holds ``_best_exponent`` at 1
+_INSERTION_PRIOR_STRENGTH = 2.0  # relative to that of substitutions and deletions
+_DEFAULT_DELETION = 0.1
+_DEFAULT_INSERTION = 0.08
 _TINY = 1e-12
 
 
 @dataclass(frozen=True)
 class Rates:
-    """Two tables of probabilities, a row for each unit: what it is heard as, and what is inserted next."""
+    """The probabilities of a context model, with a row for each unit and a column for each outcome."""
 
-    heard: np.ndarray
-    inserted: np.ndarray
+    heard: np.ndarray  # what the unit is recognised as; the last column is a deletion
+    inserted: np.ndarray  # what is inserted after it; the last column ends the insertions
 
     def blended(self, other: "Rates", share: float) -> "Rates":
+        """Linear interpolation, in which ``other`` has the weight ``share``."""
         pairs = ((self.heard, other.heard), (self.inserted, other.inserted))
         return Rates(*((1 - share) * ours + share * theirs for ours, theirs in pairs))
 
     def transducer(self, inventory: Inventory, column: np.ndarray | None = None) -> EditTransducer:
-        """``column`` gives each unit's row, where the rows are not the units."""
+        """The edit transducer. If the rows here are not the units, ``column`` gives each unit's row."""
         heard, inserted = (-np.log(np.maximum(table, _TINY)) for table in (self.heard, self.inserted))
         heard += inserted[:, -1:]  # every unit ends one run of insertions
         column = np.arange(len(heard)) if column is None else column
@@ -63,75 +68,108 @@ class Rates:
 
 
 def default_rates(inventory: Inventory) -> Rates:
-    """With no data: mostly right, and otherwise the likelier the nearer in articulation. A row a phone."""
+    """The rates before any data, with a row for each phone.
+
+    A phone is mostly recognised correctly, and a confusion is likelier the nearer it is in articulation.
+    """
     near = np.exp(-2.0 * inventory.distance) + 0.002
-    right = inventory.correct / np.maximum(inventory.correct.sum(axis=1, keepdims=True), 1)
-    heard = normalised(0.4 * right + 0.6 * normalised(near))
-    size, symbols = heard.shape
-    inserted = np.append(np.full(symbols, _DEFAULT_INSERTION / symbols), 1 - _DEFAULT_INSERTION)
-    heard = np.column_stack([(1 - _DEFAULT_DELETION) * heard, np.full(size, _DEFAULT_DELETION)])
-    return Rates(heard.astype(np.float32), np.tile(inserted, (size, 1)).astype(np.float32))
+    correct = inventory.correct / np.maximum(inventory.correct.sum(axis=1, keepdims=True), 1)
+    heard = normalised(0.4 * correct + 0.6 * normalised(near))
+    num_phones, num_symbols = heard.shape
+    inserted = np.append(np.full(num_symbols, _DEFAULT_INSERTION / num_symbols), 1 - _DEFAULT_INSERTION)
+    heard = np.column_stack([(1 - _DEFAULT_DELETION) * heard, np.full(num_phones, _DEFAULT_DELETION)])
+    return Rates(heard.astype(np.float32), np.tile(inserted, (num_phones, 1)).astype(np.float32))
 
 
 def normalised(table: np.ndarray) -> np.ndarray:
+    """Each row scaled to sum to 1. A row of zeros stays so."""
     return table / np.maximum(table.sum(axis=-1, keepdims=True), _TINY)
 
 
 @partial(kernel, fastmath=True)
 def _apply_stages(
-    stages: Any, stiffness: float, observed: np.ndarray, units: np.ndarray, table: np.ndarray, room: Any
+    stages: Any,
+    prior_strength: float,
+    observed: np.ndarray,
+    units: np.ndarray,
+    table: np.ndarray,
+    scratch: Any,
 ) -> None:
-    """``table`` has a row for each of ``units``, and the first rows are those ``observed``."""
+    """Multiply ``table`` in place by the factors of each of ``STAGES`` in turn.
+
+    ``table`` has a row for each of ``units``, and its first rows match those of the counts ``observed``. For
+    each stage, ``stages`` has the key that groups the units, the class of each outcome, and the strength.
+    """
     keys, classes, strengths = stages
-    slot, sums, ratio = room  # ``slot`` is -1 for every key, before and after
-    size = table.shape[1]
+    # ``slot`` maps a key to its group, and is all -1 between stages. ``sums`` is (observed, expected).
+    slot, sums, ratio = scratch
+    num_outcomes = table.shape[1]
     for stage in range(len(keys)):
-        key, member, groups = keys[stage], classes[stage], 0
+        key = keys[stage]
+        outcome_class = classes[stage]
+        num_groups = 0
         for row in range(len(observed)):
             if slot[key[units[row]]] < 0:
-                slot[key[units[row]]], groups = groups, groups + 1
-                for i in range(size):
-                    sums[groups - 1, 0, i] = sums[groups - 1, 1, i] = 0.0
-            group, visits, mass = slot[key[units[row]]], 0.0, _TINY
-            for i in range(size):
-                visits, mass = visits + observed[row, i], mass + table[row, i]
-            for i in range(size):
-                sums[group, 0, member[i]] += observed[row, i]
-                sums[group, 1, member[i]] += visits / mass * table[row, i]
-        for group in range(groups):
+                slot[key[units[row]]] = num_groups
+                num_groups = num_groups + 1
+                for i in range(num_outcomes):
+                    sums[num_groups - 1, 0, i] = sums[num_groups - 1, 1, i] = 0.0
+            group = slot[key[units[row]]]
+            visits = 0.0
+            mass = _TINY
+            for i in range(num_outcomes):
+                visits = visits + observed[row, i]
+                mass = mass + table[row, i]
+            for i in range(num_outcomes):
+                sums[group, 0, outcome_class[i]] += observed[row, i]
+                sums[group, 1, outcome_class[i]] += visits / mass * table[row, i]
+        for group in range(num_groups):
             total = _TINY
-            for i in range(size):
+            for i in range(num_outcomes):
                 total += sums[group, 1, i]
-            for i in range(size):
-                found, expected = sums[group, 0, member[i]], sums[group, 1, member[i]]
-                damping = stiffness * strengths[stage] * np.sqrt(expected / total + _TINY)
-                ratio[group, i] = (found + damping) / (expected + damping)
+            for i in range(num_outcomes):
+                count = sums[group, 0, outcome_class[i]]
+                expected = sums[group, 1, outcome_class[i]]
+                damping = prior_strength * strengths[stage] * np.sqrt(expected / total + _TINY)
+                ratio[group, i] = (count + damping) / (expected + damping)
         for row in range(len(units)):
             if slot[key[units[row]]] >= 0:
-                own, factors = table[row], ratio[slot[key[units[row]]]]
-                for i in range(size):
-                    own[i] *= factors[i]
+                probabilities = table[row]
+                factors = ratio[slot[key[units[row]]]]
+                for i in range(num_outcomes):
+                    probabilities[i] *= factors[i]
         for row in range(len(observed)):
             slot[key[units[row]]] = -1
 
 
-def _severity(observed: np.ndarray, predicted: np.ndarray, strength: float) -> float:
-    """The power of the starting model that fits best: below 1 for a speaker who errs more than it expects."""
-    logs, visits, power = np.log(np.maximum(predicted, _TINY)), observed.sum(axis=1), 1.0
-    seen, squares = np.vdot(observed, logs), logs * logs
+def _best_exponent(observed: np.ndarray, predicted: np.ndarray, precision: float) -> float:
+    """The power of the ``predicted`` probabilities that, renormalised, fits the counts best.
+
+    It measures severity: it is below 1 for a speaker who makes more errors than were predicted.
+    """
+    logs = np.log(np.maximum(predicted, _TINY))
+    visits = observed.sum(axis=1)
+    power = 1.0
+    log_likelihood = np.vdot(observed, logs)
+    squares = logs * logs
     for _ in range(3):  # Newton's method
         model = np.exp(power * logs)
         mass = model.sum(axis=1)
         mean, square = (np.einsum("ij,ij->i", model, each) / mass for each in (logs, squares))
-        slope = seen - visits @ mean - strength * (power - 1)
-        power += min(max(float(slope / (visits @ (square - mean**2) + strength)), -0.3), 0.3)
+        gradient = log_likelihood - visits @ mean - precision * (power - 1)
+        curvature = visits @ (square - mean**2) + precision
+        power += min(max(float(gradient / curvature), -0.3), 0.3)
     return power
 
 
 class ContextEstimator:
+    """Adapts ``Rates`` to counts. ``default`` holds the articulatory default for every unit."""
+
     def __init__(self, inventory: Inventory) -> None:
         self.inventory = inventory
-        left, phone, right = inventory.left, inventory.phone, inventory.right
+        left = inventory.left
+        phone = inventory.phone
+        right = inventory.right
         classes = articulation.classes(inventory.phone_sounds)
         manner = np.append(classes["manner"].max() + 1, classes["manner"][1:])
         features = {name: values[phone] for name, values in classes.items()} | {
@@ -143,49 +181,62 @@ class ContextEstimator:
             "right manner": manner[right],
         }
         outcomes = articulation.classes(inventory.heard_sounds)
-        keys, members = [], []
+        keys = []
+        outcome_classes = []
         for shared, outcome, _ in STAGES:
             key = np.zeros(len(phone), np.int64)
             for name in shared:
                 key = key * (features[name].max() + 1) + features[name]
             key[0] = -1 if shared else 0  # the start of an utterance is like no phone
             keys.append(np.unique(key, return_inverse=True)[1])
-            alike = np.arange(inventory.nothing) if outcome == "symbol" else outcomes[outcome]
-            members.append(np.unique(np.append(alike, -1), return_inverse=True)[1])
+            class_of = np.arange(inventory.nothing) if outcome == "symbol" else outcomes[outcome]
+            outcome_classes.append(np.unique(np.append(class_of, -1), return_inverse=True)[1])
         strengths = np.array([strength for _, _, strength in STAGES], np.float64)
-        self._stages = np.array(keys, np.uint32), np.array(members, np.uint32), strengths
+        self._stages = np.array(keys, np.uint32), np.array(outcome_classes, np.uint32), strengths
         by_phone = default_rates(inventory)
         self.default = Rates(by_phone.heard[phone], by_phone.inserted[phone])
 
     def adapt(
-        self, start: Rates, counts: Counts, stiffness: float = 1.0, units: np.ndarray | None = None
+        self, start: Rates, counts: Counts, prior_strength: float = 1.0, units: np.ndarray | None = None
     ) -> Rates:
-        """The rows ``units`` of ``start``, moved towards the counts; the less, the higher the stiffness."""
+        """The rows ``units`` of ``start`` (by default all), adapted to the counts.
+
+        ``prior_strength`` scales every ``a``: the higher it is, the more counts it takes to leave ``start``.
+        """
         units = np.arange(len(start.heard)) if units is None else units
         counts = counts.only(Event.HEARD, Event.INSERTED)
-        seen, row = np.unique(counts.rows[:, 1], return_inverse=True)
-        observed = np.zeros((2, len(seen), self.inventory.nothing + 1))
+        counted_units, row = np.unique(counts.rows[:, 1], return_inverse=True)
+        observed = np.zeros((2, len(counted_units), self.inventory.nothing + 1))
         np.add.at(observed, (counts.rows[:, 0], row, counts.rows[:, 2]), counts.weight)
-        observed[1, :, -1] = observed[0].sum(axis=1)
-        observed[0, seen == 0] = 0.0
+        observed[Event.INSERTED, :, -1] = observed[Event.HEARD].sum(axis=1)  # each visit ends one run
+        observed[Event.HEARD, counted_units == 0] = 0.0  # the start of an utterance is not a phone
+        insertion_strength = _INSERTION_PRIOR_STRENGTH * prior_strength
         return Rates(
-            self._fit(start.heard, seen, observed[0], stiffness, units),
-            self._fit(start.inserted, seen, observed[1], _INSERTION_STIFFNESS * stiffness, units),
+            self._fit(start.heard, counted_units, observed[Event.HEARD], prior_strength, units),
+            self._fit(start.inserted, counted_units, observed[Event.INSERTED], insertion_strength, units),
         )
 
     def _fit(
-        self, start: np.ndarray, seen: np.ndarray, observed: np.ndarray, stiffness: float, units: np.ndarray
+        self,
+        start: np.ndarray,
+        counted_units: np.ndarray,
+        observed: np.ndarray,
+        prior_strength: float,
+        units: np.ndarray,
     ) -> np.ndarray:
         is_visited = observed.sum(axis=1) > 0
-        seen, observed = seen[is_visited], observed[is_visited]
-        if not len(seen):
+        counted_units = counted_units[is_visited]
+        observed = observed[is_visited]
+        if not len(counted_units):
             return start[units]
-        power, rows = _severity(observed, start[seen], stiffness * _SEVERITY_STRENGTH), np.append(seen, units)
+        power = _best_exponent(observed, start[counted_units], prior_strength * _EXPONENT_PRECISION)
+        rows = np.append(counted_units, units)
         table = np.log(np.maximum(start[rows], 1e-30))
         table *= power
         np.exp(table, out=table)
-        sums, ratio = np.empty((len(seen), 2, table.shape[1])), np.empty(observed.shape, table.dtype)
+        sums = np.empty((len(counted_units), 2, table.shape[1]))
+        ratio = np.empty(observed.shape, table.dtype)
         _apply_stages(
-            self._stages, float(stiffness), observed, rows, table, (np.full(len(start), -1), sums, ratio)
+            self._stages, float(prior_strength), observed, rows, table, (np.full(len(start), -1), sums, ratio)
         )
-        return normalised(table[len(seen) :])
+        return normalised(table[len(counted_units) :])

@@ -21,21 +21,25 @@ _STATE_EVENTS = (Event.CENTRAL, Event.BEFORE, Event.BEFORE_AGAIN, Event.AFTER, E
 
 @dataclass(frozen=True)
 class Speaker:
-    """What is known of one speaker. ``tune`` sets the last three."""
+    """One speaker's counts, and the utterances that they come from. ``tune`` sets the other fields."""
 
     counts: Counts = field(default_factory=Counts)
     utterances: Sequence[str] = ()
-    contexts: Mapping[str, Sequence[int]] = field(default_factory=dict)  # phone -> (J, K)
-    scale: float | None = None  # in place of the model's, when there is no first pass
+    # For each phone, the insertion states (J, K) before and after the centre of its extended metamodel.
+    contexts: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    scale: float | None = None  # replaces the policy's ``Weights.scale`` when there is no first pass
     first_pass_scale: float | None = None  # and when there is one
 
 
 class Estimator:
+    """Estimates speakers' error models, with the counts of each speaker of ``pool`` as the prior."""
+
     def __init__(self, inventory: Inventory, pool: Sequence[Counts] = ()) -> None:
-        self.inventory, self.pool = inventory, pool
+        self.inventory = inventory
+        self.pool = pool
         self.context = ContextEstimator(inventory)
         self._completers: dict[str, Any] = {}
-        self._starts: dict[float, Rates] = {}  # by doubt
+        self._priors: dict[float, Rates] = {}  # by ``Settings.doubt``
 
     @cached_property
     def _pooled(self) -> Counts:
@@ -47,14 +51,14 @@ class Estimator:
 
     def rates(self, counts: Counts, settings: Settings, units: np.ndarray | None = None) -> Rates:
         """The context model, whatever the method. It has a row for each of ``units``, or for all."""
-        if (doubt := settings.doubt) not in self._starts:
-            self._starts[doubt] = self._pool_rates.blended(self.context.default, doubt)
-        return self.context.adapt(self._starts[doubt], counts, settings.stiffness, units)
+        if settings.doubt not in self._priors:
+            self._priors[settings.doubt] = self._pool_rates.blended(self.context.default, settings.doubt)
+        return self.context.adapt(self._priors[settings.doubt], counts, settings.stiffness, units)
 
     def transducer(
         self, speaker: Speaker, settings: Settings, units: np.ndarray | None = None
     ) -> EditTransducer:
-        """One that need be right only for some ``units`` is quicker to make."""
+        """The speaker's edit transducer. Given ``units``, it is quicker to make and valid only for those."""
         if settings.method == "context":
             column = None
             if units is not None:
@@ -78,18 +82,19 @@ class Estimator:
     def matrix(self, joint: np.ndarray, settings: Settings, transposed: bool = False) -> np.ndarray:
         """Smoothed P(outcome | phone) from ``joint_counts``; if transposed, P(phone | outcome)."""
 
-        def turned(table: np.ndarray) -> np.ndarray:
+        def oriented(table: np.ndarray) -> np.ndarray:
             return table.T if transposed else table
 
-        counts, independent = turned(joint), normalised(turned(self._pool_joint))
+        counts = oriented(joint)
+        independent = normalised(oriented(self._pool_joint))
         if settings.smoothing == "prior":
-            return turned(smoothing.prior_smoothing(counts, independent, settings.stiffness))
+            return oriented(smoothing.prior_smoothing(counts, independent, settings.stiffness))
         if settings.smoothing == "nmf":
-            return turned(self._completed("transposed" if transposed else "joint", counts, independent))
+            return oriented(self._completed("transposed" if transposed else "joint", counts, independent))
         accuracy = smoothing.phone_accuracy(joint, self.inventory)
-        own = smoothing.base_smoothing(counts, turned(smoothing.diagonal(self.inventory)), accuracy)
+        smoothed = smoothing.base_smoothing(counts, oriented(smoothing.diagonal(self.inventory)), accuracy)
         weight = settings.si_weight if settings.smoothing == "si" else 0.0
-        return turned(smoothing.si_smoothing(own, independent, weight))
+        return oriented(smoothing.si_smoothing(smoothed, independent, weight))
 
     def _wfst(self, counts: Counts, settings: Settings) -> EditTransducer:
         joint = smoothing.joint_counts(counts, self.inventory)
@@ -98,9 +103,10 @@ class Estimator:
         return rule_transducer(self.inventory, matrix, joint, counts.rules, reserve)
 
     def _completed(self, kind: str, counts: np.ndarray, independent: np.ndarray) -> np.ndarray:
-        """NMF's estimate is made of other speakers' patterns, so it yields to a row's own counts.
+        """Rows of probabilities from sparse counts, by NMF. ``kind`` is joint, transposed or insertions.
 
-        It can also hold zeros, which would forbid words; a tenth of the pool's matrix fills them.
+        NMF's estimate is made of other speakers' patterns, so it is only a prior for a row's own counts. It
+        can also hold zeros, which would forbid words; a tenth of the pool's matrix fills them.
         """
         if kind not in self._completers:
             from kaldi_ec.confusion.nmf import NmfCompleter  # it is slow to import, and seldom used
@@ -115,36 +121,42 @@ class Estimator:
         estimate = smoothing.si_smoothing(self._completers[kind].complete(counts), independent, 0.1)
         return normalised(counts + _NMF_COUNT * estimate)
 
-    def _insertions(self, counts: np.ndarray, everywhere: np.ndarray, settings: Settings) -> np.ndarray:
-        """What an insertion state of each phone emits. ``everywhere`` is what the speaker inserts at all."""
-        shared = normalised(np.append(everywhere[:-1], 0.0))
+    def _insertions(self, counts: np.ndarray, overall: np.ndarray, settings: Settings) -> np.ndarray:
+        """The emission probabilities of one insertion state of each phone.
+
+        They back off to ``overall``, the distribution of the speaker's insertions anywhere.
+        """
+        shared = normalised(np.append(overall[:-1], 0.0))
         if settings.smoothing == "nmf":
             pooled = normalised(np.append(self._pool_joint[0, :-1], 0.0))
             return self._completed("insertions", counts, np.tile(pooled, (len(counts), 1)))
         return smoothing.prior_smoothing(counts, shared, settings.stiffness)
 
     def metamodels(self, counts: Counts, settings: Settings) -> metamodels.Metamodels:
+        """The three-state metamodels: from Baum-Welch counts if there are any, else from single edits."""
         if not len(counts.only(Event.CENTRAL).rows):
             counts = counts + metamodels.initial_state_counts(counts, self.inventory)
-        found = {event: counts.matrix(event, self.inventory) for event in _STATE_EVENTS}
-        before, after = (found[event] + found[Event(event + 1)] for event in (Event.BEFORE, Event.AFTER))
-        joint = found[Event.CENTRAL].copy()
+        by_event = {event: counts.matrix(event, self.inventory) for event in _STATE_EVENTS}
+        before, after = (
+            by_event[event] + by_event[Event(event + 1)] for event in (Event.BEFORE, Event.AFTER)
+        )
+        joint = by_event[Event.CENTRAL].copy()
         joint[0] = (before + after).sum(axis=0)
         joint[0, -1] = joint[1:].sum()
         central = self.matrix(joint, settings)
         sides = (self._insertions(side, central[0], settings) for side in (before, after))
-        return metamodels.plain_metamodels(found, central, *sides)
+        return metamodels.plain_metamodels(by_event, central, *sides)
 
-    def _contexts(self, counts: Counts) -> np.ndarray:
-        """Counts of insertions: side, order, phone, outcome."""
+    def _insertion_counts(self, counts: Counts) -> np.ndarray:
+        """Counts indexed by [side (0 before the phone, 1 after), distance - 1, phone, outcome]."""
         firsts = (Event.BEFORE1, Event.AFTER1)
         return np.array(
             [[counts.matrix(Event(e + k), self.inventory) for k in range(MAX_CONTEXT)] for e in firsts]
         )
 
     def context_lengths(self, speaker: Speaker) -> np.ndarray:
-        """Each phone's (J, K): as tuned, or else the longest seen and at least 1."""
-        lengths = np.maximum((self._contexts(speaker.counts).sum(axis=3) > 0).sum(axis=1), 1).T
+        """Each phone's (J, K): as tuned, or else the longest runs of insertions seen, and at least 1."""
+        lengths = np.maximum((self._insertion_counts(speaker.counts).sum(axis=3) > 0).sum(axis=1), 1).T
         for phone, pair in speaker.contexts.items():
             lengths[self.inventory.phone_ids[phone]] = pair
         return lengths
@@ -152,8 +164,12 @@ class Estimator:
     def extended(
         self, counts: Counts, settings: Settings
     ) -> Callable[[np.ndarray, np.ndarray], EditTransducer]:
-        """Extended metamodels as a function of what ``tune`` varies: a matrix of counts, and (J, K)."""
-        joint, contexts = smoothing.joint_counts(counts, self.inventory), self._contexts(counts)
+        """A function that builds the transducer of extended metamodels from what ``tune`` varies.
+
+        It takes a confusion matrix of counts (all zero to use ``counts``), and each phone's (J, K).
+        """
+        joint = smoothing.joint_counts(counts, self.inventory)
+        contexts = self._insertion_counts(counts)
         central = self.matrix(joint, settings)
         inserted = np.array([[self._insertions(c, central[0], settings) for c in side] for side in contexts])
         visits = counts.matrix(Event.HEARD, self.inventory).sum(axis=1)

@@ -1,4 +1,4 @@
-"""The confusion transducer C as an FST, from heard symbols to intended phones."""
+"""The confusion transducer C as an OpenFst transducer from recognised symbols to intended phones."""
 
 import numpy as np
 
@@ -19,24 +19,25 @@ def phone_rates(model: ConfusionModel, name: str | None) -> Rates:
 
 
 def to_fst(edits: EditTransducer) -> Fst:
-    """For a transducer that ignores context. Heard symbol ``k`` has the label ``k + 1``.
+    """The FST of an edit transducer that ignores context. Recognised symbol ``k`` has the label ``k + 1``.
 
-    C maps one input to many outputs, so it cannot be determinized as a transducer. It is determinized
-    and minimized as an acceptor of (heard, intended, cost) triples.
+    C maps one input to many outputs, so it cannot be determinized as a transducer. It is determinized and
+    minimized as an acceptor of (input, output, cost) triples.
     """
-    symbols, phones = edits.substitute.shape
-    arcs = [(0, 0, h + 1, 0, edits.insert[h, 0]) for h in range(symbols)]
-    for phone in range(1, phones):
-        arcs += [(0, 0, h + 1, phone, edits.substitute[h, phone]) for h in range(symbols)]
+    num_symbols, num_phones = edits.substitute.shape
+    # Rows of (source, destination, input, output, cost).
+    arcs = [(0, 0, h + 1, 0, edits.insert[h, 0]) for h in range(num_symbols)]
+    for phone in range(1, num_phones):
+        arcs += [(0, 0, h + 1, phone, edits.substitute[h, phone]) for h in range(num_symbols)]
         arcs.append((0, 0, 0, phone, edits.delete[phone]))
     for src, dst, phone, emission, cost in edits.arcs.tolist():
-        taken = [(0, 0.0)] if emission == NONE else enumerate(edits.emissions[:, emission].tolist(), 1)
-        arcs += [(src, dst, label, max(phone, 0), cost + extra) for label, extra in taken]
+        inputs = [(0, 0.0)] if emission == NONE else enumerate(edits.emissions[:, emission].tolist(), 1)
+        arcs += [(src, dst, label, max(phone, 0), cost + extra) for label, extra in inputs]
     table = np.array(arcs)
     table = table[np.isfinite(table[:, 4])]
     triples, code = np.unique(table[:, 2:], axis=0, return_inverse=True)
     code = code.ravel() + 1
-    acceptor = Fst.from_arcs(np.column_stack([table[:, :2], code, code, 0 * code]), {0: 0.0})
+    acceptor = Fst.from_arcs(np.column_stack([table[:, :2], code, code, np.zeros_like(code)]), {0: 0.0})
     acceptor = kaldifst.determinize(to_kaldifst(acceptor))
     kaldifst.minimize(acceptor)
     result = from_kaldifst(acceptor)

@@ -1,4 +1,4 @@
-"""An error model: the counts of a pool and of speakers, and how to decode with them."""
+"""An error model: the confusion counts of a pool and of its own speakers, and how to decode with them."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -14,15 +14,16 @@ from kaldi_ec.search.edit_transducer import EditTransducer
 
 @dataclass(frozen=True)
 class Policy:
-    """How to treat a kind of speaker: the error model's settings, and its weights in decoding."""
+    """The settings of the error model and the weights of decoding, for adapted or for unseen speakers."""
 
     settings: Settings = field(default_factory=Settings)
-    alone: Weights = ALONE
-    first_pass: Weights | None = None  # None if no first pass was seen in training
+    alone: Weights = ALONE  # for decoding the recognised phones with no first-pass word lattice
+    first_pass: Weights | None = None  # for rescoring a first pass; None if training had none
     prefer_alone: bool = False  # held-out data did better without the first pass than with it
 
     @staticmethod
     def parse(content: dict[str, Any]) -> "Policy":
+        """From its entry in ``model.yaml``."""
         first_pass = None if content.get("first_pass") is None else Weights(**content["first_pass"])
         alone = Weights(**content["alone"])
         check_range("the scale under 'alone'", alone.scale, 0.01, 100)
@@ -31,14 +32,18 @@ class Policy:
 
 @dataclass(frozen=True)
 class ConfusionModel:
-    """``adapted`` is for the ``speakers``; anyone else gets the pool, under ``unseen``."""
+    """The counts from which any speaker's edit transducer is estimated.
+
+    Those in ``speakers`` are decoded with their own counts on top of the pool's, under the policy
+    ``adapted``. Anyone else gets the pool's counts only, under ``unseen``.
+    """
 
     inventory: Inventory
     pool: Mapping[str, Counts] = field(default_factory=dict)
     speakers: Mapping[str, Speaker] = field(default_factory=dict)
     unseen: Policy = field(default_factory=Policy)
     adapted: Policy = field(default_factory=Policy)
-    held_out: dict[str, Any] = field(default_factory=dict)  # what training measured; for people only
+    held_out: dict[str, Any] = field(default_factory=dict)  # what training measured; decoding ignores it
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -46,19 +51,21 @@ class ConfusionModel:
 
     @cached_property
     def aligned_estimator(self) -> Estimator:
-        """For the counts from forced alignment, once they are renamed with ``FROM_ALIGNED``."""
+        """The estimator for counts from forced alignment. Rename a speaker's with ``FROM_ALIGNED`` first."""
         return Estimator(self.inventory, [counts.renamed(FROM_ALIGNED) for counts in self.pool.values()])
 
     def with_speakers(self, speakers: Mapping[str, Speaker]) -> "ConfusionModel":
-        """It shares this one's estimator, which is slow to make."""
+        """A copy with other speakers. It shares this model's estimator, which is slow to make."""
         changed = replace(self, speakers=speakers)
         vars(changed)["estimator"] = self.estimator
         return changed
 
     def speaker(self, name: str | None) -> tuple[Speaker, Policy]:
+        """A speaker's counts, and the policy with that speaker's tuned scales put in."""
         if name is None or name not in self.speakers:
             return Speaker(), self.unseen
-        speaker, policy = self.speakers[name], self.adapted
+        speaker = self.speakers[name]
+        policy = self.adapted
         if speaker.scale is not None:
             policy = replace(policy, alone=replace(policy.alone, scale=speaker.scale))
         if speaker.first_pass_scale is not None:

@@ -1,4 +1,4 @@
-"""The choices that, with a speaker's counts, make an error model."""
+"""The settings that turn a speaker's counts into an error model, and the weights of decoding with it."""
 
 from dataclasses import dataclass, field
 
@@ -21,12 +21,14 @@ def check_range(name: str, value: object, low: float, high: float) -> None:
 
 @dataclass(frozen=True)
 class Settings:
+    """How counts become probabilities. The fields are keys of ``model.yaml``; see docs/methods.md."""
+
     method: str = "context"
-    stiffness: float = 1.0  # how slowly the pool yields to the speaker
+    stiffness: float = 1.0  # the strength of the pool as a prior: scales its pseudo-counts
     doubt: float = 0.1  # the share of the articulatory default mixed into the pool
-    # These three are for the papers' methods.
+    # These three are for the methods other than "context".
     smoothing: str = "prior"
-    si_weight: float = 0.25
+    si_weight: float = 0.25  # of the speaker-independent matrix, in "si" smoothing
     direction: str = "heard"  # wfst only: P(heard | intended), or P(intended | heard)
 
     def __post_init__(self) -> None:
@@ -40,13 +42,16 @@ class Settings:
 
 @dataclass(frozen=True)
 class Weights:
-    """A path costs graph + acoustic / lm_weight + scale * C + the penalties of its words and phones."""
+    """The weights of decoding with an error model, whose cost for a path is C.
+
+    A path costs graph + acoustic / lm_weight + scale * C + the penalties of its words and phones.
+    """
 
     scale: float = 0.0
     word_penalty: float = 0.0
     lm_weight: float = 12.0
-    minimum_risk: bool = False
-    vote: float = 0.0  # in the risk, the share of the hypotheses found without the first pass
+    minimum_risk: bool = False  # choose by minimum Bayes risk, and not by lowest cost
+    vote: float = 0.0  # the share of that risk taken from the N-best list of a search with no first pass
     phone_penalties: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -64,4 +69,4 @@ class Weights:
         return not (self.scale or self.word_penalty or self.minimum_risk or self.phone_penalties)
 
 
-ALONE = Weights(scale=0.8)  # without a first pass, before any evidence
+ALONE = Weights(scale=0.8)  # the default for decoding without a first pass

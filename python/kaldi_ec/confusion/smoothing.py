@@ -1,4 +1,4 @@
-"""Confusion matrices from sparse counts, as the papers' methods use them."""
+"""Ways to smooth a sparse matrix of confusion counts, for the wfst, metamodel and extended methods."""
 
 import numpy as np
 
@@ -7,35 +7,43 @@ from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.inventory import Inventory
 
 STOLEN_SHARE = 0.2
-PRIOR_COUNT = 10.0  # at stiffness 1, the pool weighs as much as this many of the speaker's phones
+PRIOR_COUNT = 10.0  # by default, the pool weighs as much as this many of the speaker's phones in each row
 SEEN = 0.25  # an expected count below this is taken as a confusion not seen
 _FLOOR = 1e-6
 
 
 def joint_counts(counts: Counts, inventory: Inventory) -> np.ndarray:
-    """Phones by outcomes. Row 0 is for insertions, and its last cell counts the steps with none."""
+    """A confusion matrix of counts, with a row for each phone and a column for each outcome.
+
+    Row 0 counts insertions. Its last cell counts the times that nothing more was inserted, which is once for
+    each phone.
+    """
     table = counts.matrix(Event.HEARD, inventory)
-    steps = table[1:].sum()
+    num_phones = table[1:].sum()
     table[0] = counts.matrix(Event.INSERTED, inventory).sum(axis=0)
-    table[0, -1] = steps
+    table[0, -1] = num_phones
     return table
 
 
 def diagonal(inventory: Inventory) -> np.ndarray:
-    """The cells of ``joint_counts`` that are no error."""
+    """A mask of the cells of ``joint_counts`` that are not errors."""
     cells = np.column_stack([inventory.correct, np.zeros(len(inventory.phones), bool)])
-    cells[0], cells[0, -1] = False, True
+    cells[0] = False
+    cells[0, -1] = True
     return cells
 
 
 def phone_accuracy(joint: np.ndarray, inventory: Inventory) -> float:
-    """The share of phones heard right, kept away from 0 and 1."""
+    """The share of phones recognised correctly, with add-one smoothing."""
     return float(((joint * diagonal(inventory))[1:].sum() + 1) / (joint[1:].sum() + 2))
 
 
 def base_smoothing(counts: np.ndarray, correct: np.ndarray, accuracy: float) -> np.ndarray:
-    """Rows of probabilities. An unseen diagonal gets the speaker's accuracy, and then a fifth of each
-    diagonal is shared among the row's unseen confusions. A row with no counts shares all the rest."""
+    """The WFST paper's smoothing, which turns rows of counts into probabilities. ``correct`` is the diagonal.
+
+    An unseen diagonal gets the speaker's ``accuracy``, and then a fifth of each diagonal is shared among the
+    row's unseen confusions. In a row with no counts, they share all the rest.
+    """
     counts = np.where(counts >= SEEN, counts, 0.0)
     table = normalised(counts)
     lacking = correct.any(axis=1) & ~(counts * correct).any(axis=1)
@@ -48,9 +56,10 @@ def base_smoothing(counts: np.ndarray, correct: np.ndarray, accuracy: float) -> 
 
 
 def si_smoothing(speaker: np.ndarray, independent: np.ndarray, weight: float) -> np.ndarray:
+    """Interpolate the speaker's matrix with the speaker-independent one, which gets ``weight``."""
     return weight * independent + (1 - weight) * speaker
 
 
-def prior_smoothing(counts: np.ndarray, prior: np.ndarray, stiffness: float) -> np.ndarray:
-    """The posterior mean under a Dirichlet prior: it yields to the speaker as counts grow."""
-    return normalised(counts + PRIOR_COUNT * stiffness * prior)
+def prior_smoothing(counts: np.ndarray, prior: np.ndarray, prior_strength: float) -> np.ndarray:
+    """The posterior mean under a Dirichlet prior, whose pseudo-counts are scaled by ``prior_strength``."""
+    return normalised(counts + PRIOR_COUNT * prior_strength * prior)

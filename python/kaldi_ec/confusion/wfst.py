@@ -12,17 +12,18 @@ from kaldi_ec.search.edit_transducer import NONE, EditTransducer
 def rule_transducer(
     inventory: Inventory, matrix: np.ndarray, counts: np.ndarray, rules: Mapping[Rule, float], reserve: float
 ) -> EditTransducer:
-    """``matrix`` and ``counts`` are laid out as ``joint_counts``.
+    """The single edits of ``matrix``, and a path for each rule.
 
-    A rule takes from the single edit that begins it the share that its count has of that edit's.
-    ``reserve`` is added to the edit's count, so that a rule seen once cannot take all of it.
+    ``matrix`` holds probabilities and ``counts`` their counts, both laid out as ``joint_counts``. A rule
+    takes probability from the single edit that begins it, in the ratio of their counts. ``reserve`` is added
+    to the edit's count, so that a rule seen once cannot take all of it.
     """
-    taken = np.zeros(matrix.shape)
+    rule_counts = np.zeros(matrix.shape)
     for (intended, heard), count in rules.items():
-        taken[intended[0], heard[0]] += count
-    whole = np.maximum(counts, taken) + reserve
+        rule_counts[intended[0], heard[0]] += count
+    totals = np.maximum(counts, rule_counts) + reserve
     arcs = []
-    states: dict[tuple[tuple[int, int], ...], int] = {(): 0}
+    states: dict[tuple[tuple[int, int], ...], int] = {(): 0}  # a prefix tree of (phone, symbol) steps
     for (intended, heard), count in sorted(rules.items()):
         first = (intended[0], heard[0])
         # Insertions come before deletions, so that they are made inside the word of the first phone.
@@ -33,8 +34,8 @@ def rule_transducer(
                 cost = -np.log(matrix[first]) if size == 1 else 0.0
                 arcs.append((states[steps[: size - 1]], len(states) - 1, *steps[size - 1], cost))
         if count > 0 and len(steps) > 1:
-            arcs.append((states[steps[:-1]], 0, *steps[-1], -np.log(count / whole[first])))
-    cost = -np.log(matrix * (1 - taken / whole))
+            arcs.append((states[steps[:-1]], 0, *steps[-1], -np.log(count / totals[first])))
+    cost = -np.log(matrix * (1 - rule_counts / totals))
     insert = np.repeat(cost[0, :-1, None], len(cost), axis=1)
     edits = EditTransducer(inventory.phone, inventory.phone, cost[:, :-1].T, cost[:, -1], insert)
     return edits.with_arcs(arcs, np.where(np.eye(inventory.nothing, dtype=bool), 0.0, np.inf))
