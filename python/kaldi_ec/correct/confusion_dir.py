@@ -33,13 +33,14 @@ from kaldi_ec.formats.text import (
 log = logging.getLogger(__name__)
 
 
-FORMAT, VERSION = "kaldi-ec confusion model", 1
+FORMAT = "kaldi-ec confusion model"
+VERSION = 1
 MODEL_FILES = ("model.yaml", "counts.tsv", "pool_counts.tsv", "C.fst", "C", "heard.txt", "phones.txt")
 NOTHING = "<eps>"
 _COLUMNS = ("speaker", "event", "left", "phone", "right", "heard", "count")
 _SCALES = ("scale", "first_pass_scale")
-_LEAST_COUNT = 0.02
-_TRAIN = "Give a directory written by kaldi-ec train or train-prior"
+_MIN_COUNT = 0.02  # smaller counts are not stored
+_GIVE_A_MODEL = "Give a directory written by kaldi-ec train or train-prior"
 
 
 def save_model(model: ConfusionModel, out: Path) -> None:
@@ -47,14 +48,18 @@ def save_model(model: ConfusionModel, out: Path) -> None:
     _write_transducers(model, out)
 
 
+def _speaker_entry(speaker: Speaker) -> dict[str, Any]:
+    entry: dict[str, Any] = {"utterances": list(speaker.utterances)}
+    for key in _SCALES:
+        if getattr(speaker, key) is not None:
+            entry[key] = getattr(speaker, key)
+    if speaker.contexts:
+        entry["contexts"] = {phone: list(pair) for phone, pair in speaker.contexts.items()}
+    return entry
+
+
 def save_counts(model: ConfusionModel, out: Path) -> None:
-    """All that ``load_model`` reads."""
-    speakers = {
-        name: {"utterances": list(speaker.utterances)}
-        | {key: scale for key in _SCALES if (scale := getattr(speaker, key)) is not None}
-        | ({"contexts": {p: list(pair) for p, pair in speaker.contexts.items()}} if speaker.contexts else {})
-        for name, speaker in model.speakers.items()
-    }
+    """Write all that ``load_model`` reads. ``save_model`` adds the FSTs, which are for other tools."""
     content = {
         "format": FORMAT,
         "version": VERSION,
@@ -63,27 +68,30 @@ def save_counts(model: ConfusionModel, out: Path) -> None:
         "unseen": asdict(model.unseen),
         "phones": model.inventory.phones[1:],
         "heard": model.inventory.heard[:-1],
-        "speakers": speakers,
+        "speakers": {name: _speaker_entry(speaker) for name, speaker in model.speakers.items()},
     }
     write_yaml(out / "model.yaml", content)
-    own = {name: speaker.counts for name, speaker in model.speakers.items()}
-    for name, counts in (("counts.tsv", own), ("pool_counts.tsv", model.pool)):
+    speaker_counts = {name: speaker.counts for name, speaker in model.speakers.items()}
+    for name, counts in (("counts.tsv", speaker_counts), ("pool_counts.tsv", model.pool)):
         write_rows(out / name, [_COLUMNS, *_count_rows(counts, model.inventory), ["end"]], "\t")
 
 
 def _count_rows(counts: Mapping[str, Counts], inventory: Inventory) -> Iterator[tuple[str, ...]]:
-    outcomes, events = [*inventory.heard, NOTHING], [event.name.lower() for event in Event]
-    for name, own in counts.items():
-        merged = own.merged(_LEAST_COUNT)
+    outcomes = [*inventory.heard, NOTHING]
+    events = [event.name.lower() for event in Event]
+    for name, speaker_counts in counts.items():
+        merged = speaker_counts.merged(_MIN_COUNT)
         for (event, unit, outcome), count in zip(merged.rows.tolist(), merged.weight.tolist()):
             yield name, events[event], *inventory.units[unit], outcomes[outcome], f"{round(count, 3):.10g}"
-        for (intended, heard), count in sorted(own.rules.items()):
-            phones, symbols = (inventory.phones[p] for p in intended), (outcomes[h] for h in heard)
+        for (intended, recognised), count in sorted(speaker_counts.rules.items()):
+            phones = (inventory.phones[p] for p in intended)
+            symbols = (outcomes[h] for h in recognised)
             yield name, "rule", EDGE, " ".join(phones), EDGE, " ".join(symbols), str(count)
 
 
 def _read_table(path: Path) -> list[tuple[int, list[str]]]:
-    lines = enumerate(nfc(read_text(require_file(path, _TRAIN))).split("\n"), 1)
+    """The rows of a file of counts between its header and its line 'end', each with its line number."""
+    lines = enumerate(nfc(read_text(require_file(path, _GIVE_A_MODEL))).split("\n"), 1)
     rows = [
         (n, line.strip().split("\t") if "\t" in line else line.split()) for n, line in lines if line.strip()
     ]
@@ -105,17 +113,19 @@ def _read_table(path: Path) -> list[tuple[int, list[str]]]:
 def _parse_counts(path: Path, table: list[tuple[int, list[str]]], inventory: Inventory) -> dict[str, Counts]:
     events = {event.name.lower(): event.value for event in Event}
     outcomes = inventory.heard_ids | {NOTHING: inventory.nothing}
-    found: dict[str, tuple[list[tuple[int, int, int]], list[float], Counter[Rule]]] = {}
+    by_speaker: dict[str, tuple[list[tuple[int, int, int]], list[float], Counter[Rule]]] = {}
     for line, (name, event, left, phone, right, heard, number) in table:
-        rows, weights, rules = found.get(name) or found.setdefault(name, ([], [], Counter()))
-        if not 0 <= (count := parse_number(number, path, line)) <= 1e9:
+        if name not in by_speaker:
+            by_speaker[name] = ([], [], Counter())
+        rows, weights, rules = by_speaker[name]
+        count = parse_number(number, path, line)
+        if not 0 <= count <= 1e9:
             raise bad_file(path, f"the count is {number}", "Give one from 0 to 1e9", line)
         try:
             if event == "rule":
                 intended = tuple(inventory.phone_ids[p] for p in phone.split() or [phone])
-                rules[intended, tuple(inventory.heard_ids[h] for h in heard.split() or [heard])] += round(
-                    count
-                )
+                recognised = tuple(inventory.heard_ids[h] for h in heard.split() or [heard])
+                rules[intended, recognised] += round(count)
             else:
                 rows.append((events[event], inventory.unit_ids[left, phone, right], outcomes[heard]))
                 weights.append(count)
@@ -124,14 +134,15 @@ def _parse_counts(path: Path, table: list[tuple[int, list[str]]], inventory: Inv
             raise bad_file(path, f"{error.args[0]} is not known", fix, line) from None
     return {
         name: Counts(np.array(rows, np.int32).reshape(-1, 3), np.array(weights), +rules)
-        for name, (rows, weights, rules) in found.items()
+        for name, (rows, weights, rules) in by_speaker.items()
     }
 
 
 def _parse_speaker(entry: dict[str, Any], counts: Counts, inventory: Inventory) -> Speaker:
     contexts = entry.get("contexts", {})
     for phone, (before, after) in contexts.items():
-        inventory.phone_ids[phone]
+        if phone not in inventory.phone_ids:
+            raise KeyError(phone)
         for length in (before, after):
             check_range(f"a context of {phone}", length, 0, MAX_CONTEXT)
     scales = {key: entry[key] for key in _SCALES if entry.get(key) is not None}
@@ -150,13 +161,13 @@ def _check_phones(path: Path, known: list[str], vocabulary: Vocabulary) -> None:
     warn_count(log, new, f"phones of the lang dir are new to {path.parent} and get default confusions")
 
 
-def _read_index(path: PathLike) -> tuple[Path, dict[str, Any]]:
+def _read_model_yaml(path: PathLike) -> tuple[Path, dict[str, Any]]:
     source = require_file(
-        require_dir(path, "a model from kaldi-ec train or train-prior") / "model.yaml", _TRAIN
+        require_dir(path, "a model from kaldi-ec train or train-prior") / "model.yaml", _GIVE_A_MODEL
     )
     content = read_yaml(source)
     if content.get("format") != FORMAT:
-        raise bad_file(source, "is not a confusion model", _TRAIN)
+        raise bad_file(source, "is not a confusion model", _GIVE_A_MODEL)
     if content.get("version") != VERSION:
         problem = f"has format version {content.get('version')}, and this release reads version {VERSION}"
         raise bad_file(source, problem, "Upgrade kaldi-ec")
@@ -164,6 +175,7 @@ def _read_index(path: PathLike) -> tuple[Path, dict[str, Any]]:
 
 
 def _alphabets(source: Path, content: dict[str, Any]) -> list[list[str]]:
+    """The model's intended phones, and its recognised symbols."""
     try:
         return [[nfc(str(name)) for name in content[key]] for key in ("phones", "heard")]
     except (KeyError, TypeError) as error:
@@ -171,20 +183,21 @@ def _alphabets(source: Path, content: dict[str, Any]) -> list[list[str]]:
 
 
 def lang_for_model(path: PathLike, lang: Lang) -> tuple[Lang, list[str]]:
-    """The lang dir with its phones named as in a stored model, and that model's heard symbols."""
-    phones, heard = _alphabets(*_read_index(path))
+    """The lang dir with its phones named as in a stored model, and that model's recognised symbols."""
+    phones, heard = _alphabets(*_read_model_yaml(path))
     return lang.as_stored(phones, path), heard
 
 
 def load_model(path: PathLike, vocabulary: Vocabulary, heard: Iterable[str] = ()) -> ConfusionModel:
-    """Read a model for use with the lexicon of ``lang_for_model``, adding ``heard`` to its alphabet."""
-    source, content = _read_index(path)
+    """Read a model for use with the lexicon of ``lang_for_model``. ``heard`` adds recognised symbols."""
+    source, content = _read_model_yaml(path)
     phones, symbols = _alphabets(source, content)
     paths = [source.parent / name for name in ("counts.tsv", "pool_counts.tsv")]
     tables = [_read_table(each) for each in paths]
     try:
         entries = {nfc(str(name)): dict(entry or {}) for name, entry in content["speakers"].items()}
-        policies = [Policy.parse(content[key]) for key in ("unseen", "adapted")]
+        unseen = Policy.parse(content["unseen"])
+        adapted = Policy.parse(content["adapted"])
     except (KaldiEcError, KeyError, TypeError, AttributeError, ValueError) as error:
         raise _bad_entry(source, error) from None
     _check_phones(source, phones, vocabulary)
@@ -195,15 +208,15 @@ def load_model(path: PathLike, vocabulary: Vocabulary, heard: Iterable[str] = ()
         [*symbols, *heard],
         vocabulary.units.union(filter(known.issuperset, units)),
     )
-    own, pool = (_parse_counts(each, table, inventory) for each, table in zip(paths, tables))
+    speaker_counts, pool = (_parse_counts(each, table, inventory) for each, table in zip(paths, tables))
     try:
         speakers = {
-            name: _parse_speaker(entries.get(name, {}), own.get(name, Counts()), inventory)
-            for name in sorted({*entries, *own})
+            name: _parse_speaker(entries.get(name, {}), speaker_counts.get(name, Counts()), inventory)
+            for name in sorted({*entries, *speaker_counts})
         }
     except (KaldiEcError, KeyError, TypeError, AttributeError, ValueError) as error:
         raise _bad_entry(source, error) from None
-    return ConfusionModel(inventory, pool, speakers, policies[0], policies[1], content.get("held_out") or {})
+    return ConfusionModel(inventory, pool, speakers, unseen, adapted, content.get("held_out") or {})
 
 
 def _bad_entry(path: Path, error: Exception) -> KaldiEcError:

@@ -15,15 +15,17 @@ log = logging.getLogger(__name__)
 
 
 class GraphConfusions(NamedTuple):
+    """The confusions that ``make-lang`` turns into pronunciation variants."""
+
     edits: EditTransducer
-    words: list[int]  # that the counts come from: the speaker's own if there are any, and else the pool's
-    doubts: list[str]  # reasons to expect harm from them
+    words: list[int]  # those that the counts cover: the speaker's counts if there are any, else the pool's
+    doubts: list[str]  # reasons to expect that the variants will do harm
 
 
 def _counted_words(counts: Counts, inventory: Inventory, vocabulary: Vocabulary) -> list[int]:
-    """Those with a pronunciation all of whose phones were counted between their neighbours."""
-    heard = counts.only(Event.HEARD)
-    units = {inventory.units[unit] for unit in np.unique(heard.rows[heard.weight > 0, 1]).tolist()}
+    """The words with a pronunciation all of whose phones have counts in that same context."""
+    recognised = counts.only(Event.HEARD)
+    units = {inventory.units[unit] for unit in np.unique(recognised.rows[recognised.weight > 0, 1]).tolist()}
     return sorted({word for word, phones in vocabulary.costs if units.issuperset(word_units(phones))})
 
 
@@ -33,20 +35,25 @@ def graph_confusions(model: ConfusionModel, name: str | None, vocabulary: Vocabu
     A speaker that the model lacks gets the pool; with no pool, all the speakers together.
     """
     speaker, policy = model.speaker(name)
-    estimator, counts, tried = model.estimator, speaker.counts, policy
+    estimator = model.estimator
+    counts = speaker.counts
+    evaluated = policy
     if name not in model.speakers and not model.pool:
         counts = Counts.total(each.counts for each in model.speakers.values())
-        speaker, tried = Speaker(counts), model.adapted
+        speaker = Speaker(counts)
+        evaluated = model.adapted
     aligned = counts.renamed(FROM_ALIGNED)
-    has_aligned, doubts = any(len(each.rows) for each in (aligned, *model.aligned_estimator.pool)), []
-    if tried.first_pass is not None and not (tried.first_pass.scale or tried.prefer_alone):
-        doubts.append("in training, they did not correct the first pass's held-out errors")
+    has_aligned = any(len(each.rows) for each in (aligned, *model.aligned_estimator.pool))
+    warnings = []
+    if evaluated.first_pass is not None and not (evaluated.first_pass.scale or evaluated.prefer_alone):
+        warnings.append("in training, they did not correct the first pass's held-out errors")
     if policy.settings.method != "context" or not has_aligned:
-        doubts.append("they are counted in a phone decode, where many errors are the recogniser's own")
+        warnings.append("they are counted in a phone decode, where many errors are the recogniser's own")
     else:
         if len(counts.rows) and not len(aligned.rows):
             log.warning("Only the prior has counts from forced alignment, so only it is used")
-        estimator, speaker = model.aligned_estimator, Speaker(aligned)
-    taught = counts if len(speaker.counts.rows) else Counts.total(model.pool.values())
-    words = _counted_words(taught, model.inventory, vocabulary)
-    return GraphConfusions(estimator.transducer(speaker, policy.settings), words, doubts)
+        estimator = model.aligned_estimator
+        speaker = Speaker(aligned)
+    source = counts if len(speaker.counts.rows) else Counts.total(model.pool.values())
+    words = _counted_words(source, model.inventory, vocabulary)
+    return GraphConfusions(estimator.transducer(speaker, policy.settings), words, warnings)

@@ -1,4 +1,4 @@
-"""Word lattices whose costs are kept apart, so that any weights can be put on them."""
+"""Word lattices whose costs are kept distances, so that any weights can be put on them."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,8 +11,9 @@ from kaldi_ec.formats.lattice import Lattice, ragged_sums
 from kaldi_ec.search.minimum_risk import edit_distances, expected_errors, promote
 from kaldi_ec.search.paths import nbest_ragged
 
-NBEST, VOTERS = 100, 50
-_SHARPNESS = 1.2  # of the posterior over an N-best list
+NBEST = 100
+_PHONE_NBEST = 50  # paths kept from a search without the first pass
+_POSTERIOR_SCALE = 1.2  # multiplies the costs of an N-best list before they become posteriors
 OUTPUT_LM_WEIGHT = 12
 STOCK_LM_WEIGHTS = range(7, 18)  # what Kaldi's scoring scripts try
 
@@ -30,78 +31,90 @@ class RankedPaths:
 
     @cached_property
     def words(self) -> tuple[np.ndarray, np.ndarray]:
-        """As a ragged array (first, words)."""
+        """The paths' words as a ragged array (first, words)."""
         labels = self.lattice.label[self.arcs]
         return np.append(0, np.cumsum(labels > 0))[self.first], labels[labels > 0]
 
     @cached_property
-    def apart(self) -> np.ndarray:
+    def distances(self) -> np.ndarray:
+        """The word edit distance between each two paths."""
         return edit_distances(*self.words, NBEST)
 
-    def judged_by(self, voters: "NBest") -> np.ndarray:
-        """Each path's expected errors, if the truth is one of another search's hypotheses."""
-        (first, words), (their_first, their_words) = self.words, voters.words
+    def risk_under(self, other: "NBest") -> np.ndarray:
+        """Each path's expected word errors, under the posterior of another search's N-best list."""
+        first, words = self.words
+        other_first, other_words = other.words
         size = len(first) - 1
-        apart = edit_distances(
-            np.append(first, first[-1] + their_first[1:]), np.append(words, their_words), size
+        distances = edit_distances(
+            np.append(first, first[-1] + other_first[1:]), np.append(words, other_words), size
         )
-        return expected_errors(voters.costs, apart[:, size:])
+        return expected_errors(other.costs, distances[:, size:])
 
 
 class NBest(NamedTuple):
+    """An N-best list without its lattice: the words as a ragged array (first, words), and their costs."""
+
     words: tuple[np.ndarray, np.ndarray]
     costs: np.ndarray
 
 
-def choose(costs: np.ndarray, apart: np.ndarray, votes: np.ndarray | None, weights: Weights) -> int:
-    """The hypothesis with the fewest expected word errors. ``votes`` is from ``judged_by``."""
-    risk = expected_errors(_SHARPNESS * costs, apart)
-    return int((risk if votes is None else (1 - weights.vote) * risk + weights.vote * votes).argmin())
+def choose(costs: np.ndarray, distances: np.ndarray, phone_risk: np.ndarray | None, weights: Weights) -> int:
+    """The index of the hypothesis of minimum Bayes risk.
+
+    ``distances`` are the edit distances between the hypotheses. ``phone_risk`` is their ``risk_under`` the
+    N-best list of a search without the first pass, and is mixed in with the weight ``weights.vote``.
+    """
+    risk = expected_errors(_POSTERIOR_SCALE * costs, distances)
+    if phone_risk is not None:
+        risk = (1 - weights.vote) * risk + weights.vote * phone_risk
+    return int(risk.argmin())
 
 
 @dataclass(frozen=True)
 class Hypotheses:
-    """``lattice`` has the grammar's or the first pass's own costs; ``confusion`` is C's on each arc."""
+    """A word lattice with the grammar's or the first pass's costs, and the error model's kept beside them."""
 
     lattice: Lattice
-    confusion: np.ndarray
+    confusion: np.ndarray  # the error model's unscaled cost on each arc
     from_first_pass: bool
 
     def costs(self, weights: Weights, word_costs: np.ndarray) -> np.ndarray:
-        own = self.lattice.costs(weights.lm_weight)
-        return own + weights.scale * self.confusion + word_costs[self.lattice.label]
+        """Each arc's total cost. ``word_costs`` holds the penalty of each word id."""
+        lattice_costs = self.lattice.costs(weights.lm_weight)
+        return lattice_costs + weights.scale * self.confusion + word_costs[self.lattice.label]
 
     def nbest(self, cost: np.ndarray, most: int = NBEST) -> RankedPaths:
         return RankedPaths(self.lattice, *nbest_ragged(self.lattice, cost, most))
 
     def voters(self, weights: Weights) -> NBest:
-        """The best paths of a search without a first pass."""
+        """The N-best list of a search without a first pass, for ``decide`` to mix into the risk."""
         cost = (
             self.lattice.graph
             + weights.scale * self.confusion
             + weights.word_penalty * (self.lattice.label > 0)
         )
-        paths = self.nbest(cost, VOTERS)
+        paths = self.nbest(cost, _PHONE_NBEST)
         return NBest(paths.words, paths.sums(cost))
 
     def decide(
-        self, weights: Weights, word_costs: np.ndarray, voters: NBest | None = None
+        self, weights: Weights, word_costs: np.ndarray, phone_nbest: NBest | None = None
     ) -> tuple[list[int], Lattice]:
         """The chosen words, and the lattice to write, whose best path they are at ``output_lm_weight``."""
         cost = self.costs(weights, word_costs)
-        found = self.nbest(cost, NBEST if weights.minimum_risk else 1)
-        chosen = choose(found.sums(cost), found.apart, voters and found.judged_by(voters), weights)
-        path = found.arcs[found.first[chosen] : found.first[chosen + 1]]
-        at = output_lm_weight(weights, self.from_first_pass)
+        paths = self.nbest(cost, NBEST if weights.minimum_risk else 1)
+        phone_risk = None if phone_nbest is None else paths.risk_under(phone_nbest)
+        chosen = choose(paths.sums(cost), paths.distances, phone_risk, weights)
+        path = paths.arcs[paths.first[chosen] : paths.first[chosen + 1]]
+        lm_weight = output_lm_weight(weights, self.from_first_pass)
         if self.from_first_pass:
             # LM rescoring takes the old LM out of the graph costs, so those are not scaled.
             acoustic = self.lattice.acoustic / weights.lm_weight
-            scaled = self.lattice.acoustic * (at / weights.lm_weight)
+            scaled = self.lattice.acoustic * (lm_weight / weights.lm_weight)
             lattice = self.lattice.with_costs(cost - acoustic, scaled)
         else:
             acoustic = weights.scale * self.confusion
-            lattice = replace(self.lattice, graph=cost - acoustic, acoustic=at * acoustic)
-        return self.lattice.words(path), promote(lattice, path, [at])
+            lattice = replace(self.lattice, graph=cost - acoustic, acoustic=lm_weight * acoustic)
+        return self.lattice.words(path), promote(lattice, path, [lm_weight])
 
 
 def output_lm_weight(weights: Weights, from_first_pass: bool) -> int:

@@ -29,6 +29,8 @@ SAME_IDS = "Give the decode of this data dir, with the same utterance ids"
 
 
 class CorrectionInputs:
+    """A data dir with its lang dir, its recognised phones and, optionally, its first-pass word lattices."""
+
     def __init__(
         self,
         data: PathLike,
@@ -39,26 +41,32 @@ class CorrectionInputs:
         speakers_of: Collection[str] | None = None,
         model: PathLike | None = None,
     ) -> None:
-        """``speakers_of`` narrows the data dir to the speakers of one job's utterances.
+        """Open the inputs.
 
-        ``model`` is the error model that they are for. Without one, they are to be learned from.
+        Args:
+            am: The ``final.mdl`` behind ``phones``, if it is not in their parent dir.
+            speakers_of: One job's utterances. The data dir is narrowed to their speakers.
+            model: The stored error model that the inputs will be used with. Without one, they are training
+                data, and need transcripts.
         """
         self.data = read_data_dir(data)
-        self.lang, trained = (Lang(lang), []) if model is None else lang_for_model(model, Lang(lang))
+        self.lang, model_symbols = (Lang(lang), []) if model is None else lang_for_model(model, Lang(lang))
         if speakers_of is not None:
             self.data = self.data.of_speakers({self.data.utt2spk[utt] for utt in speakers_of})
-        wanted = self.data.utt2spk
+        utts = self.data.utt2spk
         text = self.data.transcripts() if model is None else None
-        self.phones = PhoneSource(phones, wanted, self.lang, am, trained, text)
+        self.phones = PhoneSource(phones, utts, self.lang, am, model_symbols, text)
         self.vocabulary = Vocabulary(self.lang)
         self.first_pass = (
-            None if first_pass is None else FirstPass(first_pass, wanted, self.lang, self.vocabulary)
+            None if first_pass is None else FirstPass(first_pass, utts, self.lang, self.vocabulary)
         )
-        for source in (self.phones, self.first_pass) if speakers_of is None else ():
-            if source is not None and not any(utt in source for utt in wanted):
-                raise bad_file(source.path, f"has none of the utterances of {self.data.path}", SAME_IDS)
+        if speakers_of is None:
+            for source in (self.phones, self.first_pass):
+                if source is not None and not any(utt in source for utt in utts):
+                    raise bad_file(source.path, f"has none of the utterances of {self.data.path}", SAME_IDS)
 
     def lattice(self, utt: str) -> Lattice | None:
+        """The utterance's first-pass lattice, if there is one."""
         return None if self.first_pass is None else self.first_pass.get(utt)
 
     def empty_model(self) -> ConfusionModel:
@@ -75,12 +83,18 @@ class CorrectionInputs:
     def realigner(
         self, inventory: Inventory, wanted: bool | None, transform_dir: PathLike | None
     ) -> Realigner | None:
-        """With ``wanted`` None, inputs that do not allow forced alignment give none."""
-        if wanted is False or (wanted is None and self.phones.model_path is None):
+        """What counts confusions by forced alignment, or None.
+
+        If the inputs do not allow that, it is an error when ``wanted`` is True or there is a
+        ``transform_dir``.
+        """
+        path = self.phones.model_path
+        if wanted is False or (wanted is None and path is None):
             return None
-        if (path := self.phones.model_path) is None:
+        if path is None:
             raise KaldiEcError("Forced alignment needs PHONES to be a decode dir with its model.")
-        with if_alignable(required := bool(wanted) or transform_dir is not None):
+        required = bool(wanted) or transform_dir is not None
+        with if_alignable(required):
             am = ModelDir(path.parent, path)
             self.lang.check_model(am.acoustic.transitions, path)
             am.check_takes_transforms(transform_dir is not None)
@@ -93,14 +107,15 @@ class CorrectionInputs:
         return None
 
     def examples(self, inventory: Inventory, spellings: Spellings) -> list[Example]:
-        """The transcribed utterances that something was heard of. The others are counted in warnings."""
-        text, labels = self.data.transcripts(), self.phones.labels(inventory)
-        found = []
+        """The utterances that have both a transcript and recognised phones. The rest are warned about."""
+        text = self.data.transcripts()
+        labels = self.phones.labels(inventory)
+        usable = []
         unknown: set[str] = set()
         skipped: dict[str, list[str]] = {}
         for utt, speaker in self.data.utt2spk.items():
-            heard = self.phones.heard(utt, labels) if utt in text else None
-            if heard is None:
+            phones = self.phones.heard(utt, labels) if utt in text else None
+            if phones is None:
                 why = self.phones.lack(utt) if utt in text else "have no transcript"
                 skipped.setdefault(why, []).append(utt)
                 continue
@@ -109,11 +124,11 @@ class CorrectionInputs:
             words = tuple(word if word in self.vocabulary.words else -1 for word in ids)
             unknown.update(token for token, word in zip(tokens, words) if word < 0)
             reference = None if -1 in words else Reference(words, spellings)
-            if reference is None or not fits(heard, reference):
+            if reference is None or not fits(phones, reference):
                 why = "have words outside the lexicon" if reference is None else "are too long to align"
                 skipped.setdefault(why, []).append(utt)
                 reference = None
-            found.append(Example(utt, speaker, words, reference, heard, PhoneLattice.string(heard.best)))
+            usable.append(Example(utt, speaker, words, reference, phones, PhoneLattice.string(phones.best)))
         warn_count(log, unknown, "transcript words are not in the lexicon")
         for token in sorted(token for token in unknown if len(self.lang.speller.rivals(token)) > 1)[:5]:
             log.warning(
@@ -123,8 +138,8 @@ class CorrectionInputs:
             )
         for why, utts in skipped.items():
             warn_count(log, utts, f"utterances {why}, and no confusions are counted from them")
-        if not np.any([example.reference is not None for example in found]):
+        if not np.any([example.reference is not None for example in usable]):
             reasons = "; ".join(f"{len(utts)} {why} ({examples(utts, 2)})" for why, utts in skipped.items())
             fix = "Check that the transcripts, the lexicon and the phones belong together"
             raise bad_file(self.data.path / "text", f"no utterance can be learned from: {reasons}", fix)
-        return found
+        return usable

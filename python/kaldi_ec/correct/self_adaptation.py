@@ -15,19 +15,20 @@ from kaldi_ec.search.edit_alignment import Reference, align_edits, fits
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.phone_lattice import PhoneLattice
 
-ENOUGH_TRANSCRIBED = 8  # from here on, guesses add nothing to what the transcripts teach
-MIN_UTTERANCES, MAX_UTTERANCES = 10, 300
+ENOUGH_TRANSCRIBED = 8  # with this many transcribed utterances, untranscribed ones add nothing
+MIN_UTTERANCES = 10
+MAX_UTTERANCES = 300
 FOLDS = 4
-_RIVALS = 5
-_TRUST = 0.7  # a guessed count against a transcribed one
+_NBEST = 5  # hypotheses that stand in for a transcript, each weighted by its posterior
+_UNSUPERVISED_WEIGHT = 0.7  # of their counts, against those from real transcripts
 
-# An utterance's phones, its hypotheses under a transducer, and their costs; None if it has none.
-Guess = Callable[[str, EditTransducer], tuple[PhoneLattice, Hypotheses, np.ndarray] | None]
+# Decodes an utterance with a transducer: its recognised phones, word lattice and arc costs, or None.
+FirstDecode = Callable[[str, EditTransducer], tuple[PhoneLattice, Hypotheses, np.ndarray] | None]
 
 
 def adapted_transducers(
     utts: Sequence[str],
-    guess: Guess,
+    first_decode: FirstDecode,
     speaker: Speaker,
     settings: Settings,
     estimator: Estimator,
@@ -35,25 +36,27 @@ def adapted_transducers(
 ) -> Iterator[EditTransducer]:
     """A transducer for each fold; utterance ``i`` is in fold ``i % FOLDS``.
 
-    Each learns from the other folds alone, so that no utterance confirms its own first guess.
+    Each learns from the other folds alone, so that no utterance confirms its own first decode.
     """
     edits = estimator.transducer(speaker, settings)
     folds: list[list[Counts]] = [[] for _ in range(FOLDS)]
     for index, utt in enumerate(utts[:MAX_UTTERANCES]):
-        if (guessed := guess(utt, edits)) is None:
+        decoded = first_decode(utt, edits)
+        if decoded is None:
             continue
-        heard, hypotheses, cost = guessed
-        found, best = hypotheses.nbest(cost, _RIVALS), PhoneLattice.string(heard.best)
-        totals = found.sums(cost)
-        shares = np.exp(totals.min() - totals)
-        first, words = found.words
-        for (begin, end), share in zip(pairwise(first), shares / shares.sum()):
-            spoken = [word for word in words[begin:end].tolist() if word in finder.vocabulary.words]
-            if fits(best, reference := Reference(spoken, finder.spellings)):
-                counts = count_edits(
-                    align_edits(best, edits, reference, posteriors=True), estimator.inventory
-                )
-                folds[index % FOLDS].append(counts.scaled(_TRUST * share))
+        phones, hypotheses, cost = decoded
+        best_phones = PhoneLattice.string(phones.best)
+        paths = hypotheses.nbest(cost, _NBEST)
+        path_costs = paths.sums(cost)
+        likelihoods = np.exp(path_costs.min() - path_costs)
+        first, words = paths.words
+        for (begin, end), posterior in zip(pairwise(first), likelihoods / likelihoods.sum()):
+            transcript = [word for word in words[begin:end].tolist() if word in finder.vocabulary.words]
+            reference = Reference(transcript, finder.spellings)
+            if fits(best_phones, reference):
+                alignment = align_edits(best_phones, edits, reference, posteriors=True)
+                counts = count_edits(alignment, estimator.inventory)
+                folds[index % FOLDS].append(counts.scaled(_UNSUPERVISED_WEIGHT * posterior))
     for fold in range(FOLDS):
         others = [counts for index, part in enumerate(folds) if index != fold for counts in part]
         yield estimator.transducer(replace(speaker, counts=Counts.total([speaker.counts, *others])), settings)

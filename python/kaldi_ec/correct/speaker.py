@@ -22,22 +22,27 @@ class Correction(NamedTuple):
     lm_weight: int
 
 
-class _Weighing(NamedTuple):
+class _Costs(NamedTuple):
     weights: Weights
     word_costs: np.ndarray
 
 
 class SpeakerCorrector:
-    """``keep_alignments`` combines with a first pass even where the phones alone do better."""
+    """Finds a speaker's words from an utterance's recognised phones, its first-pass lattice, or both.
+
+    With ``keep_alignments`` it rescores the first pass even where training found that the phones alone do
+    better, since only the first pass has transition-ids.
+    """
 
     def __init__(
         self, finder: WordFinder, model: ConfusionModel, name: str | None, keep_alignments: bool = False
     ) -> None:
-        self._finder, self._estimator = finder, model.estimator
+        self._finder = finder
+        self._estimator = model.estimator
         self.speaker, self.policy = model.speaker(name)
         self.drops_first_pass = self.policy.prefer_alone and not keep_alignments
         self._alone, self._combined = (
-            _Weighing(weights, finder.word_costs(weights))
+            _Costs(weights, finder.word_costs(weights))
             for weights in (self.policy.alone, self.policy.first_pass or Weights())
         )
 
@@ -46,42 +51,49 @@ class SpeakerCorrector:
         return self._estimator.transducer(self.speaker, self.policy.settings)
 
     def self_adapted(
-        self, utts: Sequence[str], evidence: Callable[[str], tuple[PhoneLattice | None, Lattice | None]]
+        self, utts: Sequence[str], inputs_of: Callable[[str], tuple[PhoneLattice | None, Lattice | None]]
     ) -> list[EditTransducer]:
-        """Transducers adapted to untranscribed utterances, for each in turn and then from the start again.
+        """Transducers adapted to untranscribed utterances: use number ``i % len(result)`` for ``utts[i]``.
 
-        ``evidence`` gives an utterance's phones and its first pass. Only the context model adapts.
+        ``inputs_of`` gives an utterance's recognised phones and its first pass. Only the context model
+        adapts.
         """
         if self.policy.settings.method != "context":
             return [self.edits]
 
-        def guess(utt: str, edits: EditTransducer) -> tuple[PhoneLattice, Hypotheses, np.ndarray] | None:
-            heard, first_pass = evidence(utt)
-            if heard is None or (found := self._search(heard, first_pass, edits)) is None:
+        def first_decode(
+            utt: str, edits: EditTransducer
+        ) -> tuple[PhoneLattice, Hypotheses, np.ndarray] | None:
+            phones, first_pass = inputs_of(utt)
+            hypotheses = None if phones is None else self._search(phones, first_pass, edits)
+            if phones is None or hypotheses is None:
                 return None
-            return heard, found, found.costs(*self._weighing(found))
+            return phones, hypotheses, hypotheses.costs(*self._costs_for(hypotheses))
 
-        context = (self.speaker, self.policy.settings, self._estimator, self._finder)
-        return list(adapted_transducers(utts, guess, *context))
+        settings = self.policy.settings
+        return list(
+            adapted_transducers(utts, first_decode, self.speaker, settings, self._estimator, self._finder)
+        )
 
     def __call__(
-        self, heard: PhoneLattice | None, first_pass: Lattice | None, edits: EditTransducer | None = None
+        self, phones: PhoneLattice | None, first_pass: Lattice | None, edits: EditTransducer | None = None
     ) -> Correction | None:
-        """None if there is no hypothesis. ``edits`` takes the place of the speaker's own transducer."""
+        """Correct one utterance; None if there is no hypothesis. ``edits`` replaces the speaker's own."""
         edits = self.edits if edits is None else edits
-        if (found := self._search(heard, first_pass, edits)) is None:
+        hypotheses = self._search(phones, first_pass, edits)
+        if hypotheses is None:
             return None
-        weights, word_costs = self._weighing(found)
-        voters = self._finder.voters(heard, edits, self._alone.weights) if weights.vote else None
-        words, lattice = found.decide(weights, word_costs, voters)
-        return Correction(words, lattice, output_lm_weight(weights, found.from_first_pass))
+        weights, word_costs = self._costs_for(hypotheses)
+        phone_nbest = self._finder.voters(phones, edits, self._alone.weights) if weights.vote else None
+        words, lattice = hypotheses.decide(weights, word_costs, phone_nbest)
+        return Correction(words, lattice, output_lm_weight(weights, hypotheses.from_first_pass))
 
-    def _weighing(self, found: Hypotheses) -> _Weighing:
-        return self._combined if found.from_first_pass else self._alone
+    def _costs_for(self, hypotheses: Hypotheses) -> _Costs:
+        return self._combined if hypotheses.from_first_pass else self._alone
 
     def _search(
-        self, heard: PhoneLattice | None, first_pass: Lattice | None, edits: EditTransducer
+        self, phones: PhoneLattice | None, first_pass: Lattice | None, edits: EditTransducer
     ) -> Hypotheses | None:
-        if first_pass is not None and not (self.drops_first_pass and heard is not None):
-            return self._finder.combined(heard, edits, first_pass, self._combined.weights)
-        return None if heard is None else self._finder.alone(heard, edits, self._alone.weights)
+        if first_pass is not None and not (self.drops_first_pass and phones is not None):
+            return self._finder.combined(phones, edits, first_pass, self._combined.weights)
+        return None if phones is None else self._finder.alone(phones, edits, self._alone.weights)

@@ -1,4 +1,4 @@
-"""Transcribed utterances with what was heard in them: all that training needs."""
+"""Training data for error models: transcribed utterances with their recognised phones."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -13,14 +13,14 @@ from kaldi_ec.search.phone_lattice import PhoneLattice
 
 @dataclass(frozen=True)
 class Example:
-    """A transcribed utterance. It has no ``reference`` if it cannot be aligned; unknown words are -1."""
+    """A transcribed utterance with its recognised phones."""
 
     utt: str
     speaker: str
-    words: tuple[int, ...]
-    reference: Reference | None
-    heard: PhoneLattice
-    best: PhoneLattice
+    words: tuple[int, ...]  # -1 for a word outside the lexicon
+    reference: Reference | None  # the words' pronunciations; None if the utterance cannot be aligned
+    heard: PhoneLattice  # the recognised phones
+    best: PhoneLattice  # their best path only
 
 
 def group_by_speaker(examples: Iterable[Example]) -> dict[str, list[Example]]:
@@ -32,7 +32,10 @@ def group_by_speaker(examples: Iterable[Example]) -> dict[str, list[Example]]:
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """``first_pass`` gives an utterance's word lattice, or None. It may read it anew each time."""
+    """Examples, and what is needed to decode them.
+
+    ``first_pass`` gives an utterance's word lattice, or None. It may read it from disk each time.
+    """
 
     examples: Sequence[Example]
     finder: WordFinder

@@ -1,5 +1,6 @@
-"""Cross-validation: every utterance is judged by a model that has not seen it."""
+"""Cross-validation of error models: every utterance is decoded with a model that has not seen it."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -26,14 +27,16 @@ from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.threads import in_threads
 
 T = TypeVar("T")
-Transducers = Callable[[Settings, np.ndarray | None], EditTransducer]  # of one learner, for some units or all
-_Part = tuple[list[Example], Transducers]
+# A trained error model: gives its transducer for some settings, valid for the given units or for all.
+Transducers = Callable[[Settings, np.ndarray | None], EditTransducer]
+_Part = tuple[list[Example], Transducers]  # held-out examples, and the model that was trained without them
 
 MAX_UTTERANCES = 1500  # more would cost time and memory without moving the weights
 _SAMPLE = 60  # utterances: enough to tell which of two methods predicts the phones better
-_LEAST_SCALE = 0.05
-_VOTE, _DOUBT = 0.5, 0.3  # the vote is switched on or off if the gain from that has a p-value below this
-_TRIAL_SCALE = 0.25  # C's weight in the lists of a first pass, until a better one is known
+_MIN_SCALE = 0.05  # an error model that is weighted less than this has shown no use
+_VOTE = 0.5  # ``Weights.vote``, when it is on
+_VOTE_LEVEL = 0.3  # it is switched on or off if the gain from that has a p-value below this
+DEFAULT_SCALE = 0.25  # the error model's weight against a first pass, until a better one is known
 
 
 @dataclass(frozen=True)
@@ -45,40 +48,45 @@ class Outcome:
 
 
 class HeldOut:
-    """Results have an entry for each row of ``self.split``.
+    """Held-out likelihoods, N-best lists and word errors, with an entry for each row of ``self.split``.
 
-    ``split`` is one of ``training.examples``, and ``teach`` learns from some of them, for one
-    speaker or for all.
+    Args:
+        split: The folds of ``training.examples``. A row is an utterance as held out in one fold.
+        train: Trains an error model on some examples, for the named speaker or (with None) for all.
+        untrained: The transducer that has learned from none of the examples.
     """
 
     def __init__(
         self,
         training: TrainingSet,
         split: Split,
-        teach: Callable[[Sequence[Example], str | None], Transducers],
+        train: Callable[[Sequence[Example], str | None], Transducers],
         untrained: EditTransducer,
         nj: int = 1,
     ) -> None:
-        self.training, self.finder, self._untrained, self._nj = training, training.finder, untrained, nj
+        self.training = training
+        self.finder = training.finder
+        self._untrained = untrained
+        self._nj = nj
         examples = training.examples
-        stride = -(-len(examples) * len(split.rounds) // MAX_UTTERANCES)
+        stride = math.ceil(len(examples) * len(split.rounds) / MAX_UTTERANCES)
         self.split = split.judging(
-            [not at % stride and training.is_complete(e.utt) for at, e in enumerate(examples)]
+            [at % stride == 0 and training.is_complete(e.utt) for at, e in enumerate(examples)]
         )
         self.guard = Guard(self.split)
         self.cost = cache(self._cost)  # the negative log-likelihood of the held-out phones
-        self._voters: dict[tuple[Settings, int], NBest | None] = {}  # of the rows that were decoded alone
+        self._phone_nbests: dict[tuple[Settings, int], NBest | None] = {}  # by settings and row
         self._parts: list[_Part] = []
         for fold in self.split.folds:
             for name, (held, rest) in self.split.by_learner(fold):
                 self._parts.append(
-                    ([examples[at] for at in held], teach([examples[at] for at in rest], name))
+                    ([examples[at] for at in held], train([examples[at] for at in rest], name))
                 )
 
-    def _each(
+    def _map_rows(
         self, work: Callable[[int, Example, EditTransducer], T], settings: Settings | None, what: str
     ) -> list[T]:
-        """``work`` on every row, with its fold's transducer; with no settings, the untrained one."""
+        """Call ``work`` on every row, with its fold's transducer; with no settings, the untrained one."""
 
         def run(job: tuple[int, _Part]) -> list[T]:
             first, (examples, transducers) = job
@@ -91,12 +99,15 @@ class HeldOut:
         ]
 
     def _costs(self, settings: Settings, parts: Sequence[_Part]) -> np.ndarray:
+        """For each example, the negative log-likelihood of its recognised phones given its transcript."""
+
         def run(part: _Part) -> list[float]:
-            units = np.unique(np.concatenate([[0], *(e.reference.unit for e in part[0] if e.reference)]))
-            edits = part[1](settings, units)
+            examples, transducers = part
+            units = np.unique(np.concatenate([[0], *(e.reference.unit for e in examples if e.reference)]))
+            edits = transducers(settings, units)
             return [
                 align_edits(each.best, edits, each.reference, posteriors=True).cost if each.reference else 0.0
-                for each in part[0]
+                for each in examples
             ]
 
         return np.concatenate([[], *in_threads(run, parts, self._nj, "held-out likelihood")])
@@ -109,92 +120,118 @@ class HeldOut:
 
         Decoding with a method is slow, so all are taken only if there is little to decode.
         """
-        if (stride := len(self.split.rows) // _SAMPLE) < 2 or len(methods) < 2:
+        stride = len(self.split.rows) // _SAMPLE
+        if stride < 2 or len(methods) < 2:
             return list(methods)
         sample = [self._parts[at] for at in np.random.default_rng(0).permutation(len(self._parts))[::stride]]
         costs = [self._costs(replace(settings, method=name), sample).sum() for name in methods]
         return [name for name, cost in zip(methods, costs) if cost <= costs[0]]
 
     def explained(self, settings: Settings) -> float:
-        """The share of the cost of the held-out phones that is saved by knowing their words."""
+        """The share of the held-out phones' cost under a unigram that is saved by knowing their words."""
         rows = [self.training.examples[at] for at in self.split.rows]
         strings = [np.append(e.best.best + 1, 0) if e.reference else np.zeros(0, int) for e in rows]
         counts = np.bincount(np.concatenate([[0], *strings])) + 0.5
-        blind = np.array([-np.log(counts[each] / counts.sum()).sum() for each in strings])
-        return 1 - self.cost(settings) / max(self.guard.total(blind), 1e-9)
+        unigram_costs = np.array([-np.log(counts[each] / counts.sum()).sum() for each in strings])
+        return 1 - self.cost(settings) / max(self.guard.total(unigram_costs), 1e-9)
 
     def untrained_errors(self) -> np.ndarray:
-        """Each utterance's errors with no first pass and none of these utterances learned."""
-        search, tree = self.finder.search(ALONE), self.finder.tree
+        """Each row's word errors with the untrained model and no first pass."""
+        search = self.finder.search(ALONE)
+        tree = self.finder.tree
 
         def errors(_: int, example: Example, edits: EditTransducer) -> int:
             return count_errors(example.words, search.best(example.heard, edits, tree)[0]).total
 
-        return np.array(self._each(errors, None, "decoding untrained"))
+        return np.array(self._map_rows(errors, None, "decoding untrained"))
 
-    def trials(self, settings: Settings, weights: Weights, with_first_pass: bool) -> list[Competitors]:
-        """The same utterances in the same order, whatever the settings."""
+    def nbest_lists(self, settings: Settings, weights: Weights, with_first_pass: bool) -> list[Competitors]:
+        """Each row's N-best list, decoded with ``weights``."""
 
-        def trial(row: int, example: Example, edits: EditTransducer) -> Competitors:
-            voters, key = None, (settings, row)
-            if with_first_pass and (lattice := self.training.lattice(example.utt)) is not None:
-                found: Hypotheses | None = self.finder.combined(example.heard, edits, lattice, weights)
+        def decode(row: int, example: Example, edits: EditTransducer) -> Competitors:
+            phone_nbest = None
+            key = (settings, row)
+            lattice = self.training.lattice(example.utt) if with_first_pass else None
+            if lattice is not None:
+                hypotheses: Hypotheses | None = self.finder.combined(example.heard, edits, lattice, weights)
             else:
-                found = self.finder.alone(example.heard, edits, weights)
+                hypotheses = self.finder.alone(example.heard, edits, weights)
                 if weights is ALONE and self.training.first_pass is not None:
-                    self._voters[key] = found.voters(ALONE) if found else None
+                    self._phone_nbests[key] = hypotheses.voters(ALONE) if hypotheses else None
             if weights.vote:
-                is_known = key in self._voters
-                voters = self._voters[key] if is_known else self.finder.voters(example.heard, edits, ALONE)
-            return Competitors.of(found, example.words, weights, self.finder, voters)
+                if key in self._phone_nbests:
+                    phone_nbest = self._phone_nbests[key]
+                else:
+                    phone_nbest = self.finder.voters(example.heard, edits, ALONE)
+            return Competitors.of(hypotheses, example.words, weights, self.finder, phone_nbest)
 
-        found = self._each(
-            trial, settings if weights.scale else None, f"held-out decoding, {settings.method}"
+        lists = self._map_rows(
+            decode, settings if weights.scale else None, f"held-out decoding, {settings.method}"
         )
-        return [replace(each, weight=weight) for each, weight in zip(found, self.split.weights.tolist())]
+        return [replace(each, weight=weight) for each, weight in zip(lists, self.split.weights.tolist())]
 
     def alone(self, settings: Settings) -> Outcome:
-        """Weights for decoding without a first pass."""
+        """Fit the weights for decoding the recognised phones without a first pass."""
         fitter = WeightFitter(self.finder.inventory.phones, with_first_pass=False)
-        trials = self.trials(settings, ALONE, with_first_pass=False)
-        weights = replace(fitter.fit(trials, ALONE, FROM_DEFAULTS, ALONE), minimum_risk=True)
-        return Outcome(weights, fitter.check(trials, self.split, ALONE, FROM_DEFAULTS, ALONE).errors)
+        nbest_lists = self.nbest_lists(settings, ALONE, with_first_pass=False)
+        weights = replace(fitter.fit(nbest_lists, ALONE, FROM_DEFAULTS, ALONE), minimum_risk=True)
+        return Outcome(
+            weights, fitter.cross_validate(nbest_lists, self.split, ALONE, FROM_DEFAULTS, ALONE).errors
+        )
 
     def first_pass(self, from_pool: Weights | None, lm_weight: float | None) -> Outcome:
-        """The first pass as it is: at ``lm_weight``, or at the best LM weight for these utterances."""
+        """The baseline: the uncorrected first pass at ``lm_weight``, or else at its best LM weight."""
         fitter = WeightFitter(self.finder.inventory.phones, with_first_pass=True)
-        plain = Weights(lm_weight=lm_weight or (from_pool or Weights()).lm_weight)
-        trials = self.trials(Settings(), plain, with_first_pass=True)
+        baseline = Weights(lm_weight=lm_weight or (from_pool or Weights()).lm_weight)
+        nbest_lists = self.nbest_lists(Settings(), baseline, with_first_pass=True)
         if lm_weight is None:
-            plain = Weights(
-                lm_weight=max(1, round(fitter.fit(trials, plain, LM_WEIGHT_ONLY, plain).lm_weight))
-            )
-        return Outcome(plain, fitter.errors(trials, plain))
+            fitted = fitter.fit(nbest_lists, baseline, LM_WEIGHT_ONLY, baseline)
+            baseline = Weights(lm_weight=max(1, round(fitted.lm_weight)))
+        return Outcome(baseline, fitter.errors(nbest_lists, baseline))
 
     def combined(
-        self, settings: Settings, from_pool: Weights | None, plain: Outcome, may_vote: bool
+        self, settings: Settings, from_pool: Weights | None, baseline: Outcome, may_vote: bool
     ) -> Outcome:
-        """Weights for combining with the first pass; or ``plain``, that pass as it is, if none help."""
+        """Fit the weights for rescoring the first pass. Returns ``baseline`` itself if none help.
+
+        ``from_pool`` are the weights that suited the pool. ``may_vote`` also tries ``Weights.vote``.
+        """
         fitter = WeightFitter(self.finder.inventory.phones, with_first_pass=True)
-        trusted = from_pool is not None and not from_pool.changes_nothing
-        anchor, spread = (from_pool, FROM_POOL) if from_pool and trusted else (plain.weights, FROM_DEFAULTS)
-        anchor = replace(anchor, vote=anchor.vote * may_vote)
-        listed_at = replace(anchor, scale=anchor.scale or _TRIAL_SCALE, vote=_VOTE * may_vote)
-        trials = self.trials(settings, listed_at, with_first_pass=True)
-        errors, expected_gain = fitter.check(trials, self.split, anchor, spread, listed_at)
+        has_pool_weights = from_pool is not None and not from_pool.changes_nothing
+        if from_pool and has_pool_weights:
+            prior_mean = from_pool
+            widths = FROM_POOL
+        else:
+            prior_mean = baseline.weights
+            widths = FROM_DEFAULTS
+        if not may_vote:
+            prior_mean = replace(prior_mean, vote=0.0)
+        nbest_weights = replace(
+            prior_mean, scale=prior_mean.scale or DEFAULT_SCALE, vote=_VOTE if may_vote else 0.0
+        )
+        nbest_lists = self.nbest_lists(settings, nbest_weights, with_first_pass=True)
+        errors, expected_gain = fitter.cross_validate(
+            nbest_lists, self.split, prior_mean, widths, nbest_weights
+        )
         if may_vote:
-            rival = replace(anchor, vote=0.0 if anchor.vote else _VOTE)
-            rival_errors = fitter.check(trials, self.split, rival, spread, listed_at).errors
-            if self.guard.accepts(errors, rival_errors, _DOUBT):
-                anchor, errors = rival, rival_errors
-        weights = replace(fitter.fit(trials, anchor, spread, listed_at), minimum_risk=True)
+            toggled = replace(prior_mean, vote=0.0 if prior_mean.vote else _VOTE)
+            toggled_errors = fitter.cross_validate(
+                nbest_lists, self.split, toggled, widths, nbest_weights
+            ).errors
+            if self.guard.accepts(errors, toggled_errors, _VOTE_LEVEL):
+                prior_mean = toggled
+                errors = toggled_errors
+        weights = replace(fitter.fit(nbest_lists, prior_mean, widths, nbest_weights), minimum_risk=True)
         # Weights from the pool stand unless these speakers refute them. New ones must also pull the
-        # scale off zero against its prior, and lower the expected errors of trials they have not seen.
-        shown = expected_gain > 0 and weights.scale >= _LEAST_SCALE
-        if self.guard.accepts(errors, plain.errors, 0.1) or not (trusted or shown):
-            return plain
-        # The pool does not vouch for what repeating a few words teaches, nor does anything for new weights.
-        is_unproven = not self.split.coverage.is_complete and (len(self.split.rounds) > 1 or not trusted)
-        if is_unproven and not self.guard.accepts(plain.errors, errors):
-            return plain
+        # scale off zero against its prior, and lower the expected errors of lists that they have not seen.
+        shows_gain = expected_gain > 0 and weights.scale >= _MIN_SCALE
+        if self.guard.accepts(errors, baseline.errors, 0.1) or not (has_pool_weights or shows_gain):
+            return baseline
+        # If some words of the grammar were never spoken, the gain must be significant. Only the pool's
+        # weights are exempt, and not when the transcripts repeat a few words (which takes two rounds).
+        is_unproven = not self.split.coverage.is_complete and (
+            len(self.split.rounds) > 1 or not has_pool_weights
+        )
+        if is_unproven and not self.guard.accepts(baseline.errors, errors):
+            return baseline
         return Outcome(weights, errors)

@@ -18,7 +18,10 @@ _BAUM_WELCH_ROUNDS = 3
 
 @dataclass(frozen=True)
 class ConfusionCounter:
-    """``source`` says what is aligned: the best path of a phone lattice, or all of its paths."""
+    """Aligns transcripts with recognised phones by forward-backward, and counts the edits.
+
+    ``source`` says what is aligned: the best path of a phone lattice, or all of its paths.
+    """
 
     inventory: Inventory
     source: str = "best-path"
@@ -31,33 +34,35 @@ class ConfusionCounter:
     def alignments(self, examples: Iterable[Example], edits: EditTransducer) -> Iterable[Alignment]:
         for example in examples:
             if example.reference is not None:
-                heard = example.best if self.source == "best-path" else example.heard
-                yield align_edits(heard, edits, example.reference, posteriors=True)
+                phones = example.best if self.source == "best-path" else example.heard
+                yield align_edits(phones, edits, example.reference, posteriors=True)
 
     def count(self, examples: Sequence[Example], edits: EditTransducer, patterns: bool = False) -> Counts:
-        """One E step. ``patterns`` adds the rules and insertion contexts that the papers' methods need."""
-        parts = [count_edits(found, self.inventory) for found in self.alignments(examples, edits)]
-        for example in examples if patterns else ():
-            if example.reference is not None:
-                parts.append(
-                    count_patterns(align_edits(example.best, edits, example.reference), self.inventory)
-                )
+        """One E step. ``patterns`` adds the rules and insertion contexts that all but ``context`` need."""
+        parts = [count_edits(alignment, self.inventory) for alignment in self.alignments(examples, edits)]
+        for example in examples:
+            if patterns and example.reference is not None:
+                viterbi = align_edits(example.best, edits, example.reference)
+                parts.append(count_patterns(viterbi, self.inventory))
         return Counts.total(parts).merged()
 
     def learn(self, examples: Sequence[Example], estimator: Estimator, settings: Settings) -> Counts:
-        """A speaker's counts. Every method starts from the context model's alignments."""
+        """A speaker's counts after EM. Every method starts from the context model's alignments."""
         counts = Counts()
-        for left in reversed(range(self.iterations)):
+        for iteration in range(1, self.iterations + 1):
             edits = estimator.rates(counts, settings).transducer(self.inventory)
-            counts = self.count(examples, edits, patterns=not left and settings.method != "context")
+            patterns = iteration == self.iterations and settings.method != "context"
+            counts = self.count(examples, edits, patterns)
         return self.refine(counts, examples, estimator, settings)
 
     def refine(
         self, counts: Counts, examples: Sequence[Example], estimator: Estimator, settings: Settings
     ) -> Counts:
         """Adds the metamodels' own counts, by embedded Baum-Welch; other methods need none."""
-        states = Counts()
+        state_counts = Counts()
         for _ in range(_BAUM_WELCH_ROUNDS if settings.method == "metamodel" else 0):
-            edits, moves = estimator.metamodels(counts + states, settings).compile(self.inventory)
-            states = expected_state_counts(self.alignments(examples, edits), edits, moves, self.inventory)
-        return counts + states
+            edits, arc_states = estimator.metamodels(counts + state_counts, settings).compile(self.inventory)
+            state_counts = expected_state_counts(
+                self.alignments(examples, edits), edits, arc_states, self.inventory
+            )
+        return counts + state_counts

@@ -1,4 +1,4 @@
-"""Learns a prior from a pool, and speakers on top of a prior."""
+"""Trains error models: a prior from a pool of speakers, and speakers' own models on top of a prior."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -26,18 +26,25 @@ _FOLDS = 5
 
 def learn_prior(
     training: TrainingSet,
-    learner: ConfusionCounter,
+    counter: ConfusionCounter,
     lm_weight: float | None = None,
     realigner: Realigner | None = None,
     nj: int = 1,
 ) -> ConfusionModel:
-    """What the speakers of ``training`` share, with weights from held-out speakers."""
-    examples, speakers, inventory = training.examples, training.speakers, learner.inventory
+    """A model whose pool is the speakers of ``training``, with weights tuned on held-out speakers.
+
+    With a ``realigner``, counts from forced alignment are added, for ``make-lang``.
+    """
+    examples = training.examples
+    speakers = training.speakers
+    inventory = counter.inventory
     pool: dict[str, Counts] = {}
-    for _ in progress(range(learner.iterations), "EM"):
+    for _ in progress(range(counter.iterations), "EM"):
         edits = Estimator(inventory, list(pool.values())).transducer(Speaker(), Settings(doubt=0.02))
-        counts = {each.utt: learner.count([each], edits) for each in examples}
-        pool = {name: Counts.total(counts[e.utt] for e in own).merged() for name, own in speakers.items()}
+        counts = {each.utt: counter.count([each], edits) for each in examples}
+        pool = {
+            name: Counts.total(counts[e.utt] for e in spoken).merged() for name, spoken in speakers.items()
+        }
 
     if len(speakers) == 1:
         log.warning("The pool is one speaker, so its weights may be too trusting for others")
@@ -45,18 +52,17 @@ def learn_prior(
     coverage = training.splitter.tell(split.coverage)
     untrained = Estimator(inventory).transducer(Speaker(), Settings())
 
-    def teach(taught: Sequence[Example], _: str | None) -> Transducers:
-        others = Estimator(inventory, [Counts.total(counts[each.utt] for each in taught).merged()])
+    def train(subset: Sequence[Example], _: str | None) -> Transducers:
+        others = Estimator(inventory, [Counts.total(counts[each.utt] for each in subset).merged()])
         return partial(others.transducer, Speaker())
 
-    held_out = HeldOut(training, split, teach, untrained, nj)
+    held_out = HeldOut(training, split, train, untrained, nj)
     policy, report = choose_policy(held_out, Settings(), ["context"], None, lm_weight)
     if realigner is not None:
         with if_alignable(realigner.required):
-            for name, aligned in realigner.counts(
-                speakers, edits, Estimator(inventory), Settings(doubt=0.0)
-            ).items():
-                pool[name] += aligned
+            aligned = realigner.counts(speakers, edits, Estimator(inventory), Settings(doubt=0.0))
+            for name in aligned:
+                pool[name] += aligned[name]
     log.info("Learned from %d utterances of %d speakers", len(examples), len(speakers))
     return ConfusionModel(inventory, pool, {}, policy, policy, report | coverage)
 
@@ -64,38 +70,41 @@ def learn_prior(
 def learn_speakers(
     start: ConfusionModel,
     training: TrainingSet,
-    learner: ConfusionCounter,
+    counter: ConfusionCounter,
     settings: Settings,
     methods: Sequence[str],
     lm_weight: float | None = None,
     realigner: Realigner | None = None,
     nj: int = 1,
 ) -> ConfusionModel:
-    """The pool of ``start`` with every speaker of ``training``, by the best of ``methods``."""
-    examples, speakers = training.examples, training.speakers
-    inventory, estimator = start.inventory, start.estimator
+    """``start`` with a model for each speaker of ``training``, by the best of ``methods``."""
+    examples = training.examples
+    speakers = training.speakers
+    inventory = start.inventory
+    estimator = start.estimator
     warn_count(
         log, speakers.keys() & start.pool.keys(), "speakers are in the pool too, so held-out gains mislead"
     )
     split = training.splitter.split(examples, _FOLDS, Learners.EACH_SPEAKER)
-    coverage, edits = training.splitter.tell(split.coverage), estimator.transducer(Speaker(), Settings())
+    coverage = training.splitter.tell(split.coverage)
+    edits = estimator.transducer(Speaker(), Settings())
     # Aligned with the prior alone, so that no utterance shapes the counts of another.
-    counts = {each.utt: learner.count([each], edits, patterns=True) for each in examples}
+    counts = {each.utt: counter.count([each], edits, patterns=True) for each in examples}
 
-    def teach(taught: Sequence[Example], _: str | None) -> Transducers:
-        known = Counts.total(counts[each.utt] for each in taught).merged()
-        return lambda tried, units: estimator.transducer(
-            Speaker(learner.refine(known, taught, estimator, tried)), tried, units
+    def train(subset: Sequence[Example], _: str | None) -> Transducers:
+        total = Counts.total(counts[each.utt] for each in subset).merged()
+        return lambda candidate, units: estimator.transducer(
+            Speaker(counter.refine(total, subset, estimator, candidate)), candidate, units
         )
 
-    held_out = HeldOut(training, split, teach, edits, nj)
+    held_out = HeldOut(training, split, train, edits, nj)
     settings = most_likely(held_out, settings, bool(start.pool))
     policy, report = choose_policy(
         held_out, settings, methods, start.unseen if start.pool else None, lm_weight
     )
     learned = {
         name: Speaker(
-            learner.learn(speakers[name], estimator, policy.settings), [e.utt for e in speakers[name]]
+            counter.learn(speakers[name], estimator, policy.settings), [e.utt for e in speakers[name]]
         )
         for name in progress(speakers, "learning speakers")
     }
@@ -115,10 +124,10 @@ def _realigned(
     settings: Settings,
     realigner: Realigner,
 ) -> dict[str, Speaker]:
-    """The speakers with their counts from forced alignment too."""
-    found = {}
+    """The speakers, with counts from forced alignment added to those from the phone decode."""
+    realigned = {}
     for name, speaker in progress(learned.items(), "forced alignment"):
-        own = start.estimator.rates(speaker.counts, settings).transducer(start.inventory)
-        aligned = realigner.counts({name: examples[name]}, own, start.aligned_estimator, settings)[name]
-        found[name] = replace(speaker, counts=speaker.counts + aligned)
-    return found
+        edits = start.estimator.rates(speaker.counts, settings).transducer(start.inventory)
+        aligned = realigner.counts({name: examples[name]}, edits, start.aligned_estimator, settings)[name]
+        realigned[name] = replace(speaker, counts=speaker.counts + aligned)
+    return realigned

@@ -1,4 +1,4 @@
-"""What the searches of ``tune`` share: their verdict, and a model that forgets held-out utterances."""
+"""What the searches of ``tune`` share: their held-out check, and taking utterances out of a model."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -18,19 +18,20 @@ log = logging.getLogger(__name__)
 
 SEARCH_FOLDS = 3  # each costs a search
 
+# A genetic or tabu search, given the starting genes, their ranges and the fitness.
 Searcher = Callable[[np.ndarray, Sequence[Block], Fitness], SearchResult]
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """What a search of all utterances found, and the errors of each row when it was searched without."""
+    """The result of a search on all the utterances, and the cross-validation that says whether to keep it."""
 
     name: str
     result: SearchResult
     guard: Guard
-    before: np.ndarray
-    after: np.ndarray
-    unchecked: bool
+    before: np.ndarray  # the word errors of each held-out row, untuned
+    after: np.ndarray  # and after a search without that row's fold
+    unchecked: bool  # keep the result whatever they show
 
     @property
     def accepted(self) -> bool:
@@ -41,7 +42,7 @@ class Verdict:
             return "accepted"
         if self.unchecked:
             return "no clear gain, but kept because of --unchecked"
-        if self.before.any() and not self.guard.accepts(self.before, 0 * self.before):
+        if self.before.any() and not self.guard.accepts(self.before, np.zeros_like(self.before)):
             return (
                 "too few utterances to prove any gain, so this is left as it was. "
                 "Give more, or keep the result with --unchecked true"
@@ -49,6 +50,7 @@ class Verdict:
         return "refused, so this is left as it was"
 
     def report(self) -> dict[str, Any]:
+        """Log the verdict, and return it for the model's record."""
         before, after = (round(self.guard.total(errors)) for errors in (self.before, self.after))
         log.info(
             "%s: accuracy %.1f to %.1f in the search; %d errors to %d in %d held-out words: %s",
@@ -64,21 +66,28 @@ class Verdict:
 
 
 def forgetting(model: ConfusionModel, examples: Sequence[Example], kept: Sequence[Example]) -> ConfusionModel:
-    """As if, of ``examples``, it had learned only from ``kept``. The others would look too easy."""
-    speakers, pool = dict(model.speakers), dict(model.pool)
-    staying, heard_still = {each.utt for each in kept}, {each.speaker for each in kept}
+    """The model as if, of ``examples``, it had been trained only on ``kept``.
 
-    def less(counts: Counts, name: str, gone: Sequence[Example]) -> Counts:
+    The counts of the others are subtracted, so that they can serve as held-out data.
+    """
+    speakers = dict(model.speakers)
+    pool = dict(model.pool)
+    kept_utts = {each.utt for each in kept}
+    kept_speakers = {each.speaker for each in kept}
+
+    def without(counts: Counts, name: str, removed: Sequence[Example]) -> Counts:
         speaker, policy = model.speaker(name)
         edits = model.estimator.rates(speaker.counts, policy.settings).transducer(model.inventory)
-        left = counts - ConfusionCounter(model.inventory).count(gone, edits, patterns=True)
+        remaining = counts - ConfusionCounter(model.inventory).count(removed, edits, patterns=True)
         # A metamodel's own counts are dropped, and start again from the single edits.
-        return left.only(*(event for event in Event if not Event.CENTRAL <= event <= Event.AFTER_AGAIN))
+        return remaining.only(*(event for event in Event if not Event.CENTRAL <= event <= Event.AFTER_AGAIN))
 
-    for name, gone in group_by_speaker(each for each in examples if each.utt not in staying).items():
-        if name in speakers and (seen := [each for each in gone if each.utt in speakers[name].utterances]):
-            speakers[name] = replace(speakers[name], counts=less(speakers[name].counts, name, seen))
+    for name, removed in group_by_speaker(each for each in examples if each.utt not in kept_utts).items():
+        if name in speakers:
+            counted = [each for each in removed if each.utt in speakers[name].utterances]
+            if counted:
+                speakers[name] = replace(speakers[name], counts=without(speakers[name].counts, name, counted))
         if name in pool:  # a pool does not list its utterances, so any of its speakers' may be in it
-            pool[name] = less(pool[name], name, gone) if name in heard_still else Counts()
+            pool[name] = without(pool[name], name, removed) if name in kept_speakers else Counts()
     same_pool = all(pool[name] is counts for name, counts in model.pool.items())
     return (model if same_pool else replace(model, pool=pool)).with_speakers(speakers)
