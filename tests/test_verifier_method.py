@@ -15,7 +15,7 @@ from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.search.paths import nbest
 from kaldi_ec.verify import fitting
 from kaldi_ec.verify.calibration import LEVELS, Calibration, weigh
-from kaldi_ec.verify.commands import Gate, _warped
+from kaldi_ec.verify.commands import Gate, _dtw_distance
 from kaldi_ec.verify.features import DIMENSIONS, PatternFrontEnd, filter_bank, frame_features
 from kaldi_ec.verify.limits import ASSURANCE, limits_for, threshold
 from kaldi_ec.verify.sausage import nbest_lattice, sausage
@@ -225,17 +225,19 @@ def test_threshold_is_the_lowest_that_is_sure_enough(size, rate):
 @pytest.mark.parametrize("seed", range(10))
 def test_warping_finds_the_cheapest_of_all_paths(seed):
     rng = np.random.default_rng(seed)
-    apart = rng.random(rng.integers(1, 6, 2))
+    local = rng.random(rng.integers(1, 6, 2))
 
     def paths(i, j):
         if i < 0 or j < 0:
             return []
         if not i and not j:
-            return [2 * apart[0, 0]]
-        straight = [cost + apart[i, j] for cost in paths(i - 1, j) + paths(i, j - 1)]
-        return straight + [cost + 2 * apart[i, j] for cost in paths(i - 1, j - 1)]
+            return [2 * local[0, 0]]
+        straight = [cost + local[i, j] for cost in paths(i - 1, j) + paths(i, j - 1)]
+        return straight + [cost + 2 * local[i, j] for cost in paths(i - 1, j - 1)]
 
-    assert _warped(apart) == pytest.approx(min(paths(len(apart) - 1, apart.shape[1] - 1)) / sum(apart.shape))
+    assert _dtw_distance(local) == pytest.approx(
+        min(paths(len(local) - 1, local.shape[1] - 1)) / sum(local.shape)
+    )
 
 
 def test_the_limit_on_distance_keeps_a_margin_and_gives_way_to_commands_that_are_alike():
@@ -245,18 +247,18 @@ def test_the_limit_on_distance_keeps_a_margin_and_gives_way_to_commands_that_are
     assert "too alike" in limits_for(Calibration({}, {}), Gate(own, [far, own]), 0.05).doubt
 
 
-def test_lucky_impostors_raise_the_threshold_only_if_distance_cannot_keep_the_rate():
+def test_confident_impostors_raise_the_threshold_only_if_distance_cannot_keep_the_rate():
     own, far = np.linspace(0.2, 0.4, 101), np.linspace(0.6, 0.8, 101)
-    lucky = Calibration({}, {}, {}, dict.fromkeys(LEVELS, np.r_[np.zeros(80), np.full(10, 0.99)]))
-    assert limits_for(lucky, Gate(own, [far, far]), 0.05).utterances < 0.8
-    assert limits_for(lucky, Gate(own, [far, own]), 0.05).utterances == 0.99
+    confident = Calibration({}, {}, {}, dict.fromkeys(LEVELS, np.r_[np.zeros(80), np.full(10, 0.99)]))
+    assert limits_for(confident, Gate(own, [far, far]), 0.05).utterances < 0.8
+    assert limits_for(confident, Gate(own, [far, own]), 0.05).utterances == 0.99
 
 
 def test_many_repetitions_of_few_impostors_promise_nothing():
-    lucky, others = np.linspace(0.5, 0.9, 21), np.linspace(0, 0.1, 2000)
-    wrong = dict.fromkeys(LEVELS, np.r_[lucky, others])
+    confident, others = np.linspace(0.5, 0.9, 21), np.linspace(0, 0.1, 2000)
+    wrong = dict.fromkeys(LEVELS, np.r_[confident, others])
     repeated = limits_for(
-        Calibration({}, {}, {}, wrong, {level: [lucky, others] for level in LEVELS}, 2), None, 0.05
+        Calibration({}, {}, {}, wrong, {level: [confident, others] for level in LEVELS}, 2), None, 0.05
     )
     assert repeated.utterances == pytest.approx(0.88, abs=0.021) and "only 2 different" in repeated.doubt
     varied = limits_for(Calibration({}, {}, {}, wrong, {}, 2000), None, 0.05)

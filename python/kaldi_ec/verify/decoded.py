@@ -24,21 +24,30 @@ from kaldi_ec.verify.verifier import Verifier
 def _word_fit(
     confusions: PathLike, data: DataDir, lang: Lang, phones: PathLike, am: PathLike | None
 ) -> Callable[[str, Sequence[int]], np.ndarray]:
+    """A function from an utterance id and word ids to their ``WordFit.scores``."""
     # These are slow to import, and seldom needed.
     from kaldi_ec.confusion.inventory import Vocabulary
     from kaldi_ec.correct.confusion_dir import lang_for_model, load_model
     from kaldi_ec.correct.word_fit import WordFit
     from kaldi_ec.data.phone_source import PhoneSource
 
-    lang, trained = lang_for_model(confusions, lang)
-    model = load_model(confusions, vocabulary := Vocabulary(lang))
-    fit, source = WordFit(model, vocabulary), PhoneSource(phones, data.utt2spk, lang, am, trained)
+    lang, model_symbols = lang_for_model(confusions, lang)
+    vocabulary = Vocabulary(lang)
+    model = load_model(confusions, vocabulary)
+    fit = WordFit(model, vocabulary)
+    source = PhoneSource(phones, data.utt2spk, lang, am, model_symbols)
     labels = source.labels(model.inventory)
     return lambda utt, words: fit.scores(data.utt2spk[utt], source.heard(utt, labels, best_only=True), words)
 
 
 class DecodedCorpus:
-    """``phones`` gives whole-word normalisation, or with ``confusions`` how well each word fits them."""
+    """The lattices of a word decode, with the audio of their data dir.
+
+    Args:
+        model: The ``final.mdl`` behind the decode, if it is not in its parent dir.
+        phones: A phone decode of the same data, whose likelihoods normalise those of the words.
+        confusions: An error model. With it, ``phones`` instead shows how well each word fits them.
+    """
 
     def __init__(
         self,
@@ -49,13 +58,16 @@ class DecodedCorpus:
         phones: PathLike | None,
         confusions: PathLike | None,
     ) -> None:
-        self.data, self.lang, self.audio = data, lang, Audio(data.path)
+        self.data = data
+        self.lang = lang
+        self.audio = Audio(data.path)
         self.lattices = Lattices(decode, data.utt2spk)
         if self.lattices and not any(len(lattice.tids) for lattice in self.lattices.values()):
             fix = "Give a recogniser's decode, or ours with --first-pass and --keep-alignments true"
             raise bad_file(decode, "has no alignments, so the phones cannot be found in the audio", fix)
         path = model_file(decode, model)
-        self._model, self._stride = read_transition_model(path), frame_stride(path.parent, data.path)
+        self._model = read_transition_model(path)
+        self._stride = frame_stride(path.parent, data.path)
         lang.check_model(self._model, path)
         self._is_word = np.zeros(max(lang.words) + 1, bool)
         self._is_word[[0, *lang.words]] = True
@@ -70,7 +82,8 @@ class DecodedCorpus:
 
     def lattice(self, utt: str) -> Lattice | None:
         """None if the decoder found no path, or paths that have no alignment."""
-        if utt not in self.lattices or not len(lattice := self.lattices[utt]):
+        lattice = self.lattices.get(utt)
+        if lattice is None or not len(lattice):
             return None
         if lattice.label.max() >= len(self._is_word) or not self._is_word[lattice.label].all():
             problem = f"has words that are not in {self.lang.path / 'words.txt'}"
@@ -83,45 +96,43 @@ class DecodedCorpus:
         return ConfidenceEstimator(verifier, self.lang, self._model, self._stride)
 
     def utterances(
-        self, listener: ConfidenceEstimator, utts: Sequence[str], seen: np.ndarray
+        self, estimator: ConfidenceEstimator, utts: Sequence[str], speaker_moments: np.ndarray
     ) -> Iterator[tuple[DecodedUtterance, Lattice]]:
-        """Those of one speaker's utterances that have a path. For ``seen``, see ``speaker_frames``."""
-        for utt, frames in zip(utts, speaker_frames(listener.verifier.front_end, self.audio, utts, seen)):
-            if (lattice := self.lattice(utt)) is None:
+        """Those of one speaker's utterances that have a path. ``speaker_moments`` gains all their frames."""
+        all_frames = speaker_frames(estimator.verifier.front_end, self.audio, utts, speaker_moments)
+        for utt, frames in zip(utts, all_frames):
+            lattice = self.lattice(utt)
+            if lattice is None:
                 continue
-            found = listener.utterance(utt, frames, seen, lattice)
-            nbest = found.nbest
-            if not found.silent:
-                check_length(
-                    self.audio, utt, len(frames), nbest.segments[nbest.path(0), 2].sum(), self._stride
-                )
-            if (
-                max(len(lattice), sum(map(len, nbest.words))) * (words := len(nbest.words[0]))
-                > MAX_WORD_CELLS
-            ):
-                problem = f"is too large to verify, with {len(lattice)} arcs and {words} words"
+            decoded = estimator.utterance(utt, frames, speaker_moments, lattice)
+            nbest = decoded.nbest
+            if not decoded.silent:
+                aligned_frames = nbest.segments[nbest.path(0), 2].sum()
+                check_length(self.audio, utt, len(frames), aligned_frames, self._stride)
+            num_arcs = max(len(lattice), sum(map(len, nbest.words)))
+            num_words = len(nbest.words[0])
+            if num_arcs * num_words > MAX_WORD_CELLS:
+                problem = f"is too large to verify, with {len(lattice)} arcs and {num_words} words"
                 raise self.lattices.error(utt, problem, "Decode shorter segments, or prune the lattices")
-            fit = self._word_fit and partial(self._word_fit, utt)
-            yield (
-                replace(
-                    found, phone_loop=self._phone_loop_cost(utt) if any(nbest.words) else None, word_fit=fit
-                ),
-                lattice,
-            )
+            phone_loop = self._phone_loop_cost(utt) if any(nbest.words) else None
+            word_fit = partial(self._word_fit, utt) if self._word_fit else None
+            yield replace(decoded, phone_loop=phone_loop, word_fit=word_fit), lattice
 
     def _phone_loop_cost(self, utt: str) -> float | None:
         if self._phone_loop is None:
             return None
-        if utt not in self._phone_loop or not len(found := self._phone_loop[utt]):
+        lattice = self._phone_loop.get(utt)
+        if lattice is None or not len(lattice):
             raise bad_file(self._phone_loop.path, f"has no path for {utt}", "Decode its phones too")
-        return float(distances(found, found.acoustic)[1, 0])
+        return float(distances(lattice, lattice.acoustic)[1, 0])
 
 
 def check_subspaces(lang: Lang, known: Container[str]) -> None:
     """Refuse a lang dir most of whose phones the verifier has no subspace for."""
     ids = lang.bases.keys() - lang.silence
     phones = {lang.bases[index] for index in ids}
-    if len(unknown := {phone for phone in phones if phone not in known}) > 0.8 * len(phones):
+    unknown = {phone for phone in phones if phone not in known}
+    if len(unknown) > 0.8 * len(phones):
         problem = f"the verifier has no subspace for {len(unknown)} of its {len(phones)} phones"
         fix = "Train it on more speech, aligned with this phone set"
         raise bad_file(lang.path / "phones.txt", f"{problem} ({examples(unknown)})", fix)

@@ -1,4 +1,4 @@
-"""Joins a word lattice with its audio, and finds the words of a chosen path."""
+"""Applies a verifier to an utterance: reranks the N-best paths of its lattice, and gives confidences."""
 
 from typing import NamedTuple
 
@@ -17,49 +17,64 @@ MAX_WORD_CELLS = 50_000_000  # arcs times words, which is what word posteriors t
 
 
 class Hypothesis(NamedTuple):
+    """The path that reranking chose, with the features of its words."""
+
     words: list[str]
     frames: np.ndarray  # each word's first frame and last frame + 1
     evidence: Evidence
-    ranks: np.ndarray  # of all the N-best paths
+    ranks: np.ndarray  # the reranking score of every N-best path; the highest is this one's
     distance: float | None = None  # from the speaker's recordings of these words as a command
 
 
 class ConfidenceEstimator:
-    """For lattices in the words of ``lang`` and the transition-ids of ``model``.
+    """Reranks and scores lattices that have the words of ``lang`` and the transition-ids of ``model``.
 
-    ``stride`` frames of the audio's features make one of a lattice.
+    ``stride`` is the number of the verifier's 10 ms frames in one frame of a lattice.
     """
 
     def __init__(self, verifier: Verifier, lang: Lang, model: TransitionModel, stride: float = 1) -> None:
-        self.verifier, self.lang, self.splitter = verifier, lang, WordSplitter(lang)
-        self._model, self._stride = model, stride
-        self._speech = np.ones(max(lang.phones) + 1, bool)
-        self._speech[list(lang.silence)] = False
-        self._table = np.where(self._speech, phone_table(lang, verifier.phones), -1)
+        self.verifier = verifier
+        self.lang = lang
+        self.splitter = WordSplitter(lang)
+        self._model = model
+        self._stride = stride
+        self._is_speech = np.ones(max(lang.phones) + 1, bool)
+        self._is_speech[list(lang.silence)] = False
+        self._subspace_of = np.where(self._is_speech, phone_table(lang, verifier.phones), -1)
 
     def of(self, verifier: Verifier) -> "ConfidenceEstimator":
+        """The same estimator with another verifier."""
         return ConfidenceEstimator(verifier, self.lang, self._model, self._stride)
 
-    def utterance(self, name: str, raw: np.ndarray, seen: np.ndarray, lattice: Lattice) -> DecodedUtterance:
-        """Silence has no ``raw`` frames. ``seen`` holds the speaker's moments. Every path must be aligned."""
-        verifier, silent = self.verifier, not len(raw)
+    def utterance(
+        self, name: str, raw: np.ndarray, speaker_moments: np.ndarray, lattice: Lattice
+    ) -> DecodedUtterance:
+        """Find a lattice's N-best paths, and cut the audio into the patterns of their phones.
+
+        ``raw`` holds the ``frame_features``, and no rows for silent audio. Every path must be aligned.
+        """
+        verifier = self.verifier
+        silent = not len(raw)
         nbest = find_nbest(
             lattice, lattice.costs(verifier.lm_weight), 1 if silent else verifier.nbest, self._model
         )
         segments = stretched(nbest.segments, self._stride)
-        frames = (
-            np.zeros((1, raw.shape[1]), np.float32) if silent else verifier.front_end.normalised(raw, seen)
-        )
-        loud = np.concatenate([[0], np.cumsum(frames[:, -1] >= frames[:, -1].max() - LOUD)])
-        begin, end = loud[np.minimum([segments[:, 1], segments[:, 1] + segments[:, 2]], len(frames))]
+        if silent:
+            frames = np.zeros((1, raw.shape[1]), np.float32)
+        else:
+            frames = verifier.front_end.normalised(raw, speaker_moments)
+        loud_so_far = np.concatenate([[0], np.cumsum(frames[:, -1] >= frames[:, -1].max() - LOUD)])
+        loud_before, loud_after = loud_so_far[
+            np.minimum([segments[:, 1], segments[:, 1] + segments[:, 2]], len(frames))
+        ]
         return DecodedUtterance(
             name,
             nbest,
             segments[:, 1:],
             verifier.front_end.patterns(frames, segments),
-            self._table[segments[:, 0]],
-            self._speech[segments[:, 0]],
-            (end - begin) / loud[-1],
+            self._subspace_of[segments[:, 0]],
+            self._is_speech[segments[:, 0]],
+            (loud_after - loud_before) / loud_so_far[-1],
             outline(frames if silent else raw),
             silent,
         )
@@ -71,12 +86,15 @@ class ConfidenceEstimator:
         )
 
     def paths(self, utt: DecodedUtterance, segments: Evidence, recordings: Recordings | None) -> Evidence:
-        """``path_evidence``, and ``nearness``. A path that was never recorded is as near as the first."""
-        apart: list[float | None] = [None] * len(utt.nbest.words)
+        """The features for reranking: ``path_evidence``, and ``nearness`` to the speaker's ``recordings``.
+
+        That is the log of how many times nearer a path is than the first; 0 if either was never recorded.
+        """
+        distances: list[float | None] = [None] * len(utt.nbest.words)
         if recordings is not None and not utt.silent:
             commands = (tuple(self.lang.words[word] for word in words) for words in utt.nbest.words)
-            apart = [recordings.distance(utt.outline, command) for command in commands]
-        nearness = [np.log(apart[0] / each) if apart[0] and each else 0.0 for each in apart]
+            distances = [recordings.distance(utt.outline, command) for command in commands]
+        nearness = [np.log(distances[0] / each) if distances[0] and each else 0.0 for each in distances]
         return {**path_evidence(utt, segments), "nearness": np.array(nearness)}
 
     def hypothesis(
@@ -84,34 +102,37 @@ class ConfidenceEstimator:
         utt: DecodedUtterance,
         lattice: Lattice,
         segments: Evidence,
-        ranks: np.ndarray,
+        path_scores: np.ndarray,
         recordings: Recordings | None,
     ) -> Hypothesis:
-        """The path of the highest rank."""
-        chosen = int(ranks.argmax())
-        if not (words := utt.nbest.words[chosen]):
-            return Hypothesis([], np.zeros((0, 2), int), {}, ranks)
-        path, spans = utt.nbest.path(chosen), self.spans(utt, chosen)
-        evidence = word_evidence(self.verifier, utt, lattice, segments, ranks, spans)
+        """The path with the highest of ``path_scores``. ``segments`` is the ``segment_evidence``."""
+        chosen = int(path_scores.argmax())
+        words = utt.nbest.words[chosen]
+        if not words:
+            return Hypothesis([], np.zeros((0, 2), int), {}, path_scores)
+        path = utt.nbest.path(chosen)
+        spans = self.spans(utt, chosen)
+        evidence = word_evidence(self.verifier, utt, lattice, segments, path_scores, spans)
         if utt.word_fit is not None:
             evidence["word_fit"] = utt.word_fit(words)
         bounds = np.append(utt.times[path, 0], utt.times[path[-1]].sum())
-        said, distance = [self.lang.words[word] for word in words], None
+        names = [self.lang.words[word] for word in words]
+        distance = None
         if recordings is not None and not utt.silent:
-            distance = recordings.distance(utt.outline, tuple(said))
-        if (gate := self.verifier.gate) is not None:
-            evidence["likeness"] = np.full(len(words), gate.likeness(distance))
-        return Hypothesis(said, bounds[spans], evidence, ranks, distance)
+            distance = recordings.distance(utt.outline, tuple(names))
+        if self.verifier.gate is not None:
+            evidence["likeness"] = np.full(len(words), self.verifier.gate.likeness(distance))
+        return Hypothesis(names, bounds[spans], evidence, path_scores, distance)
 
     def judge(
-        self, utt: DecodedUtterance, lattice: Lattice, voice: SpeakerReferences
+        self, utt: DecodedUtterance, lattice: Lattice, references: SpeakerReferences
     ) -> tuple[Hypothesis, np.ndarray]:
         """The best path after reranking, and the chance that each of its words is right."""
-        tuned, calibration, _, recordings = voice
+        tuned, calibration, _, recordings = references
         segments = segment_evidence(self.verifier, tuned, utt)
-        rivals = recordings if "nearness" in calibration.reranking else None
-        ranks = weigh(calibration.reranking, self.paths(utt, segments, rivals))
-        found = self.hypothesis(utt, lattice, segments, ranks, recordings)
-        if utt.silent or not found.words:
-            return found, np.full(len(found.words), FLOOR)
-        return found, calibration.probabilities(found.words, found.evidence)
+        for_reranking = recordings if "nearness" in calibration.reranking else None
+        path_scores = weigh(calibration.reranking, self.paths(utt, segments, for_reranking))
+        hypothesis = self.hypothesis(utt, lattice, segments, path_scores, recordings)
+        if utt.silent or not hypothesis.words:
+            return hypothesis, np.full(len(hypothesis.words), FLOOR)
+        return hypothesis, calibration.probabilities(hypothesis.words, hypothesis.evidence)

@@ -13,8 +13,8 @@ RERANKING_PRECISION = 0.6
 CONFIDENCE_PRECISION = 25.0
 WEAK_PRECISION = 0.1
 WORD_PRECISION = 4.0
-# More of these can only speak for a word, whatever a few held-out utterances suggest.
-_FAVOURABLE = ("ncm", "margin", "subspace", "whole_word", "word_fit", "likeness", "nearness")
+# Higher values of these can only favour a word, whatever a few held-out utterances suggest.
+_NON_NEGATIVE = ("ncm", "margin", "subspace", "whole_word", "word_fit", "likeness", "nearness")
 _PAPER_RATIOS = np.append(0, np.geomspace(0.25, 1024, 25))  # (1 - alpha) / alpha
 
 
@@ -28,21 +28,24 @@ def _minimise(
     start: np.ndarray,
     precision: np.ndarray,
 ) -> np.ndarray:
-    """``loss`` gives its gradient too. ``start`` is also the prior's mean, and begins with ``names``."""
+    """Minimise ``loss``, which returns its gradient too, plus a Gaussian prior whose mean is ``start``.
+
+    ``names`` are those of the first weights; any others are unbounded.
+    """
 
     def penalised(weights: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = loss(weights)
         pull = precision * (weights - start)
         return value + pull @ (weights - start) / 2, gradient + pull
 
-    bounds: list[tuple[float | None, None]] = [(0 if name in _FAVOURABLE else None, None) for name in names]
+    bounds: list[tuple[float | None, None]] = [(0 if name in _NON_NEGATIVE else None, None) for name in names]
     bounds += [(None, None)] * (len(start) - len(names))
     return scipy.optimize.minimize(penalised, start, jac=True, method="L-BFGS-B", bounds=bounds).x
 
 
-def _spread(columns: np.ndarray) -> np.ndarray:
-    spread = columns.std(axis=0)
-    return np.where(spread > 1e-6, spread, 1.0)
+def _deviations(columns: np.ndarray) -> np.ndarray:
+    deviations = columns.std(axis=0)
+    return np.where(deviations > 1e-6, deviations, 1.0)
 
 
 def fit_reranking(
@@ -50,31 +53,39 @@ def fit_reranking(
 ) -> dict[str, float]:
     """The weights that minimise the expected word errors of the N-best lists. Errors may be weighted."""
     sizes = np.array([len(each) for each in errors])
-    first, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
-    columns, counts = _columns(evidence, list(prior)), np.concatenate(errors)
-    columns -= columns[first][owner]
-    columns /= (spread := _spread(columns))
+    first = np.cumsum(sizes) - sizes
+    list_of = np.repeat(np.arange(len(sizes)), sizes)
+    columns = _columns(evidence, list(prior))
+    path_errors = np.concatenate(errors)
+    columns -= columns[first][list_of]
+    deviations = _deviations(columns)
+    columns /= deviations
 
     def risk(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        ranks = columns @ weights
-        chances = np.exp(ranks - np.maximum.reduceat(ranks, first)[owner])
-        chances /= np.add.reduceat(chances, first)[owner]
-        expected = np.add.reduceat(chances * counts, first)
-        return expected.sum(), (chances * (counts - expected[owner])) @ columns
+        scores = columns @ weights
+        posteriors = np.exp(scores - np.maximum.reduceat(scores, first)[list_of])
+        posteriors /= np.add.reduceat(posteriors, first)[list_of]
+        expected = np.add.reduceat(posteriors * path_errors, first)
+        return expected.sum(), (posteriors * (path_errors - expected[list_of])) @ columns
 
-    start = np.array(list(prior.values())) * spread
+    start = np.array(list(prior.values())) * deviations
     weights = _minimise(risk, list(prior), start, np.full(len(start), RERANKING_PRECISION))
-    return dict(zip(prior, (weights / spread).tolist()))
+    return dict(zip(prior, (weights / deviations).tolist()))
 
 
 def fit_alpha(
     evidence: Sequence[Evidence], errors: Sequence[np.ndarray], prior: Mapping[str, float]
 ) -> dict[str, float]:
-    """Equation 4 with the alpha of fewest errors. ``prior`` gives the recogniser's likelihood."""
-    counts = np.zeros(len(_PAPER_RATIOS))
-    for each, wrong in zip(evidence, errors):
-        counts += wrong[(weigh(prior, each) + np.outer(_PAPER_RATIOS, each["subspace"])).argmax(axis=1)]
-    alpha = 1 / (1 + float(_PAPER_RATIOS[counts.argmin()]))
+    """The weights of the paper's equation 4, with the alpha that makes the fewest errors.
+
+    ``prior`` holds the weights that give the recogniser's own log-likelihood.
+    """
+    total_errors = np.zeros(len(_PAPER_RATIOS))
+    for each, path_errors in zip(evidence, errors):
+        total_errors += path_errors[
+            (weigh(prior, each) + np.outer(_PAPER_RATIOS, each["subspace"])).argmax(axis=1)
+        ]
+    alpha = 1 / (1 + float(_PAPER_RATIOS[total_errors.argmin()]))
     return {**{name: alpha * weight for name, weight in prior.items()}, "subspace": 1 - alpha}
 
 
@@ -83,34 +94,47 @@ def fit_confidence(
     right: np.ndarray,
     prior: Mapping[str, float],
     words: Sequence[str] | None = None,
-    shares: np.ndarray | float = 1.0,
-    earlier: Mapping[str, float] | None = None,
+    word_weights: np.ndarray | float = 1.0,
+    prior_offsets: Mapping[str, float] | None = None,
 ) -> tuple[dict[str, float], dict[str, float]]:
-    """Logistic regression: its weights, and with ``words`` an offset for each word.
+    """Fit a logistic regression for whether words are right. Returns its weights and word offsets.
 
-    Without ``words`` it fits the one or two weights of a paper's score, which are hardly shrunk.
-    ``shares`` says how much each word counts. With ``earlier`` offsets, ``prior`` was fitted too.
+    Args:
+        evidence: The features of each utterance's words.
+        right: Whether each word is right, for all the utterances in turn.
+        prior: The features to use, and the weights to shrink towards.
+        words: The words themselves. Without them there are no offsets, and the weights (the one or two of a
+            paper's score) are hardly shrunk.
+        word_weights: How much each word counts in the loss.
+        prior_offsets: The offsets of an earlier fit, of which ``prior`` is then the weights. They are shrunk
+            towards, and kept for words that are absent here.
     """
     names = list(prior)
-    columns, bias = _columns(evidence, names), names.index("bias")
-    centre, spread = columns.mean(axis=0), _spread(columns)
+    columns = _columns(evidence, names)
+    bias = names.index("bias")
+    centre = columns.mean(axis=0)
+    deviations = _deviations(columns)
     centre[bias] = 0
-    columns = (columns - centre) / spread
-    vocabulary, which = np.unique(words or [""] * len(right), return_inverse=True)
+    columns = (columns - centre) / deviations
+    vocabulary, word_ids = np.unique(words or [""] * len(right), return_inverse=True)
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        logits = columns @ weights[: len(names)] + weights[len(names) :][which]
-        excess = shares * (expit(logits) - right)
-        value = np.sum(shares * (np.logaddexp(0, logits) - logits * right))
-        return value, np.append(excess @ columns, np.bincount(which, excess))
+        logits = columns @ weights[: len(names)] + weights[len(names) :][word_ids]
+        residuals = word_weights * (expit(logits) - right)
+        value = np.sum(word_weights * (np.logaddexp(0, logits) - logits * right))
+        return value, np.append(residuals @ columns, np.bincount(word_ids, residuals))
 
-    given = np.array(list(prior.values()))
-    start = np.append(given * spread, [(earlier or {}).get(word, 0.0) for word in vocabulary.tolist()])
-    start[bias] += given @ centre
+    prior_mean = np.array(list(prior.values()))
+    start = np.append(
+        prior_mean * deviations, [(prior_offsets or {}).get(word, 0.0) for word in vocabulary.tolist()]
+    )
+    start[bias] += prior_mean @ centre
     precision = np.repeat([CONFIDENCE_PRECISION, WORD_PRECISION], [len(names), len(vocabulary)])
-    precision[bias if words else slice(len(names))] = WEAK_PRECISION if earlier is None else WORD_PRECISION
+    precision[bias if words else slice(len(names))] = (
+        WEAK_PRECISION if prior_offsets is None else WORD_PRECISION
+    )
     weights, offsets = np.split(_minimise(loss, names, start, precision), [len(names)])
-    weights = weights / spread
+    weights = weights / deviations
     weights[bias] += (0 if words else offsets[0]) - weights @ centre
     fitted = dict(zip(vocabulary.tolist(), offsets.tolist())) if words else {}
-    return dict(zip(names, weights.tolist())), {**(earlier or {}), **fitted}
+    return dict(zip(names, weights.tolist())), {**(prior_offsets or {}), **fitted}

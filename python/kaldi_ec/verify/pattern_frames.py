@@ -12,7 +12,8 @@ from kaldi_ec.verify.features import FRAME_SECONDS, PatternFrontEnd, moments
 
 
 def raw_frames(front_end: PatternFrontEnd, audio: Audio, utt: str) -> np.ndarray:
-    (samples, rate), wanted = audio[utt], front_end.rate
+    samples, rate = audio[utt]
+    wanted = front_end.rate
     if rate != wanted:
         problem = f"has a sample rate of {rate} Hz, and the verifier's is {wanted} Hz"
         fix = f"Resample it ('sox FILE -t wav -r {wanted} - |' in wav.scp), or train a verifier on it"
@@ -21,25 +22,25 @@ def raw_frames(front_end: PatternFrontEnd, audio: Audio, utt: str) -> np.ndarray
 
 
 def speaker_frames(
-    front_end: PatternFrontEnd, audio: Audio, utts: Sequence[str], seen: np.ndarray
+    front_end: PatternFrontEnd, audio: Audio, utts: Sequence[str], speaker_moments: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """The raw frames of one speaker's utterances.
+    """The raw frames of each of one speaker's utterances.
 
-    ``seen`` holds the moments of the speaker's earlier speech; all these are added before the first is given.
+    The ``moments`` of all of them are added to ``speaker_moments``, in place, before the first is yielded.
     """
     with tempfile.TemporaryFile() as spool:  # a speaker may have more speech than fits in memory
         sizes = []
         for utt in utts:
             frames = raw_frames(front_end, audio, utt)
-            seen += moments(frames)
+            speaker_moments += moments(frames)
             sizes.append(spool.write(frames.tobytes()))
         spool.seek(0)
         for size in sizes:
-            yield np.frombuffer(spool.read(size), np.float32).reshape(-1, seen.shape[1] + 1)
+            yield np.frombuffer(spool.read(size), np.float32).reshape(-1, speaker_moments.shape[1] + 1)
 
 
 def frame_stride(model_dir: Path, data_dir: Path) -> float:
-    """The verifier's frames in one of a lattice or an alignment."""
+    """How many of the verifier's 10 ms frames make one frame of a lattice or an alignment."""
     return round(lattice_frame_seconds(model_dir, data_dir) / FRAME_SECONDS, 6)
 
 

@@ -25,27 +25,35 @@ def _align(
     slots: np.ndarray,
     mass: np.ndarray,
 ) -> None:
-    """Add to ``mass[q, w]`` the probability that label ``w`` stands in slot ``q`` (counted from 1)."""
-    size, states = len(slots), src[-1] + 2
-    risk = np.zeros((states, size))
-    move = np.zeros((len(src), size), np.int8)  # 0: between slots, 1: fills the slot, 2: skips it
-    for q in range(1, size):
+    """Add to ``mass[q, w]`` the probability that label ``w`` stands in slot ``q`` (counted from 1).
+
+    ``slots`` is the hypothesis with an epsilon around each word. ``share`` is each arc's part of the forward
+    probability of the state that it enters.
+    """
+    num_slots = len(slots)
+    num_states = src[-1] + 2
+    risk = np.zeros((num_states, num_slots))
+    move = np.zeros((len(src), num_slots), np.int8)  # 0: between slots, 1: fills the slot, 2: skips it
+    # Forward: the expected edit distance between the paths into a state and the first q slots.
+    for q in range(1, num_slots):
         risk[0, q] = risk[0, q - 1] + (slots[q] != 0)
     for arc in range(len(src)):
         extra = 1 + _TIE if label[arc] else 0.0
         best = risk[src[arc], 0] + extra
         risk[dst[arc], 0] += share[arc] * best
-        for q in range(1, size):
+        for q in range(1, num_slots):
             fill = risk[src[arc], q - 1] + (label[arc] != slots[q])
-            between, skip = risk[src[arc], q] + extra, best + (slots[q] != 0)
+            between = risk[src[arc], q] + extra
+            skip = best + (slots[q] != 0)
             best = min(fill, between, skip)
             move[arc, q] = 1 if fill == best else 0 if between == best else 2
             risk[dst[arc], q] += share[arc] * best
-    reach = np.zeros((states, size))
-    reach[states - 1, size - 1] = 1.0
+    # Backward: the probability that the alignment passes through each (state, slot).
+    reach = np.zeros((num_states, num_slots))
+    reach[num_states - 1, num_slots - 1] = 1.0
     for arc in range(len(src) - 1, -1, -1):
         carried = 0.0
-        for q in range(size - 1, -1, -1):
+        for q in range(num_slots - 1, -1, -1):
             here = carried + share[arc] * reach[dst[arc], q]
             carried = 0.0
             if move[arc, q] == 0:
@@ -57,12 +65,14 @@ def _align(
                 carried = here
                 mass[q, 0] += here
     carried = 0.0
-    for q in range(size - 1, 0, -1):
+    for q in range(num_slots - 1, 0, -1):
         carried += reach[0, q]
         mass[q, 0] += carried
 
 
 class Sausage(NamedTuple):
+    """The part of a confusion network that concerns one hypothesis."""
+
     words: np.ndarray  # the posterior of each word of the hypothesis
     no_word: np.ndarray  # the chance that nothing was said in its place
     gaps: np.ndarray  # the chance that nothing was said before each word, and after the last
@@ -73,20 +83,24 @@ def sausage(lattice: Lattice, costs: Sequence[np.ndarray], words: Sequence[int])
     labels, dense = np.unique(np.concatenate([[0, *words], lattice.label]), return_inverse=True)
     slots = np.zeros(2 * len(words) + 2, np.int64)  # a gap before, between and after the words
     slots[2::2] = dense[1 : len(words) + 1]
-    found = []
+    sausages = []
     for cost in costs:
         forward = distances(lattice, cost, total=True)[0]
         share = np.exp(forward[lattice.dst] - forward[lattice.src] - cost)
         mass = np.zeros((len(slots), len(labels)))
         _align(lattice.src, lattice.dst, dense[len(words) + 1 :], share, slots, mass)
-        found.append(Sausage(mass[np.arange(2, len(slots), 2), slots[2::2]], mass[2::2, 0], mass[1::2, 0]))
-    return found
+        sausages.append(Sausage(mass[np.arange(2, len(slots), 2), slots[2::2]], mass[2::2, 0], mass[1::2, 0]))
+    return sausages
 
 
 def nbest_lattice(paths: Sequence[Sequence[int]], costs: np.ndarray) -> Lattice:
     """Separate paths of words, each with its cost as the graph cost."""
     label = np.array([word for path in paths for word in (*path, 0)])
     ends = np.flatnonzero(label == 0)
-    src, dst, graph = np.arange(len(label)), np.arange(len(label)) + 1, np.zeros(len(label))
-    src[ends[:-1] + 1], dst[ends], graph[ends] = 0, len(label), costs
+    src = np.arange(len(label))
+    dst = np.arange(len(label)) + 1
+    graph = np.zeros(len(label))
+    src[ends[:-1] + 1] = 0
+    dst[ends] = len(label)
+    graph[ends] = costs
     return make_lattice(src, dst, label, graph, np.zeros(len(label)), len(label))

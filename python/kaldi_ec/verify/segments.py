@@ -13,12 +13,12 @@ from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.scoring.wer import align_words
 from kaldi_ec.search.paths import nbest_ragged
 
-_LARGE_LEXICON = 20_000  # words: too slow to read for the sake of one partial path
+_LARGE_LEXICON = 20_000  # words: a larger lexicon is too slow to read for the sake of one partial path
 
 
 @dataclass(frozen=True)
 class TimedPaths:
-    """The best paths of a lattice, best first. Paths share most segments, which are held once."""
+    """A lattice's N-best paths, best first, cut into phone segments. Shared segments are held once."""
 
     arcs: list[np.ndarray]
     words: list[list[int]]
@@ -29,6 +29,7 @@ class TimedPaths:
     members: np.ndarray  # path i is the segments members[first[i]:first[i + 1]]
 
     def path(self, index: int) -> np.ndarray:
+        """One path's segments in order of time, as indices into ``segments``."""
         return self.members[self.first[index] : self.first[index + 1]]
 
     def totals(self, values: np.ndarray) -> np.ndarray:
@@ -37,14 +38,15 @@ class TimedPaths:
 
 
 def find_nbest(lattice: Lattice, cost: np.ndarray, most: int, model: TransitionModel) -> TimedPaths:
-    """The lattice must have a path, and transition-ids of ``model`` on every path."""
+    """Up to ``most`` paths. The lattice must have one, and transition-ids of ``model`` on every path."""
     arc_first, arcs = nbest_ragged(lattice, cost, most)
     tid_first, tids = gather_strings(lattice.tid_first, lattice.tids, arcs)
     bounds = tid_first[arc_first]
     # All paths are cut into phones at once, and also where they end: a partial path ends inside a phone.
     starts = np.union1d(model.segments(tids)[:, 1], bounds[bounds < len(tids)])
     first = np.searchsorted(starts, bounds)
-    phones, sizes = model.phone[tids[starts]], np.diff(starts, append=len(tids))
+    phones = model.phone[tids[starts]]
+    sizes = np.diff(starts, append=len(tids))
     rows = np.stack([phones, starts - np.repeat(bounds[:-1], np.diff(first)), sizes])
     keys = np.ravel_multi_index(tuple(rows), tuple(rows.max(axis=1, initial=0) + 1))
     _, distinct, members = np.unique(keys, return_index=True, return_inverse=True)
@@ -56,13 +58,13 @@ def find_nbest(lattice: Lattice, cost: np.ndarray, most: int, model: TransitionM
 
 
 def stretched(segments: np.ndarray, stride: float) -> np.ndarray:
-    """Rows of (phone, first frame, frames), in frames of which ``stride`` make one of theirs."""
+    """Rows of (phone, first frame, frames), converted to a frame rate ``stride`` times as high."""
     begin, end = np.rint(np.array([segments[:, 1], segments[:, 1] + segments[:, 2]]) * stride).astype(int)
     return np.stack([segments[:, 0], begin, np.maximum(end - begin, 1)], axis=1)
 
 
 def phone_table(lang: Lang, phones: Sequence[str]) -> np.ndarray:
-    """For each phone id, its place in ``phones`` without its tag and stress; -1 if it has none."""
+    """For each phone id, the index of its base phone (no position tag or stress) in ``phones``, or -1."""
     places = {phone: place for place, phone in enumerate(phones)}
     table = np.full(max(lang.phones) + 1, -1)
     table[list(lang.bases)] = [places.get(name, -1) for name in lang.bases.values()]
@@ -70,14 +72,20 @@ def phone_table(lang: Lang, phones: Sequence[str]) -> np.ndarray:
 
 
 class WordSplitter:
-    """Says which of a path's phones belong to each of its words."""
+    """Says which of a path's phones belong to each of its words, as ``lattice-align-words`` does.
+
+    It goes by the word-position tags, or failing that by the lexicon, or failing that by edit distance.
+    """
 
     def __init__(self, lang: Lang) -> None:
         self._lang = lang
-        self._base, tagged = lang.bases, lang.phones.items() if lang.marks.positions else ()
-        self._opens = {index for index, name in tagged if name.endswith(("_B", "_S"))}
-        self._follows = {index for index, name in tagged if name.endswith(("_I", "_E"))}
-        self._goes_by_tags = bool(self._opens) and (len(lang.words) > _LARGE_LEXICON or not lang.has_lexicon)
+        self._base_phone = lang.bases
+        tagged = lang.phones.items() if lang.marks.positions else ()
+        self._word_initial = {index for index, name in tagged if name.endswith(("_B", "_S"))}
+        self._word_internal = {index for index, name in tagged if name.endswith(("_I", "_E"))}
+        self._uses_only_tags = bool(self._word_initial) and (
+            len(lang.words) > _LARGE_LEXICON or not lang.has_lexicon
+        )
 
     @cached_property
     def _lexicon(self) -> dict[int, list[tuple[int, ...]]]:
@@ -87,15 +95,15 @@ class WordSplitter:
         return lexicon
 
     def load(self) -> None:
-        """Reads now whatever it may need of the lang dir."""
-        if not self._goes_by_tags:
+        """Read now whatever ``split`` may need of the lang dir."""
+        if not self._uses_only_tags:
             _ = self._lexicon, self._lang.optional_silence
 
     def split(self, words: Sequence[int], phones: Sequence[int]) -> np.ndarray:
         """A row (first phone, last phone + 1) for each word. A word may be left with no phones."""
         spans = self._by_tags(phones)
-        if len(spans) != len(words) and not self._goes_by_tags:
-            spans = self._by_lexicon(words, phones) or self._nearest(words, phones)
+        if len(spans) != len(words) and not self._uses_only_tags:
+            spans = self._by_lexicon(words, phones) or self._by_edit_distance(words, phones)
         # In a partial path, the last word may lack its label, or its phones.
         spans = (spans + [(len(phones), len(phones))] * len(words))[: len(words)]
         return np.array(spans, np.int64).reshape(-1, 2)
@@ -103,9 +111,9 @@ class WordSplitter:
     def _by_tags(self, phones: Sequence[int]) -> list[tuple[int, int]]:
         spans: list[tuple[int, int]] = []
         for at, phone in enumerate(phones):
-            if phone in self._opens:
+            if phone in self._word_initial:
                 spans.append((at, at + 1))
-            elif spans and phone in self._follows:
+            elif spans and phone in self._word_internal:
                 spans[-1] = (spans[-1][0], at + 1)
         return spans
 
@@ -113,26 +121,34 @@ class WordSplitter:
         silence = self._lang.optional_silence
         reached: dict[int, list[tuple[int, int]]] = {0: []}  # phones used so far -> the spans
         for word in words:
-            before, reached = reached, {}
+            before = reached
+            reached = {}
             for at, spans in before.items():
                 for begin in (at, at + 1) if tuple(phones[at : at + 1]) == (silence,) else (at,):
-                    for spoken in self._lexicon.get(word, ()):
-                        if tuple(phones[begin : begin + len(spoken)]) == spoken:
-                            reached.setdefault(begin + len(spoken), [*spans, (begin, begin + len(spoken))])
+                    for pronunciation in self._lexicon.get(word, ()):
+                        if tuple(phones[begin : begin + len(pronunciation)]) == pronunciation:
+                            reached.setdefault(
+                                begin + len(pronunciation), [*spans, (begin, begin + len(pronunciation))]
+                            )
         return next((spans for at, spans in reached.items() if set(phones[at:]) <= {silence}), [])
 
-    def _nearest(self, words: Sequence[int], phones: Sequence[int]) -> list[tuple[int, int]]:
+    def _by_edit_distance(self, words: Sequence[int], phones: Sequence[int]) -> list[tuple[int, int]]:
         """For paths that the lexicon does not spell: partial ones, and those of a graph with confusions."""
-        spoken = [at for at, phone in enumerate(phones) if phone != self._lang.optional_silence]
+        positions = [at for at, phone in enumerate(phones) if phone != self._lang.optional_silence]
         expected = [(n, phone) for n, word in enumerate(words) for phone in self._lexicon.get(word, [()])[0]]
-        owned: list[list[int]] = [[] for _ in words]
-        owners, places, owner = iter(n for n, _ in expected), iter(spoken), 0
-        wanted, found = [self._base[p] for _, p in expected], [self._base[phones[at]] for at in spoken]
-        for intended, heard in align_words(wanted, found) if words else ():
-            owner = owner if intended is None else next(owners)
-            if heard is not None:
-                owned[owner].append(next(places))
-        spans, end = [], 0
+        reference = [self._base_phone[phone] for _, phone in expected]
+        hypothesis = [self._base_phone[phones[at]] for at in positions]
+        word_indices = iter(n for n, _ in expected)
+        remaining = iter(positions)
+        owned: list[list[int]] = [[] for _ in words]  # the positions of each word's phones
+        word_index = 0
+        for intended, recognised in align_words(reference, hypothesis) if words else ():
+            if intended is not None:  # an inserted phone goes to the word before it
+                word_index = next(word_indices)
+            if recognised is not None:
+                owned[word_index].append(next(remaining))
+        spans = []
+        end = 0
         for own in owned:
             begin, end = (own[0], own[-1] + 1) if own else (end, end)
             spans.append((begin, end))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-PRIOR_PATTERNS = 5.0  # what a subspace counts for when it is adapted to new patterns
+PRIOR_PATTERNS = 5.0  # when a subspace is adapted, it weighs as much as this many new patterns
 
 
 def _leading(symmetric: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -16,39 +16,43 @@ def _leading(symmetric: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]
     return np.maximum(values[::-1], 0), vectors.T[::-1]
 
 
-def _tidy(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Unit length and a fixed sign; zero where the patterns span fewer directions than were asked for."""
+def _canonical(values: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Eigenvectors with unit length and a fixed sign; zero where the eigenvalue is negligible."""
     largest = vectors[np.arange(len(vectors)), np.abs(vectors).argmax(axis=1)]
-    scale = (
-        np.sign(largest) * (values > 1e-6 * values[0]) / np.maximum(np.linalg.norm(vectors, axis=1), 1e-12)
-    )
+    scale = np.sign(largest) / np.maximum(np.linalg.norm(vectors, axis=1), 1e-12)
+    scale[values <= 1e-6 * values[0]] = 0
     return vectors * scale[:, None]
 
 
 @dataclass(frozen=True)
 class Subspaces:
+    """A subspace for each phone. A *pattern* is a phone segment's features as one unit vector."""
+
     values: np.ndarray  # phones x eigenvalues, largest first
     vectors: np.ndarray  # phones x eigenvectors x pattern size
 
     @staticmethod
     def fit(correlations: np.ndarray, count: int) -> "Subspaces":
-        """From each phone's mean outer product of patterns."""
-        found = [_leading(matrix, count) for matrix in correlations]
-        return Subspaces(np.array([values for values, _ in found]), np.array([_tidy(*f) for f in found]))
+        """Keep ``count`` eigenvectors of each phone's autocorrelation matrix of patterns."""
+        pairs = [_leading(matrix, count) for matrix in correlations]
+        return Subspaces(
+            np.array([values for values, _ in pairs]), np.array([_canonical(*pair) for pair in pairs])
+        )
 
     def adapted(self, patterns: np.ndarray, phones: np.ndarray) -> "Subspaces":
         """Each phone's subspace moved towards its rows of ``patterns``: the more rows, the further."""
-        values, vectors = self.values.copy(), self.vectors.copy()
+        values = self.values.copy()
+        vectors = self.vectors.copy()
         for phone in np.unique(phones):
             prior = vectors[phone] * np.sqrt(PRIOR_PATTERNS * values[phone])[:, None]
             rows = np.concatenate([prior, patterns[phones == phone]])
             if len(rows) < rows.shape[1]:  # the same eigenvalues, from the smaller matrix
-                found, mixtures = _leading(rows @ rows.T, len(prior))
+                eigenvalues, mixtures = _leading(rows @ rows.T, len(prior))
                 directions = mixtures @ rows
             else:
-                found, directions = _leading(rows.T @ rows, len(prior))
-            values[phone] = found / (PRIOR_PATTERNS + len(rows) - len(prior))
-            vectors[phone] = _tidy(found, directions)
+                eigenvalues, directions = _leading(rows.T @ rows, len(prior))
+            values[phone] = eigenvalues / (PRIOR_PATTERNS + len(rows) - len(prior))
+            vectors[phone] = _canonical(eigenvalues, directions)
         return Subspaces(values, vectors)
 
     @cached_property
@@ -61,7 +65,7 @@ class Subspaces:
         return (self.vectors * np.sqrt(weights)[:, :, None]).astype(np.float32)
 
     def similarities(self, patterns: np.ndarray) -> np.ndarray:
-        """Equation 1, for each pattern (a row) and each phone (a column)."""
+        """The squared projection (equation 1) of each pattern (a row) on each phone (a column)."""
         return ((patterns @ self._columns) ** 2).reshape(len(patterns), *self.values.shape).sum(axis=2)
 
     def weighted_similarities(self, patterns: np.ndarray) -> np.ndarray:
@@ -70,7 +74,7 @@ class Subspaces:
         return squares.reshape(len(patterns), *self.values.shape).sum(axis=2)
 
     def weighted_similarity(self, patterns: np.ndarray, phones: np.ndarray) -> np.ndarray:
-        """Only for each pattern's own phone."""
+        """``weighted_similarities`` of each pattern to its own phone only."""
         return ((self._weighted[phones] @ patterns[:, :, None]) ** 2).sum(axis=(1, 2))
 
 

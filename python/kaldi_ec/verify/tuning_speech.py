@@ -33,25 +33,31 @@ def tuning_set(data: DataDir) -> DataDir:
 
 
 def tuned_on(verifier: Verifier, decoded: DecodedCorpus, choose_lm_weight: bool) -> Verifier:
-    data, lang = decoded.data, decoded.lang
+    """The verifier tuned on a decode. Utterances with no lattice, or with silent audio, are left out."""
+    data = decoded.data
+    lang = decoded.lang
     references = {utt: lang.speller.spell_all(text) for utt, text in data.transcripts().items()}
-    said = {utt: Transcript(utt, data.utt2spk[utt], lang.ids(words)) for utt, words in references.items()}
+    transcripts = {
+        utt: Transcript(utt, data.utt2spk[utt], lang.ids(words)) for utt, words in references.items()
+    }
     # LANG need not be the grammar of the decode, so its lattices say which words that has.
-    lattices = filter(None, map(decoded.lattice, said))
+    lattices = filter(None, map(decoded.lattice, transcripts))
     splitter = Splitter(lang, among={word for each in lattices for word in np.unique(each.label).tolist()})
     if choose_lm_weight:
-        split = splitter.split(list(said.values()), FOLDS)
+        split = splitter.split(list(transcripts.values()), FOLDS)
         verifier = replace(verifier, lm_weight=best_lm_weight(split, decoded.lattice, verifier.lm_weight))
         log.info("LM weight of the first pass: %g", verifier.lm_weight)
-    listener, examples, moments = decoded.listener(verifier), [], {}
+    estimator = decoded.listener(verifier)
+    examples = []
+    moments = {}
     for speaker, utts in progress(data.spk2utt.items(), "Reading the tuning speakers"):
         moments[speaker] = verifier.front_end.no_moments()
-        for utt, _ in decoded.utterances(listener, utts, moments[speaker]):
+        for utt, _ in decoded.utterances(estimator, utts, moments[speaker]):
             if not utt.silent:
-                examples.append(label_utterance(listener, utt, said[utt.name], references[utt.name]))
+                examples.append(label_utterance(estimator, utt, transcripts[utt.name], references[utt.name]))
     used = {each.utt for each in examples}
     warn_count(log, references.keys() - used, "tuning utterances have no lattice, or silent audio")
     if len(examples) < MIN_UTTERANCES:
         problem = f"has lattices for {len(examples)} transcribed utterances of {data.path}"
         raise bad_file(decoded.lattices.path, problem, f"Give a decode of at least {MIN_UTTERANCES} of them")
-    return Tuner(listener, examples, decoded.lattices, moments, splitter).tuned().verifier
+    return Tuner(estimator, examples, decoded.lattices, moments, splitter).tuned().verifier

@@ -23,14 +23,15 @@ Segments = tuple[np.ndarray, np.ndarray]  # of an utterance: rows of (phone, fra
 
 
 class PhoneSums(NamedTuple):
-    """For each phone. Those of several parts of the speech add up."""
+    """The sufficient statistics of each phone's subspace and duration. Those of several jobs add up."""
 
-    products: np.ndarray  # of the patterns' outer products
-    durations: np.ndarray  # of the powers 0, 1 and 2 of the log frames
+    products: np.ndarray  # the sum of the patterns' outer products
+    durations: np.ndarray  # the count of segments, and the sums of their log lengths and of those squared
 
     @staticmethod
-    def of(utterances: Iterable[Segments], phones: int, size: int) -> "PhoneSums":
-        sums, batch = PhoneSums(np.zeros((phones, size, size)), np.zeros((phones, 3))), []
+    def of(utterances: Iterable[Segments], num_phones: int, pattern_size: int) -> "PhoneSums":
+        sums = PhoneSums(np.zeros((num_phones, pattern_size, pattern_size)), np.zeros((num_phones, 3)))
+        batch = []
         for segments in utterances:
             batch.append(segments)
             if sum(len(rows) for rows, _ in batch) > _BATCH:
@@ -44,12 +45,12 @@ class PhoneSums(NamedTuple):
         rows, patterns = (np.concatenate(part) for part in zip(*batch))
         np.add.at(self.durations, rows[:, 0], np.log(rows[:, 1:]) ** np.arange(3))
         for phone in np.unique(rows[:, 0]):
-            own = patterns[rows[:, 0] == phone].astype(np.float64)
-            self.products[phone] += own.T @ own
+            phone_patterns = patterns[rows[:, 0] == phone].astype(np.float64)
+            self.products[phone] += phone_patterns.T @ phone_patterns
 
     @property
     def enough(self) -> np.ndarray:
-        """Which phones get a subspace."""
+        """A mask of the phones that have enough examples to get a subspace."""
         return self.durations[:, 0] >= MIN_EXAMPLES
 
 
@@ -61,19 +62,34 @@ def untuned_verifier(
     eigenvectors: int,
     sample: Iterable[Segments],
 ) -> Verifier:
-    """``names`` are the phones of ``sums``. Only the paper's scores read ``sample``, for their maximum."""
-    kept, counts = sums.enough, sums.durations[:, 0]
+    """Fit the subspaces and durations. ``names`` are the phones of ``sums``.
+
+    ``sample`` is some training speech, from which the paper's scores take their maximum similarity.
+    """
+    kept = sums.enough
+    counts = sums.durations[:, 0]
     general = Subspaces.fit(sums.products[kept] / counts[kept, None, None], eigenvectors)
     mean, square = (sums.durations[kept, 1:] / counts[kept, None]).T
     durations = np.stack([mean, np.sqrt(np.maximum(square - mean**2, 0.01))], axis=1)
     log.info("%d subspaces from %d segments of %d Hz audio", kept.sum(), counts[kept].sum(), front_end.rate)
-    own = []
+    similarities = []
     for rows, patterns in sample if score != "full" else ():
         used = kept[rows[:, 0]]
-        places = (np.cumsum(kept) - 1)[rows[used, 0]]
-        own += general.similarities(patterns[used])[np.arange(len(places)), places].tolist()
-    top = float(np.percentile(own or [1.0], MAX_SIMILARITY_PERCENTILE))
+        subspace_ids = (np.cumsum(kept) - 1)[rows[used, 0]]
+        similarities += general.similarities(patterns[used])[
+            np.arange(len(subspace_ids)), subspace_ids
+        ].tolist()
+    max_similarity = float(np.percentile(similarities or [1.0], MAX_SIMILARITY_PERCENTILE))
     phones = list(itertools.compress(names, kept))
     return Verifier(
-        front_end, score, 1, DEFAULT_LM_WEIGHT, phones, durations, top, general, Tuned(general, general), {}
+        front_end,
+        score,
+        1,
+        DEFAULT_LM_WEIGHT,
+        phones,
+        durations,
+        max_similarity,
+        general,
+        Tuned(general, general),
+        {},
     )

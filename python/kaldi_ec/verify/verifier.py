@@ -13,7 +13,7 @@ from kaldi_ec.verify.subspace import Subspaces
 
 
 class Tuned(NamedTuple):
-    """What the phones of rightly and of wrongly recognised words look like."""
+    """Each phone's subspace, adapted to its segments in rightly and in wrongly recognised words."""
 
     right: Subspaces
     wrong: Subspaces
@@ -28,25 +28,27 @@ class KnownSpeaker(NamedTuple):
 
 
 class SpeakerReferences(NamedTuple):
-    """What one speaker's utterances are judged by."""
+    """All that one speaker's utterances are scored against."""
 
     tuned: Tuned
     calibration: Calibration
-    seen: np.ndarray  # the moments of the speaker's speech so far, to be added to
+    seen: np.ndarray  # the feature ``moments`` of the speaker's speech so far; callers add to them
     recordings: Recordings | None
 
 
 @dataclass(frozen=True)
 class Verifier:
+    """The subspaces and weights that rerank N-best lists and give words their confidences."""
+
     front_end: PatternFrontEnd
-    score: str
+    score: str  # "full", or one of ``PAPER_SCORES``
     nbest: int
-    lm_weight: float
-    phones: list[str]
+    lm_weight: float  # of the first pass
+    phones: list[str]  # those that have subspaces
     durations: np.ndarray  # for each phone, the mean and the deviation of its log frames
-    max_similarity: float
-    general: Subspaces
-    tuned: Tuned
+    max_similarity: float  # for the paper's equation 3
+    general: Subspaces  # from the training alignments
+    tuned: Tuned  # from the tuning data, for any speaker
     calibrations: dict[str, Calibration]  # for ``new_speakers``, and ``known_speakers`` if there are any
     speakers: dict[str, KnownSpeaker] = field(default_factory=dict)
     gate: Gate | None = None  # if speakers recorded commands
@@ -55,8 +57,10 @@ class Verifier:
         return "known_speakers" if speaker in self.speakers else "new_speakers"
 
     def voice(self, speaker: str) -> SpeakerReferences:
+        """The references of a speaker of the tuning data, or else those for new speakers."""
         calibration = self.calibrations[self.calibration_of(speaker)]
-        if (known := self.speakers.get(speaker)) is None:
+        known = self.speakers.get(speaker)
+        if known is None:
             return SpeakerReferences(self.tuned, calibration, self.front_end.no_moments(), None)
-        recordings = known.commands and Recordings(known.commands(), self.front_end, known.moments)
+        recordings = Recordings(known.commands(), self.front_end, known.moments) if known.commands else None
         return SpeakerReferences(known.tuned(), calibration, known.moments.copy(), recordings)

@@ -32,12 +32,16 @@ _UNIT = 1000  # eigenvectors are stored in thousandths
 _RETRAIN = "Undo the edit, or run train-verifier again"
 
 
-def _numbers(values: np.ndarray) -> Any:
+def _rounded(values: np.ndarray) -> Any:
+    """Nested lists of the values at six significant digits, for YAML."""
     return np.vectorize(lambda value: float(f"{value:.6g}"))(values).tolist()
 
 
-def _table(phones: list[str], sets: Mapping[str, tuple[Subspaces, Subspaces | None]]) -> str:
-    """Rows of 'set phone eigenvalue components'. A phone is left out where it equals its base."""
+def _format_subspaces(phones: list[str], sets: Mapping[str, tuple[Subspaces, Subspaces | None]]) -> str:
+    """Rows of 'set phone eigenvalue components'.
+
+    ``sets`` maps a name to its subspaces and to those they were adapted from. Unchanged phones are left out.
+    """
     lines = []
     for name, (subspaces, base) in sets.items():
         for index, phone in enumerate(phones):
@@ -74,32 +78,38 @@ def _read_commands(path: Path, width: int) -> dict[Command, list[np.ndarray]]:
     return commands
 
 
+def _write_held_out(path: Path, verifier: Verifier) -> None:
+    rows = []
+    for name, calibration in verifier.calibrations.items():
+        rows += [(name, level, values) for level, values in calibration.wrong.items()]
+    for name, calibration in verifier.calibrations.items():
+        for level, impostors in calibration.impostors.items():
+            rows += [(name, f"impostor_{level}", values) for values in impostors]
+    if verifier.gate:
+        rows.append(("commands", "own", verifier.gate.own))
+        rows += [("commands", "other", values) for values in verifier.gate.others]
+    write_rows(path, ((*keys, *(f"{value:.6g}" for value in values)) for *keys, values in rows))
+
+
 def write_verifier(out: Path, verifier: Verifier) -> None:
-    front_end, general, shared = verifier.front_end, verifier.general, verifier.tuned
+    front_end = verifier.front_end
+    general = verifier.general
+    shared = verifier.tuned
     sets = {"general": (general, None), "right": (shared.right, general), "wrong": (shared.wrong, general)}
-    (out / "subspaces.txt").write_text(_table(verifier.phones, sets), encoding="utf-8")
+    (out / "subspaces.txt").write_text(_format_subspaces(verifier.phones, sets), encoding="utf-8")
     speakers = {}
     for number, (name, speaker) in enumerate(verifier.speakers.items(), 1):
-        table = _table(verifier.phones, dict(zip(Tuned._fields, zip(speaker.tuned(), shared))))
+        right, wrong = speaker.tuned()
+        table = _format_subspaces(
+            verifier.phones, {"right": (right, shared.right), "wrong": (wrong, shared.wrong)}
+        )
         (out / "speakers").mkdir(exist_ok=True)
         (out / "speakers" / f"{number}.txt.gz").write_bytes(gzip.compress(table.encode(), 1, mtime=0))
-        speakers[name] = {"number": number, "moments": _numbers(speaker.moments)}
+        speakers[name] = {"number": number, "moments": _rounded(speaker.moments)}
         if speaker.commands:
             speakers[name]["commands"] = True
             _write_commands(out / "speakers" / f"{number}.commands.gz", speaker.commands())
-    calibrations = verifier.calibrations
-    rows = [
-        (name, level, values) for name, each in calibrations.items() for level, values in each.wrong.items()
-    ]
-    for name, each in calibrations.items():
-        rows += [
-            (name, f"impostor_{level}", values) for level, own in each.impostors.items() for values in own
-        ]
-    if gate := verifier.gate:
-        rows += [("commands", "own", gate.own), *(("commands", "other", values) for values in gate.others)]
-    write_rows(
-        out / "held_out.txt", ((*keys, *(f"{value:.6g}" for value in values)) for *keys, values in rows)
-    )
+    _write_held_out(out / "held_out.txt", verifier)
     content = {
         "format_version": FORMAT_VERSION,
         "sample_rate": front_end.rate,
@@ -109,59 +119,64 @@ def write_verifier(out: Path, verifier: Verifier) -> None:
         "eigenvectors": general.values.shape[1],
         "nbest": verifier.nbest,
         "lm_weight": verifier.lm_weight,
-        "max_similarity": _numbers(np.array(verifier.max_similarity)),
-        "moments": None if front_end.prior is None else _numbers(front_end.prior),
-        "log_durations": dict(zip(verifier.phones, _numbers(verifier.durations))),
+        "max_similarity": _rounded(np.array(verifier.max_similarity)),
+        "moments": None if front_end.prior is None else _rounded(front_end.prior),
+        "log_durations": dict(zip(verifier.phones, _rounded(verifier.durations))),
         "calibrations": {
             name: {
                 part: {key: float(f"{weight:.6g}") for key, weight in getattr(calibration, part).items()}
                 for part in ("reranking", "confidence", "word_offsets")
             }
             | {"wrong_prompts": calibration.wrong_prompts}
-            for name, calibration in calibrations.items()
+            for name, calibration in verifier.calibrations.items()
         },
         "speakers": speakers,
     }
-    if gate:
-        content["command_margin"] = gate.margin
+    if verifier.gate:
+        content["command_margin"] = verifier.gate.margin
     write_yaml(out / "verifier.yaml", content)
 
 
-def _read_table(
-    path: Path, phones: list[str], sets: dict[str, Subspaces], whole: str = ""
+def _read_subspaces(
+    path: Path, phones: list[str], sets: dict[str, Subspaces], required: str = ""
 ) -> dict[str, Subspaces]:
-    """``sets`` with the table's rows put in. The set ``whole`` must have rows for every phone."""
-    found = {name: Subspaces(base.values.copy(), base.vectors.copy()) for name, base in sets.items()}
+    """Copies of ``sets`` with the file's rows put in. The set ``required`` must have rows for every phone."""
+    filled_in = {name: Subspaces(base.values.copy(), base.vectors.copy()) for name, base in sets.items()}
     _, count, size = next(iter(sets.values())).vectors.shape
     index = {phone: number for number, phone in enumerate(phones)}
-    filled = dict.fromkeys(((whole, phone) for phone in phones if whole), 0)
+    num_rows = dict.fromkeys(((required, phone) for phone in phones if required), 0)
     for line, fields in read_rows(require_file(path, _RETRAIN)):
         try:
-            name, phone, value = fields[0], fields[1], parse_number(fields[2], path, line)
+            name = fields[0]
+            phone = fields[1]
+            value = parse_number(fields[2], path, line)
             vector = np.array(fields[3:], np.float32) / _UNIT
             if len(vector) != size or not 0 <= value <= 1.001 or not (np.abs(vector) <= 1).all():
                 raise ValueError
-            at = (index[phone], filled.get((name, phone), 0))
-            found[name].values[at], found[name].vectors[at] = value, vector
+            at = (index[phone], num_rows.get((name, phone), 0))
+            filled_in[name].values[at] = value
+            filled_in[name].vectors[at] = vector
         except (ValueError, LookupError):
             problem = f"expected a set, a phone, an eigenvalue and {size} components, {count} times a phone"
             raise bad_file(path, problem, _RETRAIN, line) from None
-        filled[name, phone] = at[1] + 1
-    for (name, phone), rows in filled.items():
+        num_rows[name, phone] = at[1] + 1
+    for (name, phone), rows in num_rows.items():
         if rows != count:
             raise bad_file(path, f"'{name} {phone}' has {rows} of {count} eigenvectors", _RETRAIN)
-    return found
+    return filled_in
 
 
 class _Fields:
     """A mapping of ``verifier.yaml``, whose values are checked as they are taken."""
 
     def __init__(self, path: Path, content: dict[Any, Any]) -> None:
-        self.path, self.content = path, content
+        self.path = path
+        self.content = content
 
-    def take(self, name: Any, is_sound: Callable[[Any], Any]) -> Any:
+    def take(self, name: Any, is_valid: Callable[[Any], Any]) -> Any:
         try:
-            if is_sound(value := self.content[name]):
+            value = self.content[name]
+            if is_valid(value):
                 return value
         except (KeyError, TypeError, ValueError):
             pass
@@ -173,10 +188,10 @@ class _Fields:
     def number(self, name: Any, low: float = -1e6) -> float:
         return float(self.take(name, lambda value: low <= float(value) <= 1e6))
 
-    def array(self, name: Any, shape: tuple[int, ...], is_sound: Callable[[np.ndarray], Any]) -> np.ndarray:
+    def array(self, name: Any, shape: tuple[int, ...], is_valid: Callable[[np.ndarray], Any]) -> np.ndarray:
         def check(value: Any) -> Any:
             array = np.array(value, float)
-            return array.shape == shape and (np.abs(array) < 1e15).all() and is_sound(array)
+            return array.shape == shape and (np.abs(array) < 1e15).all() and is_valid(array)
 
         return np.array(self.take(name, check), float)
 
@@ -200,12 +215,10 @@ def _read_held_out(path: Path, names: list[str]) -> _HeldOut:
         key: [] for key in [*itertools.product(names, kinds), ("commands", "own"), ("commands", "other")]
     }
     for line, (name, *fields) in read_rows(require_file(path, _RETRAIN)):
-        kind, values = (
-            "".join(fields[:1]),
-            np.array([parse_number(field, path, line) for field in fields[1:]]),
-        )
-        is_whole = len(values) or kind in (*LEVELS, "own")
-        if (name, kind) not in found or not is_whole or (name == "commands" and (values <= 0).any()):
+        kind = "".join(fields[:1])
+        values = np.array([parse_number(field, path, line) for field in fields[1:]])
+        is_complete = len(values) or kind in (*LEVELS, "own")
+        if (name, kind) not in found or not is_complete or (name == "commands" and (values <= 0).any()):
             raise bad_file(
                 path, "expected a calibration, a kind such as 'words', and numbers", _RETRAIN, line
             )
@@ -220,9 +233,9 @@ def _read_calibrations(
     calibrations = {}
     for name in names:
         part = top.section("calibrations").section(name)
-        weights = part.weights("reranking", reranking), part.weights("confidence", confidence)
         calibrations[name] = Calibration(
-            *weights,
+            part.weights("reranking", reranking),
+            part.weights("confidence", confidence),
             part.weights("word_offsets"),
             {level: np.concatenate(rows) for level in LEVELS if (rows := held_out[name, level])},
             {level: held_out[name, f"impostor_{level}"] for level in LEVELS},
@@ -239,7 +252,8 @@ def read_verifier(path: PathLike) -> Verifier:
     folder = require_dir(path, "the output of train-verifier")
     source = require_file(folder / "verifier.yaml", "Give the output of train-verifier")
     top = _Fields(source, read_yaml(source))
-    if (version := top.take("format_version", lambda v: isinstance(v, int) and v > 0)) > FORMAT_VERSION:
+    version = top.take("format_version", lambda v: isinstance(v, int) and v > 0)
+    if version > FORMAT_VERSION:
         problem = f"has format version {version}, and this kaldi-ec reads up to {FORMAT_VERSION}"
         raise bad_file(source, problem, "Upgrade kaldi-ec, or train the verifier again")
     kind = top.take("features", lambda value: value in DIMENSIONS)
@@ -254,33 +268,40 @@ def read_verifier(path: PathLike) -> Verifier:
     durations = np.array([table.array(phone, (2,), lambda d: d[1] >= 0.01) for phone in table.content])
     size = (len(phones), top.integer("eigenvectors", 1, 100), front_end.pattern_size)
     blank = Subspaces(np.full(size[:2], math.nan), np.zeros(size, np.float32))
-    sets = _read_table(
+    sets = _read_subspaces(
         folder / "subspaces.txt", phones, dict.fromkeys(("general", *Tuned._fields), blank), "general"
     )
     general = sets.pop("general")
     for subspaces in sets.values():
         absent = np.isnan(subspaces.values)
-        subspaces.values[absent], subspaces.vectors[absent] = general.values[absent], general.vectors[absent]
+        subspaces.values[absent] = general.values[absent]
+        subspaces.vectors[absent] = general.vectors[absent]
 
     def speaker(entry: _Fields) -> KnownSpeaker:
-        own = folder / "speakers" / f"{entry.integer('number', 1, 10**9)}.txt.gz"
+        subspaces_path = folder / "speakers" / f"{entry.integer('number', 1, 10**9)}.txt.gz"
         moments = entry.array("moments", shape, lambda m: (m[0] >= 0).all())
-        commands = partial(_read_commands, own.with_name(own.name.replace("txt", "commands")), shape[1] + 1)
+        commands = partial(
+            _read_commands,
+            subspaces_path.with_name(subspaces_path.name.replace("txt", "commands")),
+            shape[1] + 1,
+        )
         has_commands = entry.content.get("commands") is True
         return KnownSpeaker(
-            moments, lambda: Tuned(**_read_table(own, phones, sets)), commands if has_commands else None
+            moments,
+            lambda: Tuned(**_read_subspaces(subspaces_path, phones, sets)),
+            commands if has_commands else None,
         )
 
     listed = top.section("speakers")
     speakers = {str(name): speaker(listed.section(name)) for name in listed.content}
-    names = ["new_speakers", "known_speakers"][
-        : 1 + bool(speakers or "known_speakers" in top.section("calibrations").content)
-    ]
+    names = ["new_speakers"]
+    if speakers or "known_speakers" in top.section("calibrations").content:
+        names.append("known_speakers")
     held_out = _read_held_out(folder / "held_out.txt", names)
-    calibrations, gate = _read_calibrations(top, score, names, held_out), None
-    if any(each.commands for each in speakers.values()) or any(
-        "likeness" in each.confidence for each in calibrations.values()
-    ):
+    calibrations = _read_calibrations(top, score, names, held_out)
+    gate = None
+    has_recordings = any(each.commands for each in speakers.values())
+    if has_recordings or any("likeness" in each.confidence for each in calibrations.values()):
         if len(held_out["commands", "own"]) != 1 or not held_out["commands", "other"]:
             raise bad_file(folder / "held_out.txt", "lacks the distances of the commands", _RETRAIN)
         gate = Gate(
