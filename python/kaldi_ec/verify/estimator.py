@@ -51,7 +51,8 @@ class ConfidenceEstimator:
     ) -> DecodedUtterance:
         """Find a lattice's N-best paths, and cut the audio into the patterns of their phones.
 
-        ``raw`` holds the ``frame_features``, and no rows for silent audio. Every path must be aligned.
+        ``raw`` holds the ``frame_features``, and no rows for silent audio. A lattice that is empty or has no
+        alignment is taken as a decode that found no words.
         """
         verifier = self.verifier
         silent = not len(raw)

@@ -34,11 +34,20 @@ class TimedPaths:
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """For each path, the sum of a value that each segment has."""
+        if not len(self.members):
+            return np.zeros(len(self.words))
         return np.add.reduceat(values[self.members], self.first[:-1], dtype=float)
 
 
 def find_nbest(lattice: Lattice, cost: np.ndarray, most: int, model: TransitionModel) -> TimedPaths:
-    """Up to ``most`` paths. The lattice must have one, and transition-ids of ``model`` on every path."""
+    """Up to ``most`` paths, whose transition-ids are those of ``model``.
+
+    A lattice with no path or no alignment gives one path with no words and no segments.
+    """
+    if not len(lattice.tids):
+        nothing = np.zeros(0, int)
+        no_segments = np.zeros((0, 3), int)
+        return TimedPaths([nothing], [[]], np.zeros(1), np.zeros(1), no_segments, np.zeros(2, int), nothing)
     arc_first, arcs = nbest_ragged(lattice, cost, most)
     tid_first, tids = gather_strings(lattice.tid_first, lattice.tids, arcs)
     bounds = tid_first[arc_first]

@@ -84,7 +84,8 @@ class Tuning(NamedTuple):
 class Tuner:
     """Adapts a verifier's subspaces to labelled utterances, and fits its calibrations by cross-validation.
 
-    A verifier that is already tuned keeps its shared subspaces, and its weights are the priors.
+    A verifier that is already tuned keeps its shared subspaces, and its weights are the priors. Examples in
+    which no words were found count as deletions in reranking, and have no part in the confidences.
 
     Args:
         estimator: Holds the verifier to start from.
@@ -260,6 +261,8 @@ class Tuner:
         ]
         with_words = np.flatnonzero([bool(hypothesis.words) for hypothesis in hypotheses])
         if len(set(split.rows[with_words])) < 2:
+            if previous:
+                return replace(previous, reranking=reranking)
             raise KaldiEcError(
                 "The decode of the tuning data has too few words to tune on. Give more speech."
             )
