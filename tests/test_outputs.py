@@ -20,11 +20,9 @@ log = logging.getLogger("kaldi_ec.test")
 def stages(toy, tmp_path_factory):
     """Each takes its output dir."""
     home = tmp_path_factory.mktemp("stages")
-    data, graph, strings = (
-        answers_data(home / "data"),
-        answers_graph(home / "graph"),
-        (toy.pool, toy.lang, toy.pool / "phones"),
-    )
+    data = answers_data(home / "data")
+    graph = answers_graph(home / "graph")
+    strings = (toy.pool, toy.lang, toy.pool / "phones")
     (home / "commands").write_text("THE CAT\n")
     kaldi_ec.personalize(AM, data, profile := home / "profile", lang=LANG)
     return {

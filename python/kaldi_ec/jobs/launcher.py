@@ -8,6 +8,7 @@ import contextlib
 import importlib
 import json
 import logging
+import math
 import multiprocessing
 import os
 import re
@@ -16,7 +17,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
@@ -25,7 +26,7 @@ from typing import Any, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from kaldi_ec.errors import KaldiEcError
+from kaldi_ec.errors import KaldiEcError, PathLike
 from kaldi_ec.formats.data_dir import DataDir
 from kaldi_ec.jobs.output import keep_logs
 
@@ -47,11 +48,12 @@ def split_speakers(data: DataDir, nj: int) -> list[list[str]]:
     """
     groups = list(data.spk2utt.values())
     nj = len(split(groups, nj))
-    before = np.cumsum([0, *map(len, groups)]).tolist()
-    cuts = [-(-job * len(groups) // nj) for job in range(nj + 1)]
+    offsets = np.cumsum([0, *map(len, groups)]).tolist()
+    # Start with equal numbers of speakers, then move each cut while that evens out the utterances.
+    cuts = [math.ceil(job * len(groups) / nj) for job in range(nj + 1)]
 
     def imbalance(cut: int, shift: int) -> int:
-        return abs(before[cuts[cut - 1]] + before[cuts[cut + 1]] - 2 * before[cuts[cut] + shift])
+        return abs(offsets[cuts[cut - 1]] + offsets[cuts[cut + 1]] - 2 * offsets[cuts[cut] + shift])
 
     moved = True
     while moved:
@@ -62,6 +64,11 @@ def split_speakers(data: DataDir, nj: int) -> list[list[str]]:
                     cuts[cut] += shift
                     moved = True
     return [sorted(utt for group in groups[cuts[j] : cuts[j + 1]] for utt in group) for j in range(nj)]
+
+
+def path_options(paths: Mapping[str, PathLike | None]) -> dict[str, Any]:
+    """Paths as strings, since a job's options must be JSON values."""
+    return {name: None if path is None else os.fspath(path) for name, path in paths.items()}
 
 
 def run_jobs(
@@ -101,6 +108,7 @@ def submit_stage(name: str, arguments: dict[str, Any], out: str, cmd: str) -> No
 
 
 def _stage(job: int, out: Path, name: str, arguments: dict[str, Any]) -> None:
+    """The job that ``submit_stage`` submits. Its name is also the name of the log file."""
     getattr(importlib.import_module("kaldi_ec"), name)(**arguments)
 
 
@@ -110,20 +118,21 @@ def _run(work: Callable[..., Any], job: int, out: Path, options: dict[str, Any])
 
 
 @contextlib.contextmanager
-def _plain_path(folder: Path) -> Iterator[str]:
-    """A path to it that a launcher can paste into a command: its own, or a link in the working directory."""
+def _shell_safe_path(folder: Path) -> Iterator[str]:
+    """A path to ``folder`` that needs no shell quoting and has no "JOB" in it: if need be, a symlink."""
     for path in (str(folder), os.path.relpath(folder)):
         if re.fullmatch(r"[\w./+,@=:%-]+", path) and "JOB" not in path:
             yield path
             return
     with tempfile.TemporaryDirectory(
         prefix=".kaldi-ec.", dir="." if os.access(".", os.W_OK) else None
-    ) as home:
-        Path(home, "out").symlink_to(folder.absolute())
-        yield os.path.relpath(Path(home, "out"))
+    ) as link_dir:
+        Path(link_dir, "out").symlink_to(folder.absolute())
+        yield os.path.relpath(Path(link_dir, "out"))
 
 
 def _submit(work: Callable[..., Any], options: Sequence[dict[str, Any]], out: Path, cmd: str) -> list[Any]:
+    """Run the jobs through a Kaldi launcher. Options and results pass through files in ``out/jobs``."""
     launcher = shlex.split(cmd)
     program = shutil.which(launcher[0]) or shutil.which(f"utils/{launcher[0]}")
     if program is None:
@@ -138,20 +147,21 @@ def _submit(work: Callable[..., Any], options: Sequence[dict[str, Any]], out: Pa
     script = spool / "run.sh"
     command = shlex.join([sys.executable, "-m", "kaldi_ec.jobs.launcher", str(out)])
     script.write_text(f'exec {command} "$1"\n', encoding="utf-8")
-    logs, log_name = out / "log", f"{work.__name__.strip('_')}.JOB.log"
-    with _plain_path(out) as plain:
-        places = [f"{plain}/log/{log_name}", "bash", f"{plain}/jobs/run.sh", "JOB"]
+    logs = out / "log"
+    log_name = f"{work.__name__.strip('_')}.JOB.log"
+    with _shell_safe_path(out) as safe_out:
+        arguments = [f"{safe_out}/log/{log_name}", "bash", f"{safe_out}/jobs/run.sh", "JOB"]
         status = subprocess.run(
-            [program, *launcher[1:], f"JOB=1:{len(options)}", *places], check=False
+            [program, *launcher[1:], f"JOB=1:{len(options)}", *arguments], check=False
         ).returncode
     results = []
     for job in range(1, len(options) + 1):
-        answer = spool / f"{job}.result"
-        if not answer.exists():
+        result_file = spool / f"{job}.result"
+        if not result_file.exists():
             log = logs / log_name.replace("JOB", str(job))
             tail = log.read_text("utf-8", "replace")[-2000:] if log.exists() else "(it wrote no log)"
             raise KaldiEcError(f"{launcher[0]} ended with status {status} and job {job} failed:\n{tail}")
-        result = json.loads(answer.read_text(encoding="utf-8"))
+        result = json.loads(result_file.read_text(encoding="utf-8"))
         if "error" in result:
             raise KaldiEcError(result["error"])
         results.append(result["value"])
@@ -159,8 +169,8 @@ def _submit(work: Callable[..., Any], options: Sequence[dict[str, Any]], out: Pa
     return results
 
 
-def _serve(out: Path, job: int) -> int:
-    """The far end of ``_submit``."""
+def _run_submitted_job(out: Path, job: int) -> int:
+    """The entry point of a job that ``_submit`` launched. Returns its exit status."""
     logging.basicConfig(level=logging.INFO, format="%(levelname)s: %(message)s")
     task = json.loads((out / "jobs" / f"{job}.json").read_text(encoding="utf-8"))
     work = getattr(importlib.import_module(task["module"]), task["function"])
@@ -174,4 +184,4 @@ def _serve(out: Path, job: int) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(_serve(Path(sys.argv[1]), int(sys.argv[2])))
+    sys.exit(_run_submitted_job(Path(sys.argv[1]), int(sys.argv[2])))
