@@ -32,7 +32,7 @@ from kaldi_ec.models.nnet_dir import (
 )
 
 UNWEIGHTED = "unweighted.mdl"  # in a feature-weighted model dir, the model that it was made from
-# What goes with the models into another model dir.
+# The files that are copied along with the models into a derived model dir.
 _SETTINGS = ("tree", "phones.txt", "final.mat", "full.mat", "final.occs", "frame_shift")
 _OPTION_FILES = ("cmvn_opts", "splice_opts", "delta_opts")
 _NEURAL_CONFIGS = ("mfcc_hires.conf", "mfcc.conf", "fbank_hires.conf", "fbank.conf")
@@ -43,10 +43,10 @@ def _is_filter_bank(config: Path) -> bool:
 
 
 def read_mfcc(config: Path) -> Mfcc:
-    """Or filter banks, if the file's name says so."""
-    kind = _is_filter_bank(config)
+    """The feature extractor for a Kaldi config file: filter banks if its name has "fbank", else MFCCs."""
+    is_fbank = _is_filter_bank(config)
     try:
-        return Mfcc(read_options(config, FILTER_BANK_DEFAULTS if kind else MFCC_DEFAULTS), kind)
+        return Mfcc(read_options(config, FILTER_BANK_DEFAULTS if is_fbank else MFCC_DEFAULTS), is_fbank)
     except ValueError as error:
         raise bad_file(config, str(error), "Use the file the model was trained with") from None
 
@@ -60,12 +60,17 @@ def write_gmm_model(path: Path, model: GmmModel, binary: bool = True) -> None:
 
 
 def read_hmms(am: Path, transitions: TransitionModel) -> Hmms:
+    """The tree of the model dir ``am`` with a transition model: what is needed to build H and C."""
     path = require_file(am / "tree", "Give the model dir as Kaldi's training left it")
     return Hmms(read_tree(path), transitions, path, frame_subsampling(am) > 1)
 
 
 class ModelDir:
-    """``model`` names another file than ``final.mdl`` to score with."""
+    """A Kaldi model dir, GMM or nnet3, whose files are read on first use.
+
+    ``model`` is a file to use in place of ``final.mdl``, and ``mfcc_config`` overrides the search for the
+    feature options.
+    """
 
     def __init__(self, path: PathLike, model: PathLike | None = None, mfcc_config: PathLike | None = None):
         self.path = require_dir(path, "a Kaldi model dir, such as exp/tri3")
@@ -78,7 +83,7 @@ class ModelDir:
 
     @cached_property
     def model(self) -> GmmModel:
-        """For the stages that need Gaussians."""
+        """The model as a GMM. See ``acoustic`` for code that also takes networks."""
         return read_gmm_model(self.file)
 
     @cached_property
@@ -87,7 +92,7 @@ class ModelDir:
 
     @property
     def acoustic(self) -> AcousticModel:
-        """Of either kind."""
+        """The network or the GMM, whichever the model file holds."""
         return self.network if self.is_neural else self.model
 
     @cached_property
@@ -96,16 +101,18 @@ class ModelDir:
 
     @property
     def is_speaker_adapted(self) -> bool:
+        """Whether this is a SAT model, which expects fMLLR features."""
         return self.file.suffix != ".alimdl" and (self.path / "final.alimdl").exists()
 
     @cached_property
     def unadapted_model(self) -> GmmModel:
-        """The model for features without a transform."""
-        return self._companion("final.alimdl") if self.is_speaker_adapted else self.model
+        """The model for features without fMLLR: ``final.alimdl`` if there is one."""
+        return self._read_sibling("final.alimdl") if self.is_speaker_adapted else self.model
 
     @cached_property
     def family(self) -> GmmFamily:
-        target = self._companion(UNWEIGHTED) if (self.path / UNWEIGHTED).exists() else self.model
+        """The three GMMs that fMLLR estimation uses."""
+        target = self._read_sibling(UNWEIGHTED) if (self.path / UNWEIGHTED).exists() else self.model
         family = GmmFamily(self.model, self.unadapted_model, target)
         if not all(np.array_equal(each.mixtures.first, target.mixtures.first) for each in family):
             problem = "its models differ in their numbers of Gaussians"
@@ -118,6 +125,7 @@ class ModelDir:
 
     @cached_property
     def front_end(self) -> FrontEnd:
+        """A GMM's feature pipeline: CMVN, then deltas, or splicing and LDA."""
         cmvn = read_options(self.path / "cmvn_opts", {"norm-means": True, "norm-vars": False})
         left, right = read_options(
             self.path / "splice_opts", {"left-context": 4, "right-context": 4}
@@ -131,17 +139,18 @@ class ModelDir:
             raise bad_file(self.path / "final.mat", problem, "Copy both from one model dir")
         return FrontEnd(cmvn["norm-means"], cmvn["norm-vars"], (order, window), (left, right), lda)
 
-    def _companion(self, name: str) -> GmmModel:
+    def _read_sibling(self, name: str) -> GmmModel:
+        """Another GMM of this dir, which must have the main model's dimension and pdfs."""
         other = read_gmm_model(self.path / name)
-        ours, theirs = self.model.mixtures, other.mixtures
-        if (ours.dim, ours.num_pdfs) != (theirs.dim, theirs.num_pdfs):
+        if (other.dim, other.num_pdfs) != (self.model.dim, self.model.num_pdfs):
             raise bad_file(self.path / name, f"does not fit {self.file}", "Copy both from one model dir")
         return other
 
-    def require_transforms(self, transform_dir: PathLike | None, way_out: str = "") -> None:
+    def require_transforms(self, transform_dir: PathLike | None, hint: str = "") -> None:
+        """Refuse a SAT model without transforms. ``hint`` ends the advice in the error message."""
         if self.is_speaker_adapted and transform_dir is None:
             fix = "Give --transform-dir with these speakers' trans.*" + (
-                way_out or ", which kaldi-ec align --fmllr and recognize --fmllr write"
+                hint or ", which kaldi-ec align --fmllr and recognize --fmllr write"
             )
             raise bad_file(
                 self.file, "is speaker-adapted (it has a final.alimdl) and needs fMLLR transforms", fix
@@ -161,40 +170,49 @@ class ModelDir:
 
     @cached_property
     def mfcc_config(self) -> Path | None:
-        """The given one, the model dir's, or that of the recipe which holds the model dir."""
+        """The feature config: the given one, the model dir's, or that of the recipe around the model dir."""
         if self._mfcc_config:
             return self._mfcc_config
-        recipes = self.path.absolute().parents[1 : 2 + self.is_neural]
+        # A GMM is in RECIPE/exp/tri3, and a network may be a level deeper, in RECIPE/exp/chain/tdnn.
+        recipes = self.path.absolute().parents[1 : 3 if self.is_neural else 2]
         places = [self.path, self.path / "conf", *(each / "conf" for each in recipes), Path("conf")]
         names = _NEURAL_CONFIGS if self.is_neural else ("mfcc.conf",)
         found = (place / name for place in places for name in names if (place / name).is_file())
         # A recipe has options for its Gaussian models too, and those make fewer features.
-        return next((each for each in found if not self.is_neural or self._may_be_own(each)), None)
+        return next((each for each in found if not self.is_neural or self._may_be_network_config(each)), None)
 
-    def _may_be_own(self, config: Path) -> bool:
+    def _may_be_network_config(self, config: Path) -> bool:
         return config.parent == self.path or read_mfcc(config).dim == self.network.network.dim
 
     def mfcc(self, data: Path | None = None) -> Mfcc:
-        """For the audio of ``data``, which is named if the options are missing."""
+        """The feature extractor. ``data`` is only named in the error if there is no config."""
         if (config := self.mfcc_config) is None:
             fix = "Give the model's MFCC options with --mfcc-config, or copy them there as mfcc.conf"
             name = "mfcc.conf or fbank.conf" if self.is_neural else "mfcc.conf"
-            raise bad_file(self.path, f"has no {name}" + f", and {data} has no feats.scp" * bool(data), fix)
+            problem = f"has no {name}, and {data} has no feats.scp" if data else f"has no {name}"
+            raise bad_file(self.path, problem, fix)
         return read_mfcc(config)
 
     def misfit(self, dim: int) -> str | None:
-        """Why raw features of this dimension do not fit, if they do not."""
+        """None if the model takes raw features of this dimension; else the end of an error message."""
         if self.is_neural:
             needed = self.network.network.dim
             return None if dim == needed else f"and {self.path} needs {needed}"
-        copies, lda = self.front_end.copies, self.front_end.lda
-        needed, spare = (self.model.dim, 0) if lda is None else (lda.shape[1], 1)
-        made = f"which {'splicing makes' if spare else 'deltas make'} {copies * dim}"
-        return None if 0 <= needed - copies * dim <= spare else f"{made}, and {self.path} needs {needed}"
+        expanded = self.front_end.copies * dim
+        if (lda := self.front_end.lda) is None:
+            step = "deltas make"
+            needed = self.model.dim
+            fits = expanded == needed
+        else:
+            step = "splicing makes"
+            needed = lda.shape[1]
+            fits = expanded in (needed, needed - 1)  # an affine transform has an extra column
+        return None if fits else f"which {step} {expanded}, and {self.path} needs {needed}"
 
     def fitting_mfcc(self, data: Path | None = None) -> Mfcc:
-        """``mfcc``, if the model takes what it makes."""
-        if misfit := self.misfit((mfcc := self.mfcc(data)).dim):
+        """As ``mfcc``, but checks that the model takes features of that dimension."""
+        mfcc = self.mfcc(data)
+        if misfit := self.misfit(mfcc.dim):
             fix = "Give the options that the model was trained with, with --mfcc-config"
             raise bad_file(
                 self.mfcc_config or self.path, f"makes features of dimension {mfcc.dim}, {misfit}", fix
@@ -203,8 +221,8 @@ class ModelDir:
 
     @property
     def _settings(self) -> dict[str, Path]:
-        """By their names in a model dir made from this one."""
-        names = (*_SETTINGS, *_OPTION_FILES, *NEURAL_SETTINGS * self.is_neural)
+        """The files other than models that a derived model dir needs, keyed by their names in it."""
+        names = _SETTINGS + _OPTION_FILES + (NEURAL_SETTINGS if self.is_neural else ())
         found = {name: self.path / name for name in names}
         if config := self.mfcc_config:
             found["fbank.conf" if _is_filter_bank(config) else "mfcc.conf"] = config
@@ -216,13 +234,13 @@ class ModelDir:
 
     @property
     def sources(self) -> dict[str, Path]:
-        """The models and the settings."""
+        """All the files that a copy of this model dir needs, keyed by their names in it."""
         models = (name for name in ("final.mdl", "final.alimdl", UNWEIGHTED) if (self.path / name).is_file())
         return {name: self.path / name for name in models} | self._settings
 
     @property
     def files(self) -> list[str]:
-        """The names that a model dir made from this one has."""
+        """The top-level entries of a model dir that is derived from this one."""
         return list(dict.fromkeys(name.split("/")[0] for name in self.sources))
 
     def copy_settings(self, out: Path) -> None:
@@ -231,7 +249,7 @@ class ModelDir:
             shutil.copyfile(path, out / name)
 
     def write_changed(self, out: Path, family: GmmFamily) -> None:
-        """A model dir like this one, binary or text as it is, with other models."""
+        """Write a copy of this model dir with the GMMs of ``family``, in the same binary or text format."""
         self.copy_settings(out)
         binary = read_bytes(self.file).startswith(b"\0B")
         write_gmm_model(out / "final.mdl", family.adapted, binary)
@@ -241,13 +259,14 @@ class ModelDir:
             write_gmm_model(out / UNWEIGHTED, family.target, binary)
 
     def write_transformed(self, out: Path, family: GmmFamily, matrix: np.ndarray) -> None:
-        """The same for one speaker, whose transform goes into ``final.mat``. It then needs no other."""
+        """As ``write_changed``, with one speaker's fMLLR ``matrix`` folded into ``final.mat``.
+
+        The result decodes that speaker as an ordinary LDA system, with no transforms.
+        """
         self.write_changed(out, family)
         for name in ("final.alimdl", "full.mat", "delta_opts"):
             (out / name).unlink(missing_ok=True)
         front_end = self.front_end.followed_by(matrix)
         write_matrix(out / "final.mat", front_end.lda)
-        write_rows(
-            out / "splice_opts",
-            [[f"--{side}-context={frames}" for side, frames in zip(("left", "right"), front_end.splice)]],
-        )
+        left, right = front_end.splice
+        write_rows(out / "splice_opts", [[f"--left-context={left}", f"--right-context={right}"]])

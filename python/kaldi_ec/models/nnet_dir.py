@@ -1,4 +1,4 @@
-"""What a model dir of nnet3 holds, or points to: the network, its CMVN and its i-vector extractor."""
+"""Reads an nnet3 model dir: the network, its CMVN, and the i-vector extractor that it was trained with."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,19 +19,21 @@ from kaldi_ec.frontend.neural import NeuralFrontEnd
 from kaldi_ec.frontend.online_cmvn import OnlineCmvn
 from kaldi_ec.frontend.pipeline import FrontEnd
 
-GLOBAL_STATS, IVECTOR_DIR, IVECTOR_OPTIONS = "global_cmvn.stats", "ivector", "ivector_extractor.conf"
+GLOBAL_STATS = "global_cmvn.stats"
+IVECTOR_DIR = "ivector"
+IVECTOR_OPTIONS = "ivector_extractor.conf"
 STREAMING = "streaming"  # marks a model that is used as Vosk uses it, with an i-vector for every frame
 NEURAL_SETTINGS = ("frame_subsampling_factor", "online_cmvn", GLOBAL_STATS, "final.ie.id", STREAMING)
 EXTRACTOR_FILES = (
     *("final.ie", "final.dubm", "final.mat", GLOBAL_STATS, "online_cmvn.conf", "online_cmvn_iextractor"),
     *("splice.conf", "splice_opts", IVECTOR_OPTIONS),
 )
-_STILL_WORK = (
+_UNSUPPORTED_FIX = (
     "Decode with Kaldi itself. These work with any model's lattices: train (without forced alignment), "
     "decode, tune, make-lang, make-graph, train-verifier, verify, score and report"
 )
-_ONE_DIR = "Copy all from the dir that the network was trained with"
-_ONLINE = {
+_MISMATCH_FIX = "Copy all from the dir that the network was trained with"
+_ONLINE_CMVN_DEFAULTS = {
     "norm-means": True,
     "norm-vars": False,
     "cmn-window": 600,
@@ -39,91 +41,96 @@ _ONLINE = {
     "global-frames": 200,
 }
 # Those of Kaldi's options that name the extractor's files, or choose how to solve for an i-vector.
-_IGNORED = (
+_IGNORED_OPTIONS = (
     *("cmvn-config", "splice-config", "lda-matrix", "global-cmvn-stats", "diag-ubm", "ivector-extractor"),
     *("num-cg-iters", "use-most-recent-ivector", "greedy-ivector-extractor"),
 )
 
 
-def read_nnet_model(path: Path, home: Path) -> NnetModel:
-    """``home`` is its model dir."""
+def read_nnet_model(path: Path, model_dir: Path) -> NnetModel:
+    """The network in ``path``. A chain model whose dir states no frame subsampling gets the usual 3."""
     file = read_nnet_file(path, LAYERS)
-    is_stated = (home / "frame_subsampling_factor").exists() or not file.transitions.is_chain
+    is_stated = (model_dir / "frame_subsampling_factor").exists() or not file.transitions.is_chain
+    is_streaming = (model_dir / STREAMING).exists()
     try:
-        return NnetModel.of(
-            file, frame_subsampling(home) if is_stated else 3, not (home / STREAMING).exists()
-        )
+        return NnetModel.of(file, frame_subsampling(model_dir) if is_stated else 3, not is_streaming)
     except UnsupportedError as error:
-        raise bad_file(path, f"kaldi-ec cannot run this network, which has a {error}", _STILL_WORK) from None
+        raise bad_file(
+            path, f"kaldi-ec cannot run this network, which has a {error}", _UNSUPPORTED_FIX
+        ) from None
     except ValueError as error:
         raise bad_file(path, f"the network is corrupt: {error}", "Copy or make the file again") from None
 
 
 def _online_cmvn(stats_file: Path, options_file: Path, dim: int) -> OnlineCmvn:
-    stats = read_matrix(require_file(stats_file, _ONE_DIR)).astype(np.float64)
+    stats = read_matrix(require_file(stats_file, _MISMATCH_FIX)).astype(np.float64)
     if stats.shape != (2, dim + 1) or stats[0, -1] < 1e-3:
-        raise bad_file(stats_file, f"does not hold statistics of {dim} features", _ONE_DIR)
-    cmvn = OnlineCmvn(stats, *read_options(options_file, _ONLINE).values())
+        raise bad_file(stats_file, f"does not hold statistics of {dim} features", _MISMATCH_FIX)
+    cmvn = OnlineCmvn(stats, *read_options(options_file, _ONLINE_CMVN_DEFAULTS).values())
     if not cmvn.window:
         raise bad_file(options_file, "--cmn-window is 0", "Give at least 1")
     return cmvn
 
 
-def _extractor_dirs(home: Path) -> Iterator[Path]:
-    yield from (home / name for name in (IVECTOR_DIR, "ivector_extractor"))
-    if (home / "final.ie.id").is_file():  # Kaldi's scripts give the extractor's dir the same one
-        wanted = read_bytes(home / "final.ie.id").strip()
-        for exp in home.resolve().parents[:2]:
+def _extractor_dirs(model_dir: Path) -> Iterator[Path]:
+    """The places where the i-vector extractor may be: in the model dir, or nearby with the same id."""
+    yield from (model_dir / name for name in (IVECTOR_DIR, "ivector_extractor"))
+    if (model_dir / "final.ie.id").is_file():  # Kaldi's scripts copy it from the extractor's dir
+        wanted = read_bytes(model_dir / "final.ie.id").strip()
+        for exp in model_dir.resolve().parents[:2]:
             others = sorted([*exp.glob("extractor*/final.ie.id"), *exp.glob("*/extractor*/final.ie.id")])
             yield from (each.parent for each in others if read_bytes(each).strip() == wanted)
 
 
-def find_extractor(home: Path) -> Path | None:
-    return next((each for each in _extractor_dirs(home) if (each / "final.ie").is_file()), None)
+def find_extractor(model_dir: Path) -> Path | None:
+    return next((each for each in _extractor_dirs(model_dir) if (each / "final.ie").is_file()), None)
 
 
-def _ivector_options(home: Path, folder: Path) -> IvectorOptions:
-    usual = IvectorOptions(online_cmvn_iextractor=(folder / "online_cmvn_iextractor").exists())
-    path = next((p for p in (folder / IVECTOR_OPTIONS, home / "conf" / IVECTOR_OPTIONS) if p.exists()), None)
+def _ivector_options(model_dir: Path, folder: Path) -> IvectorOptions:
+    standard = IvectorOptions(online_cmvn_iextractor=(folder / "online_cmvn_iextractor").exists())
+    places = (folder / IVECTOR_OPTIONS, model_dir / "conf" / IVECTOR_OPTIONS)
+    path = next(filter(Path.exists, places), None)
     if path is None:
-        return usual
-    defaults = {name.replace("_", "-"): value for name, value in usual._asdict().items()}
-    given = read_options(path, defaults | dict.fromkeys(_IGNORED, ""))
+        return standard
+    defaults = {name.replace("_", "-"): value for name, value in standard._asdict().items()}
+    given = read_options(path, defaults | dict.fromkeys(_IGNORED_OPTIONS, ""))
     found = IvectorOptions(*(given[name] for name in defaults))
     positive = (found.ivector_period, found.num_gselect, found.posterior_scale, found.max_remembered_frames)
     if min(positive) <= 0 or found.max_count < 0 or not 0 <= found.min_post < 0.5:
-        raise bad_file(path, "an option is out of range", _ONE_DIR)
+        raise bad_file(path, "an option is out of range", _MISMATCH_FIX)
     return found
 
 
-def _extractor(home: Path, model: NnetModel) -> IvectorExtractor:
-    if (folder := find_extractor(home)) is None:
-        fix = f"Link the one that it was trained with, such as exp/nnet3/extractor, as {home / IVECTOR_DIR}"
-        raise bad_file(home, "the network needs i-vectors, and there is no i-vector extractor", fix)
+def _extractor(model_dir: Path, model: NnetModel) -> IvectorExtractor:
+    if (folder := find_extractor(model_dir)) is None:
+        link = model_dir / IVECTOR_DIR
+        fix = f"Link the one that it was trained with, such as exp/nnet3/extractor, as {link}"
+        raise bad_file(model_dir, "the network needs i-vectors, and there is no i-vector extractor", fix)
     splice_file = folder / ("splice.conf" if (folder / "splice.conf").exists() else "splice_opts")
     left, right = read_options(splice_file, {"left-context": 4, "right-context": 4}).values()
-    lda, dim = read_matrix(require_file(folder / "final.mat", _ONE_DIR)), model.network.dim
-    background = read_background_model(require_file(folder / "final.dubm", _ONE_DIR))
+    lda = read_matrix(require_file(folder / "final.mat", _MISMATCH_FIX))
+    dim = model.network.dim
+    ubm = read_background_model(require_file(folder / "final.dubm", _MISMATCH_FIX))
     ivectors = read_ivector_model(folder / "final.ie")
-    if not 0 <= lda.shape[1] - (left + right + 1) * dim <= 1 or len(lda) != background.dim:
+    if not 0 <= lda.shape[1] - (left + right + 1) * dim <= 1 or len(lda) != ubm.dim:
         raise bad_file(
-            folder / "final.mat", "does not fit the features, their splicing or final.dubm", _ONE_DIR
+            folder / "final.mat", "does not fit the features, their splicing or final.dubm", _MISMATCH_FIX
         )
-    if ivectors.projections.shape != (len(background.weights), len(lda), model.network.ivector_dim):
-        raise bad_file(folder / "final.ie", "does not fit final.dubm or the network", _ONE_DIR)
+    if ivectors.projections.shape != (len(ubm.weights), len(lda), model.network.ivector_dim):
+        raise bad_file(folder / "final.ie", "does not fit final.dubm or the network", _MISMATCH_FIX)
     cmvn = _online_cmvn(folder / GLOBAL_STATS, folder / "online_cmvn.conf", dim)
     projection = FrontEnd(False, False, splice=(left, right), lda=lda)
-    return IvectorExtractor(cmvn, projection, background, ivectors, _ivector_options(home, folder))
+    return IvectorExtractor(cmvn, projection, ubm, ivectors, _ivector_options(model_dir, folder))
 
 
-def read_neural_front_end(home: Path, model: NnetModel) -> NeuralFrontEnd:
-    options = home / "cmvn_opts"
+def read_neural_front_end(model_dir: Path, model: NnetModel) -> NeuralFrontEnd:
+    options = model_dir / "cmvn_opts"
     cmvn: OnlineCmvn | FrontEnd
-    if (home / "online_cmvn").exists():
-        cmvn = _online_cmvn(home / GLOBAL_STATS, options, model.network.dim)
+    if (model_dir / "online_cmvn").exists():
+        cmvn = _online_cmvn(model_dir / GLOBAL_STATS, options, model.network.dim)
     else:  # a dir made for online decoding has no cmvn_opts, and no normalisation
         means, variances = read_options(
             options, {"norm-means": options.exists(), "norm-vars": False}
         ).values()
         cmvn = FrontEnd(means, variances, deltas=(0, 1))
-    return NeuralFrontEnd(cmvn, _extractor(home, model) if model.network.ivector_dim else None)
+    return NeuralFrontEnd(cmvn, _extractor(model_dir, model) if model.network.ivector_dim else None)
