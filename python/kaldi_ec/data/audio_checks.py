@@ -3,8 +3,8 @@
 import numpy as np
 
 _FULL_SCALE = 32767 * 0.999
-_MOST_CLIPPED = 0.02  # of the samples
-_SILENT_RANGE = 16.0  # of the samples; the dither of a lossy format is within it
+_MAX_CLIPPED_SHARE = 0.02
+_SILENT_RANGE = 16.0  # peak to peak, in 16-bit steps; the dither of a lossy format stays within it
 
 
 def is_silent(samples: np.ndarray) -> bool:
@@ -12,9 +12,9 @@ def is_silent(samples: np.ndarray) -> bool:
 
 
 def audio_fault(samples: np.ndarray) -> str | None:
-    """To follow "is"."""
+    """Why a recording is unusable, worded to follow "FILE is"; None if it is usable."""
     if is_silent(samples):
         return "silent"
-    if (clipped := np.mean(np.abs(samples) >= _FULL_SCALE)) > _MOST_CLIPPED:
+    if (clipped := np.mean(np.abs(samples) >= _FULL_SCALE)) > _MAX_CLIPPED_SHARE:
         return f"clipped in {clipped:.0%} of its samples"
     return None

@@ -1,4 +1,4 @@
-"""Phone strings to estimate a bigram from: an alignment dir's, or a data dir's transcripts spelled out."""
+"""Estimates a phone bigram from an alignment dir, or from a data dir's transcripts and the lexicon."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 PAUSE_EVERY = 5  # transcripts do not show pauses: one is put in after every so many words
 
 
-def _aligned(path: Path, lang: Lang, model: TransitionModel) -> Iterator[Sequence[int]]:
+def _aligned_phones(path: Path, lang: Lang, model: TransitionModel) -> Iterator[Sequence[int]]:
     if (path / "final.mdl").exists():
         model = read_transition_model(path / "final.mdl")
         lang.check_model(model, path / "final.mdl")
@@ -28,33 +28,44 @@ def _aligned(path: Path, lang: Lang, model: TransitionModel) -> Iterator[Sequenc
         yield model.segments(tids)[:, 0].tolist()
 
 
-def _transcribed(path: Path, lang: Lang) -> Iterator[Sequence[int]]:
+def _transcript_phones(path: Path, lang: Lang) -> Iterator[Sequence[int]]:
+    """The phones of each transcript, with optional silence at its ends and between some words.
+
+    A word's pronunciations are used in rotation, so that the bigram sees them all.
+    """
     variants: dict[int, list[tuple[int, ...]]] = {}
     for word, phones, _ in lang.pronunciations:
         variants.setdefault(word, []).append(phones)
     pause = [lang.optional_silence] if lang.optional_silence else []
-    unknown, turn = set(), 0
+    unknown = set()
+    num_words = 0
     for tokens in read_data_dir(path).transcripts().values():
-        spoken = list(pause)
+        sequence = list(pause)
         for spelling in lang.speller.spell_all(tokens):
             if not (choices := variants.get(lang.word_ids.get(spelling, 0))):
                 unknown.add(spelling)
                 continue
-            turn += 1
-            spoken += [*choices[turn % len(choices)], *pause * (turn % PAUSE_EVERY == 0)]
-        yield spoken if spoken[-1:] == pause else spoken + pause
+            num_words += 1
+            sequence += choices[num_words % len(choices)]
+            if num_words % PAUSE_EVERY == 0:
+                sequence += pause
+        yield sequence if sequence[-1:] == pause else sequence + pause
     warn_count(log, unknown, "words outside the lexicon are left out of the phone bigram")
 
 
 def read_phone_bigram(
     source: PathLike, lang: Lang, model: TransitionModel, scale: float | None = None
 ) -> Fst:
-    """``scale`` is of its costs; by default what suits the model."""
+    """A phone bigram FST, estimated from ``source``: an alignment dir, or a data dir with transcripts.
+
+    ``scale`` multiplies its costs. The default is 1, or ``CHAIN_BIGRAM_SCALE`` for a chain model.
+    """
     if scale is None:
         scale = CHAIN_BIGRAM_SCALE if model.is_chain else 1.0
     check_range("--bigram-scale", scale, 0, 100)
     path = require_dir(source, "an alignment dir, or a data dir with transcripts")
-    strings = _aligned(path, lang, model) if any(path.glob("ali.*")) else _transcribed(path, lang)
+    has_alignments = any(path.glob("ali.*"))
+    strings = _aligned_phones(path, lang, model) if has_alignments else _transcript_phones(path, lang)
     if (bigram := phone_bigram(strings, lang, scale=scale)) is None:
         raise bad_file(path, f"has no speech in the phones of {lang.path}", "Give data that fits the lexicon")
     return bigram

@@ -1,4 +1,4 @@
-"""Transcribed speech as people have it: a Kaldi data dir, or a folder of recordings with transcripts."""
+"""Reads transcribed speech from a Kaldi data dir, or from a folder of recordings with transcripts."""
 
 import contextlib
 import logging
@@ -24,23 +24,24 @@ log = logging.getLogger(__name__)
 
 
 _TRANSCRIPT_SUFFIXES = (".txt", ".lab")
-_MOST_NAMED = 20
+_MAX_WARNINGS = 20
 
 
 @dataclass
 class Corpus:
-    """``data`` holds the usable utterances, and ``left_out`` says of each other one what it "is"."""
+    """A data dir of the usable utterances found at ``source``, and the reasons why others were left out."""
 
     source: Path
     data: DataDir
-    names: dict[str, str] = field(default_factory=dict)  # how the user knows an utterance, if not by its id
-    left_out: dict[str, str] = field(default_factory=dict)
+    names: dict[str, str] = field(default_factory=dict)  # utterance id -> file name, for messages
+    left_out: dict[str, str] = field(default_factory=dict)  # file name or utterance id -> reason
 
     def leave_out(self, faults: Mapping[str, str]) -> None:
+        """Drop utterances, with a warning. ``faults`` maps each id to a reason that follows "FILE is"."""
         for utt, fault in faults.items():
-            if len(self.left_out) < _MOST_NAMED:
+            if len(self.left_out) < _MAX_WARNINGS:
                 log.warning("%s is %s, and is left out", self.names.get(utt, utt), fault)
-            elif len(self.left_out) == _MOST_NAMED:
+            elif len(self.left_out) == _MAX_WARNINGS:
                 log.warning("More recordings are left out; the output's record names them all")
             self.left_out[self.names.get(utt, utt)] = fault
         before = self.data.spk2utt.keys()
@@ -52,7 +53,7 @@ class Corpus:
         warn_count(log, before - self.data.spk2utt.keys(), "speakers have no usable recording")
 
     def leave_out_speakers_of(self, target: "Corpus") -> None:
-        """For a pool, in which those who lean on it would otherwise hear their own held-out speech."""
+        """Drop the target speakers from a pool, which would otherwise leak their held-out speech."""
         if not (others := self.data.spk2utt.keys() - target.data.spk2utt.keys()):
             fix = "Give other speakers, or leave --pool out"
             raise bad_file(self.source, "has no speaker but the one to adapt to", fix)
@@ -60,6 +61,7 @@ class Corpus:
 
 
 def as_id(name: str) -> str:
+    """A file or folder name as a Kaldi id: valid UTF-8, NFC-normalised and without whitespace."""
     return re.sub(r"\s", "_", nfc(name).encode("utf-8", "replace").decode())
 
 
@@ -73,34 +75,37 @@ def is_data_dir(folder: Path) -> bool:
 
 
 def find_recordings(folder: Path) -> dict[str, SoundFile]:
-    """By id: a file's name without its ending; or, if two are alike, each file's path in the folder.
+    """The audio files under a folder, by utterance id. Hidden files are skipped.
 
-    The speaker is the subfolder, or the folder itself. Hidden files are passed over.
+    The id is the file's name without its suffix or, if any two of those clash, its path in the folder. The
+    speaker is the name of the top-level subfolder, or of the folder itself.
     """
     found = []
-    for home, folders, files in os.walk(folder, followlinks=True):
+    for directory, folders, files in os.walk(folder, followlinks=True):
         folders[:] = [name for name in folders if not name.startswith(".")]
-        for path in (Path(home, name) for name in files if not name.startswith(".")):
+        for path in (Path(directory, name) for name in files if not name.startswith(".")):
             if path.suffix.lower() in SOUND_SUFFIXES:
                 *parents, _ = path.relative_to(folder).parts
                 found.append(SoundFile(path, as_id(parents[0] if parents else folder.resolve().name)))
     if not found:
         fix = "Give a data dir with utt2spk, or a folder of recordings"
         raise bad_file(folder, f"has no utt2spk and no recordings ({' '.join(SOUND_SUFFIXES)})", fix)
-    paths = [each.path.relative_to(folder) for each in sorted(found)]
+    found.sort()
+    paths = [each.path.relative_to(folder) for each in found]
     for names in (
         [path.stem for path in paths],
         ["-".join(path.with_suffix("").parts) for path in paths],
         [f"{'-'.join(path.parts)}-{number}" for number, path in enumerate(paths)],
     ):
-        if len(named := dict(zip(map(as_id, names), sorted(found)))) == len(found):
+        by_id = dict(zip(map(as_id, names), found))
+        if len(by_id) == len(found):
             break
-    return dict(sorted(named.items()))
+    return dict(sorted(by_id.items()))
 
 
 def _transcript(recording: Path) -> list[str]:
-    """Raises ValueError with what the recording is."""
-    suffixes = [spelled for suffix in _TRANSCRIPT_SUFFIXES for spelled in (suffix, suffix.upper())]
+    """The words in the text file beside a recording. Raises ValueError with the reason if there is none."""
+    suffixes = [cased for suffix in _TRANSCRIPT_SUFFIXES for cased in (suffix, suffix.upper())]
     if (path := next(filter(Path.is_file, map(recording.with_suffix, suffixes)), None)) is None:
         raise ValueError("without a .txt or .lab beside it")
     try:
@@ -110,8 +115,9 @@ def _transcript(recording: Path) -> list[str]:
 
 
 def folder_transcripts(folder: Path) -> tuple[dict[str, list[str]], dict[str, str]]:
-    """Of a folder of recordings: the words of those that have a transcript, and the speakers."""
-    recordings, text = find_recordings(folder), {}
+    """The ``text`` and ``utt2spk`` tables of a folder of recordings. The audio is not read."""
+    recordings = find_recordings(folder)
+    text = {}
     for utt, each in recordings.items():
         with contextlib.suppress(ValueError):
             text[utt] = _transcript(each.path)
@@ -120,19 +126,24 @@ def folder_transcripts(folder: Path) -> tuple[dict[str, list[str]], dict[str, st
 
 
 def _from_folder(folder: Path, speaker: str | None, rate: int, scratch: Path) -> Corpus:
+    """Write a folder's usable recordings, resampled to ``rate``, as a data dir in ``scratch``."""
     recordings = find_recordings(folder)
-    if speaker is not None and as_id(speaker) not in (
-        known := {each.speaker for each in recordings.values()}
-    ):
+    known = {each.speaker for each in recordings.values()}
+    if speaker is not None and as_id(speaker) not in known:
         raise bad_file(
             folder, f"has no subfolder of recordings named {speaker}", f"Give one of {examples(known)}"
         )
     wanted = {
         utt: each for utt, each in recordings.items() if speaker is None or each.speaker == as_id(speaker)
     }
-    utt2spk, names, text, faults, copies = {}, {}, {}, {}, dict[str, Path]()
+    utt2spk = {}
+    names = {}
+    text = {}
+    faults = {}
+    wav_scp: dict[str, Path] = {}
     for utt, (path, name) in progress(wanted.items(), "reading recordings"):
-        utt2spk[utt], names[utt] = name, str(path)
+        utt2spk[utt] = name
+        names[utt] = str(path)
         try:
             text[utt] = _transcript(path)
         except ValueError as error:
@@ -146,18 +157,19 @@ def _from_folder(folder: Path, speaker: str | None, rate: int, scratch: Path) ->
         if fault := audio_fault(wave.samples):
             faults[utt] = fault
         else:
-            write_sound(copies.setdefault(utt, scratch / f"{len(copies)}.wav"), wave, rate)
-    write_rows(scratch / "wav.scp", copies.items())
+            wav_scp[utt] = scratch / f"{len(wav_scp)}.wav"
+            write_sound(wav_scp[utt], wave, rate)
+    write_rows(scratch / "wav.scp", wav_scp.items())
     write_rows(scratch / "text", ([utt, *words] for utt, words in text.items()))
-    speech = Corpus(folder, DataDir(scratch, utt2spk), names)
-    speech.leave_out(faults)
-    return speech
+    corpus = Corpus(folder, DataDir(scratch, utt2spk), names)
+    corpus.leave_out(faults)
+    return corpus
 
 
 def _from_data_dir(path: Path, speaker: str | None) -> Corpus:
-    speech = Corpus(path, read_data_dir(path).of_speaker(speaker))
-    text = speech.data.transcripts()
-    faults = {utt: "without a transcript" for utt in speech.data.utt2spk if utt not in text}
+    corpus = Corpus(path, read_data_dir(path).of_speaker(speaker))
+    text = corpus.data.transcripts()
+    faults = {utt: "without a transcript" for utt in corpus.data.utt2spk if utt not in text}
     if not (path / "feats.scp").exists():
         audio = Audio(path)
         for utt in progress(text, "reading recordings"):
@@ -165,14 +177,18 @@ def _from_data_dir(path: Path, speaker: str | None) -> Corpus:
                 fault = audio_fault(audio[utt].samples)
             except KaldiEcError as error:
                 fault = f"not readable ({str(error).rstrip('.')})"
-            faults |= {utt: fault} if fault else {}
-    speech.leave_out(faults)
-    return speech
+            if fault:
+                faults[utt] = fault
+    corpus.leave_out(faults)
+    return corpus
 
 
 @contextlib.contextmanager
 def open_corpus(path: PathLike, am: ModelDir, speaker: str | None = None) -> Iterator[Corpus]:
-    """A folder is converted, at the model's sample rate, into a data dir that lasts as long as the block."""
+    """Open a data dir or a folder of recordings; with ``speaker``, only that speaker's part.
+
+    A folder is converted to a temporary data dir at the model's sample rate, which is removed on exit.
+    """
     folder = require_dir(path, "a Kaldi data dir, or a folder of recordings with transcripts")
     if is_data_dir(folder):
         yield _from_data_dir(folder, speaker)

@@ -1,4 +1,4 @@
-"""A CTM's confidences, read and scored."""
+"""Scores the word confidences in a CTM against reference transcripts."""
 
 from collections.abc import Callable
 from pathlib import Path

@@ -46,14 +46,19 @@ def read_transforms(path: PathLike, data: DataDir, dim: int | None) -> dict[str,
 
 
 class _FromAudio:
-    """MFCCs, kept in a temporary file because a speaker's mean takes a pass of its own."""
+    """A table of MFCCs that are computed from ``wav.scp`` on demand.
+
+    They are cached in a temporary file, because per-speaker CMVN reads every utterance twice.
+    """
 
     def __init__(self, data: DataDir, am: ModelDir, any_rate: bool) -> None:
-        self.audio, self._any_rate = Audio(data.path), any_rate
-        self._mfcc, self.path = am.mfcc(data.path), am.mfcc_config or am.path
-        self._spool = tempfile.TemporaryFile()  # noqa: SIM115 (closed with this object)
-        weakref.finalize(self, self._spool.close)
-        self._index: dict[str, tuple[int, int, int]] = {}
+        self.audio = Audio(data.path)
+        self._any_rate = any_rate
+        self._mfcc = am.mfcc(data.path)
+        self.path = am.mfcc_config or am.path
+        self._cache = tempfile.TemporaryFile()  # noqa: SIM115 (closed with this object)
+        weakref.finalize(self, self._cache.close)
+        self._index: dict[str, tuple[int, int, int]] = {}  # utterance -> byte offset, frames, dim
 
     def __contains__(self, utt: str) -> bool:
         return utt in self.audio
@@ -61,15 +66,16 @@ class _FromAudio:
     def __getitem__(self, utt: str) -> np.ndarray:
         if utt not in self._index:
             features = self._compute(utt)
-            self._index[utt] = (self._spool.tell(), len(features), features.shape[1])
-            self._spool.write(features.tobytes())
-            self._spool.flush()
+            self._index[utt] = (self._cache.tell(), len(features), features.shape[1])
+            self._cache.write(features.tobytes())
+            self._cache.flush()
         offset, frames, dim = self._index[utt]
-        stored = os.pread(self._spool.fileno(), 4 * frames * dim, offset)
+        stored = os.pread(self._cache.fileno(), 4 * frames * dim, offset)
         return np.frombuffer(stored, np.float32).reshape(frames, dim)
 
     def _compute(self, utt: str) -> np.ndarray:
-        (samples, rate), wanted = self.audio[utt], self._mfcc.rate
+        samples, rate = self.audio[utt]
+        wanted = self._mfcc.rate
         if len(samples) and not self._any_rate and (flag := self._mfcc.lacking_option(rate)):
             problem = f"has a sample rate of {rate} Hz, and {self.path} says {wanted} Hz"
             fix = f"Resample it ('sox FILE -t wav -r {wanted} - |' in wav.scp), or add --{flag}=true there"
@@ -78,8 +84,11 @@ class _FromAudio:
         return self._mfcc(samples, rate, zlib.crc32(utt.encode()))
 
 
-def _are_for_another_model(data: DataDir, am: ModelDir) -> bool:
-    """A recipe's ``feats.scp`` is often for its Gaussian models. A network's then come from the audio."""
+def _feats_are_for_another_model(data: DataDir, am: ModelDir) -> bool:
+    """Whether a network must compute its features from the audio although there is a ``feats.scp``.
+
+    A recipe's ``feats.scp`` often holds the low-resolution MFCCs of its GMM systems.
+    """
     if not am.is_neural or not (data.path / "wav.scp").exists() or am.mfcc_config is None:
         return False
     table = MatrixTable(data.path / "feats.scp")
@@ -88,14 +97,20 @@ def _are_for_another_model(data: DataDir, am: ModelDir) -> bool:
 
 
 class Features:
-    """A data dir's features for one model, from ``feats.scp`` if there is one and else from the audio."""
+    """A model's input features for a data dir, from ``feats.scp`` if there is one and else from the audio.
+
+    ``transform_dir`` holds fMLLR transforms to apply. ``any_rate`` resamples audio to the model's rate even
+    if the MFCC options have no ``--allow-downsample`` or ``--allow-upsample``.
+    """
 
     def __init__(
         self, data: DataDir, am: ModelDir, transform_dir: PathLike | None = None, any_rate: bool = False
     ) -> None:
-        self.utt2spk, self._am, self._dim = data.utt2spk, am, am.acoustic.dim
+        self.utt2spk = data.utt2spk
+        self._am = am
+        self._dim = am.acoustic.dim
         self._utterances_of = data.spk2utt
-        stored = (data.path / "feats.scp").exists() and not _are_for_another_model(data, am)
+        stored = (data.path / "feats.scp").exists() and not _feats_are_for_another_model(data, am)
         if not stored and not (data.path / "wav.scp").exists():
             raise bad_file(
                 data.path, "has neither feats.scp nor wav.scp", "Add lines of 'utterance audio.wav'"
@@ -109,57 +124,61 @@ class Features:
         self._stored_stats = MatrixTable(cmvn) if stored and cmvn.exists() else None
         self._stats: dict[str, np.ndarray] = {}
         self._front_end = am.neural_front_end if am.is_neural else am.front_end
-        self._histories: dict[str, History | None] = {}  # before each utterance of the latest speaker
+        # The online adaptation state at the start of each utterance, for the most recent speaker only.
+        self._histories: dict[str, History | None] = {}
         self.transforms = read_transforms(transform_dir, data, self._dim) if transform_dir else {}
 
     def __getitem__(self, utt: str) -> np.ndarray:
-        """A row for each frame; none if the utterance is not listed or shorter than a frame."""
+        """The feature matrix, after any fMLLR. It is empty if the utterance is missing or too short."""
         features = self.unadapted(utt)
         matrix = self.transforms.get(self.utt2spk[utt], self.transforms.get(utt))
         return features if matrix is None else transform(features, matrix)
 
     def unadapted(self, utt: str) -> np.ndarray:
+        """The feature matrix before fMLLR."""
         if not len(features := self.raw(utt)):
             return np.zeros((0, self._dim), np.float32)
         if isinstance(self._front_end, NeuralFrontEnd):
             return self._for_network(self._front_end, utt, features)
-        normalises = self._front_end.norm_means
-        return self._front_end(
-            features, self._cmvn(self.utt2spk[utt], features.shape[1]) if normalises else None
-        )
+        stats = self._cmvn(self.utt2spk[utt], features.shape[1]) if self._front_end.norm_means else None
+        return self._front_end(features, stats)
 
     def use(self, front_end: NeuralFrontEnd) -> None:
-        """In place of the model dir's, from now on."""
-        self._front_end, self._histories = front_end, {}
+        """Replace the model dir's front end for all later reads."""
+        self._front_end = front_end
+        self._histories = {}
 
     def _for_network(self, front_end: NeuralFrontEnd, utt: str, raw: np.ndarray) -> np.ndarray:
-        """As in Kaldi, online CMVN and i-vectors go on from the speaker's earlier utterances."""
+        """A network's input. As in Kaldi, online CMVN and i-vectors carry over a speaker's utterances."""
         speaker = self.utt2spk[utt]
         stats = self._cmvn(speaker, raw.shape[1]) if front_end.needs_speaker_stats else None
         if not front_end.remembers:
             return front_end(raw, stats)[0]
-        own = self._utterances_of[speaker]
-        if own[0] not in self._histories:
-            self._histories = {own[0]: None}
-        if utt in self._histories and utt != own[len(self._histories) - 1]:
+        utts = self._utterances_of[speaker]
+        if utts[0] not in self._histories:
+            self._histories = {utts[0]: None}
+        frontier = len(self._histories) - 1  # the last utterance whose starting state is known
+        if utt in self._histories and utt != utts[frontier]:
             return front_end(raw, stats, self._histories[utt])[0]
-        for at in range(len(self._histories) - 1, len(own)):
-            history, frames = self._histories[own[at]], raw if own[at] == utt else self.raw(own[at])
+        for index in range(frontier, len(utts)):
+            history = self._histories[utts[index]]
+            frames = raw if utts[index] == utt else self.raw(utts[index])
             if len(frames):
                 features, history = front_end(frames, stats, history)
-            self._histories |= dict.fromkeys(own[at + 1 : at + 2], history)
-            if own[at] == utt:
+            if index + 1 < len(utts):
+                self._histories[utts[index + 1]] = history
+            if utts[index] == utt:
                 break
         return features
 
     def adapt(
         self, utterances: Sequence[str], passes: FmllrPasses, lm_weight: float, silence: Collection[int]
     ) -> None:
-        """Estimate a transform for each speaker of ``utterances``, and apply it from now on."""
+        """Estimate an fMLLR transform for each speaker of ``utterances``, and apply it from now on."""
         speakers = by_speaker((utt, self.utt2spk[utt]) for utt in utterances)
-        for speaker, own in progress(speakers.items(), "estimating fMLLR"):
+        for speaker, utts in progress(speakers.items(), "estimating fMLLR"):
             self.transforms[speaker] = estimate_transform(
-                self._am.family, own, self.unadapted, passes, lm_weight, silence
+                self._am.family, utts, self.unadapted, passes, lm_weight, silence
             )
 
     def write_transforms(self, path: Path, utterances: Sequence[str]) -> None:
@@ -167,16 +186,17 @@ class Features:
         write_archive(path, ((key, self.transforms[key]) for key in sorted(keys)))
 
     def raw(self, utt: str) -> np.ndarray:
-        """As stored or computed, before CMVN."""
+        """The features as stored or computed, before CMVN."""
         features = self._raw[utt] if utt in self._raw else np.zeros((0, 0))
-        if len(features) and (misfit := self._am.misfit(features.shape[1])):
-            problem = f"the features of {utt} have dimension {features.shape[1]}, {misfit}"
+        if len(features) and (mismatch := self._am.misfit(features.shape[1])):
+            problem = f"the features of {utt} have dimension {features.shape[1]}, {mismatch}"
             raise bad_file(
                 self._raw.path, problem, "Make them with the options that the model was trained with"
             )
         return features
 
     def _cmvn(self, speaker: str, dim: int) -> np.ndarray:
+        """A speaker's CMVN statistics: from ``cmvn.scp``, or else summed over the speaker's utterances."""
         if speaker not in self._stats:
             table = self._stored_stats
             if table is not None and speaker in table:

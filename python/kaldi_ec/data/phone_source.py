@@ -1,4 +1,4 @@
-"""PHONES, what the recogniser heard: a decode dir of phone lattices, a table of strings, or a CTM."""
+"""Reads the PHONES argument: a decode dir of phone lattices, a table of phone strings, or a phone CTM."""
 
 import itertools
 from collections.abc import Collection, Container, Mapping, Sequence
@@ -30,10 +30,11 @@ _PROBES = 20  # lattices looked at to tell phones from words
 
 
 class PhoneSource:
-    """Heard symbols lose their marks, and silence is left out.
+    """The recognised phones of the ``wanted`` utterances, without silence or position and stress marks.
 
-    ``trained`` is the alphabet of the model that they are for, and ``text`` has their transcripts. Either
-    helps to tell what the symbols are.
+    ``model`` is the ``final.mdl`` that made the lattices, if it is not in their parent dir. ``trained`` is
+    the phone alphabet of the error model that will read them, and ``text`` holds the transcripts. These two
+    are optional, and only help to work out which alphabet the symbols are in.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class PhoneSource:
         self.path = Path(path)
         self._lattices: Lattices | None = None
         self._strings: dict[str, list[int]] = {}
-        self._from_alignments = False
+        self._from_alignments = False  # whether phones come from transition-ids, not from output labels
         self.model_path: Path | None = None  # the acoustic model behind lattices
         if self.path.is_dir() or is_archive(
             require_file(path, "Give a phone decode dir, or a file of strings")
@@ -59,8 +60,8 @@ class PhoneSource:
             names = dict(enumerate(sorted({token for string in strings.values() for token in string}), 1))
             ids = {token: label for label, token in names.items()}
             self._strings = {utt: [ids[token] for token in string] for utt, string in strings.items()}
-        heard = heard_names(set(names.values()), lang, trained)
-        self._names = {label: heard[name] for label, name in names.items() if name in heard}
+        base_names = heard_names(set(names.values()), lang, trained)
+        self._names = {label: base_names[name] for label, name in names.items() if name in base_names}
         self._size = max(names, default=0) + 1
 
     @property
@@ -71,18 +72,22 @@ class PhoneSource:
         return utt in (self._strings if self._lattices is None else self._lattices)
 
     def lack(self, utt: str) -> str:
-        """Why ``heard`` gave nothing, to follow a number of utterances."""
+        """Why ``heard`` returned None for an utterance, worded to follow "N utterances"."""
         return "have an empty phone string" if utt in self else ABSENT
 
     def labels(self, inventory: Inventory) -> np.ndarray:
-        """The table that ``heard`` needs to speak in an inventory's symbols."""
+        """Maps this source's labels to 1 + the inventory's recognised-phone ids, and silence to 0."""
         table = np.zeros(self._size, np.int32)
         for label, name in self._names.items():
             table[label] = 1 + inventory.stand_in(name)
         return table
 
     def heard(self, utt: str, labels: np.ndarray, best_only: bool = False) -> PhoneLattice | None:
-        """None if there is no lattice, or no string or an empty one. Hearing only silence is evidence."""
+        """An utterance's recognised phones, mapped through the table from ``labels``.
+
+        None if its lattice or string is missing or empty. A result with only silence still counts as
+        evidence, and gives a lattice without phones.
+        """
         if utt not in self or self._strings.get(utt) == []:
             return None
         if self._lattices is None:
@@ -99,8 +104,10 @@ class PhoneSource:
         return to_phone_lattice(lattice, labels)
 
     def _open_lattices(self, wanted: Container[str], lang: Lang, model: PathLike | None) -> dict[int, str]:
+        """Open the lattices and their model, and return the name of each phone id."""
         self._lattices = Lattices(self.path, wanted)
-        path = self.model_path = model_file(self.path if self.path.is_dir() else self.path.parent, model)
+        path = model_file(self.path if self.path.is_dir() else self.path.parent, model)
+        self.model_path = path
         self._model = read_transition_model(path)
         # The phone recogniser may have a phone set of its own, which its model dir then names.
         if (table := path.parent / "phones.txt").exists():
@@ -109,8 +116,9 @@ class PhoneSource:
                 raise bad_file(table, f"does not fit the phones of {path}", "Copy the model's own phones.txt")
             # Nearly the same phones under other ids are more often a wrong lang dir than a second recogniser.
             marks = PhoneMarks.of(names[p] for p in self._model.topology)
-            theirs, ours = {marks.base(names[p]) for p in self._model.topology}, set(lang.bases.values())
-            if model is None and len(theirs & ours) > 0.8 * len(theirs | ours):
+            model_phones = {marks.base(names[p]) for p in self._model.topology}
+            lang_phones = set(lang.bases.values())
+            if model is None and len(model_phones & lang_phones) > 0.8 * len(model_phones | lang_phones):
                 try:
                     lang.check_model(self._model, path)
                 except KaldiEcError as error:
@@ -120,16 +128,20 @@ class PhoneSource:
         else:
             lang.check_model(self._model, path)
             names = lang.phones
-        labelled = sounds = 0
-        quiet = lang.silence | {p for p in self._model.topology if is_quiet(names[p], lang)}
+        # If the output labels are not the aligned phones, the phones are read from the alignments.
+        # Far fewer labels than phones means that the labels are words.
+        num_labels = num_phones = 0
+        silence = lang.silence | {p for p in self._model.topology if is_quiet(names[p], lang)}
         for lattice in itertools.islice(filter(len, self._lattices.values()), _PROBES):
             self._model.check_ids(lattice.tids, self.path)
             best = best_path(lattice, lattice.costs(PHONE_LM_WEIGHT))
-            labels, phones = lattice.words(best), self._model.segments(lattice.alignment(best))[:, 0].tolist()
-            speech = [p for p in phones if p not in quiet]
+            labels = lattice.words(best)
+            phones = self._model.segments(lattice.alignment(best))[:, 0].tolist()
+            speech = [p for p in phones if p not in silence]
             self._from_alignments |= not set(labels) <= set(phones) and bool(phones)
             self._from_alignments |= not set(speech) <= set(labels)
-            labelled, sounds = labelled + len(labels), sounds + len(speech)
-        if self._from_alignments and labelled < 0.8 * sounds:
+            num_labels += len(labels)
+            num_phones += len(speech)
+        if self._from_alignments and num_labels < 0.8 * num_phones:
             raise bad_file(self.path, "holds word lattices, not phone lattices", WORDS_GIVEN)
         return {label: names[label] for label in self._model.topology}

@@ -16,33 +16,38 @@ log = logging.getLogger(__name__)
 
 WORDS_GIVEN = "Give a phone decode (see steps_ec/decode_phones.sh); a word decode goes to --first-pass"
 _PROBES = 200  # utterances
-_CHANCE = 78  # % of phone errors; unrelated strings have more
+_CHANCE_PER = 78  # phone error rate, in %; unrelated strings score worse than this
 
 
-def _spell_transcripts(strings: Strings, lang: Lang, text: Mapping[str, Sequence[str]]) -> bool:
-    """Whether numbers, read as ids of ``phones.txt``, come near to what was said."""
-    best, errors = likeliest(lang.pronunciations), []
+def _ids_match_transcripts(strings: Strings, lang: Lang, text: Mapping[str, Sequence[str]]) -> bool:
+    """Whether the numbers, read as ids of ``phones.txt``, match the transcripts better than chance."""
+    best = likeliest(lang.pronunciations)
+    errors = []
     for utt in itertools.islice(filter(text.__contains__, strings), _PROBES):
-        said = [phone for word in lang.ids(text[utt]) if word in best for phone in best[word].phones]
-        both = said, map(int, strings[utt])
-        errors.append(count_errors(*([lang.bases[p] for p in own if p not in lang.silence] for own in both)))
-    return not (total := sum_errors(errors)).words or total.wer < _CHANCE
+        phones = [phone for word in lang.ids(text[utt]) if word in best for phone in best[word].phones]
+        ref = [lang.bases[phone] for phone in phones if phone not in lang.silence]
+        hyp = [lang.bases[phone] for phone in map(int, strings[utt]) if phone not in lang.silence]
+        errors.append(count_errors(ref, hyp))
+    total = sum_errors(errors)
+    return not total.words or total.wer < _CHANCE_PER
 
 
-def _named(
+def _name_phone_ids(
     strings: Strings, lang: Lang, trained: Collection[str], text: Mapping[str, Sequence[str]]
 ) -> Strings:
-    """Numbers are ids of ``phones.txt``, as ali-to-phones writes them, or else a recogniser's own classes."""
+    """Replace ids of ``phones.txt``, as ali-to-phones writes them, by the phones' names.
+
+    Other numbers are taken as a recogniser's own class labels, and are left as they are.
+    """
     tokens = {token for string in strings.values() for token in string}
     if not tokens or not all(map(str.isdecimal, tokens)):
         return strings
-    is_own = any(
-        2 * len(tokens.intersection(names)) > len(tokens) for names in (trained, lang.bases.values())
-    )
-    if not is_own and lang.bases.keys() >= set(map(int, tokens)) and _spell_transcripts(strings, lang, text):
+    for names in (trained, lang.bases.values()):
+        if 2 * len(tokens.intersection(names)) > len(tokens):  # the phones' names are themselves numbers
+            return strings
+    if lang.bases.keys() >= set(map(int, tokens)) and _ids_match_transcripts(strings, lang, text):
         return {utt: [lang.phones[int(token)] for token in string] for utt, string in strings.items()}
-    if not is_own:
-        log.info("The heard numbers are not the ids of phones.txt, so they are learned as they are")
+    log.info("The heard numbers are not the ids of phones.txt, so they are learned as they are")
     return strings
 
 
@@ -53,16 +58,15 @@ def read_phone_strings(
     trained: Collection[str],
     text: Mapping[str, Sequence[str]],
 ) -> Strings:
-    """``trained`` is a model's alphabet, and ``text`` has transcripts. Both may be empty."""
+    """The phone strings of the ``wanted`` utterances. ``trained`` and ``text`` are as in ``PhoneSource``."""
     if is_ctm(path):
         table = {utt: [entry.token for entry in found] for utt, found in read_ctm(path).items()}
     else:
         table = read_transcripts(path, wanted)
     strings = without_timing({utt: string for utt, string in table.items() if utt in wanted})
-    spoken = [token for string in itertools.islice(strings.values(), 1000) for token in string]
+    sample = [token for string in itertools.islice(strings.values(), 1000) for token in string]
     phones = {*lang.phone_ids, *lang.bases.values()}
-    if 4 * sum(len(each) > 3 and each in lang.word_ids and each not in phones for each in spoken) > len(
-        spoken
-    ):
+    num_words = sum(len(token) > 3 and token in lang.word_ids and token not in phones for token in sample)
+    if num_words > len(sample) / 4:
         raise bad_file(path, "holds words, not phones", WORDS_GIVEN)
-    return spaced(_named(strings, lang, trained, text), lang, trained)
+    return spaced(_name_phone_ids(strings, lang, trained, text), lang, trained)
