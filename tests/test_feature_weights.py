@@ -56,7 +56,8 @@ def plain_units(count):
 
 
 def test_the_evolution_follows_the_transitions():
-    model, phones = MODEL.transitions, Lang(LANG).phones
+    model = MODEL.transitions
+    phones = Lang(LANG).phones
     is_k = np.array([phones[phone].startswith("K_") for phone in model.phone])
     stay = [
         np.exp(model.log_probs[is_k & model.is_self_loop & (model.hmm_state == s)]).mean() for s in range(3)
@@ -69,11 +70,10 @@ def test_the_evolution_follows_the_transitions():
 
 @pytest.mark.parametrize("feature", [0, 5, 38])
 def test_overlaps_match_the_papers_trapezoid_rule(feature):
-    mixtures, x = MODEL.mixtures, np.linspace(-100, 100, 20001)
-    ours, chosen = (
-        overlaps(mixtures, UNITS, [feature])[0],
-        [UNITS.names.index(p) for p in ("AA", "AO", "S", "SIL")],
-    )
+    mixtures = MODEL.mixtures
+    x = np.linspace(-100, 100, 20001)
+    ours = overlaps(mixtures, UNITS, [feature])[0]
+    chosen = [UNITS.names.index(p) for p in ("AA", "AO", "S", "SIL")]
     densities = {}
     for unit in chosen:
         states = UNITS.unit_of_state == unit
@@ -90,7 +90,8 @@ def test_overlaps_match_the_papers_trapezoid_rule(feature):
 
 
 def test_features_beyond_the_papers_range_are_not_cut_off():
-    means, precisions = np.float32([[1000], [1100]]), np.float32([[1 / 2500], [1 / 2500]])
+    means = np.float32([[1000], [1100]])
+    precisions = np.float32([[1 / 2500], [1 / 2500]])
     mixtures = Mixtures(np.arange(3), np.ones(2, np.float32), means * precisions, precisions)
     assert uncertainty(mixtures, plain_units(2))[0, 0, 1] == pytest.approx(2 * norm.cdf(-1), abs=1e-3)
 
@@ -104,7 +105,7 @@ def test_algorithm_1_by_hand():
     inverse = 1 / np.array([0.5, 0.65, 0.65])
     mean = paper.mean_uncertainty(TABLE, plain_units(4), 2)
     np.testing.assert_allclose(paper.weights_from(mean)[0], 3 * inverse / inverse.sum())
-    # Two rivals hold 0.252 of 0.254 of the overall uncertainty, and one alone is not enough.
+    # Two competitors hold 0.252 of 0.254 of the overall uncertainty, and one alone is not enough.
     np.testing.assert_allclose(paper.mean_uncertainty(TABLE, plain_units(4), 0)[0], mean[0])
     for weighting in paper.WEIGHTINGS:
         weights = paper.weights_from(paper.mean_uncertainty(TABLE, plain_units(4), 1), weighting)
@@ -132,14 +133,14 @@ def test_the_dtw_path_is_the_cheapest_at_the_papers_costs():
 
     rng = np.random.default_rng(0)
     for _ in range(60):
-        spoken, heard = (rng.choice(list("abc"), rng.integers(1, 6)).tolist() for _ in range(2))
-        every = paths(len(spoken) - 1, len(heard) - 1)
+        ref, hyp = (rng.choice(list("abc"), rng.integers(1, 6)).tolist() for _ in range(2))
+        every = paths(len(ref) - 1, len(hyp) - 1)
         costs = [
-            sum(4 * (spoken[i] != heard[j]) for i, j in path)
+            sum(4 * (ref[i] != hyp[j]) for i, j in path)
             + sum(2 * (a[1] == b[1]) + (a[0] == b[0]) for a, b in itertools.pairwise(path))
             for path in every
         ]
-        assert costs[every.index(paper.warp(spoken, heard))] == min(costs)
+        assert costs[every.index(paper.warp(ref, hyp))] == min(costs)
 
 
 def test_a_shared_pdf_takes_the_mean_and_its_sharers_are_no_rivals():
@@ -223,9 +224,11 @@ def test_algorithm_3_changes_only_the_phones_that_were_misheard(tmp_path):
 
 def test_auto_learns_to_distrust_a_spoilt_feature(tmp_path_factory, tmp_path):
     """The model's means of one feature are shuffled; the speech is synthetic and unimpaired."""
-    speech, am = synthetic_speech(tmp_path_factory), shutil.copytree(AM, tmp_path / "am")
+    speech = synthetic_speech(tmp_path_factory)
+    am = shutil.copytree(AM, tmp_path / "am")
     old = MODEL.mixtures
-    means, precisions = old.means.copy(), old.inv_vars.copy()
+    means = old.means.copy()
+    precisions = old.inv_vars.copy()
     means[:, 7] = np.random.default_rng(0).normal(0, 2 * means[:, 7].std(), old.num_pdfs)[old.pdf]
     precisions[:, 7] *= 6
     spoilt = Mixtures(old.first, old.weights, (means * precisions).astype(np.float32), precisions)
@@ -233,7 +236,8 @@ def test_auto_learns_to_distrust_a_spoilt_feature(tmp_path_factory, tmp_path):
     weight_features(lang=LANG, am=am, out_am=tmp_path / "out", data=speech / "train")
     assert stored_weights(tmp_path / "out")[1].mean(axis=0).argmin() == 7
     make_graph(lang=LANG, am=am, graph=tmp_path / "graph")
-    truth, errors = read_table(speech / "commands_test" / "text"), []
+    truth = read_table(speech / "commands_test" / "text")
+    errors = []
     for model in (am, tmp_path / "out"):
         recognize(graph=tmp_path / "graph", am=model, data=speech / "commands_test", out=model / "decode")
         errors.append(
@@ -246,7 +250,8 @@ def test_auto_learns_to_distrust_a_spoilt_feature(tmp_path_factory, tmp_path):
 
 @pytest.mark.parametrize("utterances", [1, 3])
 def test_auto_keeps_the_model_when_the_evidence_is_thin(tmp_path, utterances):
-    data, am = answers_data(tmp_path / "data"), shutil.copytree(AM, tmp_path / "am")
+    data = answers_data(tmp_path / "data")
+    am = shutil.copytree(AM, tmp_path / "am")
     shutil.copy(am / "final.mdl", am / "final.alimdl")
     (data / "utt2spk").write_text("".join((data / "utt2spk").read_text().splitlines(True)[:utterances]))
     weight_features(lang=LANG, am=am, out_am=tmp_path / "out", data=data, speaker="synth01")
@@ -284,7 +289,8 @@ def test_refusals(tmp_path, options, message):
 
 
 def test_fmllr_does_not_stretch_the_features_that_weigh_little(tmp_path):
-    data, out = answers_data(tmp_path / "data"), tmp_path / "out"
+    data = answers_data(tmp_path / "data")
+    out = tmp_path / "out"
     weight_features(lang=LANG, am=AM, out_am=out, algorithm=1)
     weights = np.ones((MODEL.mixtures.num_pdfs, 39))
     weights[:, 3] = 0.05

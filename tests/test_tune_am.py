@@ -30,7 +30,9 @@ def log_likelihood(model, likes=None):
 
 def random_change():
     """A changed model, and the log-likelihood that its states' fitness says it has gained."""
-    rng, found, gain = np.random.default_rng(0), [], 0.0
+    rng = np.random.default_rng(0)
+    found = []
+    gain = 0.0
     for state in state_genes(MODEL, Lang(LANG).bases):
         if fitness := state.fitness(FEATURES, TIDS, prior_frames=0):
             found.append((state, rng.normal(0, 0.3, state.size)))
@@ -75,8 +77,8 @@ def test_a_search_adapts_to_a_synthetic_speaker(tmp_path_factory, tmp_path, sear
 
 def test_the_guard_keeps_the_model_when_nothing_can_be_held_out(kaldi, tmp_path):
     (answers_data(tmp_path / "data") / "utt2spk").write_text("synth01-test-000 synth01\n")
-    said = kaldi(f"'{DEMO.parents[2]}/steps_ec/tune_am.sh' --search tabu data '{LANG}' '{AM}' out 2>&1")
-    assert "the model is unchanged" in said
+    output = kaldi(f"'{DEMO.parents[2]}/steps_ec/tune_am.sh' --search tabu data '{LANG}' '{AM}' out 2>&1")
+    assert "the model is unchanged" in output
     assert (tmp_path / "out" / "final.mdl").read_bytes() == (AM / "final.mdl").read_bytes()
 
 
@@ -89,7 +91,8 @@ def test_transcripts_of_another_language_are_refused(tmp_path):
 
 @pytest.mark.parametrize(("remove", "background"), [(0, True), (5, True), (5, False)])
 def test_feature_weights_carry_over_to_a_changed_model(remove, background):
-    changed, rng = random_change()[0].mixtures, np.random.default_rng(1)
+    changed = random_change()[0].mixtures
+    rng = np.random.default_rng(1)
     weights = rng.uniform(0.3, 2, (MODEL.num_pdfs, MODEL.dim))
     weights[:, :remove] = 0
     carried = with_same_weights(changed, MODEL.mixtures, reweight(MODEL.mixtures, weights, background)[0])

@@ -1,4 +1,4 @@
-"""Transcribed speech on which to try out changed acoustic models."""
+"""A dev set: transcribed speech in memory, on which changed GMMs are compared by word errors."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,7 +17,7 @@ from kaldi_ec.search.paths import best_path
 from kaldi_ec.search.viterbi import Beams
 
 BEAMS = Beams(beam=12.0, lattice_beam=4.0, max_active=3000)
-_LM_WEIGHTS = sorted(range(7, 21), key=lambda weight: abs(weight - 12))
+_LM_WEIGHTS = sorted(range(7, 21), key=lambda weight: abs(weight - 12))  # ties go to the one nearest 12
 
 
 class Recording(NamedTuple):
@@ -30,28 +30,33 @@ class Recording(NamedTuple):
 
 
 class DevSet:
-    """Recordings are known by their index. ``graph`` is the HCLG of ``lang``, for ``model``."""
+    """Utterances, addressed by index, with the baseline ``model`` and its HCLG ``graph`` for ``lang``."""
 
     def __init__(
         self, recordings: Sequence[Recording], lang: Lang, model: GmmModel, hmms: Hmms, graph: Fst
     ) -> None:
-        self.recordings, self.lang, self.model, self.hmms, self.graph = recordings, lang, model, hmms, graph
+        self.recordings = recordings
+        self.lang = lang
+        self.model = model
+        self.hmms = hmms
+        self.graph = graph
 
     def __len__(self) -> int:
         return len(self.recordings)
 
     @property
     def lm_weight(self) -> float:
-        """The best one for the unchanged model: a change earns nothing by shifting the acoustic scale."""
-        return self._unchanged[0]
+        """The baseline's best LM weight. Every model is scored at it."""
+        return self._baseline_result[0]
 
     @property
     def baseline(self) -> np.ndarray:
-        """The unchanged model's errors in each utterance."""
-        return self._unchanged[1]
+        """The baseline model's word errors in each utterance."""
+        return self._baseline_result[1]
 
     @cached_property
-    def _unchanged(self) -> tuple[float, np.ndarray]:
+    def _baseline_result(self) -> tuple[float, np.ndarray]:
+        """The LM weight is tuned first, so that a model gains nothing by shifting the acoustic scale."""
         errors = self._errors(self.model, self.graph, self.recordings, _LM_WEIGHTS)
         best = int(errors.sum(axis=0).argmin())
         return float(_LM_WEIGHTS[best]), errors[:, best]
@@ -63,25 +68,31 @@ class DevSet:
         graph: Fst | None = None,
         features: Sequence[np.ndarray] | None = None,
     ) -> np.ndarray:
-        """Word errors in each recording, or those of ``which``. ``features`` replace their own."""
-        chosen = self.recordings if which is None else [self.recordings[at] for at in which]
+        """The word errors of ``model`` in each utterance, or in those with the indices ``which``.
+
+        ``graph`` replaces the baseline's HCLG, and ``features`` those of the chosen utterances.
+        """
+        chosen = self.recordings if which is None else [self.recordings[index] for index in which]
         if features is not None:
-            chosen = [each._replace(features=own) for each, own in zip(chosen, features)]
+            chosen = [each._replace(features=frames) for each, frames in zip(chosen, features)]
         return self._errors(model, graph or self.graph, chosen, [self.lm_weight])[:, 0]
 
     def _errors(
         self, model: GmmModel, graph: Fst, recordings: Sequence[Recording], lm_weights: Sequence[float]
     ) -> np.ndarray:
-        decoder, errors = Decoder(graph, model), np.zeros((len(recordings), len(lm_weights)), np.int64)
-        for row, (utt, _, said, features) in zip(errors, progress(recordings, "recognising")):
+        """Word errors, indexed by [utterance, LM weight]."""
+        decoder = Decoder(graph, model)
+        errors = np.zeros((len(recordings), len(lm_weights)), np.int64)
+        for row, (utt, _, reference, features) in zip(errors, progress(recordings, "recognising")):
             lattice = decoder.search(utt, features, BEAMS)[0]
             best = (lattice.words(best_path(lattice, lattice.costs(weight))) for weight in lm_weights)
-            row[:] = [count_errors(said, words).total for words in best]
+            row[:] = [count_errors(reference, words).total for words in best]
         return errors
 
     def phone_strings(self) -> dict[str, list[int]]:
-        """The phones of the words that the unchanged model recognises."""
-        decoder, strings = Decoder(self.graph, self.model), {}
+        """The phones along the baseline model's best path through each utterance."""
+        decoder = Decoder(self.graph, self.model)
+        strings = {}
         for utt, _, _, features in progress(self.recordings, "recognising"):
             lattice = decoder.search(utt, features, BEAMS)[0]
             tids = lattice.alignment(best_path(lattice, lattice.costs(1 / BEAMS.acwt)))

@@ -1,4 +1,4 @@
-"""A data dir's transcribed speech, read into memory to try out changed models on."""
+"""Reads a data dir into a ``DevSet``."""
 
 import logging
 from collections.abc import Collection, Sequence
@@ -21,16 +21,22 @@ log = logging.getLogger(__name__)
 MAX_FRAMES = 500_000  # about 80 minutes; of more speech, a random part is used
 
 
-def _choose(data: DataDir, transcribed: Collection[str], source: Features) -> list[str]:
+def _sample_utterances(data: DataDir, transcribed: Collection[str], features: Features) -> list[str]:
+    """Up to ``MAX_FRAMES`` of the utterances that have a transcript and features, grouped by speaker."""
     chosen: list[str] = []
-    empty, frames = data.utt2spk.keys() - set(transcribed), 0
+    unusable = data.utt2spk.keys() - set(transcribed)
+    frames = 0
     for utt in np.random.default_rng(0).permutation(list(transcribed)).tolist():
         if frames >= MAX_FRAMES:
             log.info("using %d of the %d utterances", len(chosen), len(transcribed))
             break
-        frames += (size := len(source.unadapted(utt)))
-        (chosen.append if size else empty.add)(utt)
-    warn_count(log, empty, "utterances have no transcript or no features, and are left out")
+        if size := len(features.unadapted(utt)):
+            frames += size
+            chosen.append(utt)
+        else:
+            unusable.add(utt)
+
+    warn_count(log, unusable, "utterances have no transcript or no features, and are left out")
     if not chosen:
         raise bad_file(
             data.path, "no utterance has both a transcript and features", "Check text and the audio"
@@ -50,20 +56,21 @@ def _word_ids(data: DataDir, transcripts: Sequence[Sequence[str]], lang: Lang) -
     return ids
 
 
-def read_dev_set(data: DataDir, lang: Lang, am: ModelDir, source: Features) -> DevSet:
-    """If a speaker-adapted model's features have no transforms, they get their own."""
+def read_dev_set(data: DataDir, lang: Lang, am: ModelDir, features: Features) -> DevSet:
+    """Read the features and build the HCLG. For a SAT model, missing fMLLR transforms are estimated."""
     lang.check_model(am.model.transitions, am.file)
     transcripts = data.transcripts()
-    utterances = _choose(data, transcripts, source)
+    utterances = _sample_utterances(data, transcripts, features)
     words = _word_ids(data, [transcripts[utt] for utt in utterances], lang)
     graph = word_graph(lang, am.hmms)
-    if am.is_speaker_adapted and not source.transforms:
+    if am.is_speaker_adapted and not features.transforms:
         log.info("%s is speaker-adapted: estimating transforms as recognize --fmllr does", am.file)
         passes = FmllrPasses(
             *(Decoder(graph, model).lattices(BEAMS) for model in (am.unadapted_model, am.model))
         )
-        source.adapt(utterances, passes, 1 / BEAMS.acwt, lang.silence)
+        features.adapt(utterances, passes, 1 / BEAMS.acwt, lang.silence)
     recordings = [
-        Recording(utt, data.utt2spk[utt], said, source[utt]) for utt, said in zip(utterances, words)
+        Recording(utt, data.utt2spk[utt], reference, features[utt])
+        for utt, reference in zip(utterances, words)
     ]
     return DevSet(recordings, lang, am.model, am.hmms, graph)

@@ -16,49 +16,55 @@ from kaldi_ec.progress import progress
 
 
 class HmmSearch(NamedTuple):
-    """Only the family's ``target``, which has no feature weights, is a density and so has a likelihood."""
+    """Tunes a GMM to the forced alignments of a dev set.
 
-    bench: DevSet
+    The search works on ``family.target``, the model without feature weights, since only that one is a
+    normalised density with a likelihood.
+    """
+
+    dev_set: DevSet
     family: GmmFamily
-    alignments: list[np.ndarray]  # empty where there is none
-    search: str
+    alignments: list[np.ndarray]  # transition-ids for each utterance; empty if alignment failed
+    search: str  # a key of SEARCHES
     generations: int
     seed: int
 
     def _aligned(self, which: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        pairs = ((self.bench.recordings[at].features, self.alignments[at]) for at in which)
+        pairs = ((self.dev_set.recordings[index].features, self.alignments[index]) for index in which)
         return [(features, tids) for features, tids in pairs if len(tids)]
 
     def check(self, split: Split) -> tuple[np.ndarray, float]:
-        """The errors of each row with a model tuned without it, and the log-likelihood gained a frame."""
-        bench, errors, gain = self.bench, [], 0.0
+        """Cross-validate: the word errors in each row of ``split``, and the log-likelihood gain a frame."""
+        dev_set = self.dev_set
+        errors = []
+        gain = 0.0
         for each in split.rounds:
             for held, rest in each.folds:
                 model = self.tune(rest)[0]
-                graph = word_graph(bench.lang, bench.hmms.with_transitions(model.transitions))
-                errors.append(bench.errors(weighted_like(self.family, model), held, graph))
-                gain += each.weight * (
-                    self._log_likelihood(model, held) - self._log_likelihood(self.family.target, held)
-                )
+                graph = word_graph(dev_set.lang, dev_set.hmms.with_transitions(model.transitions))
+                errors.append(dev_set.errors(weighted_like(self.family, model), held, graph))
+                baseline = self._log_likelihood(self.family.target, held)
+                gain += each.weight * (self._log_likelihood(model, held) - baseline)
         return np.concatenate(errors), gain / sum(map(len, self.alignments))
 
     def tune(self, which: np.ndarray) -> tuple[GmmModel, np.ndarray]:
-        """The model for some utterances, and for each generation the best and mean fitness gained a frame."""
-        model, history = self.family.target, np.zeros((self.generations + 1, 2))
+        """Tune on the utterances ``which``. Also returns each generation's best and mean gain a frame."""
+        model = self.family.target
+        history = np.zeros((self.generations + 1, 2))
         if not (aligned := self._aligned(which)):
             return model, history
         features, tids = map(np.concatenate, zip(*aligned))
         found: list[tuple[StateGenes, np.ndarray]] = []
-        for state in progress(state_genes(model, self.bench.lang.bases), "searching HMM states"):
+        for state in progress(state_genes(model, self.dev_set.lang.bases), "searching HMM states"):
             if fitness := state.fitness(features, tids):
-                start, seed = np.zeros(state.size), self.seed + len(found)
+                start = np.zeros(state.size)
+                seed = self.seed + len(found)
                 result = SEARCHES[self.search](
                     start, state.blocks, fitness, generations=self.generations, seed=seed
                 )
                 found.append((state, result.genes))
-                history += np.pad(
-                    result.history, ((0, len(history) - len(result.history)), (0, 0)), "edge"
-                ) - fitness(start)
+                missing = len(history) - len(result.history)  # generations, if the search stopped early
+                history += np.pad(result.history, ((0, missing), (0, 0)), "edge") - fitness(start)
         return with_genes(model, found), history / len(tids)
 
     def _log_likelihood(self, model: GmmModel, which: np.ndarray) -> float:

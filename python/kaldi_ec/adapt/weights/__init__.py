@@ -1,1 +1,1 @@
-"""A weight for each feature of each phone: the paper's, and learned ones."""
+"""Per-phone feature weights for GMMs: those of Buzo et al. ("the paper"), and ones trained by MMI."""

@@ -1,4 +1,4 @@
-"""``--algorithm auto``: held-out word errors choose between unit, the paper's and learned weights."""
+"""``--algorithm auto``: cross-validation chooses between no weights, the paper's, and trained ones."""
 
 import logging
 from collections.abc import Callable
@@ -15,14 +15,14 @@ from kaldi_ec.heldout.guard import Guard
 
 log = logging.getLogger(__name__)
 
-STRENGTHS = (1000, 300, 100, 30, 10, 3, 1)
-UNIT = "unit"
+STRENGTHS = (1000, 300, 100, 30, 10, 3, 1)  # of the L2 regulariser, in the order tried
+UNIT = "unit"  # the name of the starting weights that are all 1
 
 
-class Point(NamedTuple):
-    """One candidate of the held-out curve."""
+class Candidate(NamedTuple):
+    """One set of weights that was tried, with its held-out WER."""
 
-    start: str
+    start: str  # the name of the starting weights
     strength: float  # infinite for the starting weights themselves
     wer: float
 
@@ -37,52 +37,56 @@ class Point(NamedTuple):
 
 class WeightChoice(NamedTuple):
     weights: np.ndarray
-    curve: list[Point]
-    chosen: Point
+    curve: list[Candidate]
+    chosen: Candidate
 
 
 def choose_weights(
-    bench: DevSet,
+    dev_set: DevSet,
     split: Split,
     units: Units,
     starts: dict[str, np.ndarray],
     weighted: Callable[[np.ndarray], GmmModel],
 ) -> WeightChoice:
-    """The first of ``starts`` stays unless another, or learning from the best of them, is clearly better."""
+    """Pick the best of ``starts``, then train from it at each strength, judging by held-out errors.
+
+    The first of ``starts`` is kept unless something is significantly better. ``weighted`` builds the model
+    for a [unit, feature] matrix of weights.
+    """
     guard = Guard(split)
-    curve: list[Point] = []
-    errors: dict[Point, np.ndarray] = {}
+    curve: list[Candidate] = []
+    errors: dict[Candidate, np.ndarray] = {}
 
-    def record(start: str, strength: float, made: np.ndarray) -> Point:
-        curve.append(point := Point(start, strength, guard.wer(made)))
-        errors[point] = made
-        log.info("held-out WER %.2f with %s", point.wer, point)
-        return point
+    def record(start: str, strength: float, row_errors: np.ndarray) -> Candidate:
+        candidate = Candidate(start, strength, guard.wer(row_errors))
+        curve.append(candidate)
+        errors[candidate] = row_errors
+        log.info("held-out WER %.2f with %s", candidate.wer, candidate)
+        return candidate
 
-    def best_of(incumbent: Point) -> Point:
-        best = min(curve, key=lambda point: point.wer)
+    def best_of(incumbent: Candidate) -> Candidate:
+        best = min(curve, key=lambda candidate: candidate.wer)
         return best if guard.accepts(errors[incumbent], errors[best]) else incumbent
 
     for name, weights in starts.items():
-        record(
-            name, np.inf, (bench.baseline if name == UNIT else bench.errors(weighted(weights)))[split.rows]
-        )
-    fixed = best_of(curve[0])
-    start = starts[fixed.start]
-    if (contests := accumulate_stats(bench, units, weighted(start))) is None:
+        utt_errors = dev_set.baseline if name == UNIT else dev_set.errors(weighted(weights))
+        record(name, np.inf, utt_errors[split.rows])
+    untrained = best_of(curve[0])
+    start = starts[untrained.start]
+    if (stats := accumulate_stats(dev_set, units, weighted(start))) is None:
         log.warning("no transcript has a rival sentence in the grammar, so there is nothing to learn from")
-        return WeightChoice(start, curve, fixed)
+        return WeightChoice(start, curve, untrained)
     for strength in STRENGTHS:
-        made = np.concatenate(
+        row_errors = np.concatenate(
             [
-                bench.errors(weighted(learn(contests, start, rest, strength)), held)
+                dev_set.errors(weighted(learn(stats, start, rest, strength)), held)
                 for held, rest in split.folds
             ]
         )
-        point = record(fixed.start, strength, made)
-        # Once freedom clearly does harm, more of it will not help.
-        if guard.accepts(errors[point], errors[min(curve, key=lambda point: point.wer)]):
+        candidate = record(untrained.start, strength, row_errors)
+        # Once less regularisation is significantly worse, still less will not help.
+        if guard.accepts(errors[candidate], errors[min(curve, key=lambda candidate: candidate.wer)]):
             break
-    if (chosen := best_of(fixed)) == fixed:
-        return WeightChoice(start, curve, fixed)
-    return WeightChoice(learn(contests, start, np.arange(len(bench)), chosen.strength), curve, chosen)
+    if (chosen := best_of(untrained)) == untrained:
+        return WeightChoice(start, curve, untrained)
+    return WeightChoice(learn(stats, start, np.arange(len(dev_set)), chosen.strength), curve, chosen)

@@ -1,8 +1,8 @@
-"""Feature weights trained to tell each transcript from the sentences that it is confused with.
+"""Feature weights trained by boosted MMI over N-best lists.
 
-With a sentence's alignment and Gaussian posteriors held fixed, its score is linear in the weights.
-So the posterior of the transcripts (MMI) among their rivals is a logistic regression: concave,
-and quick enough to cross-validate.
+With a hypothesis's alignment and Gaussian posteriors held fixed, its score is linear in the weights. So the
+posterior of the reference among its competitors is a logistic regression: concave, and quick enough to
+cross-validate.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,33 +26,34 @@ from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.paths import best_path, nbest
 from kaldi_ec.search.viterbi import Beams
 
-RIVALS = 20
-MARGIN = 1.0  # by which the transcript should win, for each word error of a rival
-SHARED = 1.5  # how much more freely the weights of all units move together than one unit's do
-LOWEST, HIGHEST = 0.05, 4.0
+NUM_COMPETITORS = 20
+MARGIN = 1.0  # by which the reference should win, for each word error of a competitor
+SHARED_SCALE = 1.5  # how much more freely the weights of all units move together than one unit's do
+MIN_WEIGHT = 0.05
+MAX_WEIGHT = 4.0
 
 
 @dataclass(frozen=True)
 class StackedStats:
-    """A row for each rival sentence, relative to the transcript of its utterance."""
+    """The ``DiscriminativeStats`` of many utterances, with their rows concatenated."""
 
-    utterance: np.ndarray
-    lead: np.ndarray  # of the rival's score, at the starting weights
-    slope: csr_array  # of that lead in each unit's weight of each feature
-    errors: np.ndarray
-
-
-class DiscriminativeStats(NamedTuple):
-    """The rows of one utterance."""
-
+    utterance: np.ndarray  # the index of each row's utterance
     lead: np.ndarray
     slope: csr_array
     errors: np.ndarray
 
 
-def stack_stats(contests: Sequence[DiscriminativeStats | None]) -> StackedStats | None:
-    """An utterance is known by its place in ``contests``. None if none has a rival."""
-    if not (found := {index: each for index, each in enumerate(contests) if each is not None}):
+class DiscriminativeStats(NamedTuple):
+    """One utterance's statistics, with a row for each competing hypothesis."""
+
+    lead: np.ndarray  # the competitor's score minus the reference's, at the starting weights
+    slope: csr_array  # the gradient of ``lead`` in the flattened [unit, feature] weights
+    errors: np.ndarray  # the competitor's word errors
+
+
+def stack_stats(stats: Sequence[DiscriminativeStats | None]) -> StackedStats | None:
+    """Concatenate the utterances' statistics. None if no utterance has a competitor."""
+    if not (found := {index: each for index, each in enumerate(stats) if each is not None}):
         return None
     lead, slope, errors = zip(*found.values())
     utterance = np.repeat(list(found), [len(each) for each in lead])
@@ -60,13 +61,11 @@ def stack_stats(contests: Sequence[DiscriminativeStats | None]) -> StackedStats 
 
 
 def decode_with_competitors(decode: Callable[[Beams], Lattice], beams: Beams) -> Lattice:
-    """Beams widen where few sentences compete, as with a small grammar."""
+    """Decode, widening the beams until the lattice has some alternatives, which a small grammar may lack."""
     while True:
         lattice = decode(beams)
-        if (
-            len(nbest(lattice, lattice.costs(1 / beams.acwt), RIVALS)) >= RIVALS // 4
-            or beams.lattice_beam >= 32
-        ):
+        num_hypotheses = len(nbest(lattice, lattice.costs(1 / beams.acwt), NUM_COMPETITORS))
+        if num_hypotheses >= NUM_COMPETITORS // 4 or beams.lattice_beam >= 32:
             return lattice
         beams = beams._replace(beam=2 * beams.lattice_beam + 6, lattice_beam=2 * beams.lattice_beam)
 
@@ -74,20 +73,27 @@ def decode_with_competitors(decode: Callable[[Beams], Lattice], beams: Beams) ->
 def _unit_scores(
     original: Mixtures, start: Mixtures, units: Units, features: np.ndarray, pdfs: np.ndarray
 ) -> np.ndarray:
-    """[sentence, unit, feature]: the unweighted log-densities along alignments, a row of ``pdfs`` each."""
+    """[hypothesis, unit, feature]: unweighted log-densities, summed along each alignment in ``pdfs``.
+
+    The Gaussian posteriors come from the weighted mixtures ``start``, and the densities from ``original``.
+    """
     pairs, which = np.unique(np.arange(len(features)) * start.num_pdfs + pdfs, return_inverse=True)
     frame, pdf = np.divmod(pairs, start.num_pdfs)
-    shares = gaussian_posteriors(start, features[frame], pdf)
-    variances = original.variances[shares.gaussian]
-    gaps = features[frame[shares.pair]] - original.means[shares.gaussian]
-    terms = -0.5 * (LOG_2PI + np.log(variances) + gaps**2 / variances)
-    of_pair = np.add.reduceat(shares.share[:, None] * terms, shares.first[:-1])
+    posteriors = gaussian_posteriors(start, features[frame], pdf)
+    variances = original.variances[posteriors.gaussian]
+    residuals = features[frame[posteriors.pair]] - original.means[posteriors.gaussian]
+    terms = -0.5 * (LOG_2PI + np.log(variances) + residuals**2 / variances)
+    of_pair = np.add.reduceat(posteriors.share[:, None] * terms, posteriors.first[:-1])
     return np.array([units.owners[pdf[row]].T @ of_pair[row] for row in which.reshape(pdfs.shape)])
 
 
 @dataclass(frozen=True)
 class StatsAccumulator:
-    """``decoder`` searches with the model ``start``, which is ``original`` with the starting weights."""
+    """Computes the ``DiscriminativeStats`` of utterances from their lattices.
+
+    ``start`` is the model ``original`` with the starting weights applied, and ``decoder`` searches with it.
+    ``parts`` cuts the paths of one word sequence out of the decoding graph, to align the reference with.
+    """
 
     decoder: Decoder
     parts: GraphParts
@@ -97,65 +103,68 @@ class StatsAccumulator:
     lm_weight: float
 
     def contest(self, recording: Recording, lattice: Lattice) -> DiscriminativeStats | None:
-        """Of the transcript with the other sentences of ``lattice``, if the grammar has both."""
+        """The reference against the lattice's other hypotheses. None if there are none, or it has no path."""
         utt, _, reference, features = recording
-        weight, paths = self.lm_weight, nbest(lattice, lattice.costs(self.lm_weight), RIVALS)
+        weight = self.lm_weight
+        paths = nbest(lattice, lattice.costs(self.lm_weight), NUM_COMPETITORS)
         paths = [path for path in paths if tuple(lattice.words(path)) != reference]
         if not paths or (graph := self.parts(reference)) is None:
             return None
         exact = BEAMS._replace(beam=200, lattice_beam=1e-3, acwt=1 / weight)
-        truth, complete = self.decoder.search(utt, features, exact, graph)
+        ref_lattice, complete = self.decoder.search(utt, features, exact, graph)
         if not complete:
             return None
-        right = best_path(truth, truth.costs(weight))
-        pdfs = self.start.transitions.pdf[[truth.alignment(right), *map(lattice.alignment, paths)]]
+        ref_path = best_path(ref_lattice, ref_lattice.costs(weight))
+        pdfs = self.start.transitions.pdf[[ref_lattice.alignment(ref_path), *map(lattice.alignment, paths)]]
         scores = _unit_scores(self.original.mixtures, self.start.mixtures, self.units, features, pdfs)
         scores = scores.reshape(len(pdfs), -1)
+        ref_cost = ref_lattice.costs(weight)[ref_path].sum()
+        costs = np.array([lattice.costs(weight)[path].sum() for path in paths])
         return DiscriminativeStats(
-            truth.costs(weight)[right].sum()
-            - np.array([lattice.costs(weight)[path].sum() for path in paths]),
+            ref_cost - costs,
             csr_array(((scores[1:] - scores[0]) / weight).astype(np.float32)),
             np.array([count_errors(reference, lattice.words(path)).total for path in paths]),
         )
 
 
-def accumulate_stats(bench: DevSet, units: Units, start: GmmModel) -> StackedStats | None:
-    """From recognising with the model ``start``. None if no transcript has a rival."""
-    decoder, beams = Decoder(bench.graph, start), BEAMS._replace(acwt=1 / bench.lm_weight)
-    referee = StatsAccumulator(decoder, GraphParts(bench.graph), bench.model, start, units, bench.lm_weight)
-    return stack_stats(
-        [
-            referee.contest(each, decode_with_competitors(decoder.at_beams(each.utt, each.features), beams))
-            for each in progress(bench.recordings, "collecting rival sentences")
-        ]
-    )
+def accumulate_stats(dev_set: DevSet, units: Units, start: GmmModel) -> StackedStats | None:
+    """Decode the dev set with the model ``start``, and gather its statistics. None without competitors."""
+    decoder = Decoder(dev_set.graph, start)
+    beams = BEAMS._replace(acwt=1 / dev_set.lm_weight)
+    parts = GraphParts(dev_set.graph)
+    accumulator = StatsAccumulator(decoder, parts, dev_set.model, start, units, dev_set.lm_weight)
+    stats = []
+    for each in progress(dev_set.recordings, "collecting competing sentences"):
+        lattice = decode_with_competitors(decoder.at_beams(each.utt, each.features), beams)
+        stats.append(accumulator.contest(each, lattice))
+    return stack_stats(stats)
 
 
-def learn(contests: StackedStats, start: np.ndarray, used: np.ndarray, strength: float) -> np.ndarray:
-    """Weights held near ``start`` by ``strength``, learned from the utterances ``used``.
+def learn(stats: StackedStats, start: np.ndarray, used: np.ndarray, strength: float) -> np.ndarray:
+    """Train [unit, feature] weights on the utterances ``used``, with an L2 penalty towards ``start``.
 
-    Each unit's weights keep their sum, and removed features stay removed.
+    ``strength`` scales the penalty. Each unit's weights keep their sum, and removed features stay removed.
     """
     kept = start > 0
-    begins = np.flatnonzero(np.diff(contests.utterance, prepend=-1))
-    group = np.cumsum(np.diff(contests.utterance, prepend=-1) > 0) - 1
-    counts = np.isin(contests.utterance[begins], used).astype(np.float64)
+    begins = np.flatnonzero(np.diff(stats.utterance, prepend=-1))
+    group = np.cumsum(np.diff(stats.utterance, prepend=-1) > 0) - 1
+    is_used = np.isin(stats.utterance[begins], used).astype(np.float64)
 
     def centred(change: np.ndarray) -> np.ndarray:
         return kept * (change - (kept * change).sum(axis=1, keepdims=True) / kept.sum(axis=1, keepdims=True))
 
     def change_of(parameters: np.ndarray) -> np.ndarray:
-        table = parameters.reshape(len(start) + 1, -1)
-        return centred(table[1:] + SHARED * table[0]) / np.sqrt(strength)
+        table = parameters.reshape(len(start) + 1, -1)  # row 0 is shared by all units
+        return centred(table[1:] + SHARED_SCALE * table[0]) / np.sqrt(strength)
 
     def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        lead = contests.lead + contests.slope @ change_of(parameters).ravel().astype(np.float32)
-        scores = lead + MARGIN * contests.errors
+        lead = stats.lead + stats.slope @ change_of(parameters).ravel().astype(np.float32)
+        scores = lead + MARGIN * stats.errors
         total = np.logaddexp(0, np.logaddexp.reduceat(scores, begins))
-        pull = (counts[group] * np.exp(scores - total[group])).astype(np.float32) @ contests.slope
-        pull = centred(pull.reshape(start.shape)) / np.sqrt(strength)
-        gradient = np.r_[SHARED * pull.sum(axis=0), pull.ravel()] + parameters
-        return float(counts @ total + 0.5 * parameters @ parameters), gradient
+        weight_gradient = (is_used[group] * np.exp(scores - total[group])).astype(np.float32) @ stats.slope
+        weight_gradient = centred(weight_gradient.reshape(start.shape)) / np.sqrt(strength)
+        gradient = np.r_[SHARED_SCALE * weight_gradient.sum(axis=0), weight_gradient.ravel()] + parameters
+        return float(is_used @ total + 0.5 * parameters @ parameters), gradient
 
     found = scipy.optimize.minimize(
         loss,
@@ -164,4 +173,4 @@ def learn(contests: StackedStats, start: np.ndarray, used: np.ndarray, strength:
         method="L-BFGS-B",
         options={"maxiter": 100, "ftol": 1e-6},
     )
-    return kept * np.clip(start + change_of(found.x), LOWEST, HIGHEST)
+    return kept * np.clip(start + change_of(found.x), MIN_WEIGHT, MAX_WEIGHT)

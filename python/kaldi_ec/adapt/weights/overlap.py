@@ -1,4 +1,4 @@
-"""How much two units' distributions of one feature overlap over time (equations 1 to 6).
+"""How much two units' distributions of one feature overlap over time (Buzo et al., equations 1 to 6).
 
 The paper integrates min(f, g) with 20,001 points. Here min(f, g) = (f + g - |f - g|) / 2: the sum
 of a smooth density is exact on a coarse grid, and the only error, at the kinks of |f - g|, has a
@@ -17,38 +17,48 @@ from kaldi_ec.jit import allocating_kernel
 
 BOUND = 100.0  # the paper integrates from -100 to 100
 POINTS_PER_DEVIATION = 2.5  # of the narrowest Gaussian
-MIN_POINTS, MAX_POINTS = 400, 20_001
-_REACH = 5.5  # standard deviations
-_FADED = 1e-7
+MIN_POINTS = 400
+MAX_POINTS = 20_001
+_CUTOFF = 5.5  # standard deviations, beyond which a Gaussian counts as 0
+_MIN_OCCUPANCY = 1e-7
 
 
 @allocating_kernel
 def _add_gaussians(
     table: np.ndarray, row: np.ndarray, mean: np.ndarray, deviation: np.ndarray, share: np.ndarray
 ) -> None:
-    """Add weighted densities at the points 0, 1, 2, ..., each value got from the one before it."""
+    """Add each weighted Gaussian to its ``row`` of ``table``, at the points 0, 1, 2, ...
+
+    A recurrence gives each value from the one before it, which saves an exp() for every point.
+    """
     for g in range(len(row)):
-        begin = int(np.ceil(min(max(mean[g] - _REACH * deviation[g], 0), table.shape[1])))
-        end = int(min(max(mean[g] + _REACH * deviation[g] + 1, 0), table.shape[1]))
-        precision, gap = 1 / deviation[g] ** 2, begin - mean[g]
+        begin = int(np.ceil(min(max(mean[g] - _CUTOFF * deviation[g], 0), table.shape[1])))
+        end = int(min(max(mean[g] + _CUTOFF * deviation[g] + 1, 0), table.shape[1]))
+        precision = 1 / deviation[g] ** 2
+        gap = begin - mean[g]
         value = share[g] * np.exp(-0.5 * gap * gap * precision) * np.sqrt(precision / (2 * np.pi))
-        ratio, decay = np.exp(-(gap + 0.5) * precision), np.exp(-precision)
+        ratio = np.exp(-(gap + 0.5) * precision)
+        decay = np.exp(-precision)
         for x in range(begin, end):
             table[row[g], x] += value
-            value, ratio = value * ratio, ratio * decay
+            value *= ratio
+            ratio *= decay
 
 
 @partial(allocating_kernel, fastmath=True)
 def _add_overlaps(density: np.ndarray, rows: np.ndarray, total: np.ndarray) -> None:
     """Add to ``total[i, j]``, for ``rows`` j <= i, the trapezoid sum of the lesser of the two rows."""
-    half, sixth, zero = np.float32(0.5), np.float32(1 / 6), np.float32(0)
+    half = np.float32(0.5)
+    sixth = np.float32(1 / 6)
+    zero = np.float32(0)
     for count, i in enumerate(rows):
         f = density[i]
         for j in rows[: count + 1]:
             g = density[j]
             twice = zero
             for x in range(len(f) - 1):
-                before, after = f[x] - g[x], f[x + 1] - g[x + 1]
+                before = f[x] - g[x]
+                after = f[x + 1] - g[x + 1]
                 jump = abs(before - after)
                 kink = jump * sixth + before * after / (jump + np.float32(1e-15))
                 twice += min(f[x], g[x]) + min(f[x + 1], g[x + 1]) - (kink if before * after < zero else zero)
@@ -56,33 +66,32 @@ def _add_overlaps(density: np.ndarray, rows: np.ndarray, total: np.ndarray) -> N
 
 
 def _grid(means: np.ndarray, deviations: np.ndarray, mass: np.ndarray) -> tuple[float, float, int]:
-    """The first point, the step and the number of points."""
+    """The integration grid for one feature: its first point, its step and its number of points."""
     bound = BOUND
     # Features on a larger scale than the paper's must not be cut off.
     while (
         mass @ (ndtr((bound - means) / deviations) - ndtr((-bound - means) / deviations)) < 0.95 * mass.sum()
     ):
         bound *= 2
-    low, high = (
-        max(-bound, (means - _REACH * deviations).min()),
-        min(bound, (means + _REACH * deviations).max()),
-    )
+    low = max(-bound, (means - _CUTOFF * deviations).min())
+    high = min(bound, (means + _CUTOFF * deviations).max())
     points = int(np.clip((high - low) / deviations.min() * POINTS_PER_DEVIATION, MIN_POINTS, MAX_POINTS))
     return low, (high - low) / (points - 1), points
 
 
 def overlaps(mixtures: Mixtures, units: Units, features: list[int] | None = None) -> np.ndarray:
-    """[feature, i, j]: equation 4. With j = i it is the unit's expected number of frames."""
+    """[feature, i, j]: the overlap of units i and j (equation 4). For j = i, the expected duration."""
     state_pdfs = csr_array(units.state_pdfs.astype(np.float32))
     mass = units.state_pdfs.sum(axis=0)[mixtures.pdf] * mixtures.shares
     belongs = units.unit_of_state == np.arange(len(units))[:, None]
     # Values near 0 are made 0: products of them would be denormal numbers, which are very slow.
-    evolution = np.where(units.evolution > _FADED, units.evolution, 0)
+    evolution = np.where(units.evolution > _MIN_OCCUPANCY, units.evolution, 0)
     mixing = (belongs * evolution[:, None]).astype(np.float32)  # equation 1, as [frame, unit, state]
     features = list(range(mixtures.dim)) if features is None else features
     result = np.zeros((len(features), len(units), len(units)))
     for total, feature in zip(result, features):
-        means, deviations = mixtures.means[:, feature], np.sqrt(mixtures.variances[:, feature])
+        means = mixtures.means[:, feature]
+        deviations = np.sqrt(mixtures.variances[:, feature])
         low, step, points = _grid(means, deviations, mass)
         pdfs = np.zeros((mixtures.num_pdfs, points), np.float32)
         _add_gaussians(pdfs, mixtures.pdf, (means - low) / step, deviations / step, mixtures.shares)

@@ -1,4 +1,7 @@
-"""Algorithms 1 to 3 of Buzo et al. They take ``overlap.uncertainty`` and give a row for each unit."""
+"""Algorithms 1 to 3 of Buzo et al. (see docs/feature-weights.md).
+
+They take the [feature, unit, unit] array of ``overlap.uncertainty``, and return [unit, feature] arrays.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -11,35 +14,37 @@ WEIGHTINGS = {
     "exponential": lambda c: np.exp(-c),
     "complement": lambda c: 1.001 - c,
 }
-COVERAGE = 0.9  # of a unit's confusion, by the rivals that it chooses for itself
-MISMATCH, DELETION, INSERTION = 4, 2, 1  # table II
+COVERAGE = 0.9  # with --rivals 0, a unit takes competitors until they cover this share of its confusion
+MISMATCH, DELETION, INSERTION = 4, 2, 1  # DTW costs, from table II
 
 
 def mean_uncertainty(
     uncertainty: np.ndarray, units: Units, rivals: int, errors: np.ndarray | None = None
 ) -> np.ndarray:
-    """Equation 8 over each unit's ``rivals`` most confused units; with 0, over as many as matter to it.
+    """Equation 8: each feature's uncertainty, averaged over a unit's most confusable competitors.
 
-    ``errors`` makes it Algorithm 3. A unit that was never misrecognised keeps Algorithm 1.
+    ``rivals`` is their number, the paper's m; 0 chooses it for each unit by ``COVERAGE``. This is Algorithm
+    1, or Algorithm 3 given ``errors`` from ``error_rates``. A unit that was never misrecognised keeps
+    Algorithm 1.
     """
     result = np.ones((len(units), len(uncertainty)))
     for unit in range(len(units)):
         if not len(others := np.flatnonzero(units.separable[unit])):
             continue
-        own = uncertainty[:, unit, others]
-        overall = np.log(own).sum(axis=0)  # equation 7
+        pairwise = uncertainty[:, unit, others]
+        overall = np.log(pairwise).sum(axis=0)  # equation 7
         confusion = np.exp(overall - overall.max())
         if errors is not None and errors[unit, others].any():
             confusion = errors[unit, others]
-            own = np.sqrt(own * confusion)
+            pairwise = np.sqrt(pairwise * confusion)
         order = np.lexsort((-overall, -confusion))
         count = rivals or int(np.searchsorted(np.cumsum(confusion[order]), COVERAGE * confusion.sum())) + 1
-        result[unit] = own[:, order[:count]].mean(axis=1)
+        result[unit] = pairwise[:, order[:count]].mean(axis=1)
     return result
 
 
 def weights_from(mean: np.ndarray, weighting: str = "inverse") -> np.ndarray:
-    """With mean 1, where the paper's sum to 1: that would change the acoustic scale."""
+    """Weights from mean uncertainties. They average 1: the paper's sum of 1 would rescale the acoustics."""
     weights = WEIGHTINGS[weighting](mean)
     return weights / weights.mean(axis=1, keepdims=True)
 
@@ -51,27 +56,29 @@ def without_weakest(weights: np.ndarray, remove: int) -> np.ndarray:
 
 
 def greedy_removal(uncertainty: np.ndarray, units: Units, remove: int) -> np.ndarray:
-    """Algorithm 2: again and again, drop the feature that least separates a unit from its nearest rival."""
+    """Algorithm 2: repeatedly drop the feature that least separates a unit from its nearest competitor."""
     kept = np.ones((len(units), len(uncertainty)))
     for unit, row in enumerate(kept):
-        own = np.log(uncertainty[:, unit])
+        log_pairwise = np.log(uncertainty[:, unit])
         for _ in range(remove):
-            nearest = np.where(units.separable[unit], row @ own, -np.inf).argmax()
-            row[np.where(row > 0, own[:, nearest], -np.inf).argmax()] = 0
+            nearest = np.where(units.separable[unit], row @ log_pairwise, -np.inf).argmax()
+            row[np.where(row > 0, log_pairwise[:, nearest], -np.inf).argmax()] = 0
     return kept
 
 
-def warp(spoken: Sequence[str], heard: Sequence[str]) -> list[tuple[int, int]]:
-    """The nodes of the cheapest DTW path from the first phones of both strings to their last."""
-    cost = np.full((len(spoken) + 1, len(heard) + 1), np.inf).tolist()
+def warp(ref: Sequence[str], hyp: Sequence[str]) -> list[tuple[int, int]]:
+    """Align two phone strings by DTW, and return the (ref index, hyp index) pairs of the best path."""
+    cost = np.full((len(ref) + 1, len(hyp) + 1), np.inf).tolist()
     cost[0][0] = 0
-    for i, intended in enumerate(spoken):
-        above, row = cost[i], cost[i + 1]
-        for j, phone in enumerate(heard):
-            row[j + 1] = min(above[j], above[j + 1] + DELETION, row[j] + INSERTION) + MISMATCH * (
-                intended != phone
-            )
-    nodes, i, j = [], len(spoken), len(heard)
+    for i, intended in enumerate(ref):
+        above = cost[i]
+        row = cost[i + 1]
+        for j, phone in enumerate(hyp):
+            mismatch = 0 if intended == phone else MISMATCH
+            row[j + 1] = min(above[j], above[j + 1] + DELETION, row[j] + INSERTION) + mismatch
+    nodes = []
+    i = len(ref)
+    j = len(hyp)
     while i and j:
         nodes.append((i - 1, j - 1))
         steps = (
@@ -80,18 +87,23 @@ def warp(spoken: Sequence[str], heard: Sequence[str]) -> list[tuple[int, int]]:
             (cost[i][j - 1] + INSERTION, 0, 1),
         )
         _, up, left = min(steps, key=lambda step: step[0])
-        i, j = i - up, j - left
+        i -= up
+        j -= left
     return nodes[::-1]
 
 
 def error_rates(pairs: Iterable[tuple[Sequence[str], Sequence[str]]], units: Units) -> np.ndarray:
-    """Equation 10, from pairs of spoken and recognised phones. A state takes the rates of its phone."""
+    """Equation 10: [unit, unit] substitution rates, from pairs of reference and recognised phone strings.
+
+    If the units are HMM states, each takes the rates of its phone.
+    """
     number = {phone: index for index, phone in enumerate(dict.fromkeys(units.phones))}
-    errors, occurrences = np.zeros((len(number),) * 2), np.zeros(len(number))
-    for spoken, heard in pairs:
-        np.add.at(occurrences, [number[phone] for phone in spoken], 1)
-        for i, j in warp(spoken, heard):
-            if spoken[i] != heard[j] and heard[j] in number:
-                errors[number[spoken[i]], number[heard[j]]] += 1
+    errors = np.zeros((len(number),) * 2)
+    occurrences = np.zeros(len(number))
+    for ref, hyp in pairs:
+        np.add.at(occurrences, [number[phone] for phone in ref], 1)
+        for i, j in warp(ref, hyp):
+            if ref[i] != hyp[j] and hyp[j] in number:
+                errors[number[ref[i]], number[hyp[j]]] += 1
     index = [number[phone] for phone in units.phones]
     return (errors / np.maximum(occurrences, 1)[:, None])[np.ix_(index, index)]

@@ -1,4 +1,4 @@
-"""Algorithm 3's evidence: which phones were spoken, and which were recognised."""
+"""The input of Algorithm 3: each utterance's reference phones, paired with its recognised phones."""
 
 import logging
 from collections.abc import Iterator
@@ -16,12 +16,13 @@ log = logging.getLogger(__name__)
 
 
 def _read_phones(path: PathLike, data: DataDir, lang: Lang) -> dict[str, list[str]]:
-    """In the model's phones, whatever alphabet they were written in."""
-    source, names = PhoneSource(path, data.utt2spk, lang, text=data.transcripts()), set(lang.bases.values())
+    """The best phone string of each utterance in PHONES, mapped to the lang dir's base phones."""
+    source = PhoneSource(path, data.utt2spk, lang, text=data.transcripts())
+    names = set(lang.bases.values())
     inventory = Inventory(names, names, ())
     labels = source.labels(inventory)
     found = ((utt, source.heard(utt, labels, best_only=True)) for utt in data.utterances)
-    strings = {utt: [inventory.heard[symbol] for symbol in heard.best] for utt, heard in found if heard}
+    strings = {utt: [inventory.heard[symbol] for symbol in lattice.best] for utt, lattice in found if lattice}
     if not strings:
         raise bad_file(path, f"has no phones for the utterances of {data.path}", "Give their phone decode")
     return strings
@@ -30,19 +31,25 @@ def _read_phones(path: PathLike, data: DataDir, lang: Lang) -> dict[str, list[st
 def phone_pairs(
     data: DataDir, lang: Lang, am: ModelDir, phones: PathLike | None, transform_dir: PathLike | None
 ) -> Iterator[tuple[list[str], list[str]]]:
-    """Each transcript in its likeliest pronunciations, with ``phones`` or those of the recognised words."""
+    """Yield (reference, recognised) phone strings. The reference uses the likeliest pronunciations.
+
+    The recognised phones are read from ``phones``, or else taken from a word decode that is run here.
+    """
     names = lang.bases
     if phones is None:
         strings = read_dev_set(data, lang, am, Features(data, am, transform_dir)).phone_strings()
-        heard = {utt: [names[p] for p in each if p != lang.optional_silence] for utt, each in strings.items()}
+        recognised = {
+            utt: [names[p] for p in each if p != lang.optional_silence] for utt, each in strings.items()
+        }
     else:
-        heard = _read_phones(phones, data, lang)
+        recognised = _read_phones(phones, data, lang)
     likeliest = {entry.word: entry.phones for entry in reversed(lang.pronunciations) if not entry.cost}
-    transcripts, unusable = data.transcripts(), []
+    transcripts = data.transcripts()
+    unusable = []
     for utt in data.utterances:
         words = [lang.word_ids.get(word, 0) for word in lang.speller.spell_all(transcripts.get(utt, ()))]
-        if words and heard.get(utt) and all(word in likeliest for word in words):
-            yield [names[phone] for word in words for phone in likeliest[word]], heard[utt]
+        if words and recognised.get(utt) and all(word in likeliest for word in words):
+            yield [names[phone] for word in words for phone in likeliest[word]], recognised[utt]
         else:
             unusable.append(utt)
     if len(unusable) == len(data.utt2spk):
