@@ -31,7 +31,9 @@ def test_lattices_are_scored_at_their_best_path():
 
 def test_significance_agrees_with_scipy():
     rng = np.random.default_rng(0)
-    a, b, words = rng.poisson(2, 2000), rng.poisson(1.9, 2000), rng.integers(4, 9, 2000)
+    a = rng.poisson(2, 2000)
+    b = rng.poisson(1.9, 2000)
+    words = rng.integers(4, 9, 2000)
     assert matched_pairs(a, b) == pytest.approx(scipy.stats.ttest_rel(a, b).pvalue, abs=1e-3)
     assert matched_pairs(a, a) == 1
     options = {"paired": True, "method": "percentile", "n_resamples": 2000, "random_state": 0}

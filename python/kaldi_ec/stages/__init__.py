@@ -1,1 +1,1 @@
-"""One file for each public function: paths in, paths out. Only this package knows of directories and jobs."""
+"""One module for each command: a function that reads paths and writes an output directory."""

@@ -1,8 +1,8 @@
 """The ``align`` stage: forced alignment, as steps/align_si.sh and align_fmllr.sh do it."""
 
 import logging
-import os
 import shutil
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,8 @@ from kaldi_ec.formats.alignments import AlignmentWriter
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import write_rows
-from kaldi_ec.jobs.launcher import run_jobs, split_speakers
+from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.jobs.launcher import path_options, run_jobs, split_speakers
 from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.models.model_dir import UNWEIGHTED, ModelDir
 from kaldi_ec.progress import progress
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 
 
 def report_failures(data: Path, total: int, failed: list[str], unknown: set[str]) -> None:
+    """Warn of ``unknown`` words and of the utterances that ``failed`` to align. Raise if all failed."""
     warn_count(log, unknown, "transcript words are not in the lexicon")
     if len(failed) == total:
         fix = "Check that the transcripts belong to the audio, and their words to the lexicon"
@@ -31,6 +33,14 @@ def report_failures(data: Path, total: int, failed: list[str], unknown: set[str]
     warn_count(
         log, failed, "utterances could not be aligned: no features, no usable transcript, or too short"
     )
+
+
+def alignment_pass(
+    lang: Lang, hmms: Hmms, model: AcousticModel, words: Mapping[str, Sequence[int] | None]
+) -> Pass:
+    """A function that aligns an utterance's features to its transcript in ``words``."""
+    aligner = Aligner(lang, hmms, model)
+    return lambda utt, frames: aligner(utt, frames, words.get(utt))
 
 
 def align(
@@ -58,17 +68,19 @@ def align(
         nj: The number of parallel jobs.
         cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
-    model_dir, data_dir = ModelDir(am, None, mfcc_config), read_data_dir(data)
+    model_dir = ModelDir(am, None, mfcc_config)
+    data_dir = read_data_dir(data)
     model_dir.check_fmllr_options(transform_dir, fmllr)
     parts = split_speakers(data_dir, nj)
     paths = {"data": data, "lang": lang, "am": am, "transform_dir": transform_dir, "mfcc_config": mfcc_config}
-    shared = {name: path and os.fspath(path) for name, path in paths.items()} | {"fmllr": fmllr}
+    shared = path_options(paths) | {"fmllr": fmllr}
     with output_dir(
         out_ali, "align", paths.values(), [*model_dir.files, "phones.txt", "ali.*.gz", "trans.*", "num_jobs"]
     ) as out:
         results = run_jobs(_align, [shared | {"utterances": part} for part in parts], out, cmd)
-        failed, unknown = ([item for result in results for item in result[kind]] for kind in (0, 1))
-        report_failures(data_dir.path, len(data_dir.utt2spk), failed, set(unknown))
+        failed = [utt for utts, _ in results for utt in utts]
+        unknown = {word for _, words in results for word in words}
+        report_failures(data_dir.path, len(data_dir.utt2spk), failed, unknown)
         model_dir.copy_settings(out)
         shutil.copyfile(Path(lang) / "phones.txt", out / "phones.txt")
         for name in ("final.mdl", "final.alimdl", UNWEIGHTED):
@@ -79,27 +91,21 @@ def align(
 
 
 def _align(
-    job: int, out: Path, utterances: list[str], fmllr: bool, **given: Any
+    job: int, out: Path, utterances: list[str], fmllr: bool, **options: Any
 ) -> tuple[list[str], list[str]]:
-    """Returns the utterances that failed, and the words that the lexicon lacks."""
-    am, data, lang = (
-        ModelDir(given["am"], None, given["mfcc_config"]),
-        read_data_dir(given["data"]),
-        Lang(given["lang"]),
-    )
+    """One job. Returns the utterances that failed, and the words that the lexicon lacks."""
+    am = ModelDir(options["am"], None, options["mfcc_config"])
+    data = read_data_dir(options["data"])
+    lang = Lang(options["lang"])
     lang.check_model(am.acoustic.transitions, am.file)
-    transcripts, transcriber = data.transcripts(), Transcriber(lang)
+    transcripts = data.transcripts()
+    transcriber = Transcriber(lang)
     words = {utt: transcriber(transcripts[utt]) for utt in utterances if utt in transcripts}
-
-    def aligning(model: AcousticModel) -> Pass:
-        aligner = Aligner(lang, am.hmms, model)
-        return lambda utt, frames: aligner(utt, frames, words.get(utt))
-
-    search, features = aligning(am.acoustic), Features(data, am, given["transform_dir"])
+    search = alignment_pass(lang, am.hmms, am.acoustic, words)
+    features = Features(data, am, options["transform_dir"])
     if fmllr:
-        features.adapt(
-            utterances, FmllrPasses(aligning(am.unadapted_model), search), 1 / ALIGNMENT_ACWT, lang.silence
-        )
+        passes = FmllrPasses(alignment_pass(lang, am.hmms, am.unadapted_model, words), search)
+        features.adapt(utterances, passes, 1 / ALIGNMENT_ACWT, lang.silence)
     if features.transforms:
         features.write_transforms(out / f"trans.{job}", utterances)
     failed = []

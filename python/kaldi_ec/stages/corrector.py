@@ -1,4 +1,4 @@
-"""``Corrector``: an error model, loaded once, for phones in memory."""
+"""``Corrector``: decodes words from phone strings in memory, with an error model that is loaded once."""
 
 from collections.abc import Iterable
 
@@ -21,55 +21,52 @@ from kaldi_ec.verify.sausage import sausage
 
 
 class Corrector:
-    """Finds the words behind the phones that any recogniser heard from one speaker. Threads may share it.
+    """Decodes words from the phones that any recogniser gave for one speaker. Threads may share it.
 
     Args:
         model: From ``train``, ``train_prior`` or ``tune``.
-        lang: A lang dir with the ``G.fst`` of use.
-        speaker: One of the model's. By default its only one, or else someone whom it never met.
+        lang: A lang dir with the ``G.fst`` to decode with.
+        speaker: A speaker of the model. By default its only one, or else an unseen speaker.
     """
 
     def __init__(self, model: PathLike, lang: PathLike, *, speaker: str | None = None) -> None:
-        self._lang, self._trained = lang_for_model(model, Lang(lang))
-        loaded = load_model(model, vocabulary := Vocabulary(self._lang))
+        self._lang, self._alphabet = lang_for_model(model, Lang(lang))
+        vocabulary = Vocabulary(self._lang)
+        loaded = load_model(model, vocabulary)
         only = min(loaded.speakers) if len(loaded.speakers) == 1 else None
         name = only if speaker is None else nfc(str(speaker))
         if name is not None and name not in loaded.speakers:
             known = f"Name one of {examples(loaded.speakers)}, or none" if loaded.speakers else "Name none"
             raise bad_file(model, f"has no speaker {speaker}", known)
         self._inventory = loaded.inventory
-        self._own = SpeakerCorrector(WordFinder(self._lang, vocabulary, loaded.inventory), loaded, name)
-        self._own(PhoneLattice.string([0]), None)  # reads the grammar now, not in the first call
+        finder = WordFinder(self._lang, vocabulary, loaded.inventory)
+        self._corrector = SpeakerCorrector(finder, loaded, name)
+        self._corrector(PhoneLattice.string([0]), None)  # reads the grammar now, not in the first call
 
     def correct(self, phones: Iterable[str] | str) -> Result:
-        """The words have no times, and their confidences are plain posteriors, which are too sure.
+        """Decode one utterance. Words have no times, and their confidences are uncalibrated posteriors.
 
         Args:
-            phones: What was heard, in the alphabet that the model learned: a list, or one string.
+            phones: The recognised phones, in the model's alphabet: a list, or one string.
         """
         listed = phones.split() if isinstance(phones, str) else phones
         tokens = list(listed) if isinstance(listed, Iterable) else [None]
         if not all(isinstance(token, str | int | np.integer) for token in tokens):
             raise KaldiEcError('These are not phones. Give a list of symbols, such as ["k", "æ", "t"].')
-        lang, given = self._lang, [symbol for token in tokens for symbol in str(token).split()]
-        string = spaced({"": given}, lang, self._trained)[""]
-        names = heard_names(set(string), lang, self._trained)
+        lang = self._lang
+        given = [symbol for token in tokens for symbol in str(token).split()]
+        string = spaced({"": given}, lang, self._alphabet)[""]
+        names = heard_names(set(string), lang, self._alphabet)
         symbols = [self._inventory.stand_in(names[token]) for token in string if token in names]
-        if not symbols or (found := self._own(PhoneLattice.string(symbols), None)) is None:
+        if not symbols or (found := self._corrector(PhoneLattice.string(symbols), None)) is None:
             return Result()
-        lattice, cost = found.lattice, found.lattice.costs(found.lm_weight)
+        lattice = found.lattice
+        cost = lattice.costs(found.lm_weight)
         posteriors = np.clip(sausage(lattice, [cost], found.words)[0].words, FLOOR, 1 - FLOOR).round(DECIMALS)
         total = distances(lattice, cost, total=True)[1, 0]
-        return Result(
-            [
-                Word(lang.words[word], None, None, value)
-                for word, value in zip(found.words, posteriors.tolist())
-            ],
-            [
-                Alternative(
-                    " ".join(map(lang.words.__getitem__, lattice.words(path))),
-                    float(np.exp(total - cost[path].sum())),
-                )
-                for path in nbest(lattice, cost, ALTERNATIVES)
-            ],
-        )
+        words = [Word(lang.words[word], None, None, p) for word, p in zip(found.words, posteriors.tolist())]
+        alternatives = []
+        for path in nbest(lattice, cost, ALTERNATIVES):
+            text = " ".join(lang.words[word] for word in lattice.words(path))
+            alternatives.append(Alternative(text, float(np.exp(total - cost[path].sum()))))
+        return Result(words, alternatives)

@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lattice import Lattice, linear_lattice
 from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
 from kaldi_ec.formats.text import write_rows
-from kaldi_ec.jobs.launcher import run_jobs, split
+from kaldi_ec.jobs.launcher import path_options, run_jobs, split
 from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.progress import progress
 from kaldi_ec.search.cascade import BEAM
@@ -31,7 +30,9 @@ from kaldi_ec.search.phone_lattice import PhoneLattice
 log = logging.getLogger(__name__)
 
 _NO_PHONES = f"utterances {ABSENT}"
-_ALONE = "speakers do better on their phones alone, and get no alignments without --keep-alignments true"
+_PHONES_ALONE = (
+    "speakers do better on their phones alone, and get no alignments without --keep-alignments true"
+)
 _NO_FIRST_PASS = "utterances have no first-pass lattice, and are decoded from their phones alone"
 
 
@@ -54,15 +55,15 @@ def decode(
     """Write corrected word lattices and their ``text``. Transcripts are never read.
 
     Args:
-        model: From ``train``, ``train_prior`` or ``tune``. Speakers that it lacks get its pool.
+        model: From ``train``, ``train_prior`` or ``tune``. Unseen speakers get its prior.
         data: A Kaldi data dir.
-        lang: A lang dir with the ``G.fst`` of use.
-        phones: What was heard in ``data``: a decode dir of phone lattices, a file of phone strings, or a CTM.
+        lang: A lang dir with the ``G.fst`` to decode with.
+        phones: The recognised phones of ``data``: a phone decode dir, a file of phone strings, or a CTM.
         out: The decode dir to write.
         first_pass: The ordinary word decode dir of ``data``, to combine with.
         am: The ``final.mdl`` behind ``phones``, if it is not in their parent dir.
-        beam: Of the search. Each point more also doubles its limit on tokens.
-        lattice_beam: Of the lattices. Both beams are widened for a first pass.
+        beam: The decoding beam. Raising it by 1 also doubles the limit on active tokens.
+        lattice_beam: The lattice beam. Both beams are widened when combining with a first pass.
         unsupervised: Adapt to the utterances being decoded. By default, for speakers with few or no
             transcribed utterances, when there is no first pass.
         keep_alignments: Combine with the first pass even if training found that the phones alone do better.
@@ -72,23 +73,26 @@ def decode(
     check_range("beam", beam, 0.1, np.inf)
     check_range("lattice_beam", lattice_beam, 0, 100)
     paths = {"model": model, "data": data, "lang": lang, "phones": phones, "first_pass": first_pass, "am": am}
-    shared: dict[str, Any] = {name: None if path is None else os.fspath(path) for name, path in paths.items()}
-    shared |= {"beam": beam, "lattice_beam": lattice_beam, "unsupervised": unsupervised}
-    shared["keep_alignments"] = keep_alignments
+    shared = path_options(paths) | {
+        "beam": beam,
+        "lattice_beam": lattice_beam,
+        "unsupervised": unsupervised,
+        "keep_alignments": keep_alignments,
+    }
     speakers = list(read_data_dir(data).spk2utt.values())
-    utts = [utt for own in speakers for utt in own]
-    parts = _share_out(speakers, nj) if 0 < 4 * nj <= len(speakers) else split(utts, nj)
+    utts = list(itertools.chain.from_iterable(speakers))
+    parts = _balance_speakers(speakers, nj) if 0 < 4 * nj <= len(speakers) else split(utts, nj)
     with output_dir(out, "decode", paths.values(), DECODE_FILES) as staging:
         results = run_jobs(_decode, [shared | {"utts": part} for part in parts], staging, cmd)
-        notes: dict[str, set[str]] = {}
+        warnings: dict[str, set[str]] = {}
         for result in results:
-            for what, items in result["notes"].items():
-                notes.setdefault(what, set()).update(items)
-        for what, source in ((_NO_PHONES, phones), (_NO_FIRST_PASS, first_pass)):
-            if source is not None and len(notes.get(what, ())) == len(utts):
+            for message, items in result["warnings"].items():
+                warnings.setdefault(message, set()).update(items)
+        for message, source in ((_NO_PHONES, phones), (_NO_FIRST_PASS, first_pass)):
+            if source is not None and len(warnings.get(message, ())) == len(utts):
                 raise bad_file(source, f"has none of the utterances of {data}", SAME_IDS)
-        for what, items in notes.items():
-            warn_count(log, items, what)
+        for message, items in warnings.items():
+            warn_count(log, items, message)
         text = {utt: words for result in results for utt, words in result["text"].items()}
         write_rows(
             staging / "text", ([utt, words] if words else [utt] for utt, words in sorted(text.items()))
@@ -98,28 +102,40 @@ def decode(
         log.info("Decoded %d utterances; text is the lattices' best path at LM weight %s", len(text), weights)
 
 
-def _share_out(speakers: list[list[str]], nj: int) -> list[list[str]]:
-    """Each speaker goes to the job with the least so far. Neighbours in order are often alike in length."""
+def _balance_speakers(speakers: list[list[str]], nj: int) -> list[list[str]]:
+    """Give each speaker's utterances to the job with the fewest so far.
+
+    Contiguous parts would be uneven, since speakers that sort together often have similar amounts of speech.
+    """
     parts: list[list[str]] = [[] for _ in range(nj)]
-    for own in speakers:
-        min(parts, key=len).extend(own)
+    for utts in speakers:
+        min(parts, key=len).extend(utts)
     return parts
 
 
 def _decode(job: int, out: Path, utts: list[str], **options: Any) -> dict[str, Any]:
-    share, text, lm_weights = _Share(utts, **options), {}, set()
+    """One job. Returns each utterance's text, the warnings, and the LM weights that were used."""
+    decoder = _DecodeJob(utts, **options)
+    text = {}
+    lm_weights = set()
     with LatticeWriter(out / f"lat.{job}.gz") as writer:
-        for utt, found in zip(progress(utts, f"decoding, job {job}"), share.corrections()):
-            writer.write(utt, found.lattice if found else linear_lattice([]))
-            text[utt] = " ".join(
-                share.inputs.lang.words.get(w, str(w)) for w in (found.words if found else ())
-            )
-            lm_weights.update([found.lm_weight] if found else [])
-    return {"text": text, "notes": share.notes, "lm_weights": sorted(lm_weights)}
+        for utt, found in zip(progress(utts, f"decoding, job {job}"), decoder.corrections()):
+            if found is None:
+                writer.write(utt, linear_lattice([]))
+                text[utt] = ""
+                continue
+            writer.write(utt, found.lattice)
+            text[utt] = " ".join(decoder.inputs.lang.words.get(word, str(word)) for word in found.words)
+            lm_weights.add(found.lm_weight)
+    return {"text": text, "warnings": decoder.warnings, "lm_weights": sorted(lm_weights)}
 
 
-class _Share:
-    """One job's utterances. A speaker split between jobs is adapted to in each, from all utterances."""
+class _DecodeJob:
+    """Corrects one job's utterances.
+
+    If a speaker is split between jobs, each job adapts on all of that speaker's utterances, so that the
+    result does not depend on the number of jobs.
+    """
 
     def __init__(
         self,
@@ -131,47 +147,52 @@ class _Share:
         keep_alignments: bool,
         **paths: Any,
     ) -> None:
-        self._utts, self._unsupervised, self._keep_alignments = set(utts), unsupervised, keep_alignments
-        self.inputs = inputs = CorrectionInputs(**paths, speakers_of=utts, model=model)
+        self._utts = set(utts)
+        self._unsupervised = unsupervised
+        self._keep_alignments = keep_alignments
+        inputs = CorrectionInputs(**paths, speakers_of=utts, model=model)
+        self.inputs = inputs
         self._model = load_model(model, inputs.vocabulary)
         inventory = self._model.inventory
         self._finder = WordFinder(inputs.lang, inputs.vocabulary, inventory, beam, lattice_beam)
         self._labels = inputs.phones.labels(inventory)
-        self.notes: dict[str, list[str]] = {}
+        self.warnings: dict[str, list[str]] = {}  # message -> the utterances, speakers or symbols concerned
         for symbol in inputs.phones.symbols - set(inventory.heard):
-            self._note("heard symbols were not seen in training, and count as the nearest that was", symbol)
+            self._warn("heard symbols were not seen in training, and count as the nearest that was", symbol)
 
-    def _note(self, what: str, item: str) -> None:
-        self.notes.setdefault(what, []).append(item)
+    def _warn(self, message: str, item: str) -> None:
+        self.warnings.setdefault(message, []).append(item)
 
-    def _evidence(self, utt: str) -> tuple[PhoneLattice | None, Lattice | None]:
+    def _read_lattices(self, utt: str) -> tuple[PhoneLattice | None, Lattice | None]:
         return self.inputs.phones.heard(utt, self._labels), self.inputs.lattice(utt)
 
     def corrections(self) -> Iterator[Correction | None]:
         has_first_pass = self.inputs.first_pass is not None
         for name, utts in self.inputs.data.spk2utt.items():
-            own = SpeakerCorrector(self._finder, self._model, name, self._keep_alignments)
+            corrector = SpeakerCorrector(self._finder, self._model, name, self._keep_alignments)
             if self._model.speakers and name not in self._model.speakers:
-                self._note("speakers are not in the model, and get its prior", name)
-            if has_first_pass and own.policy.first_pass is None:
-                self._note("speakers keep their first pass: train with --first-pass to combine with it", name)
-            if has_first_pass and own.drops_first_pass:
-                self._note(_ALONE, name)
+                self._warn("speakers are not in the model, and get its prior", name)
+            if has_first_pass and corrector.policy.first_pass is None:
+                self._warn("speakers keep their first pass: train with --first-pass to combine with it", name)
+            if has_first_pass and corrector.drops_first_pass:
+                self._warn(_PHONES_ALONE, name)
             adapts = self._unsupervised
             if adapts is None:
-                thin = len(own.speaker.utterances) < self_adaptation.ENOUGH_TRANSCRIBED
-                adapts = thin and not has_first_pass and len(utts) >= self_adaptation.MIN_UTTERANCES
-            transducers = own.self_adapted(utts, self._evidence) if adapts else [own.edits]
+                few_transcribed = len(corrector.speaker.utterances) < self_adaptation.ENOUGH_TRANSCRIBED
+                adapts = (
+                    few_transcribed and not has_first_pass and len(utts) >= self_adaptation.MIN_UTTERANCES
+                )
+            transducers = corrector.self_adapted(utts, self._read_lattices) if adapts else [corrector.edits]
             for utt, edits in zip(utts, itertools.cycle(transducers)):
                 if utt in self._utts:
-                    yield self._correct(utt, own, edits)
+                    yield self._correct(utt, corrector, edits)
 
-    def _correct(self, utt: str, own: SpeakerCorrector, edits: EditTransducer) -> Correction | None:
-        heard, first_pass = self._evidence(utt)
-        if heard is None:
-            self._note(f"utterances {self.inputs.phones.lack(utt)}", utt)
+    def _correct(self, utt: str, corrector: SpeakerCorrector, edits: EditTransducer) -> Correction | None:
+        phones, first_pass = self._read_lattices(utt)
+        if phones is None:
+            self._warn(f"utterances {self.inputs.phones.lack(utt)}", utt)
         if first_pass is None and self.inputs.first_pass is not None:
-            self._note(_NO_FIRST_PASS, utt)
-        if (found := own(heard, first_pass, edits)) is None and heard is not None:
-            self._note("utterances fit no sentence of the grammar; a wider --beam may help", utt)
+            self._warn(_NO_FIRST_PASS, utt)
+        if (found := corrector(phones, first_pass, edits)) is None and phones is not None:
+            self._warn("utterances fit no sentence of the grammar; a wider --beam may help", utt)
         return found

@@ -15,6 +15,7 @@ _STALE = ("G.*", "tmp", "log", MANIFEST)
 
 
 def _read_commands(path: PathLike, lang: Lang) -> list[tuple[int, ...]]:
+    """The distinct lines of the file, as word ids."""
     commands = set()
     for line, tokens in read_rows(path):
         words = lang.speller.spell_all(tokens)

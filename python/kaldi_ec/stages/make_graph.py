@@ -35,13 +35,14 @@ def make_graph(
         am: A model dir of any kind, with ``tree`` and ``final.mdl``.
         graph: The graph dir to write.
         phone_bigram: An alignment dir or a data dir. The graph then recognises phones, with a bigram from it.
-        bigram_scale: Of that bigram's costs. By default 0.3 for a chain model, and otherwise 1.
-        self_loop_scale: By default 1 for a chain model, and otherwise 0.1.
+        bigram_scale: Scales that bigram's costs. By default 0.3 for a chain model, and otherwise 1.
+        self_loop_scale: As in ``mkgraph.sh``. By default 1 for a chain model, and otherwise 0.1.
         max_growth: Give up a determinization that grows to this many times its input.
     """
     if not 0 < max_growth <= 1e6 or not 0 <= (self_loop_scale or 0) <= 1e6:
         raise KaldiEcError("--max-growth must be above 0, and --self-loop-scale at least 0.")
-    language, am = Lang(lang), require_dir(am, "a Kaldi model dir, such as exp/tri3")
+    language = Lang(lang)
+    am = require_dir(am, "a Kaldi model dir, such as exp/tri3")
     transitions = read_transition_model(am / "final.mdl")
     language.check_model(transitions, am / "final.mdl")
     hmms = read_hmms(am, transitions)
@@ -68,6 +69,6 @@ def _copy_tables(lang: Lang, out: Path, has_words: bool) -> None:
     shutil.copyfile(lang.file("phones.txt"), out / "phones.txt")
     shutil.copyfile(lang.file("words.txt" if has_words else "phones.txt"), out / "words.txt")
     (out / "phones").mkdir()
-    for pattern in _PHONE_LISTS + _WORD_LISTS * has_words:
+    for pattern in (_PHONE_LISTS + _WORD_LISTS) if has_words else _PHONE_LISTS:
         for path in (lang.path / "phones").glob(pattern):
             shutil.copyfile(path, out / "phones" / path.name)

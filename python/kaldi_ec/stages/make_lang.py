@@ -1,4 +1,7 @@
-"""The ``make-lang`` stage: a lang dir whose lexicon is C ∘ L, pruned to a budget."""
+"""The ``make-lang`` stage: a lang dir with a speaker's likely mispronunciations added to the lexicon.
+
+The new lexicon is the phone confusion transducer composed with L, pruned to a budget for the graph's size.
+"""
 
 import logging
 import math
@@ -54,9 +57,9 @@ def make_lang(
 
     Args:
         model: From ``train`` or ``train_prior``.
-        lang: A lang dir with the ``G.fst`` of use.
+        lang: A lang dir with the ``G.fst`` to decode with.
         out_lang: The lang dir to write.
-        speaker: Whose confusions to use. By default the pool's.
+        speaker: Whose confusions to use. By default those of the model's prior.
         growth: About how many times the graph may grow.
         cost_scale: A variant costs this times its log-odds against the word's own pronunciation.
         tune_data: Held-out transcribed speech, decoded to choose the cost scale or no variants at all.
@@ -71,8 +74,9 @@ def make_lang(
     if (tune_data is None) != (am is None) or (tune_data is not None and lexicon is not None):
         raise KaldiEcError("--tune-data and --am go together, and without --lexicon. Give both, or neither.")
     source = lang_for_model(model, Lang(lang))[0]
-    confusions = load_model(model, vocabulary := Vocabulary(source))
-    frame, paths = split_lexicon_fst(source)
+    vocabulary = Vocabulary(source)
+    confusions = load_model(model, vocabulary)
+    skeleton, paths = split_lexicon_fst(source)
     with output_dir(
         out_lang,
         "make_lang",
@@ -80,34 +84,34 @@ def make_lang(
         [*LANG_FILES, "lexiconp.txt"],
     ) as out:
         if lexicon is not None:
-            write_lang(out, source, frame, _edited(lexicon, source, paths))
+            write_lang(out, source, skeleton, _read_edited_lexicon(lexicon, source, paths))
             return
         splitter = Splitter(source)
-        check = None if tune_data is None else _check_split(read_data_dir(tune_data), source, splitter)
-        is_vouched = unchecked or (check is not None and not check.coverage.is_thin)
-        found = _confusions(
-            confusions, _known(speaker, confusions, model), vocabulary, None if is_vouched else splitter
-        )
+        tune_split = None if tune_data is None else _tuning_split(read_data_dir(tune_data), source, splitter)
+        # Confusions that were learned from few words are safe only if the tuning data covers the grammar.
+        is_tuned_widely = tune_split is not None and not tune_split.coverage.is_thin
+        name = _known_speaker(speaker, confusions, model)
+        found = _confusions(confusions, name, vocabulary, None if unchecked or is_tuned_widely else splitter)
         variants = (
             Variants(source, paths, confusions.inventory).for_growth(found.edits, growth) if found else []
         )
-        if found and variants and check is None and found.doubts:
+        if found and variants and tune_split is None and found.doubts:
             fix = "Give --tune-data and --am, to keep them only if they help"
             log.warning("These confusions may do harm: %s. %s", "; and ".join(found.doubts), fix)
-        if variants and check is not None and tune_data is not None and am is not None:
+        if variants and tune_split is not None and tune_data is not None and am is not None:
 
             def errors(scale: float) -> dict[str, Errors]:
-                with tempfile.TemporaryDirectory(dir=out) as home:
-                    trial, graph, decoded = (Path(home, part) for part in ("lang", "graph", "decode"))
-                    write_lang(trial, source, frame, _with_variants(paths, variants, scale))
+                with tempfile.TemporaryDirectory(dir=out) as scratch:
+                    trial, graph, decoded = (Path(scratch, part) for part in ("lang", "graph", "decode"))
+                    write_lang(trial, source, skeleton, _with_variants(paths, variants, scale))
                     make_graph(trial, am, graph)
                     recognize(graph, am, tune_data, decoded, transform_dir=transform_dir, nj=nj)
                     (decoded / "text").unlink()  # so that the best LM weight is looked for
                     return score(tune_data, decoded, lang=lang)[0].utterances
 
-            cost_scale = _best_scale(check, errors)
+            cost_scale = _best_scale(tune_split, errors)
         chosen = _with_variants(paths, variants, cost_scale)
-        write_lang(out, source, frame, chosen)
+        write_lang(out, source, skeleton, chosen)
         log.info(
             "Added %d variants to %d pronunciations, at cost scale %g",
             len(chosen) - len(paths),
@@ -116,15 +120,16 @@ def make_lang(
         )
 
 
-def _check_split(data: DataDir, lang: Lang, splitter: Splitter) -> Split:
-    """Nothing is learned from these folds: they tell the guard which utterances stand or fall together."""
-    said = [
+def _tuning_split(data: DataDir, lang: Lang, splitter: Splitter) -> Split:
+    """Folds of the tuning data, used only to group correlated utterances in the significance test."""
+    transcripts = [
         Transcript(utt, data.utt2spk[utt], lang.ids(tokens)) for utt, tokens in data.transcripts().items()
     ]
-    return splitter.split(said, 5)
+    return splitter.split(transcripts, 5)
 
 
-def _known(speaker: str | None, model: ConfusionModel, path: PathLike) -> str | None:
+def _known_speaker(speaker: str | None, model: ConfusionModel, path: PathLike) -> str | None:
+    """The speaker's id in the model, or None for the prior."""
     if speaker is None or nfc(speaker) in model.speakers:
         return speaker and nfc(speaker)
     log.warning(
@@ -136,40 +141,47 @@ def _known(speaker: str | None, model: ConfusionModel, path: PathLike) -> str | 
 def _confusions(
     model: ConfusionModel, name: str | None, vocabulary: Vocabulary, splitter: Splitter | None
 ) -> GraphConfusions | None:
-    """The speaker's confusions, or else the pool's. ``splitter`` passes over those from too few words."""
-    for whose in dict.fromkeys([name, None]):
-        found = graph_confusions(model, whose, vocabulary)
-        if splitter is None or not (coverage := splitter.coverage([found.words])).is_thin:
+    """The speaker's confusions, or else the prior's.
+
+    With a ``splitter``, confusions that were learned from too few of the grammar's words are skipped.
+    """
+    for speaker_id in dict.fromkeys([name, None]):
+        found = graph_confusions(model, speaker_id, vocabulary)
+        if splitter is None:
+            return found
+        coverage = splitter.coverage([found.words])
+        if not coverage.is_thin:
             return found
         splitter.tell(coverage)
         log.warning(
             "The confusions of %s are left out, since variants of so few words would draw in the others. "
             "Give --tune-data that has those too, or --unchecked true",
-            whose or "the speakers together",
+            speaker_id or "the speakers together",
         )
     return None
 
 
 def _best_scale(split: Split, errors: Callable[[float], Mapping[str, Errors]]) -> float:
-    """Infinite, for no variants, unless the guard finds that they help."""
-    guard, made = Guard(split), {}
+    """The cost scale with the fewest errors, if it is significantly better than no variants; else inf."""
+    guard = Guard(split)
+    row_errors = {}
     for scale in (math.inf, *_TRIED_SCALES):
         found = errors(scale)
-        made[scale] = np.array([found[split.items[at].utt].total for at in split.rows])
+        row_errors[scale] = np.array([found[split.items[index].utt].total for index in split.rows])
         log.info(
             "%s: WER %.2f",
             "No variants" if scale == math.inf else f"Cost scale {scale}",
-            guard.wer(made[scale]),
+            guard.wer(row_errors[scale]),
         )
-    best = min(made, key=lambda scale: guard.total(made[scale]))
-    return best if guard.accepts(made[math.inf], made[best]) else math.inf
+    best = min(row_errors, key=lambda scale: guard.total(row_errors[scale]))
+    return best if guard.accepts(row_errors[math.inf], row_errors[best]) else math.inf
 
 
 def _with_variants(paths: Sequence[WordPath], variants: Sequence[Variant], scale: float) -> list[WordPath]:
     return sorted([*paths, *(variant.path(scale) for variant in variants if scale < math.inf)])
 
 
-def _edited(lexicon: PathLike, lang: Lang, paths: Sequence[WordPath]) -> list[WordPath]:
+def _read_edited_lexicon(lexicon: PathLike, lang: Lang, paths: Sequence[WordPath]) -> list[WordPath]:
     """The pronunciations of a ``lexiconp.txt``. Words that it leaves out keep their own."""
     best = likeliest(paths)
     edited = []

@@ -15,8 +15,9 @@ from kaldi_ec.models.lang_files import LANG_FILES
 def make_phone_lang(
     source: PathLike, lang: PathLike, am: PathLike, out_lang: PathLike, bigram_scale: float | None = None
 ) -> None:
-    """The bigram comes from ``source``: an alignment dir, or a data dir's transcripts."""
-    language, model = Lang(lang), read_transition_model(Path(am) / "final.mdl")
+    """Write the lang dir. Its G is a bigram from ``source``: an alignment dir, or a transcribed data dir."""
+    language = Lang(lang)
+    model = read_transition_model(Path(am) / "final.mdl")
     language.check_model(model, Path(am) / "final.mdl")
     with output_dir(out_lang, "make_phone_lang", [source, lang, am], LANG_FILES) as out:
         write_fst(out / "G.fst", read_phone_bigram(source, language, model, bigram_scale).sorted_by("ilabel"))

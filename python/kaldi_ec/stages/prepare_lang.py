@@ -17,7 +17,7 @@ from kaldi_ec.models.lang_files import LANG_FILES, write_lexicon_files, write_ph
 
 log = logging.getLogger(__name__)
 
-_NOISES = ("SIL", "SPN", "NSN", "LAU")
+_SILENCE_PHONES = ("SIL", "SPN", "NSN", "LAU")
 _BOUNDARIES = {"": "nonword", "_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
 
 
@@ -36,39 +36,39 @@ def prepare_lang(
         arpa: A language model in ARPA format, plain or compressed.
         out_lang: The lang dir to write.
         position_dependent: Tag phones with ``_B``, ``_I``, ``_E`` and ``_S``.
-        silence_probability: Of optional silence between words.
+        silence_probability: The probability of optional silence between words.
     """
     if not 0 <= silence_probability < 1:
         raise KaldiEcError(f"The silence probability is {silence_probability}. Give one in [0, 1).")
     entries = read_dictionary(lexicon)
-    marks = PhoneMarks.of(given := {phone for entry in entries for phone in entry.phones})
+    given = {phone for entry in entries for phone in entry.phones}
+    marks = PhoneMarks.of(given)
     plain = {phone: marks.plain(nfc(phone)) for phone in given}
-    entries = list(
-        {
-            (each.word, phones): each._replace(phones=phones)
-            for each in entries
-            for phones in [tuple(map(plain.__getitem__, each.phones))]
-        }.values()
-    )
-    used, noises = set(plain.values()), _noises(entries)
-    meaning, marks = marks.meaning(given), PhoneMarks(position_dependent, marks.stress)
+    # Pronunciations that differed only in their position tags are now duplicates.
+    entries = [entry._replace(phones=tuple(plain[phone] for phone in entry.phones)) for entry in entries]
+    entries = list({(entry.word, entry.phones): entry for entry in entries}.values())
+    used = set(plain.values())
+    silence_phones = _silence_phones(entries)
+    meaning = marks.meaning(given)
+    marks = PhoneMarks(position_dependent, marks.stress)
     unknown = next((entry.word for entry in entries if entry.word.upper() == "<UNK>"), "<UNK>")
     if all(entry.word != unknown for entry in entries):
-        entries.append(Entry(unknown, 1.0, (noises[1],)))
+        entries.append(Entry(unknown, 1.0, (silence_phones[1],)))
 
     # Phones that differ only in stress or position share a line, and so a root of the tree.
     tags = list(_BOUNDARIES)[1:] if position_dependent else [""]
-    quiet = [[phone + tag for tag in dict.fromkeys(["", *tags])] for phone in noises]
-    speech: dict[str, list[str]] = {}
-    for phone in sorted(used - set(noises)):
-        speech.setdefault(PhoneMarks(False, marks.stress).base(phone), []).extend(phone + tag for tag in tags)
-    phones = ["<eps>", *(phone for line in (*quiet, *speech.values()) for phone in line)]
+    silence_sets = [[phone + tag for tag in dict.fromkeys(["", *tags])] for phone in silence_phones]
+    speech_sets: dict[str, list[str]] = {}
+    for phone in sorted(used - set(silence_phones)):
+        base = PhoneMarks(False, marks.stress).base(phone)
+        speech_sets.setdefault(base, []).extend(phone + tag for tag in tags)
+    phones = ["<eps>", *(phone for line in (*silence_sets, *speech_sets.values()) for phone in line)]
     words = ["<eps>", *sorted({entry.word for entry in entries}), "#0", "<s>", "</s>"]
-    phone_ids, word_ids = ({name: index for index, name in enumerate(names)} for names in (phones, words))
-
+    word_ids = {word: index for index, word in enumerate(words)}
+    phone_ids = {phone: index for index, phone in enumerate(phones)}
     phone_ids |= {"#0": len(phones), "#1": len(phones) + 1}
-    silence = phone_ids[noises[0]]
-    frame, joints = LexiconSkeleton.usual(
+    silence = phone_ids[silence_phones[0]]
+    skeleton, joints = LexiconSkeleton.usual(
         silence, silence_probability, phone_ids["#1"], (phone_ids["#0"], word_ids["#0"])
     )
 
@@ -78,36 +78,47 @@ def prepare_lang(
         return WordPath(word_ids[entry.word], spelling, -math.log(entry.probability), joints)
 
     with output_dir(out_lang, "prepare_lang", [lexicon, arpa], LANG_FILES) as out:
-        write_lexicon_files(out, frame, sorted(map(pronunciation, entries)), word_ids, phone_ids, silence)
+        write_lexicon_files(out, skeleton, sorted(map(pronunciation, entries)), word_ids, phone_ids, silence)
         write_rows(out / "words.txt", word_ids.items())
         write_rows(out / "oov.txt", [[unknown]])
         write_rows(out / "oov.int", [[word_ids[unknown]]])
         write_rows(out / "phones" / "wdisambig.txt", [["#0"]])
         write_rows(out / "phones" / "wdisambig_words.int", [[word_ids["#0"]]])
         write_rows(out / "phones" / "wdisambig_phones.int", [[phone_ids["#0"]]])
-        _write_phone_lists(out, quiet, list(speech.values()), phone_ids, marks)
+        _write_phone_lists(out, silence_sets, list(speech_sets.values()), phone_ids, marks)
         write_grammar(arpa, word_ids, out)
         if meaning:
             log.info("In the phones of %s, %s", lexicon, meaning)
         log.info("Wrote %d words and %d phones to %s", len(words) - 4, len(used), out_lang)
 
 
-def _noises(entries: Sequence[Entry]) -> list[str]:
-    """``SIL`` and ``SPN`` first, as the lexicon spells them. Among other phones, ``lau`` is a syllable."""
+def _silence_phones(entries: Sequence[Entry]) -> list[str]:
+    """The silence phones as the lexicon spells them, starting with ``SIL`` and ``SPN``.
+
+    ``lau`` is laughter only if no pronunciation mixes it with speech phones; otherwise it is a syllable.
+    """
     used = {phone for entry in entries for phone in entry.phones}
-    speech = {p for each in entries if {p.upper() for p in each.phones} - {*_NOISES} for p in each.phones}
+    in_words = {
+        p for each in entries if {p.upper() for p in each.phones} - {*_SILENCE_PHONES} for p in each.phones
+    }
     spelled = {
         phone.upper(): phone
         for phone in sorted(used, reverse=True)
-        if phone not in speech or phone.upper() != "LAU"
+        if phone not in in_words or phone.upper() != "LAU"
     }
-    return [spelled.get(name, name) for name in _NOISES if name in spelled or name in ("SIL", "SPN")]
+    return [spelled.get(name, name) for name in _SILENCE_PHONES if name in spelled or name in ("SIL", "SPN")]
 
 
 def _write_phone_lists(
-    out: Path, quiet: list[list[str]], speech: list[list[str]], ids: dict[str, int], marks: PhoneMarks
+    out: Path,
+    silence_sets: list[list[str]],
+    speech_sets: list[list[str]],
+    ids: dict[str, int],
+    marks: PhoneMarks,
 ) -> None:
-    silence, nonsilence = ([phone for line in lines for phone in line] for lines in (quiet, speech))
+    """Write ``phones/`` and ``topo``. Each set holds the stress and position variants of one phone."""
+    silence = [phone for line in silence_sets for phone in line]
+    nonsilence = [phone for line in speech_sets for phone in line]
     sets = {"silence": silence, "context_indep": silence, "nonsilence": nonsilence}
     for name, phones in (sets | {"optional_silence": silence[:1]}).items():
         write_phone_set(out, name, phones, ids)
@@ -124,8 +135,8 @@ def _write_phone_lists(
         for key in ((is_speech, "tag", tag(phone)), (is_speech, "stress", stress(phone))):
             questions.setdefault(key, []).append(phone)
     tables: dict[str, Sequence[Sequence[str]]] = {
-        "sets": quiet + speech,
-        "roots": [["shared", "split", *line] for line in quiet + speech],
+        "sets": silence_sets + speech_sets,
+        "roots": [["shared", "split", *line] for line in silence_sets + speech_sets],
         "extra_questions": list(dict.fromkeys(map(tuple, questions.values()))),
     }
     if marks.positions:
@@ -138,10 +149,10 @@ def _write_phone_lists(
 
 def _write_topology(path: Path, silence: list[int], speech: list[int]) -> None:
     """Three states in a line for speech; five for silence, the middle three fully connected."""
-    chain = [{state: 0.75, state + 1: 0.25} for state in range(5)]
-    mesh = [dict.fromkeys(range(low, low + 4), 0.25) for low in (0, 1, 1, 1)]
+    left_to_right = [{state: 0.75, state + 1: 0.25} for state in range(5)]
+    connected = [dict.fromkeys(range(low, low + 4), 0.25) for low in (0, 1, 1, 1)]
     lines = ["<Topology>"]
-    for phones, states in ((speech, chain[:3]), (silence, mesh + chain[4:])):
+    for phones, states in ((speech, left_to_right[:3]), (silence, connected + left_to_right[4:])):
         lines += ["<TopologyEntry>", "<ForPhones>", " ".join(map(str, phones)), "</ForPhones>"]
         for state, targets in enumerate(states):
             arcs = " ".join(f"<Transition> {target} {p}" for target, p in targets.items())

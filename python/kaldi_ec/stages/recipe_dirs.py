@@ -22,7 +22,7 @@ _TABLES = ("feats.scp", "cmvn.scp", "wav.scp", "segments")
 def split_data(
     data: PathLike, out: PathLike, *, by_speaker: bool, transform_dir: PathLike | None = None
 ) -> None:
-    """Sorted UTF-8 copies of what decoding reads, as ``out/1``, ``out/2``, ...: one, or one a speaker.
+    """Copy the tables that decoding reads, sorted and in UTF-8, to ``out/1`` or to a dir per speaker.
 
     Directories are numbered, so that no speaker id becomes part of a path. The transforms go into
     ``out/transforms`` as those of one job: Kaldi looks for a speaker's in one job's archive alone.
@@ -34,26 +34,30 @@ def split_data(
     groups = [dict([item]) for item in source.spk2utt.items()] if by_speaker else [source.spk2utt]
     with output_dir(out, "split_data", [data]) as staging:
         if transform_dir is not None:
-            (home := staging / "transforms").mkdir()
-            write_archive(home / "trans.1", sorted(read_transforms(transform_dir, source, None).items()))
-            write_rows(home / "num_jobs", [[1]])
+            trans_dir = staging / "transforms"
+            trans_dir.mkdir()
+            write_archive(trans_dir / "trans.1", sorted(read_transforms(transform_dir, source, None).items()))
+            write_rows(trans_dir / "num_jobs", [[1]])
         for number, spk2utt in enumerate(groups, 1):
-            (part := staging / str(number)).mkdir()
-            utts = sorted(utt for own in spk2utt.values() for utt in own)
+            part = staging / str(number)
+            part.mkdir()
+            utts = sorted(utt for speaker_utts in spk2utt.values() for utt in speaker_utts)
             write_rows(part / "utt2spk", ((utt, source.utt2spk[utt]) for utt in utts))
-            write_rows(part / "spk2utt", ((speaker, *own) for speaker, own in spk2utt.items()))
+            write_rows(
+                part / "spk2utt", ((speaker, *speaker_utts) for speaker, speaker_utts in spk2utt.items())
+            )
             segments = tables.get("segments", {})
             recordings = {segments[utt][1].split()[0] for utt in utts if segments.get(utt, (0, ""))[1]}
+            keys_of = {"cmvn.scp": list(spk2utt), "wav.scp": list(recordings) if segments else utts}
             for name, table in tables.items():
-                keys = (
-                    spk2utt if name == "cmvn.scp" else recordings if name == "wav.scp" and segments else utts
-                )
+                keys = keys_of.get(name, utts)
                 write_rows(part / name, ((key, table[key][1]) for key in sorted(keys) if key in table))
 
 
-def _check_whole(decodes: Sequence[PathLike], path: PathLike) -> None:
-    """Kaldi's decoders pass over what they cannot decode, and end well."""
-    data, found = read_data_dir(path), {utt for decode in decodes for utt in Lattices(decode)}
+def _check_complete(decodes: Sequence[PathLike], path: PathLike) -> None:
+    """Check for missing lattices, since Kaldi's decoders skip what they cannot decode and still exit 0."""
+    data = read_data_dir(path)
+    found = {utt for decode in decodes for utt in Lattices(decode)}
     features = MatrixTable(data.path / "feats.scp") if (data.path / "feats.scp").exists() else None
     for name, utts in data.spk2utt.items():
         if (
@@ -67,7 +71,7 @@ def _check_whole(decodes: Sequence[PathLike], path: PathLike) -> None:
 
 
 def _merge_lexicons(langs: Sequence[PathLike], out: Path) -> None:
-    """What steps/get_ctm.sh needs of a lang dir, with the pronunciations of all."""
+    """Write what steps/get_ctm.sh needs of a lang dir, with the pronunciations of all ``langs``."""
     (out / "phones").mkdir(parents=True)
     for name in ("words.txt", "phones/word_boundary.int"):
         if Path(langs[0], name).exists():
@@ -83,22 +87,22 @@ def merge_decodes(
     data: PathLike | None = None,
     langs: Sequence[PathLike] = (),
 ) -> None:
-    """One decode dir with the lattices, transforms and logs of several, which should cover ``data``."""
+    """Join the lattices, transforms and logs of several decode dirs, which should cover ``data``."""
     with output_dir(out, "merge_decodes", decodes) as staging:
         if langs:
             _merge_lexicons(langs, staging / "lang")
         archives = [archive for decode in decodes for archive in archive_paths(decode)]
         for job, archive in enumerate(archives, 1):
-            shutil.copyfile(archive, staging / f"lat.{job}{'.gz' * (archive.suffix == '.gz')}")
+            suffix = ".gz" if archive.suffix == ".gz" else ""
+            shutil.copyfile(archive, staging / f"lat.{job}{suffix}")
             if (transforms := archive.with_name(f"trans.{archive.name.split('.')[1]}")).exists():
                 shutil.copyfile(transforms, staging / f"trans.{job}")
         for number, decode in enumerate(decodes, 1):
             for path in Path(decode).glob("log/*.log"):
-                shutil.copyfile(
-                    path, staging / "log" / (f"{number}.{path.name}" if decodes[1:] else path.name)
-                )
+                name = f"{number}.{path.name}" if len(decodes) > 1 else path.name
+                shutil.copyfile(path, staging / "log" / name)
         if data is not None:
-            _check_whole(decodes, data)
+            _check_complete(decodes, data)
         write_rows(staging / "num_jobs", [[len(archives)]])
 
 

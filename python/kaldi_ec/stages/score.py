@@ -24,9 +24,9 @@ _PROBES = 300  # utterances
 
 
 def _words_file(decode_dir: Path, lattices: Lattices, references: Text, source: Path) -> Path:
-    """Of the tables near a decode dir, the one in which its lattices say most words of the references.
+    """Find the ``words.txt`` of a decode dir: the nearby one that best matches the references.
 
-    Its name does not tell: graph_big has decode_big_dev in one recipe, and decode_dev_big in the next.
+    Directory names do not tell: graph_big has decode_big_dev in one recipe, and decode_dev_big in the next.
     """
     parent = decode_dir.absolute().parent
     places = [decode_dir, *sorted(parent.glob("graph*")), *sorted(source.absolute().parents[1].glob("lang*"))]
@@ -44,7 +44,7 @@ def _words_file(decode_dir: Path, lattices: Lattices, references: Text, source: 
 
     def hits(path: Path) -> int:
         words = {index: word.casefold() for word, index in read_symbols(path).items()}
-        return sum(words.get(label) in said for labels, said in probes for label in labels)
+        return sum(words.get(label) in ref_words for labels, ref_words in probes for label in labels)
 
     best = max(reversed(files.values()), key=hits)
     log.info("The words of %s are taken from %s; --lang names another", decode_dir, best)
@@ -54,6 +54,7 @@ def _words_file(decode_dir: Path, lattices: Lattices, references: Text, source: 
 def _best_paths(
     lattices: Lattices, words_file: Path, lm_weights: Sequence[float]
 ) -> dict[float | None, Text]:
+    """The best word sequence of each lattice, at each LM weight."""
     words = {index: word for word, index in read_symbols(words_file).items()}
     texts: dict[float | None, Text] = {weight: {} for weight in lm_weights}
     for utt, lattice in lattices.items():
@@ -66,11 +67,12 @@ def _best_paths(
     return texts
 
 
-def _read(
+def _read_hypotheses(
     path: Path, wanted: Text, reference: Path, lang: PathLike | None, lm_weight: float | None
 ) -> dict[float | None, Text]:
     """A system's words: under the key None, or for lattices under each LM weight to try."""
-    if not (path / "text").exists() if path.is_dir() else is_archive(require_file(path)):
+    is_lattices = not (path / "text").exists() if path.is_dir() else is_archive(require_file(path))
+    if is_lattices:
         lattices = Lattices(path, wanted)
         if lang is None:
             words = _words_file(path, lattices, wanted, reference)
@@ -85,8 +87,8 @@ def _read(
     return {None: {utt: [entry.token for entry in entries] for utt, entries in read_ctm(path).items()}}
 
 
-def _references(given: Path, text: Path) -> tuple[Text, dict[str, str]]:
-    """And their speakers, if ``given`` is a folder of recordings."""
+def _read_references(given: Path, text: Path) -> tuple[Text, dict[str, str]]:
+    """The transcripts, and their speakers if ``given`` is a folder of recordings."""
     if text.exists() or not given.is_dir() or (given / "utt2spk").exists():
         return dict(sorted(read_transcripts(text).items())), {}
     from kaldi_ec.data.corpus import folder_transcripts  # slow to import
@@ -95,7 +97,10 @@ def _references(given: Path, text: Path) -> tuple[Text, dict[str, str]]:
 
 
 def _speller(systems: Sequence[dict[float | None, Text]], exact: bool) -> Callable[[list[str]], list[str]]:
-    """References are typed by people and hypotheses come from a lexicon, so the latter set the spelling."""
+    """A function that respells a reference in the case and punctuation of the hypotheses' words.
+
+    References are typed by people and hypotheses come from a lexicon, so the latter set the spelling.
+    """
     if exact:
         return list
     words = {
@@ -128,21 +133,23 @@ def score(
     if not hyps:
         raise KaldiEcError("There is nothing to score. Give at least one text file or decode dir.")
     source = Path(ref_text) / "text" if Path(ref_text).is_dir() else Path(ref_text)
-    typed, owners = _references(Path(ref_text), source)
-    systems = [_read(Path(hyp), typed, source, lang, lm_weight) for hyp in hyps]
+    raw_references, speaker_of = _read_references(Path(ref_text), source)
+    systems = [_read_hypotheses(Path(hyp), raw_references, source, lang, lm_weight) for hyp in hyps]
     spell = _speller(systems, exact)
-    references = {utt: spell(words) for utt, words in typed.items()}
+    references = {utt: spell(words) for utt, words in raw_references.items()}
     if not any(references.values()):
         raise bad_file(ref_text, "holds no words", "Give lines of 'utterance word word ...'")
-    respelled = [utt for utt in typed if references[utt] != typed[utt]]
+    respelled = [utt for utt in raw_references if references[utt] != raw_references[utt]]
     warn_count(
         log, respelled, "references are scored without regard to case or punctuation; --exact true stops that"
     )
     if utt2spk is None and (source.parent / "utt2spk").exists():
         utt2spk = source.parent / "utt2spk"
     segments = read_stm(source) if source.exists() else []
-    owners = read_utt2spk(utt2spk) if utt2spk else owners | {each.utt: each.speaker for each in segments}
-    speakers = by_speaker(pair for pair in owners.items() if pair[0] in typed)
+    speaker_of = (
+        read_utt2spk(utt2spk) if utt2spk else speaker_of | {each.utt: each.speaker for each in segments}
+    )
+    speakers = by_speaker(pair for pair in speaker_of.items() if pair[0] in raw_references)
 
     scores: list[Score] = []
     for hyp, system in zip(hyps, systems):
@@ -151,7 +158,8 @@ def score(
             for weight, text in system.items()
         }
         weight = min(errors, key=lambda weight: sum(each.total for each in errors[weight].values()))
-        found, missing = errors[weight], references.keys() - system[weight].keys()
+        found = errors[weight]
+        missing = references.keys() - system[weight].keys()
         if len(missing) == len(references):
             fix = (
                 "An stm is scored against a CTM of its recordings" if segments else "Use the same ids in both"

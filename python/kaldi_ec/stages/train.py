@@ -38,8 +38,8 @@ def train(
 
     Args:
         data: A data dir with transcripts.
-        lang: A lang dir with the ``G.fst`` of use.
-        phones: What was heard in ``data``: a decode dir of phone lattices, a file of phone strings, or a CTM.
+        lang: A lang dir with the ``G.fst`` to decode with.
+        phones: The recognised phones of ``data``: a phone decode dir, a file of phone strings, or a CTM.
         model: The directory to write.
         prior: From ``train_prior``; or from ``train``, whose speakers then serve as the pool.
         first_pass: The ordinary word decode dir of ``data``, to combine with.
@@ -73,12 +73,10 @@ def train(
         )
         if not start.pool and start.speakers:  # a model trained with no prior: its speakers are the pool
             start = replace(start, pool={name: speaker.counts for name, speaker in start.speakers.items()})
-        learner, training = (
-            ConfusionCounter(start.inventory, counts, iterations),
-            inputs.training_set(start.inventory),
-        )
+        counter = ConfusionCounter(start.inventory, counts, iterations)
+        training = inputs.training_set(start.inventory)
         unusable = inputs.data.spk2utt.keys() - training.speakers.keys()
         warn_count(log, unusable, "speakers have no usable utterance")
         methods = METHODS if method == "auto" else [method]
         realigner = inputs.realigner(start.inventory, realign, transform_dir)
-        save_model(learn_speakers(start, training, learner, settings, methods, lm_weight, realigner, nj), out)
+        save_model(learn_speakers(start, training, counter, settings, methods, lm_weight, realigner, nj), out)

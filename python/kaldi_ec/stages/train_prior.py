@@ -23,12 +23,12 @@ def train_prior(
     transform_dir: PathLike | None = None,
     nj: int = 1,
 ) -> None:
-    """Learn the confusions that a pool of speakers shares, and weights on its held-out speakers.
+    """Learn the confusions that a pool of speakers shares, and tune decoding weights on held-out ones.
 
     Args:
         data: A data dir of the pool, with transcripts.
-        lang: A lang dir with the ``G.fst`` of use.
-        phones: What was heard in ``data``: a decode dir of phone lattices, a file of phone strings, or a CTM.
+        lang: A lang dir with the ``G.fst`` to decode with.
+        phones: The recognised phones of ``data``: a phone decode dir, a file of phone strings, or a CTM.
         prior: The directory to write.
         first_pass: The ordinary word decode dir of ``data``, to combine with.
         am: The ``final.mdl`` behind ``phones``, if it is not in their parent dir.
@@ -45,6 +45,7 @@ def train_prior(
     ) as out:
         inputs = CorrectionInputs(data, lang, phones, first_pass, am)
         inventory = inputs.empty_model().inventory
-        learner, training = ConfusionCounter(inventory, counts, iterations), inputs.training_set(inventory)
+        counter = ConfusionCounter(inventory, counts, iterations)
+        training = inputs.training_set(inventory)
         realigner = inputs.realigner(inventory, realign, transform_dir)
-        save_model(learn_prior(training, learner, lm_weight, realigner, nj), out)
+        save_model(learn_prior(training, counter, lm_weight, realigner, nj), out)

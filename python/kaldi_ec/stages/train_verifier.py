@@ -1,7 +1,8 @@
-"""``train-verifier``: a subspace for each phone from forced alignments, and then tuning."""
+"""The ``train-verifier`` stage: a subspace for each phone from forced alignments, then calibration."""
 
 import itertools
 import logging
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -35,14 +36,16 @@ log = logging.getLogger(__name__)
 SAMPLE_UTTERANCES = 100  # for the sample rate, the average frame and the maximum similarity
 
 
-class _Aligned:
-    """The training speech, as patterns of phones."""
+class _AlignedCorpus:
+    """The training audio with its alignments, read as one fixed-size pattern for each phone segment."""
 
     def __init__(self, data: DataDir, lang: Lang, ali: PathLike) -> None:
-        self.data, self.audio = data, Audio(data.path)
+        self.data = data
+        self.audio = Audio(data.path)
         self.ali = require_dir(ali, "an alignment dir, with ali.*.gz and final.mdl")
         path = require_file(self.ali / "final.mdl", "An alignment dir holds the model that made it")
-        self._model, self._stride = read_transition_model(path), frame_stride(self.ali, data.path)
+        self._model = read_transition_model(path)
+        self._stride = frame_stride(self.ali, data.path)
         lang.check_model(self._model, path)
         self.phones = sorted({lang.bases[phone] for phone in self._model.topology})
         self._table = phone_table(lang, self.phones)
@@ -50,28 +53,34 @@ class _Aligned:
     def patterns(
         self, front_end: PatternFrontEnd, utts: Sequence[str]
     ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-        """Each utterance that has an alignment and sound, its rows (phone, frames), and its patterns."""
+        """Yield each usable utterance's id, its (phone, duration) rows, and a pattern for each row."""
         aligned = {
             utt: self._model.segments(tids).astype(np.int32)
             for utt, tids in read_alignments(self.ali, set(utts), self._model)
             if len(tids)
         }
         speakers = by_speaker((utt, self.data.utt2spk[utt]) for utt in utts if utt in aligned)
-        for own in progress(speakers.values(), "Reading the training speakers"):
-            seen = front_end.no_moments()
-            for utt, frames in zip(own, speaker_frames(front_end, self.audio, own, seen)):
+        for speaker_utts in progress(speakers.values(), "Reading the training speakers"):
+            speaker_moments = front_end.no_moments()
+            for utt, frames in zip(
+                speaker_utts, speaker_frames(front_end, self.audio, speaker_utts, speaker_moments)
+            ):
                 if len(frames):
                     check_length(self.audio, utt, len(frames), aligned[utt][:, 2].sum(), self._stride)
                     segments = stretched(aligned[utt], self._stride)
                     rows = np.stack([self._table[segments[:, 0]], segments[:, 2]], axis=1)
-                    yield utt, rows, front_end.patterns(front_end.normalised(frames, seen), segments)
+                    yield (
+                        utt,
+                        rows,
+                        front_end.patterns(front_end.normalised(frames, speaker_moments), segments),
+                    )
 
 
 def _accumulate(
     job: int, out: Path, *, data: str, lang: str, ali: str, front_end: dict[str, Any], utts: list[str]
 ) -> list[str]:
-    """Save each phone's sums of outer products and of powers of log durations. Returns the unused."""
-    aligned = _Aligned(read_data_dir(data), Lang(lang), ali)
+    """One job: save each phone's scatter matrix and duration statistics. Returns the unusable utterances."""
+    aligned = _AlignedCorpus(read_data_dir(data), Lang(lang), ali)
     front = PatternFrontEnd(**front_end)
     front = replace(front, prior=None if front.prior is None else np.array(front.prior))
     unused = set(utts)
@@ -86,6 +95,7 @@ def _accumulate(
 
 
 def _front_end(audio: Audio, sample: Sequence[str], features: str, score: str) -> PatternFrontEnd:
+    """A front end for the commonest sample rate of ``sample``; for ``full``, with its global moments."""
     rate = Counter(audio[utt].rate for utt in sample).most_common(1)[0][0]
     if rate < MIN_RATE:
         raise bad_file(audio.path, f"the sample rate is {rate} Hz", f"Give speech of at least {MIN_RATE} Hz")
@@ -96,8 +106,8 @@ def _front_end(audio: Audio, sample: Sequence[str], features: str, score: str) -
     return replace(plain, context=CONTEXT, prior=total / total[0]) if score == "full" else plain
 
 
-def _untuned(
-    aligned: _Aligned,
+def _train_subspaces(
+    aligned: _AlignedCorpus,
     lang: Lang,
     features: str,
     score: str,
@@ -106,15 +116,25 @@ def _untuned(
     nj: int,
     cmd: str | None,
 ) -> Verifier:
+    """Accumulate statistics in parallel jobs, and estimate a verifier that is not yet calibrated."""
     data = aligned.data
     if not (utts := sorted(utt for utt, _ in read_alignments(aligned.ali, data.utt2spk))):
         raise bad_file(aligned.ali, f"aligns none of the utterances of {data.path}", "Give their alignments")
-    sample = utts[:: -(-len(utts) // SAMPLE_UTTERANCES)]
+    sample = utts[:: math.ceil(len(utts) / SAMPLE_UTTERANCES)]
     front_end = _front_end(aligned.audio, sample, features, score)
     shared = {"data": str(data.path), "lang": str(lang.path), "ali": str(aligned.ali)}
-    plain = vars(front_end) | {"prior": None if front_end.prior is None else front_end.prior.tolist()}
+    front_end_json = vars(front_end) | {
+        "prior": None if front_end.prior is None else front_end.prior.tolist()
+    }
     parts = split(list(data.spk2utt.values()), nj)
-    jobs = [{**shared, "front_end": plain, "utts": [utt for own in part for utt in own]} for part in parts]
+    jobs = [
+        {
+            **shared,
+            "front_end": front_end_json,
+            "utts": [utt for speaker_utts in part for utt in speaker_utts],
+        }
+        for part in parts
+    ]
     unused = [utt for part in run_jobs(_accumulate, jobs, out, cmd) for utt in part]
     warn_count(log, unused, "utterances have no alignment, or silent or empty audio, and are left out")
     totals: list[Any] = [0, 0]
@@ -172,16 +192,16 @@ def train_verifier(
         lang: A Kaldi lang dir.
         ali: The alignment dir of ``data``.
         verifier: The directory to write.
-        tune_data: Transcribed speech that the recogniser never met. It gives the reranking, the calibration
+        tune_data: Held-out transcribed speech. It gives the reranking weights, the calibration
             and the thresholds, and its speakers are adapted to.
-        tune_decode: The word decode of ``tune_data``, with the grammar of use.
+        tune_decode: The word decode of ``tune_data``, with the grammar to be used.
         tune_phones: A phone decode of ``tune_data``, to normalise words' likelihoods by.
         confusions: An error model. The verifier then weighs how well ``tune_phones`` fit each word.
         features: ``local``, ``compressed`` or ``mfcc``.
         score: ``full``, or one of the paper's: ``cm``, ``ncm``, ``ncm-mean`` or ``whole-word``.
-        eigenvectors: For each phone.
+        eigenvectors: The dimension of each phone's subspace.
         nbest: The paths to rerank in each utterance.
-        lm_weight: Of the first pass. By default it is tuned, or else 12.
+        lm_weight: The LM weight of the decode. By default it is tuned, or else 12.
         model: The ``final.mdl`` behind the decodes, if it is not in their parent dir.
         nj: The number of parallel jobs.
         cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
@@ -200,23 +220,24 @@ def train_verifier(
     if (score != "full" and confusions is not None) or (score not in ("full", "whole-word") and tune_phones):
         raise KaldiEcError(f"--score {score} cannot use --confusions or --tune-phones. Use --score full.")
     language = Lang(lang)
-    aligned, tuning = _Aligned(read_data_dir(data), language, ali), None
+    aligned = _AlignedCorpus(read_data_dir(data), language, ali)
+    tuning = None
     if tune_data is not None and tune_decode is not None:
         tuning = DecodedCorpus(
             tuning_set(read_data_dir(tune_data)), language, tune_decode, model, tune_phones, confusions
         )
     inputs = (data, lang, ali, tune_data, tune_decode, tune_phones, confusions, model)
     with output_dir(verifier, "train_verifier", inputs, VERIFIER_FILES) as out:
-        made = _untuned(aligned, language, features, score, eigenvectors, out, nj, cmd)
-        made = replace(made, nbest=nbest, lm_weight=float(lm_weight or DEFAULT_LM_WEIGHT))
+        trained = _train_subspaces(aligned, language, features, score, eigenvectors, out, nj, cmd)
+        trained = replace(trained, nbest=nbest, lm_weight=float(lm_weight or DEFAULT_LM_WEIGHT))
         if tuning:
             both = tuning.data.utt2spk.keys() & aligned.data.utt2spk.keys()
             warn_count(log, both, "tuning utterances are also trained on, which makes confidences too high")
-            made = tuned_on(made, tuning, choose_lm_weight=lm_weight is None)
+            trained = tuned_on(trained, tuning, choose_lm_weight=lm_weight is None)
         else:
             log.warning("Without --tune-data, confidences are not calibrated and nothing is reranked")
             weights = {name: WORD_PRIOR[name] for name in UNTUNED}
-            made = replace(
-                made, calibrations={"new_speakers": Calibration(first_pass(made.lm_weight), weights)}
+            trained = replace(
+                trained, calibrations={"new_speakers": Calibration(first_pass(trained.lm_weight), weights)}
             )
-        write_verifier(out, made)
+        write_verifier(out, trained)

@@ -18,7 +18,7 @@ from kaldi_ec.optimize.genetic import GENERATIONS
 from kaldi_ec.optimize.searches import SEARCHES
 from kaldi_ec.optimize.space import Block, Fitness, SearchResult
 
-_FEWEST = 4  # utterances
+_MIN_UTTERANCES = 4
 GENES = ("auto", "metamodels", "weights")
 
 
@@ -43,18 +43,18 @@ def tune(
     Args:
         model: From ``train`` or ``train_prior``.
         data: A data dir with transcripts. It may be the one that the model learned from.
-        lang: A lang dir with the ``G.fst`` of use.
-        phones: What was heard in ``data``: a decode dir of phone lattices, a file of phone strings, or a CTM.
+        lang: A lang dir with the ``G.fst`` to decode with.
+        phones: The recognised phones of ``data``: a phone decode dir, a file of phone strings, or a CTM.
         out_model: The directory to write.
         search: ``ga`` for the genetic algorithm, or ``tabu``.
         first_pass: The ordinary word decode dir of ``data``, to combine with.
-        genes: ``metamodels`` is the chapter's chromosome, for each speaker of an extended model, and
-            ``weights`` those of decoding. ``auto`` takes the first where it applies.
-        generations: At most; for tabu search, steps.
+        genes: What to search: ``metamodels`` (each speaker's, in a model trained with ``extended``) or the
+            decoding ``weights``. ``auto`` takes the first where it applies.
+        generations: The most generations, or steps of tabu search.
         seed: The same seed gives the same result.
         am: The ``final.mdl`` behind ``phones``, if it is not in their parent dir.
         nj: The number of threads. By default one for each core, up to 8.
-        unchecked: Keep what the search finds whatever held-out data says, as the chapter does.
+        unchecked: Keep what the search finds whatever held-out data says, as the published method does.
     """
     check_choice("search", search, tuple(SEARCHES))
     check_choice("genes", genes, GENES)
@@ -76,9 +76,9 @@ def tune(
             raise bad_file(model, "holds no extended metamodels", "Train it with --method extended")
         training = inputs.training_set(start.inventory)
         examples = [e for e in training.examples if training.is_complete(e.utt)]
-        if len(examples) < _FEWEST:
+        if len(examples) < _MIN_UTTERANCES:
             problem = f"has {len(examples)} usable utterances, too few to search and to check the result"
-            raise bad_file(data, problem, f"Give at least {_FEWEST}, or use the model as it is")
+            raise bad_file(data, problem, f"Give at least {_MIN_UTTERANCES}, or use the model as it is")
         stage = tune_metamodels if is_extended and genes != "weights" else tune_weights
         tuned, verdicts = stage(start, replace(training, examples=examples), run, unchecked)
         report = start.held_out | {"tuning": {verdict.name: verdict.report() for verdict in verdicts}}

@@ -46,7 +46,7 @@ def tune_am(
 
     Args:
         data: A data dir with transcripts.
-        lang: A lang dir with the ``G.fst`` of use.
+        lang: A lang dir with the ``G.fst`` to decode with.
         am: A model dir of Gaussian mixtures. Feature weights, if it has any, are kept.
         out_am: The model dir to write.
         search: ``ga`` for the genetic algorithm, or ``tabu``.
@@ -58,38 +58,48 @@ def tune_am(
     """
     if search not in SEARCHES or not 1 <= generations <= 100_000 or seed < 0:
         raise KaldiEcError("Give --search ga or tabu, 1 to 100,000 --generations, and a --seed from 0 up.")
-    speech, language, source = read_data_dir(data), Lang(lang), ModelDir(am, None, mfcc_config)
+    data_dir = read_data_dir(data)
+    language = Lang(lang)
+    source = ModelDir(am, None, mfcc_config)
     with output_dir(out_am, "tune_am", [data, lang, am, transform_dir], [*source.files, "tune_am*"]) as out:
-        bench, transcriber = (
-            read_dev_set(speech, language, source, Features(speech, source, transform_dir)),
-            Transcriber(language),
-        )
-        aligner, text = Aligner(language, bench.hmms, bench.model), speech.transcripts()
-        alignments = [aligner(r.utt, r.features, transcriber(text[r.utt])).tids for r in bench.recordings]
-        failed = [each.utt for each, tids in zip(bench.recordings, alignments) if not len(tids)]
-        report_failures(speech.path, len(bench), failed, set())
-        tuner = HmmSearch(bench, source.family, alignments, search, generations, seed)
-        split = (splitter := Splitter(language)).split(bench.recordings, FOLDS)
+        dev_set = read_dev_set(data_dir, language, source, Features(data_dir, source, transform_dir))
+        transcriber = Transcriber(language)
+        aligner = Aligner(language, dev_set.hmms, dev_set.model)
+        text = data_dir.transcripts()
+        alignments = [aligner(r.utt, r.features, transcriber(text[r.utt])).tids for r in dev_set.recordings]
+        failed = [each.utt for each, tids in zip(dev_set.recordings, alignments) if not len(tids)]
+        report_failures(data_dir.path, len(dev_set), failed, set())
+        tuner = HmmSearch(dev_set, source.family, alignments, search, generations, seed)
+        splitter = Splitter(language)
+        split = splitter.split(dev_set.recordings, FOLDS)
         coverage = splitter.tell(split.coverage)
-        (errors, gain), guard, baseline = tuner.check(split), Guard(split), bench.baseline[split.rows]
-        before, after = guard.wer(baseline), guard.wer(errors)
+        errors, gain = tuner.check(split)
+        guard = Guard(split)
+        baseline = dev_set.baseline[split.rows]
+        before = guard.wer(baseline)
+        after = guard.wer(errors)
         log.info("held out: WER %.2f, from %.2f; log-likelihood %+.3f a frame", after, before, gain)
-        if accepted := gain > 0 and guard.accepts(baseline, errors):
-            plain, history = tuner.tune(np.arange(len(bench)))
-            model = weighted_like(source.family, plain)
+        accepted = gain > 0 and guard.accepts(baseline, errors)
+        if accepted:
+            unweighted, history = tuner.tune(np.arange(len(dev_set)))
+            model = weighted_like(source.family, unweighted)
             rows = [(index, f"{best:.4f}", f"{mean:.4f}") for index, (best, mean) in enumerate(history)]
             write_rows(out / "tune_am_convergence.tsv", [("generation", "best", "mean"), *rows], "\t")
             log.info("tuned; make the graph again for the new transition probabilities to count")
         else:
-            model, plain = source.model, source.family.target
+            model = source.model
+            unweighted = source.family.target
             log.warning("the search does not clearly help on held-out speech: the model is unchanged")
         unadapted = replace(source.unadapted_model, transitions=model.transitions)
-        source.write_changed(out, GmmFamily(model, unadapted, plain))
+        source.write_changed(out, GmmFamily(model, unadapted, unweighted))
         summary = {
             "format_version": FORMAT_VERSION,
             "search": search,
             "generations": generations,
             "seed": seed,
+            "accepted": accepted,
+            "wer_before": before,
+            "wer_after": after,
+            "log_likelihood_gain": round(gain, 4),
         }
-        summary |= {"accepted": accepted, "wer_before": before, "wer_after": after}
-        write_yaml(out / "tune_am.yaml", summary | {"log_likelihood_gain": round(gain, 4)} | coverage)
+        write_yaml(out / "tune_am.yaml", summary | coverage)

@@ -1,4 +1,4 @@
-"""``verify``: reranks a decode's N-best lists, gives each word a confidence, and rejects."""
+"""The ``verify`` stage: reranks a decode's N-best lists, gives each word a confidence, and rejects."""
 
 import contextlib
 import json
@@ -12,7 +12,7 @@ from typing import Any
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.jobs.launcher import run_jobs, split
+from kaldi_ec.jobs.launcher import path_options, run_jobs, split
 from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.progress import progress
 from kaldi_ec.scoring.confidence import utterance_confidence
@@ -29,26 +29,27 @@ _OUTPUTS = ("text", "ctm", "rejected", "rejected_words")
 
 
 def _results(verifier: Verifier, decoded: DecodedCorpus, data: DataDir) -> Iterator[dict[str, Any]]:
-    listener = decoded.listener(verifier)
+    estimator = decoded.listener(verifier)
     for speaker, utts in progress(data.spk2utt.items(), "Verifying speakers"):
-        voice = verifier.voice(speaker)
-        for utt, lattice in decoded.utterances(listener, utts, voice.seen):
-            (words, frames, _, _, distance), values = listener.judge(utt, lattice, voice)
+        speaker_params = verifier.voice(speaker)
+        for utt, lattice in decoded.utterances(estimator, utts, speaker_params.seen):
+            (words, frames, _, _, distance), confidences = estimator.judge(utt, lattice, speaker_params)
             yield {
                 "utt": utt.name,
                 "silent": utt.silent,
                 "distance": distance,
-                "words": list(zip(words, frames.tolist(), values.tolist())),
+                "words": list(zip(words, frames.tolist(), confidences.tolist())),
             }
 
 
 def _verify(
     job: int, out: Path, *, verifier: str, data: str, lang: str, utts: list[str], **decode: Any
 ) -> dict[str, int]:
-    """Write a line of JSON for each utterance that has a path, and return where each line begins."""
+    """One job: write a JSON line for each utterance that has a path. Returns the lines' byte offsets."""
     everything = read_data_dir(data)
     part = DataDir(everything.path, {utt: everything.utt2spk[utt] for utt in utts})
-    offsets, loaded = {}, read_verifier(verifier)
+    offsets = {}
+    loaded = read_verifier(verifier)
     decoded = DecodedCorpus(part, Lang(lang).as_stored(loaded.phones), **decode)
     with open(out / f"results.{job}", "wb") as stream:
         for result in _results(loaded, decoded, part):
@@ -60,19 +61,17 @@ def _verify(
 def _limits(
     verifier: Verifier, speakers: Iterable[str], false_accept: float | None, path: PathLike
 ) -> dict[str, Limits]:
-    """Each speaker's. Says what they are, and for whom the rate cannot be promised."""
-    rate, kinds = false_accept or FALSE_ACCEPT, defaultdict(list)
+    """Each speaker's rejection thresholds. Logs them, and warns where the rate is not guaranteed."""
+    rate = false_accept or FALSE_ACCEPT
+    groups = defaultdict(list)
     for name in speakers:
         has_commands = name in verifier.speakers and verifier.speakers[name].commands is not None
-        kinds[verifier.calibration_of(name), verifier.gate if has_commands else None].append(name)
+        groups[verifier.calibration_of(name), verifier.gate if has_commands else None].append(name)
     found: dict[str, Limits] = {}
-    for (kind, gate), names in kinds.items():
+    for (kind, gate), names in groups.items():
         calibration = verifier.calibrations[kind]
-        if (
-            false_accept
-            and gate is None
-            and (lacking := [n for n in LEVELS if not len(calibration.wrong.get(n, ()))])
-        ):
+        lacking = [level for level in LEVELS if not len(calibration.wrong.get(level, ()))]
+        if false_accept and gate is None and lacking:
             fix = "Train it with --tune-data that holds mistakes or words outside the grammar"
             raise bad_file(path, f"was tuned on no wrong {lacking[-1]}, so --false-accept cannot be met", fix)
         limits = limits_for(calibration, gate, rate)
@@ -98,12 +97,17 @@ def _limits(
 def _check_inputs(
     verifier: Verifier, path: PathLike, phones: PathLike | None, confusions: PathLike | None
 ) -> None:
-    """Weights hold only for the evidence that they were tuned with."""
+    """Require the same optional inputs as in tuning, since the weights hold only for those features."""
     check_optional(phones, confusions, "--phones")
     weights = {name for calibration in verifier.calibrations.values() for name in calibration.confidence}
-    flags = ("", "--phones", "--confusions and --phones")
-    needed = flags[2 if "word_fit" in weights else "whole_word" in weights]
-    given = flags[(phones is not None) + (confusions is not None)]
+
+    def flags(with_confusions: bool, with_phones: bool) -> str:
+        if with_confusions:
+            return "--confusions and --phones"
+        return "--phones" if with_phones else ""
+
+    needed = flags("word_fit" in weights, "whole_word" in weights)
+    given = flags(confusions is not None, phones is not None)
     if needed != given:
         fix = f"Give {needed} and no more" if needed else f"Leave out {given}, or tune it with --tune-phones"
         raise bad_file(path, f"was tuned with {needed or 'no heard phones'}", fix)
@@ -112,7 +116,9 @@ def _check_inputs(
 def _write(out: Path, data: DataDir, offsets: list[dict[str, int]], limits: dict[str, Limits]) -> None:
     """Join the jobs' results in the order of the utterances. ``limits`` holds each speaker's thresholds."""
     job_of = {utt: job for job, part in enumerate(offsets, 1) for utt in part}
-    silent, unrecorded, refused = [], [], 0
+    silent = []
+    unrecorded = []
+    num_rejected = 0
     with contextlib.ExitStack() as stack:
         text, ctm, rejected, rejected_words = (
             stack.enter_context(open(out / name, "w", encoding="utf-8", newline="\n")) for name in _OUTPUTS
@@ -123,19 +129,20 @@ def _write(out: Path, data: DataDir, offsets: list[dict[str, int]], limits: dict
             if job := job_of.get(utt):
                 parts[job].seek(offsets[job - 1][utt])
                 result = json.loads(parts[job].readline())
-            found, own = result["words"], limits[speaker]
-            is_unfit = result["silent"] or own.is_far(result["distance"])
-            print(utt, *(word for word, _, _ in found), file=text)
-            for word, (begin, end), value in found:
+            words = result["words"]
+            thresholds = limits[speaker]
+            reject_all = result["silent"] or thresholds.is_far(result["distance"])
+            print(utt, *(word for word, _, _ in words), file=text)
+            for word, (begin, end), confidence in words:
                 times = f"{begin * FRAME_SECONDS:.2f} {(end - begin) * FRAME_SECONDS:.2f}"
-                line = f"{utt} 1 {times} {word} {value:.{DECIMALS}f}\n"
+                line = f"{utt} 1 {times} {word} {confidence:.{DECIMALS}f}\n"
                 ctm.write(line)
-                if is_unfit or value <= own.words:
+                if reject_all or confidence <= thresholds.words:
                     rejected_words.write(line)
-            if is_unfit or utterance_confidence([v for *_, v in found]) <= own.utterances:
+            if reject_all or utterance_confidence([v for *_, v in words]) <= thresholds.utterances:
                 print(utt, file=rejected)
-                refused += 1
-            elif result["distance"] is None and own.distance < math.inf:
+                num_rejected += 1
+            elif result["distance"] is None and thresholds.distance < math.inf:
                 unrecorded.append(utt)
             if result["silent"]:
                 silent.append(utt)
@@ -150,7 +157,7 @@ def _write(out: Path, data: DataDir, offsets: list[dict[str, int]], limits: dict
         unrecorded,
         "utterances are accepted as words that their speaker never recorded, at no promised rate",
     )
-    log.info("Rejected %d of %d utterances", refused, len(data.utt2spk))
+    log.info("Rejected %d of %d utterances", num_rejected, len(data.utt2spk))
 
 
 def verify_words(
@@ -176,7 +183,7 @@ def verify_words(
         decode: The word decode of ``data``, with alignments.
         out: Gets ``text``, ``ctm``, ``rejected`` and ``rejected_words``.
         false_accept: The share of wrong utterances, and of wrong words, that may pass. By default 0.05.
-        phones: The heard phones of ``data``, if the verifier was tuned with ``tune_phones``.
+        phones: The recognised phones of ``data``, if the verifier was tuned with ``tune_phones``.
         confusions: The error model, if it was tuned with one.
         model: The ``final.mdl`` behind the decode, if it is not in its parent dir.
         nj: The number of parallel jobs.
@@ -184,18 +191,19 @@ def verify_words(
     """
     if false_accept is not None and not 0 < false_accept < 1:
         raise KaldiEcError(f"--false-accept is {false_accept:g}. Give a share between 0 and 1, such as 0.05.")
-    loaded, utterances = read_verifier(verifier), read_data_dir(data)
+    loaded = read_verifier(verifier)
+    data_dir = read_data_dir(data)
     _check_inputs(loaded, verifier, phones, confusions)
     check_subspaces(Lang(lang).as_stored(loaded.phones, verifier), loaded.phones)
     paths = {"verifier": verifier, "data": data, "lang": lang, "decode": decode}
     given = paths | {"model": model, "phones": phones, "confusions": confusions}
     with output_dir(out, "verify", given.values(), _OUTPUTS) as staging:
-        limits = _limits(loaded, utterances.spk2utt, false_accept, verifier)
-        shared = {name: None if path is None else str(path) for name, path in given.items()}
-        parts = split(list(utterances.spk2utt.values()), nj)
-        jobs = [{**shared, "utts": [utt for own in part for utt in own]} for part in parts]
+        limits = _limits(loaded, data_dir.spk2utt, false_accept, verifier)
+        shared = path_options(given)
+        parts = split(list(data_dir.spk2utt.values()), nj)
+        jobs = [{**shared, "utts": [utt for speaker_utts in part for utt in speaker_utts]} for part in parts]
         if not any(offsets := run_jobs(_verify, jobs, staging, cmd)):
             raise bad_file(
                 decode, f"has no lattice for any utterance of {data}", "Give the decode of that data"
             )
-        _write(staging, utterances, offsets, limits)
+        _write(staging, data_dir, offsets, limits)

@@ -56,29 +56,30 @@ def weight_features(
     """Weight or remove each phone's features, into a model dir that decodes with the same graphs.
 
     Args:
-        lang: A lang dir; with ``data``, one that has the ``G.fst`` of use.
-        am: A Kaldi model dir. A network gets a weight for each unit, learned from ``data``.
+        lang: A lang dir; with ``data``, one with the ``G.fst`` to decode with.
+        am: A Kaldi model dir. A network gets a scale for each hidden unit, learned from ``data``.
         out_am: The model dir to write.
-        algorithm: 1, 2 or 3 of the paper, or ``auto``: with ``data``, that learns weights and keeps them only
-            if held-out speech agrees.
+        algorithm: 1, 2 or 3 of Buzo et al., or ``auto``: with ``data``, that learns weights and keeps them
+            only if held-out speech agrees.
         remove: How many features of each phone to drop.
         data: A data dir with transcripts, for ``auto`` and Algorithm 3.
-        phones: What was heard in ``data``, for Algorithm 3. By default it is recognised here.
+        phones: The recognised phones of ``data``, for Algorithm 3. By default they are decoded here.
         speaker: Learn from this speaker of ``data`` alone.
         transform_dir: The fMLLR transforms of ``data``. For a speaker-adapted model they are estimated if not
             given.
-        rivals: The paper's m: the phones to set each apart from. 0 gives each a number of its own.
+        rivals: The paper's m: how many competing phones to set each phone apart from. 0 chooses it per phone.
         weighting: How the paper's weights fall with overlap: ``inverse``, ``exponential`` or ``complement``.
         per_state: Give weights to each HMM state, not to each phone.
         background: Score removed features with a density that all phones share, and not with 0.
         mfcc_config: MFCC options, for data without ``feats.scp``. By default the model's ``mfcc.conf``.
     """
-    algorithm = _settle_algorithm(str(algorithm), remove, data, phones, speaker or transform_dir)
+    algorithm = _resolve_algorithm(str(algorithm), remove, data, phones, speaker or transform_dir)
     if remove < 0 or rivals < 0 or weighting not in paper.WEIGHTINGS:
         raise KaldiEcError(
             f"Give --remove and --rivals from 0 up, and one of {examples(paper.WEIGHTINGS)} as --weighting."
         )
-    language, source = Lang(lang), ModelDir(am, None, mfcc_config)
+    language = Lang(lang)
+    source = ModelDir(am, None, mfcc_config)
     if source.is_neural:
         if data is None or algorithm != "auto" or remove or per_state:
             problem = "is a network, whose weights can only be learned: the paper's algorithms need Gaussians"
@@ -86,12 +87,13 @@ def weight_features(
         source.check_takes_transforms(transform_dir is not None)
         _weight_units(language, source, out_am, data, speaker)
         return
-    mixtures, transitions = source.model.mixtures, source.model.transitions
+    mixtures = source.model.mixtures
+    transitions = source.model.transitions
     language.check_model(transitions, source.file)
     if remove >= mixtures.dim:
         problem = f"has {mixtures.dim} features, so --remove {remove} would leave none"
         raise bad_file(source.file, problem, f"Give a number below {mixtures.dim}")
-    speech = None if data is None else read_data_dir(data).of_speaker(speaker)
+    data_dir = None if data is None else read_data_dir(data).of_speaker(speaker)
     with output_dir(
         out_am,
         "weight_features",
@@ -101,7 +103,7 @@ def weight_features(
         units = make_units(transitions, mixtures.num_pdfs, language.bases, per_state)
         overlap = uncertainty(mixtures, units)
 
-        def by_formula(errors: np.ndarray | None = None) -> np.ndarray:
+        def paper_weights(errors: np.ndarray | None = None) -> np.ndarray:
             weights = paper.weights_from(paper.mean_uncertainty(overlap, units, rivals, errors), weighting)
             return paper.without_weakest(weights, remove) if remove else weights
 
@@ -111,21 +113,25 @@ def weight_features(
         findings: dict[str, Any] = {}
         if algorithm == "2":
             weights = paper.greedy_removal(overlap, units, remove)
-        elif algorithm == "1" or speech is None:
-            weights = by_formula()
+        elif algorithm == "1" or data_dir is None:
+            weights = paper_weights()
         elif algorithm == "3":
-            pairs = phone_pairs(speech, language, source, phones, transform_dir)
-            weights = by_formula(paper.error_rates(pairs, units))
+            pairs = phone_pairs(data_dir, language, source, phones, transform_dir)
+            weights = paper_weights(paper.error_rates(pairs, units))
         else:
             # Algorithm 2 with nothing to remove leaves unit weights.
             starts = {"algorithm 2" if remove else UNIT: paper.greedy_removal(overlap, units, remove)}
-            bench = read_dev_set(speech, language, source, Features(speech, source, transform_dir))
-            split = (splitter := Splitter(language)).split(bench.recordings, FOLDS)
+            dev_set = read_dev_set(data_dir, language, source, Features(data_dir, source, transform_dir))
+            splitter = Splitter(language)
+            split = splitter.split(dev_set.recordings, FOLDS)
             findings = splitter.tell(split.coverage)
-            choice = choose_weights(bench, split, units, starts | {"algorithm 1": by_formula()}, weighted)
-            weights, findings = choice.weights, _report(out, choice, bench, Guard(split)) | findings
-        models = weighted(weights), weighted(weights, source.unadapted_model), source.family.target
-        source.write_changed(out, GmmFamily(*models))
+            choice = choose_weights(
+                dev_set, split, units, starts | {"algorithm 1": paper_weights()}, weighted
+            )
+            weights = choice.weights
+            findings = _report(out, choice, dev_set, Guard(split)) | findings
+        family = GmmFamily(weighted(weights), weighted(weights, source.unadapted_model), source.family.target)
+        source.write_changed(out, family)
         if source.is_speaker_adapted and (weights != 1).any():
             log.warning(
                 "Kaldi must estimate fMLLR without the weights: give steps/decode_fmllr.sh --adapt-model %s, "
@@ -147,24 +153,27 @@ def weight_features(
 
 
 def _weight_units(lang: Lang, am: ModelDir, out_am: PathLike, data: PathLike, speaker: str | None) -> None:
-    """A network's feature weights: a scale for each input feature and hidden unit."""
+    """The network's counterpart of feature weights: learn a scale for each input and hidden unit (LHUC)."""
     lang.check_model(am.network.transitions, am.file)
     with (
         output_dir(out_am, "weight_features", [lang.path, am.path, data], [*am.files, _UNIT_RECORD]) as out,
-        open_corpus(data, am, speaker) as speech,
+        open_corpus(data, am, speaker) as corpus,
     ):
-        found = tune_network(speech, lang, am, out, [SCALES])
+        found = tune_network(corpus, lang, am, out, [SCALES])
         write_yaml(
-            out / _UNIT_RECORD, {"format_version": FORMAT_VERSION} | found | {"left_out": speech.left_out}
+            out / _UNIT_RECORD, {"format_version": FORMAT_VERSION} | found | {"left_out": corpus.left_out}
         )
 
 
-def _settle_algorithm(algorithm: str, remove: int, data: object, phones: object, about_data: object) -> str:
+def _resolve_algorithm(
+    algorithm: str, remove: int, data: object, phones: object, data_options: object
+) -> str:
+    """Check that the options go together. Without data, ``auto`` becomes Algorithm 1 or 2."""
     if algorithm not in ("auto", "1", "2", "3"):
         raise KaldiEcError(f"--algorithm is '{algorithm}'. Give auto, 1, 2 or 3.")
     if algorithm == "2" and not remove:
         raise KaldiEcError("Algorithm 2 only removes features. Say how many with --remove.")
-    if data is None and (algorithm == "3" or phones or about_data):
+    if data is None and (algorithm == "3" or phones or data_options):
         raise KaldiEcError(
             "Algorithm 3, --phones, --speaker and --transform-dir need transcribed speech. Give --data."
         )
@@ -181,17 +190,19 @@ def _settle_algorithm(algorithm: str, remove: int, data: object, phones: object,
     return algorithm
 
 
-def _report(out: Path, choice: WeightChoice, bench: DevSet, guard: Guard) -> dict[str, Any]:
+def _report(out: Path, choice: WeightChoice, dev_set: DevSet, guard: Guard) -> dict[str, Any]:
+    """Write the table of candidates, log the choice, and return its summary for the YAML record."""
     rows = [(*point, int(point == choice.chosen)) for point in choice.curve]
     write_rows(out / "feature_weights_curve.tsv", [("start", "strength", "wer", "chosen"), *rows], "\t")
-    before, after = guard.wer(bench.baseline[guard.split.rows]), choice.chosen.wer
+    before = guard.wer(dev_set.baseline[guard.split.rows])
+    after = choice.chosen.wer
     verdict = f"held-out WER {after:.2f}, from {before:.2f}"
     if choice.chosen[:2] == (UNIT, np.inf):
         verdict = f"nothing clearly beats their WER of {before:.2f}, so the model is unchanged"
-    log.info("chose %s on %d utterances: %s", choice.chosen, len(bench), verdict)
+    log.info("chose %s on %d utterances: %s", choice.chosen, len(dev_set), verdict)
     return {
         "chosen": str(choice.chosen),
-        "lm_weight": bench.lm_weight,
+        "lm_weight": dev_set.lm_weight,
         "wer_before": before,
         "wer_after": after,
     }
