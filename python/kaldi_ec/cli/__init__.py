@@ -1,1 +1,1 @@
-"""Thin commands over the public API. Modules here import nothing heavy at the top."""
+"""Thin commands over the public API. They import heavy modules late, so that ``--help`` is quick."""

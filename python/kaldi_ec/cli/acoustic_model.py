@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import kaldi_ec
 from kaldi_ec.cli import options
 from kaldi_ec.cli.options import PATH
 from kaldi_ec.cli.recogniser import mfcc_config, transform_dir
@@ -13,18 +14,18 @@ COUNT = click.IntRange(min=0)
 
 @options.command("adapt-am", "data", "lang", "am", "out_am")
 @click.option("--speaker", help="Adapt to this speaker of DATA alone.")
-@click.option("--pool", type=PATH, help="Other speakers, for that one to lean on as far as they are alike.")
+@click.option("--pool", type=PATH, help="Other speakers' speech, used as far as they resemble that speaker.")
 @transform_dir
 @mfcc_config
 @options.cmd
-def adapt_am(**given: Any) -> None:
+def adapt_am(**arguments: Any) -> None:
     """Adapt a model to transcribed speech, into a model dir that decodes with the same graph.
 
     DATA is a data dir, or a folder of recordings with a .txt or .lab beside each.
 
     e.g.: kaldi-ec adapt-am --speaker ann data/adapt data/lang_test exp/tri3 exp/tri3_ann
     """
-    options.run_stage("adapt_am", "out_am", given)
+    options.run_stage("adapt_am", "out_am", arguments)
 
 
 @options.command("weight-features", "lang", "am", "out_am")
@@ -45,7 +46,7 @@ def adapt_am(**given: Any) -> None:
     "--rivals",
     type=COUNT,
     default=3,
-    help="The paper's m: phones to set each apart from; 0 for a number of its own.",
+    help="The paper's m: competing phones for each phone; 0 chooses it for each phone.",
 )
 @click.option(
     "--weighting",
@@ -60,11 +61,9 @@ def adapt_am(**given: Any) -> None:
     help="Score removed features with a density that all phones share.",
 )
 @mfcc_config
-def weight_features(**given: Any) -> None:
+def weight_features(**arguments: Any) -> None:
     """Weight or remove each phone's features, into a model dir that decodes with the same graph."""
-    from kaldi_ec.stages.weight_features import weight_features
-
-    weight_features(**given)
+    kaldi_ec.weight_features(**arguments)
 
 
 @options.command("tune-am", "data", "lang", "am", "out_am")
@@ -77,11 +76,9 @@ def weight_features(**given: Any) -> None:
 )
 @click.option("--seed", type=COUNT, default=0, help="Seed of the search.")
 @mfcc_config
-def tune_am(**given: Any) -> None:
+def tune_am(**arguments: Any) -> None:
     """Search for HMM parameters that make DATA likelier, if held-out speech agrees."""
-    from kaldi_ec.stages.tune_am import tune_am
-
-    tune_am(**given)
+    kaldi_ec.tune_am(**arguments)
 
 
 COMMANDS = [adapt_am, weight_features, tune_am]

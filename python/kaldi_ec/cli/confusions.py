@@ -29,7 +29,7 @@ realign = click.option(
     help="Also count confusions in forced alignment, for make-lang. By default, whenever that is possible.",
 )
 transform_dir = click.option(
-    "--transform-dir", type=options.PATH, help="fMLLR transforms for that; by default the first pass's."
+    "--transform-dir", type=options.PATH, help="fMLLR transforms for --realign; by default the first pass's."
 )
 
 
@@ -91,8 +91,8 @@ def train(**arguments: Any) -> None:
 
 @options.command("decode", "model", "data", "lang", "phones", "out")
 @first_pass
-@click.option("--beam", type=options.POSITIVE, help="Of the search.  [default: 9.5]")
-@click.option("--lattice-beam", type=click.FloatRange(0, 100), help="Of the lattices.  [default: 6]")
+@click.option("--beam", type=options.POSITIVE, help="Decoding beam.  [default: 9.5]")
+@click.option("--lattice-beam", type=click.FloatRange(0, 100), help="Lattice beam.  [default: 6]")
 @click.option(
     "--unsupervised",
     type=bool,
@@ -124,7 +124,7 @@ def decode(**arguments: Any) -> None:
     default="auto",
     help="What to search. auto: the metamodels of an extended model, otherwise the weights.",
 )
-@click.option("--generations", type=click.IntRange(min=1), default=15, help="At most; for tabu, steps.")
+@click.option("--generations", type=click.IntRange(min=1), default=15, help="Most generations or tabu steps.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, help="The same seed gives the same result.")
 @am
 @click.option("--nj", type=click.IntRange(min=1), help="Threads; by default one for each core, up to 8.")

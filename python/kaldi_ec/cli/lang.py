@@ -14,7 +14,7 @@ from kaldi_ec.cli import options
     "--silence-probability",
     type=click.FloatRange(0, 1, max_open=True),
     default=0.5,
-    help="Of optional silence between words.",
+    help="Probability of optional silence between words.",
 )
 def prepare_lang(**arguments: Any) -> None:
     """Make a lang dir from a lexicon and an ARPA model.
@@ -31,7 +31,9 @@ def prepare_lang(**arguments: Any) -> None:
     type=click.FloatRange(1, 100),
     help="Budget: about how many times the graph may grow.  [default: 2.5]",
 )
-@click.option("--cost-scale", type=click.FloatRange(0, 100), help="Of the variants' costs.  [default: 1.2]")
+@click.option(
+    "--cost-scale", type=click.FloatRange(0, 100), help="Scale on the variants' costs.  [default: 1.2]"
+)
 @click.option("--tune-data", type=options.PATH, help="Held-out data on which to choose the cost scale.")
 @click.option("--am", type=options.PATH, help="Model dir for --tune-data.")
 @click.option("--transform-dir", type=options.PATH, help="fMLLR transforms of --tune-data.")

@@ -15,7 +15,7 @@ from kaldi_ec.errors import KaldiEcError
 
 
 class _Commands(click.Group):
-    """Offers the ``COMMANDS`` of every module beside this one."""
+    """The command group, which collects the ``COMMANDS`` list of every module in this package."""
 
     def __init__(self) -> None:
         super().__init__(
@@ -43,7 +43,8 @@ def _explain(error: OSError) -> str:
 def main() -> None:
     # Work is spread by --nj; BLAS threads on top of that only fight over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # lets staging be removed
+    # Exit through an exception, so that half-written outputs are removed.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("kaldi-ec: %(levelname)s: %(message)s"))
     log = logging.getLogger("kaldi_ec")

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""Options that several commands share, and the reading of ``--config`` files."""
 
 import difflib
 import re
@@ -11,11 +11,11 @@ import click
 from kaldi_ec.errors import bad_file
 
 PATH = click.Path()
-SCRIPT_SECTION = "run_ec"  # of a config file, for local/run_ec.sh itself
+SCRIPT_SECTION = "run_ec"  # the section of a config file that local/run_ec.sh reads for itself
 
 
 def shell_settings(path: str) -> dict[str, str]:
-    """Those of a config file for Kaldi's parse_options.sh, with lines of name=value. Empty for YAML."""
+    """The name=value pairs of a config file for Kaldi's parse_options.sh. Empty if the file is YAML."""
     from kaldi_ec.formats.text import read_text
 
     try:
@@ -36,10 +36,11 @@ def _load_config(context: click.Context, _: click.Parameter, path: str | None) -
 
     root = context.find_root().command
     sections = {SCRIPT_SECTION, *(root.commands if isinstance(root, click.Group) else ())}
-    content: dict[str, Any] = (settings := shell_settings(path)) or read_yaml(path)
+    settings = shell_settings(path)
+    content: dict[str, Any] = settings or read_yaml(path)
     section = content.get(context.command.name or "")
-    given = {k: v for k, v in content.items() if not (k in sections and isinstance(v, dict | None))}
-    given.update(section if isinstance(section, dict) else {})
+    values = {k: v for k, v in content.items() if not (k in sections and isinstance(v, dict | None))}
+    values.update(section if isinstance(section, dict) else {})
     known = {
         flag.lstrip("-"): option
         for option in context.command.params
@@ -47,7 +48,7 @@ def _load_config(context: click.Context, _: click.Parameter, path: str | None) -
         for flag in option.opts
     }
     context.default_map = {}
-    for key, value in given.items():
+    for key, value in values.items():
         if (option := known.get(str(key).replace("_", "-"))) is None:
             if settings:  # such a file serves several scripts
                 continue
@@ -56,15 +57,12 @@ def _load_config(context: click.Context, _: click.Parameter, path: str | None) -
             raise bad_file(path, f"{context.command.name} has no option '{key}'", fix)
         if value is None or (settings and not value):
             continue
+        if not option.multiple:
+            value = str(value)
+        elif not isinstance(value, list):
+            value = [str(value)]
         try:
-            context.default_map[str(option.name)] = option.type_cast_value(
-                context,
-                value
-                if option.multiple and isinstance(value, list)
-                else [str(value)]
-                if option.multiple
-                else str(value),
-            )
+            context.default_map[str(option.name)] = option.type_cast_value(context, value)
         except click.BadParameter as error:
             raise bad_file(path, f"{key}: {error.message.rstrip('.')}", "Fix the value") from None
 
@@ -96,7 +94,7 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def run_stage(name: str, out: str, arguments: dict[str, Any]) -> None:
-    """Call a function of the API that is a single job: here, or through ``--cmd``."""
+    """Call the API function ``name`` here, or as one job of ``--cmd``. ``out`` names its output argument."""
     import kaldi_ec
     from kaldi_ec.jobs.launcher import submit_stage
 

@@ -1,4 +1,4 @@
-"""Profiles: ``personalize``, ``transcribe`` and ``export``."""
+"""The commands that make and use profiles: ``personalize``, ``transcribe`` and ``export``."""
 
 import os
 import signal
@@ -20,7 +20,7 @@ _words = click.option(
 
 
 @options.command("personalize", "am", "data", "profile")
-@click.option("--lang", type=PATH, help="A Kaldi model's lang dir, with the grammar of use.")
+@click.option("--lang", type=PATH, help="A Kaldi model's lang dir, with the grammar to be used.")
 @click.option(
     "--pool", type=PATH, help="Other speakers' transcribed speech, or a profile that has learned them."
 )
@@ -28,7 +28,7 @@ _words = click.option(
 @mfcc_config
 @options.nj
 @options.cmd
-def personalize(**given: Any) -> None:
+def personalize(**arguments: Any) -> None:
     """Learn the speakers of DATA, and print what each stage added. A killed run resumes.
 
     AM is a Kaldi model dir or a Vosk model. DATA is a data dir, or a folder with a subfolder of
@@ -36,8 +36,8 @@ def personalize(**given: Any) -> None:
 
     e.g.: kaldi-ec personalize --lang data/lang_test exp/tri3 recordings profile
     """
-    kaldi_ec.personalize(**given)
-    click.echo(Path(given["profile"], "RESULTS").read_text(encoding="utf-8"), nl=False)
+    kaldi_ec.personalize(**arguments)
+    click.echo(Path(arguments["profile"], "RESULTS").read_text(encoding="utf-8"), nl=False)
 
 
 @options.command("transcribe", "profile")
@@ -56,16 +56,16 @@ def personalize(**given: Any) -> None:
     "form",
     type=click.Choice(["text", "ctm", "json", "srt", "vtt"]),
     default="text",
-    help="Of the output.",
+    help="Output format.",
 )
 @click.option(
-    "--rate", type=click.IntRange(min=1000), help="Of raw audio from a pipe; the model's if not given."
+    "--rate", type=click.IntRange(min=1000), help="Sample rate of raw piped audio; the model's if not given."
 )
 @mfcc_config
 @options.nj
 @options.cmd
 def transcribe(
-    paths: tuple[str, ...], form: str, rate: int | None, nj: int, cmd: str | None, **given: Any
+    paths: tuple[str, ...], form: str, rate: int | None, nj: int, cmd: str | None, **arguments: Any
 ) -> None:
     """Recognise a data dir or a folder into OUT; or print the words of each FILE, a line for each.
 
@@ -80,13 +80,13 @@ def transcribe(
             raise click.UsageError(
                 "Pipe audio in: arecord -f S16_LE -r 16000 | kaldi-ec transcribe PROFILE -"
             )
-        pieces = print_pipe(_standard_input(), rate, form, **given)
+        pieces = print_pipe(_standard_input(), rate, form, **arguments)
     elif rate is not None:
         raise click.UsageError("--rate is for raw audio from a pipe. Files say their own.")
     elif not Path(paths[0]).is_dir():
-        pieces = print_files(paths, form, **given)
+        pieces = print_files(paths, form, **arguments)
     elif len(paths) == 2:
-        return kaldi_ec.transcribe(data=paths[0], out=paths[1], format=form, nj=nj, cmd=cmd, **given)
+        return kaldi_ec.transcribe(data=paths[0], out=paths[1], format=form, nj=nj, cmd=cmd, **arguments)
     else:
         raise click.UsageError(f"{paths[0]} is a directory, so give one OUT after it.")
     for piece in pieces:
@@ -94,7 +94,7 @@ def transcribe(
 
 
 def _standard_input() -> Callable[[], bytes]:
-    """Once it is being read, a first Ctrl-C ends the audio, so that the last words still come out."""
+    """A function that reads the next audio. A first Ctrl-C ends the audio, so the last words still print."""
     interrupts: list[int] = []
 
     def interrupt(number: int, _: object) -> None:
@@ -114,12 +114,12 @@ def _standard_input() -> Callable[[], bytes]:
 @click.option("--speaker", help="Whose model to write, if the profile has several.")
 @_words
 @options.cmd
-def export(**given: Any) -> None:
+def export(**arguments: Any) -> None:
     """Write one speaker's Vosk model; or a Kaldi model dir, with OUT/lang and OUT/graph.
 
     e.g.: kaldi-ec export --speaker ann profile exp/tri3_ann
     """
-    options.run_stage("export", "out", given)
+    options.run_stage("export", "out", arguments)
 
 
 COMMANDS = [personalize, transcribe, export]

@@ -24,20 +24,20 @@ def link(recipe: str) -> None:
 
     target = require_dir(recipe, "a recipe's directory, the one that holds run.sh")
     package = Path(kaldi_ec.__file__).resolve().parent
-    home = package / "scripts" if (package / "scripts").is_dir() else package.parents[1]  # or a checkout
+    scripts = package / "scripts" if (package / "scripts").is_dir() else package.parents[1]  # or a checkout
     links = [target / name for name in ("steps_ec", "utils_ec")]
     for path in links:
         if path.exists() and not path.is_symlink():
             raise bad_file(path, "exists and is not a link", "Move it away, or keep using it")
     for path in links:
         path.unlink(missing_ok=True)
-        path.symlink_to(home / path.name)
+        path.symlink_to(scripts / path.name)
     (target / "local").mkdir(exist_ok=True)
     for name in ("run_ec.sh", "run_ec.yaml"):
         if (target / "local" / name).exists():
             click.echo(f"Kept your own {target / 'local' / name}")
         else:
-            shutil.copy(home / "local" / name, target / "local" / name)
+            shutil.copy(scripts / "local" / name, target / "local" / name)
     click.echo(f"Linked. In {target}, see: local/run_ec.sh --help")
 
 
@@ -95,6 +95,16 @@ def decode_stock(**arguments: Any) -> None:
     decode_stock(**arguments)
 
 
+def _shell_value(value: object) -> str:
+    """A YAML value on one line, as parse_options.sh expects it."""
+    if value is None:
+        return ""
+    if isinstance(value, bool):
+        return str(value).lower()
+    text = " ".join(map(str, value)) if isinstance(value, list) else str(value)
+    return " ".join(text.splitlines())
+
+
 @options.command("script-options", "file")
 @click.option("--command", help="Print that command's options instead.")
 def script_options(file: str, command: str | None) -> None:
@@ -114,8 +124,7 @@ def script_options(file: str, command: str | None) -> None:
             name: value for name, value in content.items() if not isinstance(value, dict | None)
         } | section
     for name, value in section.items():
-        text = " ".join(map(str, value)) if isinstance(value, list) else "" if value is None else str(value)
-        click.echo(f"--{name}={text.lower() if isinstance(value, bool) else ' '.join(text.splitlines())}")
+        click.echo(f"--{name}={_shell_value(value)}")
 
 
 for helper in (split_data, merge_decodes, place_graph, decode_stock, script_options):

@@ -4,6 +4,7 @@ from typing import Any
 
 import click
 
+import kaldi_ec
 from kaldi_ec.cli import options
 from kaldi_ec.cli.options import PATH, POSITIVE
 
@@ -16,7 +17,7 @@ mfcc_config = click.option(
 bigram_scale = click.option(
     "--bigram-scale",
     type=click.FloatRange(min=0),
-    help="Of a phone bigram; 1 if not given, or 0.3 for a chain model.",
+    help="Scale on a phone bigram's costs; 1 if not given, or 0.3 for a chain model.",
 )
 
 
@@ -31,11 +32,9 @@ bigram_scale = click.option(
 @click.option(
     "--max-growth", type=POSITIVE, default=10.0, help="Stop a determinization that grows this many times."
 )
-def make_graph(**given: Any) -> None:
+def make_graph(**arguments: Any) -> None:
     """Make GRAPH/HCLG.fst from a lang dir and a model dir, without Kaldi."""
-    from kaldi_ec.stages.make_graph import make_graph
-
-    make_graph(**given)
+    kaldi_ec.make_graph(**arguments)
 
 
 @options.command("recognize", "graph", "am", "data", "out")
@@ -56,11 +55,9 @@ def make_graph(**given: Any) -> None:
 )
 @options.nj
 @options.cmd
-def recognize(**given: Any) -> None:
+def recognize(**arguments: Any) -> None:
     """Decode DATA into lattices and text, without Kaldi."""
-    from kaldi_ec.stages.recognize import recognize
-
-    recognize(**given)
+    kaldi_ec.recognize(**arguments)
 
 
 @options.command("align", "data", "lang", "am", "out_ali")
@@ -69,11 +66,9 @@ def recognize(**given: Any) -> None:
 @mfcc_config
 @options.nj
 @options.cmd
-def align(**given: Any) -> None:
+def align(**arguments: Any) -> None:
     """Align DATA to its transcripts into a Kaldi alignment dir, without Kaldi."""
-    from kaldi_ec.stages.align import align
-
-    align(**given)
+    kaldi_ec.align(**arguments)
 
 
 COMMANDS = [make_graph, recognize, align]

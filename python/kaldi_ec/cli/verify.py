@@ -4,17 +4,18 @@ from typing import Any
 
 import click
 
+import kaldi_ec
 from kaldi_ec.cli import options
 from kaldi_ec.cli.options import PATH
 
 confusions = click.option(
-    "--confusions", type=PATH, help="MODEL or PRIOR: also weigh how well the heard phones fit each word."
+    "--confusions", type=PATH, help="MODEL or PRIOR: also weigh how well the recognised phones fit each word."
 )
 
 
 @options.command("train-verifier", "data", "lang", "ali", "verifier")
 @click.option("--tune-data", type=PATH, help="Held-out transcribed speech; its speakers are adapted to.")
-@click.option("--tune-decode", type=PATH, help="Word decode dir of --tune-data, with the grammar of use.")
+@click.option("--tune-decode", type=PATH, help="Word decode dir of --tune-data, with the grammar to be used.")
 @click.option(
     "--tune-phones", type=PATH, help="Phone decode dir of --tune-data; any PHONES with --confusions."
 )
@@ -33,39 +34,33 @@ confusions = click.option(
 )
 @click.option("--eigenvectors", type=int, default=8, help="Eigenvectors for each phone.")
 @click.option("--nbest", type=int, default=100, help="Paths reranked for each utterance.")
-@click.option("--lm-weight", type=float, help="Of the first pass; tuned if not given, or else 12.")
+@click.option("--lm-weight", type=float, help="LM weight of the decode; tuned if not given, or else 12.")
 @options.model
 @options.nj
 @options.cmd
-def train_verifier(**given: Any) -> None:
+def train_verifier(**arguments: Any) -> None:
     """Train a word verifier on the audio of DATA and its alignment dir ALI."""
-    from kaldi_ec.stages.train_verifier import train_verifier
-
-    train_verifier(**given)
+    kaldi_ec.train_verifier(**arguments)
 
 
 @options.command("verify", "verifier", "data", "lang", "decode", "out")
 @click.option(
     "--false-accept", type=float, help="Share of wrong utterances or words to let through; 0.05 if not given."
 )
-@click.option("--phones", type=PATH, help="Heard phones of DATA, if VERIFIER was tuned with --tune-phones.")
+@click.option("--phones", type=PATH, help="Phone decode of DATA, if VERIFIER was tuned with --tune-phones.")
 @confusions
 @options.model
 @options.nj
 @options.cmd
-def verify(**given: Any) -> None:
+def verify(**arguments: Any) -> None:
     """Rerank DECODE, and write text, a ctm with confidences, and the rejected utterances."""
-    from kaldi_ec.stages.verify_words import verify_words
-
-    verify_words(**given)
+    kaldi_ec.verify_words(**arguments)
 
 
 @options.command("make-grammar", "commands", "lang", "out_lang")
-def make_grammar(**given: Any) -> None:
+def make_grammar(**arguments: Any) -> None:
     """Copy LANG with a grammar of the lines of the file COMMANDS."""
-    from kaldi_ec.stages.make_grammar import make_grammar
-
-    make_grammar(**given)
+    kaldi_ec.make_grammar(**arguments)
 
 
 COMMANDS = [train_verifier, verify, make_grammar]

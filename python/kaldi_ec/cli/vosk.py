@@ -1,4 +1,4 @@
-"""``import-vosk``."""
+"""The ``import-vosk`` command."""
 
 from typing import Any
 
@@ -7,12 +7,12 @@ from kaldi_ec.cli import options
 
 
 @options.command("import-vosk", "vosk", "out")
-def import_vosk(**given: Any) -> None:
+def import_vosk(**arguments: Any) -> None:
     """Make OUT/am and OUT/lang, for the other commands, from a Vosk model folder.
 
     e.g.: kaldi-ec import-vosk vosk-model-small-en-us exp/vosk
     """
-    kaldi_ec.import_vosk(**given)
+    kaldi_ec.import_vosk(**arguments)
 
 
 COMMANDS = [import_vosk]
