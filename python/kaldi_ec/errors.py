@@ -18,11 +18,11 @@ def bad_file(path: PathLike, problem: str, fix: str, line: int | None = None) ->
 
 
 def examples(items: Collection[str], most: int = 5) -> str:
-    """The first few items, for a message."""
+    """The first ``most`` items in sorted order, joined by commas, for use in a message."""
     return ", ".join(sorted(items)[:most]) + (", ..." if len(items) > most else "")
 
 
 def warn_count(log: Logger, items: Collection[str], what: str) -> None:
-    """One warning for many small problems of one kind; nothing if there are none."""
+    """Logs "<count> <what> (<examples>)" once, in place of a warning for each item. Silent if empty."""
     if items:
         log.warning("%d %s (%s)", len(items), what, examples(items))

@@ -14,7 +14,7 @@ SECONDS_BETWEEN_LINES = 10.0
 
 
 def progress(items: Collection[T], what: str) -> Iterator[T]:
-    """Yield ``items``, reporting how far the caller has got. Quick work reports nothing."""
+    """Yields ``items``, and reports under the title ``what`` how many are done. Quick work is silent."""
     if sys.stderr.isatty() and log.isEnabledFor(logging.INFO):
         from tqdm import tqdm
 
@@ -30,7 +30,7 @@ def progress(items: Collection[T], what: str) -> Iterator[T]:
 
 @contextmanager
 def quietly(*modules: str) -> Iterator[None]:
-    """Only their warnings are logged: for a stage that runs them many times, and sums up itself."""
+    """Logs only the warnings of the named modules, for a stage that calls them often and sums up itself."""
     levels = {logger: logger.level for logger in map(logging.getLogger, modules)}
     for logger in levels:
         logger.setLevel(max(logging.WARNING, logger.getEffectiveLevel()))

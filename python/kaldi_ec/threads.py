@@ -1,4 +1,4 @@
-"""Work shared between threads."""
+"""A parallel map over threads, and a limit on the threads that BLAS starts."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -14,7 +14,10 @@ R = TypeVar("R")
 
 
 def in_threads(work: Callable[[T], R], items: Sequence[T], nj: int, what: str) -> list[R]:
-    """``work`` on each item, in order. Kernels release the GIL, so threads share the cores."""
+    """The results of ``work`` on each item, in order, from ``nj`` threads. ``what`` titles the progress bar.
+
+    Threads are enough to use several cores, because the compiled kernels release the GIL.
+    """
     with ThreadPoolExecutor(max(nj, 1)) as pool:
         futures = [pool.submit(work, item) for item in items]
         try:
@@ -24,23 +27,27 @@ def in_threads(work: Callable[[T], R], items: Sequence[T], nj: int, what: str) -
 
 
 class _OneBlasThread:
-    """Within it, BLAS uses one thread: on small products more only spin. Threads may enter it at once."""
+    """A context manager that limits BLAS to one thread, since on small matrices more only waste CPU.
+
+    The limit is process-wide, so it is set when the first thread enters and lifted when the last leaves.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._num_entered = 0
         self._controller: ThreadpoolController | None = None
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._inside:
+            if not self._num_entered:
                 self._controller = self._controller or ThreadpoolController()
                 self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._inside += 1
+            self._num_entered += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._inside -= 1
-            if not self._inside:
+            self._num_entered -= 1
+            if not self._num_entered:
                 self._limit.restore_original_limits()
 
 

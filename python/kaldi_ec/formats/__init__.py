@@ -1,1 +1,1 @@
-"""Kaldi's files, in and out."""
+"""Readers and writers for the files of Kaldi, OpenFst and Vosk, and for audio and transcripts."""

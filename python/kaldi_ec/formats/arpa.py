@@ -1,4 +1,4 @@
-"""An ARPA language model as ``G.fst``."""
+"""Checks an ARPA language model, respells its words as the lexicon does, and compiles it to ``G.fst``."""
 
 import itertools
 import logging
@@ -23,8 +23,8 @@ _COMPILE = (
     "import sys, kaldilm; "
     "kaldilm.arpa2fst(sys.argv[1], sys.argv[2], disambig_symbol='#0', read_symbol_table=sys.argv[3])"
 )
-# What a file has near its start, what it is, and what makes ARPA of it.
-_BINARY = (
+# Files that get mistaken for ARPA: (bytes near the start, description, command that converts it).
+_BINARY_FORMATS = (
     (b"Trie Language Model", "a binary Sphinx model", "sphinx_lm_convert -ofmt arpa"),
     (b"Darpa Trigram LM", "a binary Sphinx model", "sphinx_lm_convert -ofmt arpa"),
     (b"SRILM_BINARY_NGRAM", "a binary SRILM model", "ngram -write-lm"),
@@ -36,31 +36,34 @@ _BINARY = (
     (b"\x28\xb5\x2f\xfd", "compressed with zstd", "unzstd"),
 )
 _SECTION = r"\\([0-9]{1,2})-grams:"
-_SENTENCE_MARKS = {"<s>": "-99", "</s>": "-1"}  # with the log probability of one that is missing
+_SENTENCE_MARKS = {"<s>": "-99", "</s>": "-1"}  # with the log probability to add it at, if missing
 
 _Ngram = tuple[Sequence[str], Sequence[str]]  # its words; its log probability and any back-off weight
 
 
-def _lines(path: PathLike) -> list[str]:
+def _read_lines(path: PathLike) -> list[str]:
     raw = read_bytes(path)
-    for mark, what, tool in _BINARY if b"\\data\\" not in raw[:4096] else ():
-        if mark in raw[:40]:
+    for magic, what, tool in _BINARY_FORMATS:
+        if magic in raw[:40] and b"\\data\\" not in raw[:4096]:
             fix = f"Convert it with {tool}" if tool else "Give the ARPA file that it was made from"
             raise bad_file(path, f"is {what}, not ARPA text", fix)
     return visible_text(decode_text_file(raw, path)).split("\n")
 
 
-def _ngrams(path: PathLike, lines: Sequence[str]) -> Iterator[_Ngram]:
-    """Checked, in the order of the file."""
+def _parse_ngrams(path: PathLike, lines: Sequence[str]) -> Iterator[_Ngram]:
+    """Yields the n-grams in file order, and checks each line and the declared counts."""
     declared: dict[int, int] = {}
     found: Counter[int] = Counter()
-    order, started, ended = 0, False, False
+    order = 0
+    started = False
+    ended = False
     for line, fields in enumerate(map(str.split, lines), 1):
         if not fields:
             continue
         if not started:
             started = fields == ["\\data\\"]
-        elif ended := fields == ["\\end\\"]:
+        elif fields == ["\\end\\"]:
+            ended = True
             break
         elif section := re.fullmatch(_SECTION, fields[0]):
             order = int(section[1])
@@ -83,32 +86,30 @@ def _ngrams(path: PathLike, lines: Sequence[str]) -> Iterator[_Ngram]:
 
 
 def _spellings(path: PathLike, words: Collection[str], vocabulary: set[str]) -> dict[str, list[str]]:
-    """The lexicon's words that each of the model's stands for."""
+    """For each of the model's ``words``, the words of the lexicon's ``vocabulary`` that it stands for."""
     # A word that the model has exactly as the lexicon does must not also stand for another spelling.
     speller = Speller(vocabulary.difference(words))
-    found = {word: [word] if word in vocabulary else speller.rivals(word) for word in words}
-    if not {each for own in found.values() for each in own} - _SENTENCE_MARKS.keys():
+    spellings = {word: [word] if word in vocabulary else speller.rivals(word) for word in words}
+    if not {each for matches in spellings.values() for each in matches} - _SENTENCE_MARKS.keys():
         raise bad_file(path, "shares no word with the lexicon", "Give a lexicon and a model that match")
-    warn_count(
-        log, [word for word, own in found.items() if not own], f"words of {path} are not in the lexicon"
-    )
-    several = [f"{word}: {' and '.join(own)}" for word, own in found.items() if own[1:]]
+    missing = [word for word, matches in spellings.items() if not matches]
+    warn_count(log, missing, f"words of {path} are not in the lexicon")
+    several = [f"{word}: {' and '.join(matches)}" for word, matches in spellings.items() if len(matches) > 1]
     warn_count(log, several, f"words of {path} have several spellings in the lexicon, and stand for each")
-    return found
+    return spellings
 
 
 def _respelled(path: PathLike, lines: Sequence[str], vocabulary: set[str]) -> dict[int, list[str]]:
     """N-gram lines by order, in the lexicon's spelling. An order may be empty."""
-    unigrams = itertools.takewhile(lambda ngram: len(ngram[0]) == 1, _ngrams(path, lines))
-    # Where several of the model's words are one in the lexicon, the likeliest speaks for it.
-    spellings = _spellings(
-        path, [w[0] for w, _ in sorted(unigrams, key=lambda n: -float(n[1][0]))], vocabulary
-    )
-    owner = {each: word for word, own in reversed(spellings.items()) for each in own}
-    spellings = {word: [each for each in own if owner[each] == word] for word, own in spellings.items()}
+    unigrams = itertools.takewhile(lambda ngram: len(ngram[0]) == 1, _parse_ngrams(path, lines))
+    likeliest_first = [words[0] for words, _ in sorted(unigrams, key=lambda ngram: -float(ngram[1][0]))]
+    spellings = _spellings(path, likeliest_first, vocabulary)
+    # If several of the model's words match one word of the lexicon, only the likeliest is kept for it.
+    owner = {each: word for word, matches in reversed(spellings.items()) for each in matches}
+    spellings = {word: [each for each in spellings[word] if owner[each] == word] for word in spellings}
     sections = (re.fullmatch(_SECTION, line.split()[0]) for line in lines if "-grams:" in line)
     found: dict[int, list[str]] = {1: []} | {int(section[1]): [] for section in sections if section}
-    for words, (probability, *back_off) in _ngrams(path, lines):
+    for words, (probability, *back_off) in _parse_ngrams(path, lines):
         found[len(words)].extend(
             "\t".join([probability, " ".join(known), *back_off])
             for known in itertools.product(*(spellings.get(word, ()) for word in words))
@@ -123,13 +124,15 @@ def _respelled(path: PathLike, lines: Sequence[str], vocabulary: set[str]) -> di
 
 def write_grammar(arpa: PathLike, word_ids: Mapping[str, int], lang: Path) -> None:
     """Write ``G.fst`` into a lang dir that has ``words.txt``."""
-    ngrams = _respelled(arpa, _lines(arpa), set(word_ids) - {"<eps>", "#0"})
+    ngrams = _respelled(arpa, _read_lines(arpa), set(word_ids) - {"<eps>", "#0"})
     with tempfile.TemporaryDirectory() as scratch:
         clean = Path(scratch, "lm.arpa")
         with open(clean, "w", encoding="utf-8") as stream:
-            stream.write("\\data\\\n" + "".join(f"ngram {n}={len(own)}\n" for n, own in ngrams.items()))
-            for order, own in ngrams.items():
-                stream.write(f"\n\\{order}-grams:\n" + "\n".join(own) + "\n")
+            stream.write(
+                "\\data\\\n" + "".join(f"ngram {n}={len(entries)}\n" for n, entries in ngrams.items())
+            )
+            for order, entries in ngrams.items():
+                stream.write(f"\n\\{order}-grams:\n" + "\n".join(entries) + "\n")
             stream.write("\n\\end\\\n")
         command = [sys.executable, "-c", _COMPILE, str(clean), str(lang / "G.fst"), str(lang / "words.txt")]
         done = subprocess.run(command, capture_output=True, check=False)

@@ -20,10 +20,13 @@ log = logging.getLogger(__name__)
 MAX_OVERSHOOT = 0.5  # seconds by which a segment may outlast its recording, as in extract-segments
 MAX_RATE = 768_000
 FULL_SCALE = 32768
-_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-# Programs that write to a pipe give no size, or at least this.
+# The format codes of a WAV header.
+_PCM = 1
+_FLOAT = 3
+_EXTENSIBLE = 0xFFFE
+# A program that writes to a pipe cannot know the size, and states 0 or at least this.
 _UNKNOWN_SIZE = 0x7FFF0000
-_MOST_WARNINGS = 10
+_MAX_WARNINGS = 10
 _CONVERT = "Give WAV audio, or a command that converts it, such as 'sox FILE -t wav -b 16 - |'"
 
 
@@ -37,39 +40,41 @@ def _samples(body: bytes, kind: int, bits: int, order: str) -> np.ndarray:
         values = np.frombuffer(body, f"{order}f{bits // 8}")
         if not (np.abs(values) <= 2.0**31).all():
             raise ValueError("holds samples that are not numbers")
-        return values.astype(np.float32) * 32768
+        return values.astype(np.float32) * FULL_SCALE
     if kind != _PCM or bits not in (8, 16, 24, 32):
         raise ValueError(f"is neither PCM nor floating point (format {kind}, {bits} bits)")
     if bits == 8:
         return (np.frombuffer(body, np.uint8).astype(np.float32) - 128) * 256
     if bits == 24:
         triples = np.frombuffer(body, np.uint8).reshape(-1, 3)
-        body, bits = np.pad(triples, ((0, 0), (1, 0) if order == "<" else (0, 1))).tobytes(), 32
+        body = np.pad(triples, ((0, 0), (1, 0) if order == "<" else (0, 1))).tobytes()
+        bits = 32
     return np.frombuffer(body, f"{order}i{bits // 8}").astype(np.float32) / 2 ** (bits - 16)
 
 
 class WavLayout(NamedTuple):
-    """By default, that of raw audio."""
+    """How samples are stored. The defaults describe raw audio: mono, 16 bits, little-endian."""
 
     rate: int
-    kind: int = _PCM
+    kind: int = _PCM  # the header's format code
     channels: int = 1
     bits: int = 16
-    order: str = "<"
-    block: int = 2  # bytes, of one sample of each channel
+    order: str = "<"  # the byte order, as numpy writes it
+    block: int = 2  # the bytes taken by one sample of every channel
 
     def samples(self, body: bytes) -> np.ndarray:
-        """A column for each channel, without what is left over at the end. Raises ValueError."""
+        """The samples, with a column for each channel. A last partial block is ignored. Raises ValueError."""
         whole = body[: len(body) - len(body) % self.block]
         return _samples(whole, self.kind, self.bits, self.order).reshape(-1, self.channels)
 
 
 def parse_wav_header(data: bytes) -> tuple[WavLayout, int, int]:
-    """Also returns where the samples begin, and their stated size. Raises ValueError with what is wrong."""
+    """The layout, the offset of the samples, and their stated size in bytes. Raises ValueError."""
     if data[:4] not in (b"RIFF", b"RIFX") or data[8:12] != b"WAVE":
         raise ValueError("is not a WAV file" if data else "is empty")
     order = "<" if data[:4] == b"RIFF" else ">"
-    at, layout = 12, b""
+    at = 12
+    fmt_chunk = b""
     while True:
         if at + 8 > len(data):
             raise CutShortError("is cut short or corrupt: it has no samples")
@@ -78,13 +83,13 @@ def parse_wav_header(data: bytes) -> tuple[WavLayout, int, int]:
         if name == b"data":
             break
         if name == b"fmt ":
-            layout = data[at : at + size]
+            fmt_chunk = data[at : at + size]
         at += size + size % 2
-    if len(layout) < 16:
+    if len(fmt_chunk) < 16:
         raise ValueError("has a corrupt header")
-    kind, channels, rate, _, block, bits = struct.unpack_from(f"{order}HHIIHH", layout)
-    if kind == _EXTENSIBLE and len(layout) >= 26:
-        (kind,) = struct.unpack_from(f"{order}H", layout, 24)
+    kind, channels, rate, _, block, bits = struct.unpack_from(f"{order}HHIIHH", fmt_chunk)
+    if kind == _EXTENSIBLE and len(fmt_chunk) >= 26:
+        (kind,) = struct.unpack_from(f"{order}H", fmt_chunk, 24)
     if not block or not 0 < rate <= MAX_RATE or (kind in (_PCM, _FLOAT) and 8 * block != channels * bits):
         raise ValueError("has a corrupt header")
     return WavLayout(rate, kind, channels, bits, order, block), at, size
@@ -101,12 +106,13 @@ def decode_wav(data: bytes, warn: Callable[[str], None] = log.warning) -> tuple[
 def _output_of(command: str) -> bytes:
     done = subprocess.run(command, shell=True, stdin=subprocess.DEVNULL, capture_output=True, check=False)
     if done.returncode:
-        said = " ".join(done.stderr.decode("utf-8", "replace").split())[-300:]
-        raise OSError(f"ended with status {done.returncode}" + (f" ({said})" if said else ""))
+        stderr = " ".join(done.stderr.decode("utf-8", "replace").split())[-300:]
+        raise OSError(f"ended with status {done.returncode}" + (f" ({stderr})" if stderr else ""))
     return done.stdout
 
 
-def _content(source: str) -> bytes:
+def _read_source(source: str) -> bytes:
+    """The bytes of a ``wav.scp`` entry: a command, ``archive:offset``, or a path that may be in quotes."""
     if source.endswith("|"):
         return _output_of(source[:-1])
     if not Path(source).exists():
@@ -135,7 +141,7 @@ class Audio(Mapping[str, Wave]):
         self._segments_path = self.path.with_name("segments")
         self._segments = read_map(self._segments_path) if self._segments_path.exists() else None
         self._utterances = self._sources if self._segments is None else self._segments
-        self._latest: tuple[str, np.ndarray, int] | None = None
+        self._last_recording: tuple[str, np.ndarray, int] | None = None
         self._warned: set[str] = set()
 
     def __iter__(self) -> Iterator[str]:
@@ -159,7 +165,7 @@ class Audio(Mapping[str, Wave]):
         return self._segment(rest.split(), line)
 
     def whole_file(self, utt: str) -> Path | None:
-        """If the utterance is all of a plain file."""
+        """The utterance's path, if it is a whole file: not a segment, a command or part of an archive."""
         source = self._sources[utt][1] if self._segments is None and utt in self else ""
         return Path(source) if os.path.isfile(source) else None
 
@@ -169,11 +175,11 @@ class Audio(Mapping[str, Wave]):
         return bad_file(self.path, f"the audio of {utt} {problem}", fix, self._sources[recording][0])
 
     def _warn(self, message: str) -> None:
-        if message not in self._warned and len(self._warned) < _MOST_WARNINGS:
+        if message not in self._warned and len(self._warned) < _MAX_WARNINGS:
             self._warned.add(message)
-            log.warning(
-                "%s", message + "; more such faults are not named" * (len(self._warned) == _MOST_WARNINGS)
-            )
+            if len(self._warned) == _MAX_WARNINGS:
+                message += "; more such faults are not named"
+            log.warning("%s", message)
 
     def _segment(self, fields: list[str], line: int) -> Wave:
         path = self._segments_path
@@ -194,20 +200,18 @@ class Audio(Mapping[str, Wave]):
         return Wave(samples[int(start * rate + 0.5) : int(end * rate + 0.5), int(channel)].copy(), rate)
 
     def _recording(self, name: str) -> tuple[np.ndarray, int]:
-        if self._latest is None or self._latest[0] != name:
+        if self._last_recording is None or self._last_recording[0] != name:
             line, source = self._sources[name]
             if not source:
                 raise bad_file(self.path, f"{name} has no audio", "Add a path after the id", line)
+            where = f"{self.path}:{line}: '{source}'"
             try:
-                where = f"{self.path}:{line}: '{source}'"
-                self._latest = (
-                    name,
-                    *decode_wav(_content(source), lambda fault: self._warn(f"{where} {fault}")),
-                )
+                samples, rate = decode_wav(_read_source(source), lambda fault: self._warn(f"{where} {fault}"))
             except OSError as error:
                 problem = f"cannot read '{source}': {error.strerror or error}"
                 fix = "Check it; relative paths start from the working directory"
                 raise bad_file(self.path, problem, fix, line) from None
             except ValueError as error:
                 raise bad_file(self.path, f"'{source}' {error}", _CONVERT, line) from None
-        return self._latest[1:]
+            self._last_recording = (name, samples, rate)
+        return self._last_recording[1:]

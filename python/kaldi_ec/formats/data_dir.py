@@ -29,12 +29,15 @@ class DataDir:
         return DataDir(self.path, {utt: name for utt, name in self.utt2spk.items() if name in speakers})
 
     def of_speaker(self, speaker: str | None) -> "DataDir":
-        """For a ``--speaker`` option: all speakers if it is None, and an error if it is unknown."""
-        if speaker is not None and nfc(speaker) not in (known := self.spk2utt):
+        """The part that a ``--speaker`` option selects: all for None. An unknown speaker is an error."""
+        if speaker is None:
+            return self
+        known = self.spk2utt
+        if nfc(speaker) not in known:
             raise bad_file(
                 self.path / "utt2spk", f"has no speaker {speaker}", f"Give one of {examples(known)}"
             )
-        return self if speaker is None else self.of_speakers({nfc(speaker)})
+        return self.of_speakers({nfc(speaker)})
 
     def transcripts(self) -> dict[str, list[str]]:
         """The tokens of every utterance that has a line in ``text``."""
@@ -65,6 +68,7 @@ def read_utt2spk(path: PathLike) -> dict[str, str]:
 def read_data_dir(path: PathLike) -> DataDir:
     path = require_dir(path, "a Kaldi data dir")
     source = require_file(path / "utt2spk", "A data dir needs it: lines of 'utterance speaker'")
-    if not (utt2spk := read_utt2spk(source)):
+    utt2spk = read_utt2spk(source)
+    if not utt2spk:
         raise bad_file(source, "lists no utterances", "Add lines of 'utterance speaker'")
     return DataDir(path, utt2spk)

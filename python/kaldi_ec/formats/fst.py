@@ -23,7 +23,11 @@ from kaldi_ec.jit import kernel, wide
 MAGIC = struct.pack("<i", 2125659606)
 ARC = np.dtype([("ilabel", "<i4"), ("olabel", "<i4"), ("weight", "<f4"), ("dst", "<i4")])
 CONST_STATE = np.dtype([("final", "<f4"), ("first", "<u4"), ("size", "<u4"), ("epsilons", "<u4", 2)])
-_EXPANDED_AND_MUTABLE = 3
+_EXPANDED_AND_MUTABLE = 3  # OpenFst's property bits
+# The flags of a header.
+_HAS_INPUT_SYMBOLS = 1
+HAS_OUTPUT_SYMBOLS = 2
+_IS_ALIGNED = 4
 
 
 class CutShortError(ValueError):
@@ -44,7 +48,8 @@ class Header:
 
 class _Cursor:
     def __init__(self, data: bytes, position: int) -> None:
-        self.data, self.position = data, position
+        self.data = data
+        self.position = position
 
     def numbers(self, layout: str) -> tuple[int, ...]:
         size = struct.calcsize(layout)
@@ -63,20 +68,24 @@ class _Cursor:
 
 @kernel
 def _find_symbols(data: np.ndarray, bounds: np.ndarray) -> int:
-    """A symbol is its size, its name and 8 bytes of number. Returns how many are whole."""
+    """Fills ``bounds`` with the offsets of a symbol table's entries. Returns how many are complete.
+
+    An entry is a 4-byte length, the name, and an 8-byte id. ``bounds[0]`` must already be set.
+    """
     for count in range(len(bounds) - 1):
         at = bounds[count]
         if at + 12 > len(data) or data[at + 2] or data[at + 3]:
             return count
         bounds[count + 1] = at + 12 + data[at] + 256 * wide(data[at + 1])
-    return len(bounds) - 1 - (bounds[-1] > len(data))
+    return len(bounds) - 2 if bounds[-1] > len(data) else len(bounds) - 1
 
 
 def _symbol_bounds(cursor: _Cursor) -> np.ndarray:
-    """Steps over a table of symbols."""
+    """Steps over a symbol table, and returns the offsets of its entries and of its end."""
     cursor.numbers("<i")
     cursor.string()
-    if not 0 <= (count := cursor.numbers("<qq")[1]) <= len(cursor.data) // 12:
+    _, count = cursor.numbers("<qq")
+    if not 0 <= count <= len(cursor.data) // 12:
         raise CutShortError
     bounds = np.full(count + 1, cursor.position)
     if _find_symbols(np.frombuffer(cursor.data, np.uint8), bounds) < count:
@@ -99,18 +108,20 @@ def parse_header(data: bytes, position: int = 0) -> Header:
     cursor = _Cursor(data, position)
     if struct.pack("<i", *cursor.numbers("<i")) != MAGIC:
         raise ValueError("it does not begin like an OpenFst binary file")
-    fst_type, arc_type = cursor.string(), cursor.string()
+    fst_type = cursor.string()
+    arc_type = cursor.string()
     version, flags, _, start, num_states, num_arcs = cursor.numbers("<iiQqqq")
     symbols: dict[int, str] = {}
-    for table in (1, 2):
-        if flags & table:
-            bounds = _symbol_bounds(cursor)
-            symbols = _symbols(data, bounds) if table == 2 else {}
-    aligned = bool(flags & 4) or version == 1
+    if flags & _HAS_INPUT_SYMBOLS:
+        _symbol_bounds(cursor)
+    if flags & HAS_OUTPUT_SYMBOLS:
+        symbols = _symbols(data, _symbol_bounds(cursor))
+    aligned = bool(flags & _IS_ALIGNED) or version == 1
     return Header(fst_type, arc_type, aligned, start, num_states, num_arcs, cursor.position, symbols)
 
 
 def header_bytes(arc_type: str, start: int, num_states: int) -> bytes:
+    """The header of a vector FST without symbol tables."""
     names = b"".join(struct.pack("<i", len(name)) + name.encode() for name in ("vector", arc_type))
     return MAGIC + names + struct.pack("<iiQqqq", 2, 0, _EXPANDED_AND_MUTABLE, start, num_states, 0)
 
@@ -134,6 +145,7 @@ class Fst:
 
     @staticmethod
     def from_arrays(start: int, src: np.ndarray, arcs: np.ndarray, final: np.ndarray) -> "Fst":
+        """From ``arcs`` in any order, with ``src`` giving the state that each leaves."""
         order = np.argsort(src, kind="stable")
         first = np.searchsorted(src[order], np.arange(len(final) + 1))
         return Fst(start, first, arcs.take(order), final.astype(np.float32))
@@ -157,7 +169,10 @@ class Fst:
 
 @kernel
 def _find_states(words: np.ndarray, offsets: np.ndarray) -> bool:
-    """Where each state of a vector FST begins, and the last one ends. False if the data is bad."""
+    """Fills ``offsets`` with where each state of a vector FST begins, and the last ends. False if corrupt.
+
+    In 32-bit ``words``, a state is its final weight, a 64-bit arc count, and four words for each arc.
+    """
     at = 0
     for state in range(len(offsets) - 1):
         if at + 3 > len(words) or words[at + 1] < 0 or words[at + 2] != 0:
@@ -170,7 +185,8 @@ def _find_states(words: np.ndarray, offsets: np.ndarray) -> bool:
 
 def _vector_body(data: bytes, header: Header) -> Fst:
     words = np.frombuffer(data, "<i4", (len(data) - header.end) // 4, header.end)
-    if not _find_states(words, offsets := np.empty(header.num_states + 1, np.int64)):
+    offsets = np.empty(header.num_states + 1, np.int64)
+    if not _find_states(words, offsets):
         raise CutShortError
     is_arc = np.ones(offsets[-1], bool)
     for field in range(3):
@@ -195,7 +211,7 @@ def _const_body(data: bytes, header: Header) -> Fst:
 
 
 def parse_body(data: bytes, header: Header) -> Fst:
-    """Raises ValueError."""
+    """The vector or const FST that follows ``header`` in ``data``. Raises ValueError if it is unusable."""
     if header.arc_type != "standard" or header.fst_type not in ("vector", "const"):
         raise ValueError(f"it is a {header.fst_type!a} FST with {header.arc_type!a} arcs")
     if not 0 <= header.num_states <= len(data) // 12:
@@ -206,7 +222,7 @@ def parse_body(data: bytes, header: Header) -> Fst:
 
 
 def checked(fst: Fst) -> Fst:
-    """Raises ValueError."""
+    """Returns ``fst``, or raises ValueError if a label, a next state or a weight is out of range."""
     arcs = fst.arcs
     if (
         any(arcs[name].min(initial=0) < 0 for name in ("ilabel", "olabel", "dst"))
@@ -227,7 +243,7 @@ def read_fst(path: PathLike) -> Fst:
 
 
 def write_fst(path: Path, fst: Fst) -> None:
-    """Compressed if the name ends in ``.xz``."""
+    """Writes a vector FST, compressed if the name ends in ``.xz``."""
     offsets = 4 * fst.first[:-1] + 3 * np.arange(fst.num_states)
     words = np.zeros(3 * fst.num_states + 4 * len(fst.arcs), "<i4")
     is_arc = np.ones(len(words), bool)

@@ -12,7 +12,7 @@ from kaldi_ec.formats.objects import ObjectReader, ObjectWriter
 from kaldi_ec.formats.transitions import TransitionModel, parse_transition_model, put_transition_model
 
 LOG_2PI = float(np.log(2 * np.pi))
-_NOT_OURS = (
+_NEEDS_DIAG_GMM = (
     "This stage needs a model of diagonal Gaussians, such as exp/tri3. recognize, align and adapt-am "
     "take nnet3 too; train, decode, make-lang and make-graph work with any model"
 )
@@ -26,7 +26,7 @@ class Mixtures:
     weights: np.ndarray
     means_invvars: np.ndarray
     inv_vars: np.ndarray
-    stored_gconsts: np.ndarray | None = field(default=None, repr=False)  # only to write a model as it was
+    stored_gconsts: np.ndarray | None = field(default=None, repr=False)  # to write a model back as is
 
     @property
     def num_pdfs(self) -> int:
@@ -54,20 +54,20 @@ class Mixtures:
 
     @cached_property
     def shares(self) -> np.ndarray:
-        """The weights, made to sum to 1 in each pdf: those of a feature-weighted model do not."""
+        """The weights normalised to sum to 1 in each pdf, which those of a feature-weighted model do not."""
         return np.exp(self.log_weights - np.logaddexp.reduceat(self.log_weights, self.first[:-1])[self.pdf])
 
     @cached_property
     def gconsts(self) -> np.ndarray:
-        """Each Gaussian's weighted log-density at 0. Kaldi, too, ignores the stored ones."""
+        """Each Gaussian's weighted log-density at 0. As in Kaldi, it is recomputed and not read."""
         terms = LOG_2PI + np.log(self.variances) + self.means * self.means_invvars
         return self.log_weights - 0.5 * terms.sum(axis=1)
 
 
 def parse_mixture(reader: ObjectReader, dim: int) -> tuple[np.ndarray, ...]:
-    """Weights, means over variances, inverse variances and constants. A ``dim`` of 0 is any."""
+    """A DiagGmm's weights, means_invvars, inv_vars and gconsts. Its dimension must be ``dim``, unless 0."""
     if reader.peek().startswith("<FullGMM"):
-        raise bad_file(reader.path, "is a full-covariance model", _NOT_OURS)
+        raise bad_file(reader.path, "is a full-covariance model", _NEEDS_DIAG_GMM)
     reader.expect("<DiagGMM>", "<DiagGMMBegin>")
     gconsts = np.zeros(0, np.float32)
     if reader.expect("<GCONSTS>", "<WEIGHTS>") == "<GCONSTS>":
@@ -79,10 +79,8 @@ def parse_mixture(reader: ObjectReader, dim: int) -> tuple[np.ndarray, ...]:
     reader.expect("<INV_VARS>")
     inv_vars = reader.matrix()
     reader.expect("</DiagGMM>", "<DiagGMMEnd>")
-    if not inv_vars.size or not means_invvars.shape == inv_vars.shape == (
-        len(weights),
-        dim or inv_vars.shape[1],
-    ):
+    shape = (len(weights), dim or inv_vars.shape[1])
+    if not inv_vars.size or means_invvars.shape != shape or inv_vars.shape != shape:
         raise reader.error("the sizes of a mixture disagree")
     return weights, means_invvars, inv_vars, gconsts
 
@@ -92,15 +90,15 @@ def read_mixtures(path: PathLike) -> tuple[TransitionModel, Mixtures]:
     transitions = parse_transition_model(reader) if reader.peek() == "<TransitionModel>" else None
     for start, kind in (("<Nnet", "neural"), ("<FullGMM", "full-covariance"), ("<SGMM", "subspace")):
         if reader.peek().startswith(start):
-            raise bad_file(path, f"is a {kind} model", _NOT_OURS)
+            raise bad_file(path, f"is a {kind} model", _NEEDS_DIAG_GMM)
     if transitions is None:
         raise reader.error("expected <TransitionModel>")
     if not reader.peek():
         raise bad_file(
-            path, "ends after its transition model: it is cut short, or of a neural model", _NOT_OURS
+            path, "ends after its transition model: it is cut short, or of a neural model", _NEEDS_DIAG_GMM
         )
     reader.expect("<DIMENSION>")
-    dim = reader.count() or -1
+    dim = reader.count() or -1  # a stated 0 must fit no mixture, and parse_mixture would take it for any
     reader.expect("<NUMPDFS>")
     pdfs = [parse_mixture(reader, dim) for _ in range(reader.count())]
     if len(pdfs) < transitions.num_pdfs:
@@ -110,8 +108,10 @@ def read_mixtures(path: PathLike) -> tuple[TransitionModel, Mixtures]:
         first = np.cumsum([0, *(len(pdf[0]) for pdf in pdfs)])
         stored = gconsts if len(gconsts) == len(weights) else None
         mixtures = Mixtures(first, weights, means_invvars, inv_vars, stored)
-        sound = (weights >= 0).all() and (inv_vars < 1e18).all() and (np.abs(mixtures.gconsts) < 1e18).all()
-    if not sound:
+        is_valid = (
+            (weights >= 0).all() and (inv_vars < 1e18).all() and (np.abs(mixtures.gconsts) < 1e18).all()
+        )
+    if not is_valid:
         raise reader.error("a weight, mean or variance is out of range")
     return transitions, mixtures
 

@@ -32,7 +32,7 @@ def read_ivector_model(path: PathLike) -> IvectorModel:
     offset = reader.real()
     reader.expect("</IvectorExtractor>")
     shapes = {(*m.shape, len(s)) for m, s in zip(projections, precisions)}
-    if len(shapes) != 1 or not all(shape := shapes.pop()) or shape[0] != shape[2]:
+    if len(shapes) != 1 or any(not rows or not columns or rows != size for rows, columns, size in shapes):
         raise reader.error("the sizes of its Gaussians disagree")
     model = IvectorModel(np.array(projections), np.array(precisions), offset)
     if not all(np.abs(part).max() < 1e9 for part in model):
@@ -41,7 +41,7 @@ def read_ivector_model(path: PathLike) -> IvectorModel:
 
 
 def read_background_model(path: PathLike) -> Mixtures:
-    """One mixture of diagonal Gaussians."""
+    """The extractor's UBM, ``final.dubm``: one mixture of diagonal Gaussians."""
     reader = ObjectReader(path, "Gaussian mixture")
     weights, means_invvars, inv_vars, _ = parse_mixture(reader, 0)
     with np.errstate(all="ignore"):

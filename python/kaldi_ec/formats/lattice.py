@@ -56,14 +56,20 @@ class Lattice:
     def rewired(
         self, arcs: np.ndarray, src: np.ndarray, dst: np.ndarray, end: int, graph: np.ndarray | None = None
     ) -> "Lattice":
-        """A lattice of copies of ``arcs`` between new states, with new graph costs if given."""
+        """A lattice whose arc ``i`` is a copy of ``arcs[i]`` that goes from ``src[i]`` to ``dst[i]``.
+
+        ``end`` is its final state. ``graph``, if given, has the copies' graph costs.
+        """
         strings = gather_strings(self.tid_first, self.tids, arcs)
         graph = self.graph[arcs] if graph is None else graph
         return make_lattice(src, dst, self.label[arcs], graph, self.acoustic[arcs], end, strings)
 
 
 def gather_strings(first: np.ndarray, items: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The chosen rows of a ragged array, as a new ragged array (first, items)."""
+    """Selects ``rows`` of a ragged array, whose row ``r`` is ``items[first[r]:first[r + 1]]``.
+
+    Returns the new ``first`` and ``items``.
+    """
     starts = first[rows]
     sizes = first[rows + 1] - starts
     new_first = np.zeros(len(rows) + 1, np.int64)
@@ -77,32 +83,43 @@ def ragged_sums(first: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _number_states(first: np.ndarray, dst: np.ndarray, start: int, end: int, room: np.ndarray) -> bool:
-    """Whether there is no cycle. ``room[0]`` gets the topological ranks of the states on a path, or -1."""
+def _number_states(first: np.ndarray, dst: np.ndarray, start: int, end: int, work: np.ndarray) -> bool:
+    """Sorts states topologically by depth-first search. Returns False if there is a cycle.
+
+    ``work[0]`` gets each state's rank, or -1 if it is on no path from ``start`` to ``end``. The other
+    three rows of ``work`` are scratch space.
+    """
     size = len(first) - 1
-    rank, colour, left, stack = room[0], room[1], room[2], room[3]
+    rank = work[0]
+    colour = work[1]
+    unvisited_end = work[2]
+    stack = work[3]
     for state in range(size):
-        rank[state], left[state] = -1, first[state + 1]
+        rank[state] = -1
+        unvisited_end[state] = first[state + 1]
         colour[state] = 0  # 1 while on the stack, 2 when finished
-    stack[0], colour[start] = start, 1
-    depth, done = 1, 0
+    stack[0] = start
+    colour[start] = 1
+    depth = 1
+    done = 0
     while depth:
         state = stack[depth - 1]
-        if left[state] > first[state]:
-            left[state] -= 1
-            child = dst[left[state]]
+        if unvisited_end[state] > first[state]:
+            unvisited_end[state] -= 1
+            child = dst[unvisited_end[state]]
             if colour[child] == 1:
                 return False
             if colour[child] == 0:
-                stack[depth], colour[child] = child, 1
+                stack[depth] = child
+                colour[child] = 1
                 depth += 1
             continue
         depth -= 1
         colour[state] = 2
-        alive = state == end
+        reaches_end = state == end
         for arc in range(first[state], first[state + 1]):
-            alive |= rank[dst[arc]] >= 0
-        if alive:
+            reaches_end |= rank[dst[arc]] >= 0
+        if reaches_end:
             rank[state] = done
             done += 1
     for state in range(size):
@@ -121,18 +138,25 @@ def make_lattice(
     strings: tuple[np.ndarray, np.ndarray] | None = None,
     start: int = 0,
 ) -> Lattice:
-    """Sort and trim arcs given in any order. Raises ValueError if they form a cycle."""
-    src, dst = np.asarray(src, np.int32), np.asarray(dst, np.int32)
+    """A ``Lattice`` from arcs in any order, without those on no path. Raises ValueError for a cycle.
+
+    ``end`` is the final state, and ``strings`` has the arcs' transition-ids as (tid_first, tids).
+    """
+    src = np.asarray(src, np.int32)
+    dst = np.asarray(dst, np.int32)
     size = max(int(src.max(initial=0)), int(dst.max(initial=0)), start, end) + 1
     order = np.argsort(src, kind="stable")
-    first, room = np.searchsorted(src[order], np.arange(size + 1)), np.empty((4, size), np.int32)
-    if not _number_states(first, dst[order], start, end, room):
+    first = np.searchsorted(src[order], np.arange(size + 1))
+    work = np.empty((4, size), np.int32)
+    if not _number_states(first, dst[order], start, end, work):
         raise ValueError("it has a cycle")
-    src, dst = room[0][src], room[0][dst]
+    src = work[0][src]
+    dst = work[0][dst]
     kept = np.flatnonzero((src >= 0) & (dst >= 0))
     kept = kept[np.argsort(src[kept], kind="stable")]
     if strings is None:
-        tid_first, tids = np.zeros(len(kept) + 1, np.int64), np.zeros(0, np.int32)
+        tid_first = np.zeros(len(kept) + 1, np.int64)
+        tids = np.zeros(0, np.int32)
     else:
         tid_first, tids = gather_strings(*strings, kept)
     return Lattice(
@@ -147,7 +171,7 @@ def make_lattice(
 
 
 def linear_lattice(labels: Any) -> Lattice:
-    """One path at no cost."""
+    """A lattice with one path, which has these labels, no costs and no alignment."""
     states = np.arange(len(labels) + 1, dtype=np.int32)
     zeros = np.zeros(len(states))
     label = np.append(labels, 0).astype(np.int32)

@@ -1,6 +1,5 @@
 """Lattice archives and decode dirs."""
 
-import gzip
 import os
 import re
 import shutil
@@ -8,13 +7,13 @@ import tempfile
 import weakref
 from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any, cast
 
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats import lattice_codec as codec
 from kaldi_ec.formats.fst import MAGIC, CutShortError
 from kaldi_ec.formats.lattice import Lattice
-from kaldi_ec.formats.text import GZIP_ERRORS, GZIP_MAGIC, read_text, require_file
+from kaldi_ec.formats.objects import ArchiveWriter
+from kaldi_ec.formats.text import GZIP_ERRORS, open_maybe_gzipped, read_text, require_file
 
 DECODE_FILES = ("lat.*.gz", "text", "num_jobs")
 MAX_LATTICE_BYTES = 512 << 20
@@ -25,50 +24,61 @@ _REMAKE = "Decode again, or copy the file again"
 
 
 def _next_record(data: bytes, position: int, at_end: bool) -> tuple[str, int, int]:
-    """The key of the record at ``position``, and where its lattice begins and ends."""
-    if not (match := _KEY.match(data, position)):
+    """The key of the record at ``position``, and where its lattice begins and ends.
+
+    Raises CutShortError if more data is needed. ``at_end`` says that the file has no more.
+    """
+    match = _KEY.match(data, position)
+    if not match:
         if len(data[position:].lstrip()) > 1024:
             raise ValueError("it does not begin with an utterance id")
         raise CutShortError
-    key, begin = match[1].decode("utf-8", "replace"), match.end()
+    key = match[1].decode("utf-8", "replace")
+    begin = match.end()
     if len(data) < begin + 4 and not at_end:
         raise CutShortError
     if data.startswith(MAGIC[:1], begin):
         return key, begin, codec.binary_end(data, begin)
     if data[begin : begin + 1024].lstrip(b" \t\r")[:1] not in (b"\n", b""):
         raise ValueError(f"{key[:60]!r} is not followed by a lattice")
-    if not (end := _TEXT_END.search(data, begin)):
+    end = _TEXT_END.search(data, begin)
+    if not end:
         raise CutShortError
     return key, begin, end.end()
 
 
 def _records(path: Path) -> Iterator[tuple[str, bytes, int]]:
     """Key, bytes and (in a text archive) line number of each lattice, reading a chunk at a time."""
-    with open(require_file(path), "rb") as probe:
-        zipped = probe.read(2) == GZIP_MAGIC
-    data, position, at_end, line, after = b"", 0, False, 1, "the first lattice"
-    with gzip.open(path) if zipped else open(path, "rb") as stream:
+    data = b""
+    position = 0
+    at_end = False
+    line = 1
+    which = "the first lattice"
+    with open_maybe_gzipped(require_file(path)) as stream:
         while not at_end or data[position : position + 4096].strip():
             try:
                 key, begin, end = _next_record(data, position, at_end)
             except CutShortError:
                 if at_end:
-                    raise bad_file(path, f"{after} is cut short", _REMAKE) from None
+                    raise bad_file(path, f"{which} is cut short", _REMAKE) from None
                 if len(data) - position > MAX_LATTICE_BYTES:
-                    problem = f"{after} is corrupt or over {MAX_LATTICE_BYTES >> 20} MB"
+                    problem = f"{which} is corrupt or over {MAX_LATTICE_BYTES >> 20} MB"
                     raise bad_file(path, problem, "Decode again, with a smaller --lattice-beam") from None
                 try:
                     more = stream.read(min(max(_CHUNK, len(data) - position), 64 * _CHUNK))
                 except GZIP_ERRORS:
                     raise bad_file(path, "the gzip data is cut short or corrupt", _REMAKE) from None
-                data, position, at_end = data[position:] + more, 0, not more
+                data = data[position:] + more
+                position = 0
+                at_end = not more
                 continue
             except ValueError as error:
-                raise bad_file(path, f"cannot read {after}: {error}", _REMAKE) from None
+                raise bad_file(path, f"cannot read {which}: {error}", _REMAKE) from None
             yield key, data[begin:end], line + data.count(b"\n", position, begin)
             if not data.startswith(MAGIC, begin):
                 line += data.count(b"\n", position, end)
-            position, after = end, f"the lattice after {key}"
+            position = end
+            which = f"the lattice after {key}"
 
 
 def _decode(path: Path, key: str, record: bytes, line: int) -> Lattice:
@@ -102,9 +112,7 @@ def archive_paths(path: PathLike) -> list[Path]:
 def is_archive(path: Path) -> bool:
     """Whether a file begins like a lattice archive, as opposed to a table of text."""
     try:
-        with open(path, "rb") as probe:
-            zipped = probe.read(2) == GZIP_MAGIC
-        with gzip.open(path) if zipped else open(path, "rb") as stream:
+        with open_maybe_gzipped(path) as stream:
             head = stream.read(2048)
     except GZIP_ERRORS:
         return False
@@ -121,7 +129,7 @@ class Lattices(Mapping[str, Lattice]):
         self.path = Path(path)
         self._spool = tempfile.TemporaryFile()  # noqa: SIM115 (closed with this object)
         weakref.finalize(self, self._spool.close)
-        self._index: dict[str, tuple[Path, int, int, int]] = {}
+        self._index: dict[str, tuple[Path, int, int, int]] = {}  # archive, line, spool offset, size
         for archive in archive_paths(path):
             for key, record, line in _records(archive):
                 if key in self._index:
@@ -149,24 +157,15 @@ class Lattices(Mapping[str, Lattice]):
         return bad_file(self._index[key][0], f"the lattice of {key} {problem}", fix)
 
 
-class LatticeWriter:
-    """Writes an archive of CompactLattices, gzipped if its name ends in ``.gz``."""
+class LatticeWriter(ArchiveWriter):
+    """Writes an archive of CompactLattices."""
 
     def __init__(self, path: Path, binary: bool = True) -> None:
+        super().__init__(path, level=2)
         self._encode = codec.encode_binary if binary else codec.encode_text
-        if path.suffix == ".gz":
-            self._stream = cast(IO[bytes], gzip.GzipFile(path, "wb", compresslevel=2, mtime=0))
-        else:
-            self._stream = open(path, "wb")  # noqa: SIM115 (closed by __exit__)
 
     def write(self, key: str, lattice: Lattice) -> None:
-        self._stream.write(key.encode() + b" " + self._encode(lattice))
-
-    def __enter__(self) -> "LatticeWriter":
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        self._stream.close()
+        self.write_record(key, self._encode(lattice))
 
 
 def finish_decode_dir(out: Path, num_jobs: int) -> None:

@@ -1,6 +1,6 @@
 """One lattice to and from Kaldi's bytes: compact or plain, binary or text.
 
-Bad data raises ValueError, and CutShortError if more bytes might mend it.
+Bad data raises ValueError, and CutShortError if more bytes might complete it.
 """
 
 import numpy as np
@@ -10,18 +10,21 @@ from kaldi_ec.formats.lattice import Lattice, empty_lattice, make_lattice
 from kaldi_ec.jit import kernel, wide
 
 MAX_STATES = 20_000_000
-_CUT, _CORRUPT = -1, -2
+# What ``_walk`` returns in place of a size.
+_CUT = -1
+_CORRUPT = -2
 
 
 @kernel
 def _walk(words: np.ndarray, num_states: int, compact: bool, rows: np.ndarray) -> tuple[int, int]:
-    """Step through a binary lattice and return its size in words and in arcs, finals included.
+    """Steps through a binary lattice's body, and returns its size in 32-bit ``words`` and its arc count.
 
-    If ``rows`` has room, each arc gets (src, dst, label, offset of costs, offset of tids, tids).
+    Each state's final weight counts as an arc to the extra state ``num_states``. If ``rows`` is long enough,
+    each arc gets (src, dst, label, offset of its costs, offset of its tids, number of tids).
     """
     at = arcs = 0
     for state in range(num_states):
-        left = 1
+        left = 1  # the final weight, which is followed by the number of arcs
         is_final = True
         while left:
             weight = at if is_final else at + 2
@@ -29,33 +32,44 @@ def _walk(words: np.ndarray, num_states: int, compact: bool, rows: np.ndarray) -
             if weight + 3 > len(words):
                 return _CUT, 0
             if compact:
-                string, size = weight + 3, wide(words[weight + 2])
+                string = weight + 3
+                size = wide(words[weight + 2])
                 after = string + size
             else:
-                string, size = at, wide(not is_final and words[at] != 0)
+                string = at
+                size = 1 if not is_final and words[at] != 0 else 0  # the input label, unless epsilon
                 after = weight + 2
             if size < 0:
                 return _CORRUPT, 0
             if after + (2 if is_final else 1) > len(words):
                 return _CUT, 0
             if is_final:
-                dst, label, left = num_states, 0, wide(words[after])
+                dst = num_states
+                label = 0
+                left = wide(words[after])
                 if left < 0 or words[after + 1] != 0:
                     return _CORRUPT, 0
             else:
-                dst, label, left = words[after], words[at + 1], left - 1
+                dst = words[after]
+                label = words[at + 1]
+                left -= 1
                 if not 0 <= dst < num_states:
                     return _CORRUPT, 0
             if arcs < len(rows):
-                rows[arcs, 0], rows[arcs, 1], rows[arcs, 2] = state, dst, label
-                rows[arcs, 3], rows[arcs, 4], rows[arcs, 5] = weight, string, size
+                rows[arcs, 0] = state
+                rows[arcs, 1] = dst
+                rows[arcs, 2] = label
+                rows[arcs, 3] = weight
+                rows[arcs, 4] = string
+                rows[arcs, 5] = size
             arcs += 1
             at = after + (2 if is_final else 1)
             is_final = False
     return at, arcs
 
 
-def _measure(data: bytes, position: int) -> tuple[Header, np.ndarray, int]:
+def _scan(data: bytes, position: int) -> tuple[Header, np.ndarray, int]:
+    """Checks the binary lattice at ``position``. Returns its header, its body as words, and its arc count."""
     header = parse_header(data, position)
     if header.fst_type != "vector" or header.arc_type not in ("compactlattice44", "lattice4"):
         raise ValueError(f"it is an FST with {header.arc_type!a} arcs, not a lattice")
@@ -72,16 +86,20 @@ def _measure(data: bytes, position: int) -> tuple[Header, np.ndarray, int]:
 
 def binary_end(data: bytes, position: int) -> int:
     """Where the binary lattice that begins at ``position`` ends."""
-    header, words, _ = _measure(data, position)
+    header, words, _ = _scan(data, position)
     return header.end + words.nbytes
 
 
-def _checked(rows: np.ndarray, costs: np.ndarray, tids: np.ndarray, start: int, end: int) -> Lattice:
-    """``rows`` holds (src, dst, label, offset into ``tids``, number of tids)."""
+def _to_lattice(rows: np.ndarray, costs: np.ndarray, tids: np.ndarray, start: int, end: int) -> Lattice:
+    """Checks parsed arcs, and drops those of infinite cost.
+
+    ``rows`` has (src, dst, label, offset into ``tids``, number of tids), and ``costs`` (graph, acoustic).
+    """
     if not (costs > -1e30).all():
         raise ValueError("a cost is not a number")
     usable = (costs < np.inf).all(axis=1)
-    rows, costs = rows[usable], costs[usable].astype(np.float64)
+    rows = rows[usable]
+    costs = costs[usable].astype(np.float64)
     first = np.append(0, np.cumsum(rows[:, 4]))
     tids = tids[np.repeat(rows[:, 3] - first[:-1], rows[:, 4]) + np.arange(first[-1])]
     if rows[:, :3].min(initial=0) < 0 or tids.min(initial=0) < 0:
@@ -90,13 +108,13 @@ def _checked(rows: np.ndarray, costs: np.ndarray, tids: np.ndarray, start: int, 
 
 
 def decode_binary(data: bytes) -> Lattice:
-    header, words, arcs = _measure(data, 0)
+    header, words, arcs = _scan(data, 0)
     if header.start < 0 or not header.num_states:
         return empty_lattice()
     rows = np.empty((arcs, 6), np.int64)
     _walk(words, header.num_states, header.arc_type != "lattice4", rows)
     costs = words.view("<f4")[rows[:, 3:4] + np.arange(2)]
-    return _checked(rows[:, [0, 1, 2, 4, 5]], costs, words, header.start, header.num_states)
+    return _to_lattice(rows[:, [0, 1, 2, 4, 5]], costs, words, header.start, header.num_states)
 
 
 class TextLineError(ValueError):
@@ -107,7 +125,8 @@ class TextLineError(ValueError):
         self.line = line
 
 
-def _text_row(fields: list[bytes]) -> tuple[int, int, int, float, float, list[int]]:
+def _parse_text_line(fields: list[bytes]) -> tuple[int, int, int, float, float, list[int]]:
+    """(src, dst, label, graph cost, acoustic cost, transition-ids), with a dst of -1 for a final state."""
     weight = fields.pop().split(b",") if b"," in fields[-1] else [b"0", b"0"]
     tids = [int(tid) for tid in weight[2].split(b"_")] if len(weight) == 3 and weight[2] else []
     numbers = [int(field) for field in fields]
@@ -122,12 +141,13 @@ def _text_row(fields: list[bytes]) -> tuple[int, int, int, float, float, list[in
 
 
 def decode_text(data: bytes) -> Lattice:
-    rows, costs = [], []
+    rows = []
+    costs = []
     tids: list[int] = []
     for number, line in enumerate(data.split(b"\n")):
         if fields := line.split():
             try:
-                src, dst, label, graph, acoustic, string = _text_row(fields)
+                src, dst, label, graph, acoustic, string = _parse_text_line(fields)
             except ValueError:
                 raise TextLineError(number) from None
             rows.append((src, dst, label, len(tids), len(string)))
@@ -138,11 +158,14 @@ def decode_text(data: bytes) -> Lattice:
     table = np.array(rows, np.int64)
     end = int(table[:, :2].max()) + 1
     table[table[:, 1] < 0, 1] = end
-    return _checked(table, np.array(costs), np.array(tids, np.int32), rows[0][0], end)
+    return _to_lattice(table, np.array(costs), np.array(tids, np.int32), rows[0][0], end)
 
 
 def _final_arcs(lattice: Lattice) -> tuple[np.ndarray, int]:
-    """Which arcs Kaldi would hold as final weights, and how many states that leaves."""
+    """A mask of the arcs that can be written as final weights, and the number of states to write.
+
+    Either all arcs into the last state become final weights and that state is dropped, or none does.
+    """
     end = lattice.num_states - 1
     into_end = lattice.dst == end
     sources = lattice.src[into_end]
@@ -152,30 +175,35 @@ def _final_arcs(lattice: Lattice) -> tuple[np.ndarray, int]:
 
 
 def encode_binary(lattice: Lattice) -> bytes:
-    """As a CompactLattice."""
+    """The bytes of a binary CompactLattice."""
     if not len(lattice):
         return header_bytes("compactlattice44", -1, 0)
     is_final, num_states = _final_arcs(lattice)
     sizes = np.diff(lattice.tid_first)
-    src, arcs, finals = lattice.src, np.flatnonzero(~is_final), np.flatnonzero(is_final)
-    # A state is: two costs, a string, an 8-byte arc count. An arc: two labels, the same weight, dst.
-    head = np.full(num_states, 5)
-    head[src[finals]] += sizes[finals]
-    before = np.append(0, np.cumsum(6 + sizes[arcs]))
+    src = lattice.src
+    arcs = np.flatnonzero(~is_final)
+    finals = np.flatnonzero(is_final)
+    # In 32-bit words, a weight is two costs, a length and that many transition-ids. A state is its final
+    # weight and a 64-bit arc count. Its arcs follow, each as two labels, a weight and the next state.
+    state_size = np.full(num_states, 5)
+    state_size[src[finals]] += sizes[finals]
+    arc_offsets = np.append(0, np.cumsum(6 + sizes[arcs]))
     first = np.searchsorted(src[arcs], np.arange(num_states + 1))
-    state_at = np.cumsum(head) - head + before[first[:-1]]
-    words = np.zeros(head.sum() + before[-1], "<i4")
+    state_at = np.cumsum(state_size) - state_size + arc_offsets[first[:-1]]
+    words = np.zeros(state_size.sum() + arc_offsets[-1], "<i4")
     costs = words.view("<f4")
     costs[state_at] = costs[state_at + 1] = np.inf
     if num_states == lattice.num_states:
         costs[state_at[-1] : state_at[-1] + 2] = 0
-    words[state_at + head - 2] = np.diff(first)
+    words[state_at + state_size - 2] = np.diff(first)
     weight_at = np.empty(len(lattice), np.int64)
     weight_at[finals] = state_at[src[finals]]
-    weight_at[arcs] = np.cumsum(head)[src[arcs]] + before[:-1] + 2
+    weight_at[arcs] = np.cumsum(state_size)[src[arcs]] + arc_offsets[:-1] + 2
     words[weight_at[arcs] - 2] = words[weight_at[arcs] - 1] = lattice.label[arcs]
     words[weight_at[arcs] + 3 + sizes[arcs]] = lattice.dst[arcs]
-    costs[weight_at], costs[weight_at + 1], words[weight_at + 2] = lattice.graph, lattice.acoustic, sizes
+    costs[weight_at] = lattice.graph
+    costs[weight_at + 1] = lattice.acoustic
+    words[weight_at + 2] = sizes
     words[np.repeat(weight_at + 3 - lattice.tid_first[:-1], sizes) + np.arange(len(lattice.tids))] = (
         lattice.tids
     )
@@ -183,7 +211,7 @@ def encode_binary(lattice: Lattice) -> bytes:
 
 
 def encode_text(lattice: Lattice) -> bytes:
-    """As a CompactLattice, with the line break that follows the key and the closing blank line."""
+    """A CompactLattice as text, with the line break that follows the key and the closing blank line."""
     lines = [""]
     is_final, num_states = _final_arcs(lattice)
     for arc, (src, dst, label) in enumerate(zip(lattice.src, lattice.dst, lattice.label)):

@@ -34,7 +34,8 @@ def read_archive(path: PathLike) -> Iterator[tuple[str, np.ndarray]]:
     """The keys and matrices of a small archive, such as ``trans.1``."""
     reader = ObjectReader(path, "archive of matrices")
     while reader.peek():
-        if not (match := _KEY.match(reader.data, reader.position)):
+        match = _KEY.match(reader.data, reader.position)
+        if not match:
             raise reader.error("expected an id")
         reader.position = match.end()
         reader.begin()
@@ -82,7 +83,8 @@ class MatrixTable:
         for axis, (first, last) in enumerate((bounds[:2], bounds[2:])):
             if first is not None:
                 # Like Kaldi, forgive the rounding of segment times by a few frames.
-                if not int(first) <= int(last) < matrix.shape[axis] + (0 if axis else 3):
+                extra_rows = 3 if axis == 0 else 0
+                if not int(first) <= int(last) < matrix.shape[axis] + extra_rows:
                     raise self.error(key, f"the range is outside the matrix of {key}", "Fix the range")
                 matrix = matrix.swapaxes(0, axis)[int(first) : int(last) + 1].swapaxes(0, axis)
         return matrix

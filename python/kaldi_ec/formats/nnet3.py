@@ -15,14 +15,15 @@ _WHAT = "nnet3 model"
 _BLANK_LINE = re.compile(rb"\n\r?\n")
 _KIND = re.compile(r"<([A-Za-z]{1,60})>")
 _SETTING = re.compile(r"([a-z-]+)=(.*?)(?=\s+[a-z-]+=|\s*$)")
-# In a binary file, a list of integers begins just as one number does. These are the lists, and their widths.
+# In a binary file, a vector of integers begins just as a single number does, so the tags that are followed
+# by one must be known. The value is 2 for a vector of pairs.
 _LISTS = {"<TimeOffsets>": 1, "<RequiredTimeOffsets>": 1, "<ColumnMap>": 1, "<Offsets>": 2}
 
 Tensors = Mapping[tuple[str, str], np.ndarray]  # by the name of the component, and the tag
 
 
 class NodeLine(NamedTuple):
-    """Such as ``component-node name=relu component=relu input=affine``."""
+    """A line of the network's config, such as ``component-node name=relu component=relu input=affine``."""
 
     kind: str
     settings: dict[str, str]
@@ -30,7 +31,10 @@ class NodeLine(NamedTuple):
 
 @dataclass(frozen=True)
 class Component:
-    """Values are parsed when they are asked for. One that is missing has to have a default."""
+    """One nnet3 component, whose values are parsed on request, by their tag (such as ``<LinearParams>``).
+
+    A missing tag is an error, unless the caller gives a default.
+    """
 
     kind: str
     spans: Mapping[str, tuple[int, int]]  # where the values after each tag are in the file
@@ -57,7 +61,7 @@ class Component:
         return tag in self.spans and self.reader.data[slice(*self.spans[tag])].strip() == b"T"
 
     def integers(self, tag: str) -> np.ndarray:
-        """A list of pairs comes flat."""
+        """A vector of integers. One of pairs is flattened."""
         return np.array(self._value(tag, lambda: self.reader.integers(_LISTS[tag])))
 
     def vector(self, tag: str) -> np.ndarray:
@@ -76,22 +80,34 @@ class NnetFile:
     reader: ObjectReader
 
     def changed(self, tensors: Tensors) -> bytes:
-        """The file with these vectors and matrices, and every other byte as it was."""
-        data, pieces, done = self.reader.data, [], 0
-        for (begin, end), name, tag in sorted((self.components[n].spans[t], n, t) for n, t in tensors):
-            writer, values = ObjectWriter(self.reader.binary), tensors[name, tag]
-            writer.data.clear()
-            (writer.vector if values.ndim == 1 else writer.matrix)(values)
-            pieces += [data[done:begin], bytes(writer.data)]
-            done = end
-        return b"".join([*pieces, data[done:]])
+        """The file's content with these vectors and matrices replaced, and every other byte as it was."""
+        data = self.reader.data
+        spans = sorted((self.components[name].spans[tag], name, tag) for name, tag in tensors)
+        pieces = []
+        copied = 0
+        for (begin, end), name, tag in spans:
+            writer = ObjectWriter(self.reader.binary)
+            writer.data.clear()  # the binary mark belongs only at the start of a file
+            values = tensors[name, tag]
+            if values.ndim == 1:
+                writer.vector(values)
+            else:
+                writer.matrix(values)
+            pieces += [data[copied:begin], bytes(writer.data)]
+            copied = end
+        return b"".join([*pieces, data[copied:]])
 
 
 def _skip_values(reader: ObjectReader, tag: str) -> None:
-    """Up to the next tag."""
-    while not reader.binary and not (token := reader.peek()).startswith("<"):
-        reader.bracketed() if token == "[" else reader.token()
-    while reader.binary and (head := reader.data[reader.position : reader.position + 3])[:1] != b"<":
+    """Moves the reader past the values that follow ``tag``, up to the next tag."""
+    if not reader.binary:
+        while not reader.peek().startswith("<"):
+            if reader.peek() == "[":
+                reader.bracketed()
+            else:
+                reader.token()
+        return
+    while (head := reader.data[reader.position : reader.position + 3])[:1] != b"<":
         if head in (b"FV ", b"DV "):
             reader.vector()
         elif head in (b"FM ", b"DM ") or head.startswith(b"CM"):
@@ -105,9 +121,11 @@ def _skip_values(reader: ObjectReader, tag: str) -> None:
 
 
 def _parse_component(reader: ObjectReader, known: Container[str]) -> Component:
-    if not (match := _KIND.fullmatch(reader.token())):
+    match = _KIND.fullmatch(reader.token())
+    if not match:
         raise reader.error("expected a component")
-    kind, spans = match[1], {}
+    kind = match[1]
+    spans = {}
     closing = f"</{kind}>"
     if kind not in known:
         reader.take(reader.data.find(closing.encode(), reader.position) - reader.position)
@@ -119,7 +137,8 @@ def _parse_component(reader: ObjectReader, known: Container[str]) -> Component:
 
 
 def _parse_nodes(reader: ObjectReader) -> list[NodeLine]:
-    if not (end := _BLANK_LINE.search(reader.data, reader.position)):
+    end = _BLANK_LINE.search(reader.data, reader.position)
+    if not end:
         raise reader.error("the file is cut short")
     lines = reader.take(end.end() - reader.position).decode("ascii", "replace").splitlines()
     if max(map(len, lines)) > 100_000:
@@ -128,7 +147,7 @@ def _parse_nodes(reader: ObjectReader) -> list[NodeLine]:
 
 
 def is_nnet3(path: PathLike) -> bool:
-    """Also a network without a transition model, so that reading it says so."""
+    """Whether a model is nnet3. A raw network counts, so that the user hears it lacks a transition model."""
     reader = ObjectReader(path, "Kaldi model")
     if reader.peek() == "<TransitionModel>":
         reader.position = max(reader.data.find(b"</TransitionModel>"), 0)
@@ -137,11 +156,12 @@ def is_nnet3(path: PathLike) -> bool:
 
 
 def read_nnet_file(path: PathLike, known: Container[str]) -> NnetFile:
-    """Components of other kinds than the ``known`` ones are stepped over."""
+    """``known`` has the component types to parse. Components of other types are kept without their values."""
     reader = ObjectReader(path, _WHAT)
     transitions = parse_transition_model(reader)
     reader.expect("<Nnet3>")
-    nodes, components = _parse_nodes(reader), {}
+    nodes = _parse_nodes(reader)
+    components = {}
     reader.expect("<NumComponents>")
     for _ in range(reader.count()):
         reader.expect("<ComponentName>")
@@ -152,6 +172,7 @@ def read_nnet_file(path: PathLike, known: Container[str]) -> NnetFile:
         reader.expect(side)
         reader.integer()
     reader.expect("<Priors>")
-    if not (((priors := reader.vector()) > 0) & (priors < 1e18)).all():
+    priors = reader.vector()
+    if not ((priors > 0) & (priors < 1e18)).all():
         raise reader.error("a prior is out of range")
     return NnetFile(transitions, nodes, components, priors, reader)

@@ -1,9 +1,11 @@
 """Kaldi's serialised objects: tokens, numbers, vectors and matrices, binary or text."""
 
+import gzip
 import re
 import struct
 from collections.abc import Iterable
-from typing import Any
+from pathlib import Path
+from typing import IO, Any, TypeVar, cast
 
 import numpy as np
 
@@ -12,24 +14,28 @@ from kaldi_ec.formats.text import read_bytes
 
 _TOKEN = re.compile(rb"\s*(\S{1,256})\s?")
 _ROW_END = re.compile(rb"[\n;]")
+# A byte of a compressed matrix lies between two of its column's quantiles: which two, and how far along.
 _PIECE = np.searchsorted([64, 192], np.arange(256))
 _FRACTION = np.interp(np.arange(256), [0, 64, 192, 255], [0, 1, 2, 3]) - _PIECE
+_Writer = TypeVar("_Writer", bound="ArchiveWriter")
 
 
 class ObjectReader:
     """A cursor over one Kaldi object. Every size is checked against what the file holds."""
 
     def __init__(self, path: PathLike, what: str, data: Any = None, position: int = 0) -> None:
-        """``data`` (bytes or a memory map) stands in for the file's content."""
-        self.path, self.what = path, what
+        """``what`` names the object in errors. ``data`` (bytes or a memory map) replaces reading ``path``."""
+        self.path = path
+        self.what = what
         self.data: bytes = read_bytes(path) if data is None else data
         self.position = position
         self.begin()
 
     def begin(self) -> None:
-        """Step over the mark that a binary object starts with."""
+        """Notes whether the next object is binary, and if so steps over the two bytes that say it."""
         self.binary = self.data[self.position : self.position + 2] == b"\0B"
-        self.position += 2 * self.binary
+        if self.binary:
+            self.position += 2
 
     def error(self, problem: str) -> KaldiEcError:
         has_lines = not self.binary and isinstance(self.data, bytes)
@@ -49,19 +55,22 @@ class ObjectReader:
         return match[1].decode("ascii", "replace") if match else ""
 
     def token(self) -> str:
-        if not (match := _TOKEN.match(self.data, self.position)):
+        match = _TOKEN.match(self.data, self.position)
+        if not match:
             raise self.error("the file is cut short")
         self.position = match.end()
         return match[1].decode("ascii", "replace")
 
     def expect(self, *choices: str) -> str:
-        if (token := self.token()) not in choices:
+        token = self.token()
+        if token not in choices:
             raise self.error(f"expected {' or '.join(choices)}, found {token[:30]!a}")
         return token
 
     def integer(self) -> int:
         if not self.binary:
-            if not re.fullmatch("-?[0-9]{1,9}", token := self.token()):
+            token = self.token()
+            if not re.fullmatch("-?[0-9]{1,9}", token):
                 raise self.error("expected an integer")
             return int(token)
         size, value = struct.unpack("<bi", self.take(5))
@@ -71,19 +80,21 @@ class ObjectReader:
 
     def count(self) -> int:
         """An integer that says how many items follow."""
-        if not 0 <= (value := self.integer()) <= len(self.data) - self.position:
+        value = self.integer()
+        if not 0 <= value <= len(self.data) - self.position:
             raise self.error("the file is cut short or corrupt")
         return value
 
     def real(self) -> float:
         if not self.binary:
             return float(self._numbers(self.token().encode())[0])
-        if (size := self.take(1)[0]) not in (4, 8):
+        size = self.take(1)[0]
+        if size not in (4, 8):
             raise self.error("expected a number")
         return float(struct.unpack("<f" if size == 4 else "<d", self.take(size))[0])
 
     def integers(self, width: int = 1) -> np.ndarray:
-        """With a ``width`` of 2, a list of pairs, flat."""
+        """A vector of integers. With a ``width`` of 2, a vector of pairs, flattened."""
         if self.binary:
             return np.frombuffer(self.take(4 * width * self.count()), "<i4")
         return self._numbers(self.bracketed().replace(b",", b" "), np.int32)
@@ -91,14 +102,16 @@ class ObjectReader:
     def symmetric(self) -> np.ndarray:
         """A matrix that is stored as its lower triangle."""
         if self.binary:
-            size, rows = 4 if self.expect("FP", "DP") == "FP" else 8, self.count()
+            size = 4 if self.expect("FP", "DP") == "FP" else 8
+            rows = self.count()
             values = np.frombuffer(self.take(size * (rows * (rows + 1) // 2)), f"<f{size}")
         else:
             values = self._numbers(self.bracketed())
             rows = int((2 * len(values)) ** 0.5)
         if len(values) != rows * (rows + 1) // 2:
             raise self.error("expected a triangle of numbers")
-        lower, matrix = np.tril_indices(rows), np.zeros((rows, rows))
+        lower = np.tril_indices(rows)
+        matrix = np.zeros((rows, rows))
         matrix[lower] = matrix.T[lower] = values
         return matrix
 
@@ -110,10 +123,12 @@ class ObjectReader:
 
     def matrix(self) -> np.ndarray:
         if self.binary:
-            if (kind := self.expect("FM", "DM", "CM", "CM2", "CM3")).startswith("CM"):
+            kind = self.expect("FM", "DM", "CM", "CM2", "CM3")
+            if kind.startswith("CM"):
                 return self._compressed(kind)
             size = 4 if kind == "FM" else 8
-            height, width = self.count(), self.count()
+            height = self.count()
+            width = self.count()
             return np.frombuffer(self.take(size * height * width), f"<f{size}").reshape(height, width)
         rows = [self._numbers(row) for row in _ROW_END.split(self.bracketed()) if row.strip()]
         if len({len(row) for row in rows}) > 1:
@@ -133,11 +148,14 @@ class ObjectReader:
         # Each column has four quantiles, and a byte for each value that interpolates between them.
         quantiles = low + span / 65535 * np.frombuffer(self.take(8 * width), "<u2").reshape(width, 4)
         codes = np.frombuffer(self.take(height * width), np.uint8).reshape(width, height).T
-        piece, column = _PIECE[codes], np.arange(width)
-        below, above = quantiles[column, piece], quantiles[column, piece + 1]
+        piece = _PIECE[codes]
+        column = np.arange(width)
+        below = quantiles[column, piece]
+        above = quantiles[column, piece + 1]
         return np.ascontiguousarray(below + (above - below) * _FRACTION[codes], np.float32)
 
     def bracketed(self) -> bytes:
+        """The text between the next ``[`` and ``]``."""
         self.expect("[")
         content = self.take(self.data.find(b"]", self.position) - self.position)
         self.position += 1
@@ -152,7 +170,7 @@ class ObjectReader:
 
 
 class ObjectWriter:
-    """Builds what ``ObjectReader`` reads. Text keeps every bit of a number."""
+    """Builds a Kaldi object in ``data``. Text has enough digits to give each float32 back exactly."""
 
     def __init__(self, binary: bool = True) -> None:
         self.binary = binary
@@ -188,6 +206,25 @@ class ObjectWriter:
         self.tokens(kind)
         self.integer(*values.shape)
         self.data += values.astype("<f4").tobytes()
+
+
+class ArchiveWriter:
+    """A context manager that writes a Kaldi archive, gzipped at ``level`` if its name ends in ``.gz``."""
+
+    def __init__(self, path: Path, level: int) -> None:
+        if path.suffix == ".gz":
+            self._stream = cast(IO[bytes], gzip.GzipFile(path, "wb", compresslevel=level, mtime=0))
+        else:
+            self._stream = open(path, "wb")  # noqa: SIM115 (closed by __exit__)
+
+    def write_record(self, key: str, record: bytes) -> None:
+        self._stream.write(key.encode() + b" " + record)
+
+    def __enter__(self: _Writer) -> _Writer:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._stream.close()
 
 
 def _text(values: Iterable[float]) -> bytes:

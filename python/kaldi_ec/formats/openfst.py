@@ -1,7 +1,7 @@
 """``kaldifst``, imported on first use.
 
-Its OpenFst clashes with the one inside the ``vosk`` package. A program that only recognises can do
-without it, and may then have both.
+Its OpenFst clashes with the one inside the ``vosk`` package. Recognition does not need ``kaldifst``, so
+the late import lets a program use our recogniser and ``vosk`` in one process.
 """
 
 import importlib

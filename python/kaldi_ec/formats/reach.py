@@ -12,34 +12,47 @@ from kaldi_ec.jit import allocating_kernel
 
 
 class Reach(NamedTuple):
-    """State ``s`` has the rows ``first[s]:first[s + 1]`` of ``intervals``: a first label, and a last + 1."""
+    """Each state's labels, as sorted half-open intervals: the rows ``first[s]:first[s + 1]`` for state s."""
 
     first: np.ndarray
     intervals: np.ndarray
 
 
 def next_labels(fst: Fst, final_label: int) -> Reach:
-    """``final_label`` stands for the end."""
-    src, dst, label, size = fst.src, fst.arcs["dst"], fst.arcs["olabel"], fst.num_states
-    silent = csr_matrix((np.ones(np.sum(label == 0), bool), (src[label == 0], dst[label == 0])), (size, size))
-    count, group = connected_components(silent, connection="strong")
-    kept, ends = (label > 0) | (group[src] != group[dst]), np.flatnonzero(np.isfinite(fst.final))
-    order = np.argsort(origins := group[np.r_[src[kept], ends]], kind="stable")
-    targets, labels = group[np.r_[dst[kept], ends]], np.r_[label[kept], np.full(len(ends), final_label)]
-    graph = (
-        np.searchsorted(origins[order], np.arange(count + 1)),
-        targets[order].astype(np.int64),
-        labels[order].astype(np.int64),
-    )
-    store = np.empty(2 * len(origins) + 16, np.int64)
-    while not _merge(*graph, rank := np.full(count, -1), bounds := np.zeros(count + 1, np.int64), store):
-        store = np.empty(2 * len(store), np.int64)
-    first, found = gather_strings(bounds, store, rank[group])
-    return Reach(first, np.stack([found >> 32, found & 0xFFFFFFFF], axis=1).astype("<i4"))
+    """The first non-epsilon output labels of the paths from each state.
+
+    ``final_label`` is among them if a final state can be reached by output epsilons alone.
+    """
+    src = fst.src
+    dst = fst.arcs["dst"]
+    label = fst.arcs["olabel"]
+    # States on a cycle of epsilons have the same labels, so each such component becomes one node.
+    is_epsilon = label == 0
+    epsilon_arcs = (np.ones(is_epsilon.sum(), bool), (src[is_epsilon], dst[is_epsilon]))
+    epsilon_graph = csr_matrix(epsilon_arcs, (fst.num_states, fst.num_states))
+    num_nodes, node_of = connected_components(epsilon_graph, connection="strong")
+    # The graph of nodes has no epsilons within a node, and an arc with ``final_label`` for each final state.
+    kept = ~is_epsilon | (node_of[src] != node_of[dst])
+    finals = np.flatnonzero(np.isfinite(fst.final))
+    origins = node_of[np.r_[src[kept], finals]]
+    order = np.argsort(origins, kind="stable")
+    first_arc = np.searchsorted(origins[order], np.arange(num_nodes + 1))
+    targets = node_of[np.r_[dst[kept], finals]][order].astype(np.int64)
+    labels = np.r_[label[kept], np.full(len(finals), final_label)][order].astype(np.int64)
+    capacity = 2 * len(origins) + 16
+    while True:
+        rank = np.full(num_nodes, -1)
+        bounds = np.zeros(num_nodes + 1, np.int64)
+        store = np.empty(capacity, np.int64)
+        if _collect_intervals(first_arc, targets, labels, rank, bounds, store):
+            break
+        capacity *= 2
+    first, packed = gather_strings(bounds, store, rank[node_of])
+    return Reach(first, np.stack([packed >> 32, packed & 0xFFFFFFFF], axis=1).astype("<i4"))
 
 
 @allocating_kernel
-def _merge(
+def _collect_intervals(
     first: np.ndarray,
     target: np.ndarray,
     label: np.ndarray,
@@ -47,10 +60,19 @@ def _merge(
     bounds: np.ndarray,
     store: np.ndarray,
 ) -> bool:
-    """Finishes each node after those that its silent arcs lead to. False if ``store`` is too small."""
-    cursor, stack, done = first.copy(), np.empty(len(rank), np.int64), 0
+    """Gives each node the union of its own labels and those of its epsilon successors, depth first.
+
+    A node's intervals are ``store[bounds[r]:bounds[r + 1]]``, where ``r`` is its ``rank`` in the order of
+    finishing. An interval is packed as ``begin << 32 | end``. Returns False if ``store`` is too small.
+    """
+    cursor = first.copy()
+    stack = np.empty(len(rank), np.int64)
+    done = 0
     for root in range(len(rank)):
-        top, stack[0] = (0 if rank[root] < 0 else -1), root
+        if rank[root] >= 0:
+            continue
+        top = 0
+        stack[0] = root
         while top >= 0:
             node = stack[top]
             if cursor[node] < first[node + 1]:
@@ -74,12 +96,14 @@ def _merge(
                     end += 1
             if end - begin > 1:
                 store[begin:end].sort()
-            for index in range(begin, end):
+            for index in range(begin, end):  # join the intervals that touch or overlap
                 if kept > begin and store[index] >> 32 <= store[kept - 1] & 0xFFFFFFFF:
                     store[kept - 1] += max(0, (store[index] & 0xFFFFFFFF) - (store[kept - 1] & 0xFFFFFFFF))
                 else:
                     store[kept] = store[index]
                     kept += 1
-            rank[node], bounds[done + 1] = done, kept
-            done, top = done + 1, top - 1
+            rank[node] = done
+            bounds[done + 1] = kept
+            done += 1
+            top -= 1
     return True

@@ -23,30 +23,35 @@ def _opened(path: Path) -> Iterator[soundfile.SoundFile]:
         raise ValueError(str(getattr(error, "error_string", error)).rstrip(".")) from None
 
 
-def _mixed(channels: np.ndarray) -> np.ndarray:
+def _to_mono(channels: np.ndarray) -> np.ndarray:
+    """The mean of the channels; or the loudest, if they are out of phase and the mean cancels them."""
     if not np.isfinite(channels).all():
         raise ValueError("some samples are not numbers")
-    mixed, powers = channels.mean(axis=1), (channels**2).sum(axis=0)
-    return channels[:, powers.argmax()] if mixed @ mixed < 0.1 * powers.max() else mixed
+    mean = channels.mean(axis=1)
+    energies = (channels**2).sum(axis=0)
+    return channels[:, energies.argmax()] if mean @ mean < 0.1 * energies.max() else mean
 
 
 def read_sound(path: Path) -> Wave:
-    """Channels are averaged, unless that cancels them: then the loudest is taken. Raises ValueError."""
+    """A whole recording, mixed down to one channel. Raises ValueError."""
     with _opened(path) as sound:
-        return Wave(_mixed(sound.read(dtype="float32", always_2d=True)) * FULL_SCALE, sound.samplerate)
+        return Wave(_to_mono(sound.read(dtype="float32", always_2d=True)) * FULL_SCALE, sound.samplerate)
 
 
 def sound_length(path: Path) -> tuple[float, int]:
-    """Its seconds, and its rate. Raises ValueError."""
+    """A recording's length in seconds, and its sample rate. Raises ValueError."""
     with _opened(path) as sound:
         return sound.frames / sound.samplerate, sound.samplerate
 
 
 def read_sound_blocks(path: Path, first_channel: bool = False) -> Iterator[np.ndarray]:
-    """The same a few seconds at a time, with full scale at 1. Raises ValueError."""
+    """A recording in blocks of a few seconds, as mono samples within ±1. Raises ValueError.
+
+    ``first_channel`` takes that channel alone, as Kaldi does, in place of a mix.
+    """
     with _opened(path) as sound:
         while len(block := sound.read(_BLOCK_SECONDS * sound.samplerate, "float32", always_2d=True)):
-            yield _mixed(block[:, :1] if first_channel else block)
+            yield _to_mono(block[:, :1] if first_channel else block)
 
 
 def resampled(wave: Wave, rate: int) -> np.ndarray:
@@ -54,5 +59,5 @@ def resampled(wave: Wave, rate: int) -> np.ndarray:
 
 
 def write_sound(path: Path, wave: Wave, rate: int) -> None:
-    """As a WAV file of floating point samples at ``rate``."""
+    """Writes a WAV file of floating-point samples, resampled to ``rate``."""
     soundfile.write(path, resampled(wave, rate) / FULL_SCALE, rate, "FLOAT")

@@ -15,34 +15,43 @@ def _is_punctuation(char: str) -> bool:
     return unicodedata.category(char).startswith("P")
 
 
-def _strip(word: str, keep: str = "") -> str:
+def _strip_punctuation(word: str, keep: str = "") -> str:
     return word.strip("".join(c for c in word if _is_punctuation(c) and c not in keep))
 
 
-def _visible(word: str) -> str:
+def _without_invisibles(word: str) -> str:
     return word if word.isascii() else "".join(c for c in word if unicodedata.category(c) != "Cf")
 
 
-def _plain(word: str) -> str:
-    return _visible(nfc(word)).translate(_APOSTROPHES)
+def _normalized(word: str) -> str:
+    return _without_invisibles(nfc(word)).translate(_APOSTROPHES)
 
 
 class Speller:
-    """Finds the vocabulary's spelling of a token. A word it has exactly as typed is never altered."""
+    """Finds the vocabulary's spelling of a token, ignoring case, punctuation around it and Unicode form.
+
+    A token that is in the vocabulary exactly as typed is never altered.
+    """
 
     def __init__(self, vocabulary: Iterable[str]) -> None:
         self._words = set(vocabulary)
-        self._loose: dict[str, list[str]] = {}
+        self._by_folded_form: dict[str, list[str]] = {}
 
     def _find(self, token: str) -> list[str]:
-        if not self._loose:
+        """The closest matches. Punctuation is stripped only as far as needed, and the same case wins."""
+        if not self._by_folded_form:
             for word in sorted(self._words):
-                self._loose.setdefault(_plain(word).casefold(), []).append(word)
-        token = _plain(token)
-        for form in (token, _strip(token, keep="'."), _strip(token, keep="'"), _strip(token)):
-            if found := self._loose.get(form.casefold()):
-                found = [word for word in found if _plain(word) == form] or found
-                return [word for word in found if word == _visible(word)] or found
+                self._by_folded_form.setdefault(_normalized(word).casefold(), []).append(word)
+        token = _normalized(token)
+        for form in (
+            token,
+            _strip_punctuation(token, keep="'."),
+            _strip_punctuation(token, keep="'"),
+            _strip_punctuation(token),
+        ):
+            if found := self._by_folded_form.get(form.casefold()):
+                found = [word for word in found if _normalized(word) == form] or found
+                return [word for word in found if word == _without_invisibles(word)] or found
         return []
 
     def rivals(self, token: str) -> list[str]:
@@ -53,11 +62,14 @@ class Speller:
         """The words a token stands for: none for punctuation, and the token itself if it is unknown."""
         if token in self._words:
             return [token]
-        if len(found := self._find(token)) == 1:
+        found = self._find(token)
+        if len(found) == 1:
             return found
-        if not _strip(token):
+        if not _strip_punctuation(token):
             return []
-        parts = [self._find(part) for part in re.split(r"[-–—,;/…]+|\.{2,}", token) if _strip(part)]
+        parts = [
+            self._find(part) for part in re.split(r"[-–—,;/…]+|\.{2,}", token) if _strip_punctuation(part)
+        ]
         if len(parts) > 1 and all(len(part) == 1 for part in parts):
             return [part[0] for part in parts]
         return [token]

@@ -1,4 +1,4 @@
-"""Text files as people save them. Every text input is decoded here."""
+"""Text files in the encodings and compressions that people use. Every text input is decoded here."""
 
 import bz2
 import codecs
@@ -10,7 +10,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, cast
 
 import yaml
 
@@ -20,14 +20,14 @@ log = logging.getLogger(__name__)
 
 GZIP_MAGIC = b"\x1f\x8b"
 GZIP_ERRORS = (EOFError, zlib.error, gzip.BadGzipFile)
-_PACKINGS: tuple[tuple[str, bytes, Callable[[bytes], bytes]], ...] = (
+_COMPRESSIONS: tuple[tuple[str, bytes, Callable[[bytes], bytes]], ...] = (
     ("gzip", re.escape(GZIP_MAGIC), gzip.decompress),
     ("bzip2", b"BZh[1-9]1AY&SY", bz2.decompress),
     ("xz", b"\xfd7zXZ", lzma.decompress),
 )
 MAX_SYMBOL_ID = 100_000_000
 
-# As in Kaldi, only ASCII spaces part a symbol from its id.
+# As in Kaldi, only ASCII spaces and tabs separate a symbol from its id.
 _SYMBOL = re.compile(r"[ \t]*([^ \t]+)[ \t]+([0-9]{1,9})\s*")
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -47,16 +47,24 @@ def require_file(path: PathLike, fix: str = "Check the path") -> Path:
 
 
 def require_dir(path: PathLike, what: str) -> Path:
+    """``what`` names the kind of directory, such as "a Kaldi data dir", for the error message."""
     path = Path(path)
     if not path.is_dir():
         raise bad_file(path, "not a directory" if path.exists() else "no such directory", f"Give {what}")
     return path
 
 
+def open_maybe_gzipped(path: Path) -> IO[bytes]:
+    """Opens a file for reading, through gzip if its content is gzipped, whatever its name is."""
+    with open(path, "rb") as probe:
+        is_gzipped = probe.read(2) == GZIP_MAGIC
+    return cast(IO[bytes], gzip.open(path)) if is_gzipped else open(path, "rb")
+
+
 def read_bytes(path: PathLike) -> bytes:
     """The content of a file, unpacked if it is compressed."""
     raw = require_file(path).read_bytes()
-    for name, magic, unpack in _PACKINGS:
+    for name, magic, unpack in _COMPRESSIONS:
         if re.match(magic, raw):
             try:
                 return unpack(raw)
@@ -72,23 +80,29 @@ def _encoding(raw: bytes) -> str:
         if raw.startswith(mark):
             return encoding
     # UTF-16 without a mark: ids and separators are ASCII, so one byte in two is mostly zero.
-    even, odd = raw[0:4096:2].count(0), raw[1:4096:2].count(0)
+    even = raw[0:4096:2].count(0)
+    odd = raw[1:4096:2].count(0)
     if max(even, odd) > min(len(raw), 4096) // 8 and min(even, odd) * 8 < max(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
 
 
 def _has_stray_lines(raw: bytes, path: PathLike) -> bool:
-    """Whether all is ASCII but a line in a thousand, which is then taken for Latin-1."""
+    """Whether at most one line, or one in a thousand, is not ASCII. If so, warns that Latin-1 is assumed."""
     lines = raw.split(b"\n")
     stray = [number for number, line in enumerate(lines, 1) if not line.isascii()]
-    if is_few := len(stray) <= max(1, len(lines) // 1000):
+    is_few = len(stray) <= max(1, len(lines) // 1000)
+    if is_few:
         log.warning("%s:%d: %d lines are not UTF-8, and are read as Latin-1", path, stray[0], len(stray))
     return is_few
 
 
 def decode_text_file(raw: bytes, path: PathLike, mend: bool = False) -> str:
-    """With ``\\n`` line ends. Legacy code pages cannot be told apart, so they are refused."""
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with ``\\n`` line ends. ``path`` is for messages.
+
+    Legacy code pages cannot be told apart, so they are refused. With ``mend``, a file that is ASCII but
+    for a few lines is read as Latin-1.
+    """
     encoding = _encoding(raw)
     if encoding == "utf-8" and b"\0" in raw:
         raise bad_file(path, "holds binary data", "Give a text file", raw.count(b"\n", 0, raw.index(0)) + 1)
@@ -107,17 +121,18 @@ def decode_text_file(raw: bytes, path: PathLike, mend: bool = False) -> str:
         raise bad_file(
             path, "holds binary data", "Give a text file", text.count("\n", 0, text.index("\0")) + 1
         )
-    # DOS editors end a file with Ctrl-Z.
-    return (re.sub("\r+\n|\r", "\n", text) if "\r" in text else text).removeprefix("\ufeff").rstrip("\x1a")
+    if "\r" in text:
+        text = re.sub("\r+\n|\r", "\n", text)
+    return text.removeprefix("\ufeff").rstrip("\x1a")  # DOS editors end a file with Ctrl-Z
 
 
 def visible_text(text: str) -> str:
-    """Byte-order marks also stand inside files that were joined with cat."""
+    """Removes zero-width spaces and byte-order marks, which files joined with cat also have inside."""
     return text.replace("\ufeff", "").replace("\u200b", "")
 
 
 def read_text(path: PathLike, mend: bool = False) -> str:
-    """``mend`` takes a few lines of Latin-1 in a file of ASCII."""
+    """A text file's content, without invisible characters. For ``mend``, see ``decode_text_file``."""
     return visible_text(decode_text_file(read_bytes(path), path, mend))
 
 
@@ -150,13 +165,14 @@ def _symbol_rows(path: PathLike, text: str) -> Iterator[tuple[int, str, int]]:
     for number, line in enumerate(text.split("\n"), 1):
         if not visible_text(line).strip():
             continue
-        if not (match := _SYMBOL.fullmatch(line)) or int(match[2]) > MAX_SYMBOL_ID:
+        match = _SYMBOL.fullmatch(line)
+        if not match or int(match[2]) > MAX_SYMBOL_ID:
             raise bad_file(path, f"expected a symbol and its id, found '{line.strip()}'", "Fix it", number)
         yield number, match[1], int(match[2])
 
 
-def _plain_symbols(text: str) -> dict[str, int]:
-    """Quick for a table just as Kaldi writes it, and empty for any other."""
+def _parse_symbols_fast(text: str) -> dict[str, int]:
+    """Parses a table laid out exactly as Kaldi writes it. Empty for any other, or if there are duplicates."""
     if re.search(r"(?m)^(?!\S+ [0-9]{1,8}$).", text):
         return {}
     fields = text.split()
@@ -164,7 +180,7 @@ def _plain_symbols(text: str) -> dict[str, int]:
     return symbols if 2 * len(set(symbols.values())) == len(fields) else {}
 
 
-def _checked_symbols(path: PathLike, text: str) -> dict[str, int]:
+def _parse_symbols_checked(path: PathLike, text: str) -> dict[str, int]:
     symbols: dict[str, int] = {}
     lines: dict[int, int] = {}
     for number, symbol, index in _symbol_rows(path, text):
@@ -173,19 +189,25 @@ def _checked_symbols(path: PathLike, text: str) -> dict[str, int]:
             raise bad_file(path, problem, "Remove or rename one of them", number)
         if index in lines:
             raise bad_file(path, f"id {index} is given to two symbols", "Make the table again", number)
-        symbols[symbol], lines[index] = index, number
+        symbols[symbol] = index
+        lines[index] = number
     if not symbols:
         raise bad_file(path, "the symbol table is empty", "Make it again")
     return symbols
 
 
 def read_symbols(path: PathLike) -> dict[str, int]:
-    """An OpenFst symbol table, as symbol -> id. Invisible characters stay only to tell symbols apart."""
+    """An OpenFst symbol table, as symbol -> id.
+
+    Invisible characters are removed from a symbol, unless it would then be empty or equal to another.
+    """
     text = decode_text_file(read_bytes(path), path)
-    symbols = _plain_symbols(text) or _checked_symbols(path, text)
-    for symbol in list(symbols) if visible_text(text) != text else ():
-        if (seen := visible_text(symbol)) and seen not in symbols:
-            symbols[seen] = symbols.pop(symbol)
+    symbols = _parse_symbols_fast(text) or _parse_symbols_checked(path, text)
+    if visible_text(text) != text:
+        for symbol in list(symbols):
+            visible = visible_text(symbol)
+            if visible and visible not in symbols:
+                symbols[visible] = symbols.pop(symbol)
     return symbols
 
 

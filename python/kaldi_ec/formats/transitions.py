@@ -16,16 +16,19 @@ MAX_ID = 10_000_000  # of a phone or a pdf
 
 @dataclass(frozen=True)
 class HmmState:
-    """A state of a topology entry. The classes are -1 where the state emits nothing."""
+    """A state of a topology entry. Its pdf-classes are -1 if it is non-emitting."""
 
     forward_class: int
     self_loop_class: int
-    transitions: tuple[tuple[int, float], ...]
+    transitions: tuple[tuple[int, float], ...]  # (destination state, probability)
 
 
 @dataclass(frozen=True)
 class TransitionModel:
-    """Properties named for a transition's attribute are arrays indexed by transition-id (0 is unused)."""
+    """Kaldi's TransitionModel.
+
+    ``phone``, ``pdf`` and the other array properties are indexed by transition-id, so entry 0 is unused.
+    """
 
     topology: dict[int, tuple[HmmState, ...]]
     tuples: np.ndarray  # a row for each transition-state: phone, HMM state, forward pdf, self-loop pdf
@@ -33,6 +36,7 @@ class TransitionModel:
 
     @cached_property
     def _table(self) -> np.ndarray:
+        """Rows by transition-id: transition-state, phone, HMM state, target state, pdf, and is-final."""
         rows = [(0, 0, 0, -1, 0, 0)]
         for index, (phone, state, forward_pdf, loop_pdf) in enumerate(self.tuples.tolist(), 1):
             states = self.topology[phone]
@@ -51,12 +55,12 @@ class TransitionModel:
 
     @cached_property
     def is_chain(self) -> bool:
-        """Whether a state's first frame and its later ones have different pdfs."""
+        """Whether some state has different forward and self-loop pdfs, as in the chain topology."""
         return bool((self.tuples[:, 2] != self.tuples[:, 3]).any())
 
     @property
     def transition_state(self) -> np.ndarray:
-        """Counts from 1, as in Kaldi: its row of ``tuples`` is one less."""
+        """Transition-states count from 1, as in Kaldi, so state ``s`` is ``tuples[s - 1]``."""
         return self._table[0]
 
     @property
@@ -99,11 +103,12 @@ class TransitionModel:
 
     @cached_property
     def log_leave(self) -> np.ndarray:
-        """The log-probability of not taking that self-loop."""
-        stay = np.exp(self.log_probs.astype(np.float64))[self.self_loop] * (self.self_loop > 0)
+        """The log-probability of not taking the transition-state's self-loop (Kaldi's non-self-loop prob)."""
+        stay = np.where(self.self_loop > 0, np.exp(self.log_probs.astype(np.float64))[self.self_loop], 0.0)
         return np.log(np.maximum(1 - stay, 1e-10))
 
     def check_ids(self, tids: np.ndarray, source: PathLike) -> None:
+        """Raises an error that names the file ``source`` if ``tids`` are not all this model's."""
         if len(tids) and not 1 <= tids.min() <= tids.max() <= self.num_ids:
             problem = f"has transition-ids up to {tids.max()}, and the model has {self.num_ids}"
             raise bad_file(source, problem, "Give the model that it was made with, with --model")
@@ -113,7 +118,8 @@ class TransitionModel:
         if not len(tids):
             return np.zeros((0, 3), np.int64)
         # In a reordered alignment a state's self-loops follow the transition that leaves it.
-        state, loop = self.transition_state[tids], self.is_self_loop[tids]
+        state = self.transition_state[tids]
+        loop = self.is_self_loop[tids]
         changes = np.append(state[1:] != state[:-1], True)
         reordered = bool((changes & loop).any())
         ends = np.flatnonzero(self.is_final[tids]) + 1
@@ -125,9 +131,10 @@ class TransitionModel:
 
 
 def _binary_topology(reader: ObjectReader) -> dict[int, tuple[HmmState, ...]]:
-    phones, entry_of = reader.integers(), reader.integers()
+    phones = reader.integers()
+    entry_of = reader.integers()
     size = reader.integer()
-    two_classes = size == -1
+    two_classes = size == -1  # Kaldi's mark for separate forward and self-loop pdf-classes
     entries = []
     for _ in range(reader.count() if two_classes else size):
         states = []
@@ -147,7 +154,8 @@ def _text_topology(reader: ObjectReader) -> dict[int, tuple[HmmState, ...]]:
     topology: dict[int, tuple[HmmState, ...]] = {}
     while reader.expect("<TopologyEntry>", "</Topology>") == "<TopologyEntry>":
         reader.expect("<ForPhones>")
-        phones, states = [], []
+        phones = []
+        states = []
         while reader.peek() != "</ForPhones>":
             phones.append(reader.integer())
         reader.token()
@@ -186,11 +194,15 @@ def parse_transition_model(reader: ObjectReader) -> TransitionModel:
     reader.expect("<TransitionModel>")
     topology = parse_topology(reader)
     kind = reader.expect("<Triples>", "<Tuples>")
-    rows, num_ids = [], 0
+    rows = []
+    num_ids = 0
     for _ in range(reader.count()):
-        phone, state, pdf = reader.integer(), reader.integer(), reader.integer()
+        phone = reader.integer()
+        state = reader.integer()
+        pdf = reader.integer()
         loop_pdf = reader.integer() if kind == "<Tuples>" else pdf
-        if not 0 <= state < len(topology.get(phone, ())) or not (0 <= pdf <= MAX_ID >= loop_pdf >= 0):
+        has_valid_pdfs = 0 <= pdf <= MAX_ID and 0 <= loop_pdf <= MAX_ID
+        if not 0 <= state < len(topology.get(phone, ())) or not has_valid_pdfs:
             raise reader.error("a transition-state is not in the topology")
         rows.append((phone, state, pdf, loop_pdf))
         num_ids += len(topology[phone][state].transitions)
@@ -204,11 +216,15 @@ def parse_transition_model(reader: ObjectReader) -> TransitionModel:
     return TransitionModel(topology, np.array(rows, np.int32), log_probs)
 
 
+def _has_two_classes(topology: dict[int, tuple[HmmState, ...]]) -> bool:
+    return any(state.forward_class != state.self_loop_class for entry in topology.values() for state in entry)
+
+
 def _put_topology(writer: ObjectWriter, topology: dict[int, tuple[HmmState, ...]]) -> None:
     entries: dict[int, list[int]] = {}  # by identity, so that equal entries stay apart as they were read
     for phone, states in topology.items():
         entries.setdefault(id(states), []).append(phone)
-    two_classes = any(s.forward_class != s.self_loop_class for entry in topology.values() for s in entry)
+    two_classes = _has_two_classes(topology)
     writer.tokens("<Topology>")
     if writer.binary:
         entry_of = np.full(max(topology) + 1, -1)
@@ -217,28 +233,34 @@ def _put_topology(writer: ObjectWriter, topology: dict[int, tuple[HmmState, ...]
         for values in (np.array(sorted(topology)), entry_of):
             writer.integer(len(values))
             writer.data += values.astype("<i4").tobytes()
-        writer.integer(*[-1] * two_classes, len(entries))
+        if two_classes:
+            writer.integer(-1)
+        writer.integer(len(entries))
     for phones in entries.values():
-        (_put_binary_entry if writer.binary else _put_text_entry)(writer, phones, topology, two_classes)
+        if writer.binary:
+            _put_binary_entry(writer, topology[phones[0]], two_classes)
+        else:
+            _put_text_entry(writer, phones, topology[phones[0]], two_classes)
     writer.tokens("</Topology>")
 
 
-def _put_binary_entry(
-    writer: ObjectWriter, phones: list[int], topology: dict[int, tuple[HmmState, ...]], two_classes: bool
-) -> None:
-    writer.integer(len(topology[phones[0]]))
-    for state in topology[phones[0]]:
-        writer.integer(state.forward_class, *[state.self_loop_class] * two_classes, len(state.transitions))
+def _put_binary_entry(writer: ObjectWriter, states: tuple[HmmState, ...], two_classes: bool) -> None:
+    writer.integer(len(states))
+    for state in states:
+        writer.integer(state.forward_class)
+        if two_classes:
+            writer.integer(state.self_loop_class)
+        writer.integer(len(state.transitions))
         for target, probability in state.transitions:
             writer.integer(target)
             writer.real(probability)
 
 
 def _put_text_entry(
-    writer: ObjectWriter, phones: list[int], topology: dict[int, tuple[HmmState, ...]], two_classes: bool
+    writer: ObjectWriter, phones: list[int], states: tuple[HmmState, ...], two_classes: bool
 ) -> None:
     writer.tokens("\n<TopologyEntry>", "<ForPhones>", *map(str, phones), "</ForPhones>")
-    for index, state in enumerate(topology[phones[0]]):
+    for index, state in enumerate(states):
         writer.tokens(f"\n<State> {index}")
         if state.forward_class >= 0 and two_classes:
             writer.tokens(
@@ -253,7 +275,7 @@ def _put_text_entry(
 def put_transition_model(writer: ObjectWriter, model: TransitionModel) -> None:
     writer.tokens("<TransitionModel>")
     _put_topology(writer, model.topology)
-    is_hmm = all(s.forward_class == s.self_loop_class for entry in model.topology.values() for s in entry)
+    is_hmm = not _has_two_classes(model.topology)
     kind = "Triples" if is_hmm else "Tuples"
     writer.tokens(f"<{kind}>")
     writer.integer(len(model.tuples))
@@ -284,21 +306,28 @@ def frame_subsampling(model_dir: Path) -> int:
     """Feature frames for each frame of a lattice: 3 for most chain models, otherwise 1."""
     path = model_dir / "frame_subsampling_factor"
     rows = list(read_rows(path)) if path.exists() else []
-    return max(1, int(parse_number(rows[0][1][0], path, rows[0][0]))) if rows else 1
+    if not rows:
+        return 1
+    line, fields = rows[0]
+    return max(1, int(parse_number(fields[0], path, line)))
 
 
 def lattice_frame_seconds(model_dir: Path, data_dir: Path) -> float:
-    """The length of a frame of a lattice or an alignment.
+    """The length in seconds of a frame of a lattice or an alignment.
 
-    As for Kaldi's get_ctm_conf.sh, a ``frame_shift`` beside the model counts any subsampling in.
+    It comes from a ``frame_shift`` file, or else from the feature config, or else from Kaldi's 10 ms. As in
+    Kaldi's get_ctm_conf.sh, a ``frame_shift`` beside the model already includes any subsampling.
     """
     for folder, frames in ((model_dir, 1), (data_dir, frame_subsampling(model_dir))):
-        for line, fields in read_rows(path) if (path := folder / "frame_shift").exists() else ():
-            if not 1e-3 <= (seconds := parse_number(fields[0], path, line)) <= 1:
+        path = folder / "frame_shift"
+        for line, fields in read_rows(path) if path.exists() else ():
+            seconds = parse_number(fields[0], path, line)
+            if not 1e-3 <= seconds <= 1:
                 raise bad_file(path, f"{fields[0]} is no frame shift", "Give it in seconds, like 0.01", line)
             return seconds * frames
     configs = [model_dir / "mfcc.conf", model_dir / "fbank.conf"]
     configs += [each / "conf/mfcc.conf" for each in (data_dir, *model_dir.absolute().parents[1:2])]
     options = next((re.sub("#.*", "", read_text(path)) for path in configs if path.is_file()), "")
     stated = re.findall(r"--frame[-_]shift=([1-9][0-9]*\.?[0-9]*)", options)
-    return float(["10", *stated][-1]) / 1000 * frame_subsampling(model_dir)
+    milliseconds = float(stated[-1]) if stated else 10.0
+    return milliseconds / 1000 * frame_subsampling(model_dir)

@@ -13,20 +13,20 @@ from kaldi_ec.formats.objects import ObjectReader
 from kaldi_ec.jit import kernel
 
 MAX_WIDTH = 9
-_MOST_PHONES = 100_000  # bounds the table of a corrupt question
+_MAX_PHONES = 100_000  # keeps a corrupt question from making a huge table
 
 
 class _Question(NamedTuple):
-    """Asks about one place of the window, or at -1 about the pdf-class."""
+    """An inner node of the tree: Kaldi's SplitEventMap, or its TableEventMap if ``yes`` is None."""
 
-    key: int
-    yes: frozenset[int] | None  # None: the value itself picks the child
+    key: int  # the position in the context window that is asked about, or -1 for the pdf-class
+    yes: frozenset[int] | None  # the values that lead to the first child; in a table, the value is the index
     children: list["_Question | int"]  # a leaf is a pdf, or -1 for no answer
 
 
 @kernel
 def _descend(nodes: np.ndarray, children: np.ndarray, windows: np.ndarray, found: np.ndarray) -> None:
-    """A node is (key, first child, children, last resort). A child below 0 is the leaf -2 - pdf."""
+    """Looks up ``found[window, pdf_class]`` in the tree that ``Tree._tables`` has flattened."""
     for row in range(len(found)):
         for pdf_class in range(found.shape[1]):
             at = children[0]
@@ -38,6 +38,8 @@ def _descend(nodes: np.ndarray, children: np.ndarray, windows: np.ndarray, found
 
 @dataclass(frozen=True)
 class Tree:
+    """Kaldi's ContextDependency. ``width`` and ``centre`` are its context width and central position."""
+
     width: int
     centre: int
     num_pdfs: int
@@ -45,6 +47,11 @@ class Tree:
 
     @cached_property
     def _tables(self) -> tuple[np.ndarray, np.ndarray]:
+        """The tree as the arrays ``nodes`` and ``children``, with every question turned into a table.
+
+        A node is (key, offset of its table in ``children``, table size, child for values beyond the table).
+        A child is the index of a node, or ``-2 - pdf`` for a leaf. ``children[0]`` is the root.
+        """
         questions: list[_Question] = []
 
         def number(node: _Question | int) -> int:
@@ -53,33 +60,39 @@ class Tree:
             questions.append(node)
             return len(questions) - 1
 
-        children, nodes = [number(self.root)], []
-        for key, yes, below in questions:  # it grows on the way
-            own, otherwise = [number(each) for each in below], -1
+        children = [number(self.root)]
+        nodes = []
+        for key, yes, subtrees in questions:  # ``number`` appends to it, so this is a breadth-first walk
+            table = [number(subtree) for subtree in subtrees]
+            default = -1
             if yes is not None:
-                own, otherwise = (
-                    [own[value not in yes] for value in range(min(max(yes, default=-1), _MOST_PHONES) + 1)],
-                    own[1],
-                )
-            nodes.append((key, len(children), len(own), otherwise))
-            children += own
+                if_yes, default = table
+                size = min(max(yes, default=-1), _MAX_PHONES) + 1
+                table = [if_yes if value in yes else default for value in range(size)]
+            nodes.append((key, len(children), len(table), default))
+            children += table
         return np.array(nodes, np.int64).reshape(-1, 4), np.array(children, np.int64)
 
     def pdfs(self, windows: np.ndarray, classes: int) -> np.ndarray:
-        """[window, pdf-class]: -1 where the tree has no answer. Phone 0 stands beyond an utterance's ends."""
-        _descend(*self._tables, windows, found := np.empty((len(windows), classes), np.int64))
+        """The pdf for each row of phones in ``windows`` and each pdf-class below ``classes``, or -1.
+
+        As in Kaldi, phone 0 stands for the context beyond the ends of an utterance.
+        """
+        found = np.empty((len(windows), classes), np.int64)
+        _descend(*self._tables, windows, found)
         return found
 
 
 def read_tree(path: PathLike) -> Tree:
     reader = ObjectReader(path, "Kaldi tree")
     reader.expect("ContextDependency")
-    width, centre = reader.integer(), reader.integer()
+    width = reader.integer()
+    centre = reader.integer()
     if not 0 <= centre < width <= MAX_WIDTH:
         raise reader.error("the context window is out of range")
     reader.expect("ToPdf")
     top: list[_Question | int] = []
-    # Not recursive: real trees are deep, and corrupt ones deeper.
+    # A stack of (children so far, children wanted, closing token), as trees are too deep for recursion.
     unfinished = [(top, 1, "EndContextDependency")]
     num_pdfs = 0
     while unfinished:
@@ -87,21 +100,33 @@ def read_tree(path: PathLike) -> Tree:
         if len(children) == wanted:
             reader.expect(closing)
             unfinished.pop()
-        elif (kind := reader.expect("CE", "SE", "TE", "NULL")) in ("CE", "NULL"):
-            children.append(pdf := reader.integer() if kind == "CE" else -1)
+            continue
+        kind = reader.expect("CE", "SE", "TE", "NULL")
+        if kind in ("CE", "NULL"):
+            pdf = reader.integer() if kind == "CE" else -1
+            children.append(pdf)
             num_pdfs = max(num_pdfs, pdf + 1)
+            continue
+        key = reader.integer()
+        if not -1 <= key < width:
+            raise reader.error("a question is outside the context window")
+        if kind == "SE":
+            question = _Question(key, frozenset(reader.integers().tolist()), [])
+            unfinished.append((question.children, 2, "}"))
+            reader.expect("{")
         else:
-            if not -1 <= (key := reader.integer()) < width:
-                raise reader.error("a question is outside the context window")
-            yes, size = (frozenset(reader.integers().tolist()), 2) if kind == "SE" else (None, reader.count())
-            reader.expect("{" if kind == "SE" else "(")
-            children.append(question := _Question(key, yes, []))
-            unfinished.append((question.children, size, "}" if kind == "SE" else ")"))
+            question = _Question(key, None, [])
+            unfinished.append((question.children, reader.count(), ")"))
+            reader.expect("(")
+        children.append(question)
     return Tree(width, centre, num_pdfs, top[0])
 
 
 def _biphone_branch(contexts: Mapping[int, tuple[int, int]]) -> str:
-    """Questions about the left phone, and then the pdf-class. The commonest pdfs are the last resort."""
+    """One phone's subtree, as text: questions about the left phone, and then about the pdf-class.
+
+    The pair of pdfs that most left phones share needs no question, and so also serves unseen ones.
+    """
     lefts: dict[tuple[int, int], list[int]] = {}
     for left, pdfs in sorted(contexts.items()):
         lefts.setdefault(pdfs, []).append(left)
@@ -112,8 +137,9 @@ def _biphone_branch(contexts: Mapping[int, tuple[int, int]]) -> str:
 
 
 def write_biphone_tree(path: Path, pdfs: Mapping[int, Mapping[int, tuple[int, int]]], num_pdfs: int) -> None:
-    """``pdfs`` has each phone's first and later pdf after each left neighbour."""
-    branches = [f"CE {num_pdfs - 1}"]  # for phone 0: a tree has as many pdfs as its highest says
+    """Writes a left-biphone tree. ``pdfs[phone][left_phone]`` is (forward pdf, self-loop pdf)."""
+    # Kaldi counts a tree's pdfs by its highest leaf, so the unused phone 0 is given the last pdf.
+    branches = [f"CE {num_pdfs - 1}"]
     branches += (
         _biphone_branch(pdfs[phone]) if phone in pdfs else "NULL" for phone in range(1, max(pdfs) + 1)
     )

@@ -6,25 +6,31 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_ec.formats.fst import CONST_STATE, MAGIC, Fst, parse_header
+from kaldi_ec.formats.fst import CONST_STATE, HAS_OUTPUT_SYMBOLS, MAGIC, Fst, parse_header
 from kaldi_ec.formats.reach import next_labels
 
-_EXPANDED, _SORTED = 1, {"ilabel": 0x10000000, "olabel": 0x40000000}  # OpenFst's properties
-_SYMBOLS_MAGIC, _ADD_ON_MAGIC, _HAS_OUTPUT_SYMBOLS = 2125658996, 446681434, 2
+# OpenFst's property bits.
+_EXPANDED = 1
+_SORTED = {"ilabel": 0x10000000, "olabel": 0x40000000}
+_SYMBOLS_MAGIC = 2125658996
+_ADD_ON_MAGIC = 446681434
 _NGRAM_VERSION = 4
 
 
 def _string(text: str) -> bytes:
-    return struct.pack("<i", len(data := text.encode())) + data
+    data = text.encode()
+    return struct.pack("<i", len(data)) + data
 
 
 def _header(
     kind: str, version: int, side: str, sizes: tuple[int, int, int], words: Mapping[int, str]
 ) -> bytes:
-    """``sizes`` are the start state, the states and the arcs. Those are sorted by ``side``."""
-    numbers = struct.pack(
-        "<iiQqqq", version, _HAS_OUTPUT_SYMBOLS * bool(words), _EXPANDED | _SORTED[side], *sizes
-    )
+    """The header of an FST of type ``kind``, whose arcs are sorted by ``side`` ("ilabel" or "olabel").
+
+    ``sizes`` is (start state, number of states, number of arcs). ``words`` become the output symbols.
+    """
+    flags = HAS_OUTPUT_SYMBOLS if words else 0
+    numbers = struct.pack("<iiQqqq", version, flags, _EXPANDED | _SORTED[side], *sizes)
     parts = [MAGIC, _string(kind), _string("standard"), numbers]
     if words:
         parts += [
@@ -36,9 +42,12 @@ def _header(
     return b"".join(parts)
 
 
-def _const(fst: Fst, side: str, words: Mapping[int, str]) -> list[bytes]:
-    states, src = np.zeros(fst.num_states, CONST_STATE), fst.src
-    states["final"], states["first"], states["size"] = fst.final, fst.first[:-1], np.diff(fst.first)
+def _const_fst_parts(fst: Fst, side: str, words: Mapping[int, str]) -> list[bytes]:
+    states = np.zeros(fst.num_states, CONST_STATE)
+    src = fst.src
+    states["final"] = fst.final
+    states["first"] = fst.first[:-1]
+    states["size"] = np.diff(fst.first)
     for column, labels in enumerate(("ilabel", "olabel")):
         states["epsilons"][:, column] = np.bincount(src[fst.arcs[labels] == 0], minlength=fst.num_states)
     sizes = fst.start, fst.num_states, len(fst.arcs)
@@ -46,47 +55,56 @@ def _const(fst: Fst, side: str, words: Mapping[int, str]) -> list[bytes]:
 
 
 def write_lookahead_fst(path: Path, fst: Fst, final_label: int) -> None:
-    """Of the type ``olabel_lookahead``, with its labels as they are. No FST may use ``final_label``."""
+    """Writes ``fst`` as an ``olabel_lookahead`` FST, such as ``HCLr.fst``, without relabelling it.
+
+    ``final_label`` marks final states in the lookahead table, so neither it nor the grammar may use it.
+    """
     first, intervals = next_labels(fst, final_label)
-    # Each state has its number of intervals in two words, the intervals, and the number of labels in them.
-    starts, table = (
-        2 * first[:-1] + 3 * np.arange(fst.num_states),
-        np.zeros(intervals.size + 3 * fst.num_states, "<i4"),
-    )
-    ends, is_interval = np.r_[starts[1:], len(table)] - 1, np.ones(len(table), bool)
+    # For each state the table has a 64-bit number of intervals, the intervals, and their number of labels.
+    starts = 2 * first[:-1] + 3 * np.arange(fst.num_states)
+    table = np.zeros(intervals.size + 3 * fst.num_states, "<i4")
+    ends = np.r_[starts[1:], len(table)] - 1
+    is_interval = np.ones(len(table), bool)
     is_interval[np.r_[starts, starts + 1, ends]] = False
-    table[starts], table[is_interval] = np.diff(first), intervals.ravel()
+    table[starts] = np.diff(first)
+    table[is_interval] = intervals.ravel()
     table[ends] = np.diff(np.r_[0, np.cumsum(np.diff(intervals))][first])
     with open(path, "wb") as stream:
         stream.write(
             _header("olabel_lookahead", 1, "olabel", (-1, 0, 0), {}) + struct.pack("<i", _ADD_ON_MAGIC)
         )
-        stream.writelines(_const(fst, "olabel", {}))
-        # There are tables: none for inputs, one for outputs. It is not of inputs, and has no relabelling.
+        stream.writelines(_const_fst_parts(fst, "olabel", {}))
+        # The flags: add-on data follows; none for the input side; some for the output side; that does not
+        # look ahead on input labels; and it keeps no relabelling map.
         stream.write(struct.pack("<5?iq", True, False, True, False, False, final_label, fst.num_states))
         stream.write(table.data)
 
 
 def write_grammar_fst(path: Path, fst: Fst, words: Mapping[int, str]) -> None:
+    """Writes a const FST sorted by input label, with ``words``, if any, as its output symbols."""
     with open(path, "wb") as stream:
-        stream.writelines(_const(fst, "ilabel", words))
+        stream.writelines(_const_fst_parts(fst, "ilabel", words))
 
 
 def ngram_with_unigrams(data: bytes, labels: range, cost: float, words: Mapping[int, str]) -> bytes:
-    """A sound FST of the type ``ngram`` with more words after its empty history, above all its labels."""
+    """Adds unigrams to the bytes of an ``ngram`` FST, which must already have been checked.
+
+    Each of ``labels`` gets an arc of weight ``cost`` from the empty history. They must be higher than
+    all present labels, so that the arcs stay sorted. ``words`` replace the output symbols.
+    """
     header = parse_header(data)
     states, futures, finals = struct.unpack_from("<3q", data, header.end)
-    bitmaps = (-(-bits // 64) * 8 for bits in (2 * states + 1, futures + states + 1, states))
-    sizes = [header.end + 24, *bitmaps, 4 * (states + 1), 4 * futures, 4 * (states + 1 + finals)]
-    _, tree, bitmap, ends, histories, onward, costs, rest = np.split(
-        np.frombuffer(data, "u1"), np.cumsum(sizes)
-    )
-    bits = np.unpackbits(bitmap, count=futures + states + 1, bitorder="little")
-    known = int(bits[1:].argmin())
+    bitmap_sizes = (-(-bits // 64) * 8 for bits in (2 * states + 1, futures + states + 1, states))
+    sizes = [header.end + 24, *bitmap_sizes, 4 * (states + 1), 4 * futures, 4 * (states + 1 + finals)]
+    sections = np.split(np.frombuffer(data, "u1"), np.cumsum(sizes))
+    _, tree, arc_bitmap, final_bitmap, histories, arc_labels, state_weights, arc_weights = sections
+    # After a leading 0, the bitmap has a 1 for each arc of each state. The empty history comes first.
+    bits = np.unpackbits(arc_bitmap, count=futures + states + 1, bitorder="little")
+    num_unigrams = int(bits[1:].argmin())
     bits = np.insert(bits, 1, np.ones(len(labels), "u1"))
-    bitmap = np.packbits(np.pad(bits, (0, -len(bits) % 64)), bitorder="little")
-    onward = np.insert(onward, 4 * known, np.array(labels, "<i4").view("u1"))
-    rest = np.insert(rest, 4 * known, np.full(len(labels), cost, "<f4").view("u1"))
-    start = _header("ngram", _NGRAM_VERSION, "ilabel", (header.start, states, 0), words)
-    body = np.concatenate([tree, bitmap, ends, histories, onward, costs, rest])
-    return start + struct.pack("<3q", states, futures + len(labels), finals) + body.tobytes()
+    arc_bitmap = np.packbits(np.pad(bits, (0, -len(bits) % 64)), bitorder="little")
+    arc_labels = np.insert(arc_labels, 4 * num_unigrams, np.array(labels, "<i4").view("u1"))
+    arc_weights = np.insert(arc_weights, 4 * num_unigrams, np.full(len(labels), cost, "<f4").view("u1"))
+    new_header = _header("ngram", _NGRAM_VERSION, "ilabel", (header.start, states, 0), words)
+    body = np.concatenate([tree, arc_bitmap, final_bitmap, histories, arc_labels, state_weights, arc_weights])
+    return new_header + struct.pack("<3q", states, futures + len(labels), finals) + body.tobytes()

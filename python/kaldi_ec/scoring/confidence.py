@@ -1,4 +1,4 @@
-"""How good confidences are: NCE, AUC, and false rejections against false acceptances."""
+"""Measures of confidence scores: normalised cross entropy (NCE), AUC, and the DET curve."""
 
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,9 +14,10 @@ SHOWN_FARS = (1.0, 5.0, 10.0, 20.0)
 
 @dataclass(frozen=True)
 class Detection:
-    """Accepting what has a confidence of ``thresholds[i]`` or more gives ``frr[i]`` and ``far[i]``.
+    """A DET curve: the false-reject rate (FRR) against the false-accept rate (FAR), in per cent.
 
-    Rates are in per cent. The curve runs from accepting nothing to accepting everything.
+    Accepting the items with a confidence of at least ``thresholds[i]`` gives ``frr[i]`` and ``far[i]``. The
+    curve runs from accepting nothing to accepting everything. ``right`` and ``wrong`` count the items.
     """
 
     right: int
@@ -35,7 +36,7 @@ class Detection:
         return float(np.interp(0, self.far - self.frr, self.far))
 
     def frr_at(self, far: float) -> float:
-        """The fewest false rejections that any threshold gives within this false-accept rate."""
+        """The lowest FRR of any threshold whose FAR is at most ``far``."""
         return float(self.frr[self.far <= far + 1e-9].min())
 
     def __str__(self) -> str:
@@ -48,9 +49,11 @@ class Detection:
 def detection(
     confidences: Sequence[float] | np.ndarray, right: Sequence[bool] | np.ndarray
 ) -> Detection | None:
-    """None unless some items are right and some wrong."""
-    values, is_right = np.asarray(confidences, float), np.asarray(right, bool)
-    good, bad = np.sort(values[is_right]), np.sort(values[~is_right])
+    """The DET curve of items with these confidences. None unless some are ``right`` and some are not."""
+    values = np.asarray(confidences, float)
+    is_right = np.asarray(right, bool)
+    good = np.sort(values[is_right])
+    bad = np.sort(values[~is_right])
     if not len(good) or not len(bad):
         return None
     thresholds = np.append(np.inf, np.unique(values)[::-1])
@@ -58,25 +61,25 @@ def detection(
     far = 100 * (len(bad) - np.searchsorted(bad, thresholds)) / len(bad)
     nce = None
     if 0 <= values.min() <= values.max() <= 1:
-        given = np.clip(np.where(is_right, values, 1 - values), CLIP, 1 - CLIP)
-        base = np.where(is_right, len(good), len(bad)) / len(values)
-        nce = float(1 - np.log(given).sum() / np.log(base).sum())
+        posterior = np.clip(np.where(is_right, values, 1 - values), CLIP, 1 - CLIP)
+        prior = np.where(is_right, len(good), len(bad)) / len(values)
+        nce = float(1 - np.log(posterior).sum() / np.log(prior).sum())
     return Detection(len(good), len(bad), thresholds, frr, far, nce)
 
 
 def right_words(reference: Sequence[str], hypothesis: Sequence[str]) -> list[bool]:
-    """For each word of the hypothesis, whether the alignment that counts errors has it right."""
-    return [said == found for said, found in align_words(reference, hypothesis) if found is not None]
+    """For each word of the hypothesis, whether it matches the reference in the edit-distance alignment."""
+    return [ref == hyp for ref, hyp in align_words(reference, hypothesis) if hyp is not None]
 
 
 def utterance_confidence(words: Sequence[float] | np.ndarray) -> float:
-    """The chance that all the words are right. With no words there is nothing to accept."""
+    """The product of the word confidences; 0 if there are no words, since there is nothing to accept."""
     return float(np.prod(words)) if len(words) else 0.0
 
 
 @dataclass(frozen=True)
 class ConfidenceScores:
-    """Each is None where it does not apply, or where everything is right or everything wrong."""
+    """DET curves for three decisions. One is None if it does not apply, or all items are right or wrong."""
 
     words: Detection | None
     utterances: Detection | None  # wholly right against the others
@@ -84,7 +87,7 @@ class ConfidenceScores:
 
     @property
     def curves(self) -> dict[str, Detection]:
-        """Those that apply, by a title."""
+        """The curves that are not None, by title."""
         named = {"words": self.words, "utterances": self.utterances, "out of vocabulary": self.vocabulary}
         return {name: curve for name, curve in named.items() if curve}
 
@@ -99,24 +102,27 @@ class ConfidenceScores:
 def score_confidences(
     references: dict[str, list[str]], ctm: Mapping[str, Sequence[CtmEntry]], decoded: Container[str]
 ) -> ConfidenceScores | None:
-    """``decoded`` also holds the utterances in which no word was found."""
-    if not (utts := [utt for utt in references if utt in decoded]):
+    """Scores the confidences of a CTM. None if no utterance of ``references`` was decoded.
+
+    ``decoded`` has the ids of all decoded utterances, since a CTM lacks those with no words.
+    """
+    utts = [utt for utt in references if utt in decoded]
+    if not utts:
         return None
-    said = [references[utt] for utt in utts]
-    found = [[entry.token for entry in ctm.get(utt, ())] for utt in utts]
-    values = [[entry.confidence or 0.0 for entry in ctm.get(utt, ())] for utt in utts]
-    right = [flag for pair in zip(said, found) for flag in right_words(*pair)]
-    words = detection([value for row in values for value in row], right)
-    isolated = all(len(row) <= 1 for row in said)
-    if all(0 <= value <= 1 for row in values for value in row):
-        whole = [utterance_confidence(row) for row in values]
-    else:
-        lowest = min(value for row in values for value in row)
-        whole = [min(row, default=lowest - 1) for row in values]
+    refs = [references[utt] for utt in utts]
+    hyps = [[entry.token for entry in ctm.get(utt, ())] for utt in utts]
+    by_utterance = [[entry.confidence or 0.0 for entry in ctm.get(utt, ())] for utt in utts]
+    word_confidences = [value for row in by_utterance for value in row]
+    is_right = [flag for ref, hyp in zip(refs, hyps) for flag in right_words(ref, hyp)]
+    if all(0 <= value <= 1 for value in word_confidences):
+        utt_confidences = [utterance_confidence(row) for row in by_utterance]
+    else:  # they are not probabilities, so an utterance gets its worst word's
+        below_all = min(word_confidences) - 1
+        utt_confidences = [min(row, default=below_all) for row in by_utterance]
     utterances = vocabulary = None
-    if any(len(row) != 1 for row in found + said):  # otherwise it would repeat the words' curve
-        utterances = detection(whole, [bool(b) and a == b for a, b in zip(said, found)])
-    if isolated:
-        known = {word for row in found for word in row}
-        vocabulary = detection(whole, [bool(row) and row[0] in known for row in said])
-    return ConfidenceScores(words, utterances, vocabulary)
+    if any(len(words) != 1 for words in hyps + refs):  # otherwise it would repeat the words' curve
+        utterances = detection(utt_confidences, [bool(hyp) and ref == hyp for ref, hyp in zip(refs, hyps)])
+    if all(len(ref) <= 1 for ref in refs):
+        known = {word for hyp in hyps for word in hyp}
+        vocabulary = detection(utt_confidences, [bool(ref) and ref[0] in known for ref in refs])
+    return ConfidenceScores(detection(word_confidences, is_right), utterances, vocabulary)

@@ -29,32 +29,45 @@ class Score:
         return self.total.wer
 
     def __str__(self) -> str:
-        total = self.total
-        lines = [f"{total} {self.name}" + (f" (LM weight {self.lm_weight:g})" if self.lm_weight else "")]
-        wrong, sentences = total.wrong_sentences, total.sentences
-        lines.append(f"%SER {100 * wrong / sentences:.2f} [ {wrong} / {sentences} ]")
-        lines += [f"  {name} {errors}" for name, errors in self.speakers.items() if len(self.speakers) > 1]
+        wrong = self.total.wrong_sentences
+        sentences = self.total.sentences
+        lines = [
+            f"{self.total} {_title(self)}",
+            f"%SER {100 * wrong / sentences:.2f} [ {wrong} / {sentences} ]",
+        ]
+        if len(self.speakers) > 1:
+            lines += [f"  {name} {errors}" for name, errors in self.speakers.items()]
         if self._confidence is not None:
             lines.append(str(self._confidence))
-        if (c := self.comparison) is not None:
+        versus = self.comparison
+        if versus is not None:
             lines.append(
-                f"Against the first system: {c.difference:+.2f} WER, 95% bootstrap interval "
-                f"[{c.low:+.2f}, {c.high:+.2f}], matched-pairs p = {c.p_value:.3g}"
+                f"Against the first system: {versus.difference:+.2f} WER, 95% bootstrap interval "
+                f"[{versus.low:+.2f}, {versus.high:+.2f}], matched-pairs p = {versus.p_value:.3g}"
             )
         return "\n".join(lines)
 
 
+def _title(score: Score) -> str:
+    return f"{score.name} (LM weight {score.lm_weight:g})" if score.lm_weight else score.name
+
+
 def compare_errors(baseline: dict[str, Errors], system: dict[str, Errors], utts: Sequence[str]) -> Comparison:
-    totals = ([errors[utt].total for utt in utts] for errors in (baseline, system))
-    return compare(next(totals), next(totals), [baseline[utt].words for utt in utts])
+    """Compares two systems on ``utts``, given each one's errors by utterance."""
+    return compare(
+        [baseline[utt].total for utt in utts],
+        [system[utt].total for utt in utts],
+        [baseline[utt].words for utt in utts],
+    )
 
 
 def results_table(scores: Sequence[Score]) -> str:
     lines = [f"{'%WER':>6} {'change':>7} {'95% interval':>17} {'p':>7}  system"]
-    for each in scores:
-        versus = ("",) * 3
-        if (c := each.comparison) is not None:
-            versus = (f"{c.difference:+.2f}", f"[{c.low:+.2f}, {c.high:+.2f}]", f"{c.p_value:.4f}")
-        note = f" (LM weight {each.lm_weight:g})" if each.lm_weight else ""
-        lines.append(f"{each.wer:6.2f} {versus[0]:>7} {versus[1]:>17} {versus[2]:>7}  {each.name}{note}")
+    for score in scores:
+        change = interval = p_value = ""
+        if score.comparison is not None:
+            change = f"{score.comparison.difference:+.2f}"
+            interval = f"[{score.comparison.low:+.2f}, {score.comparison.high:+.2f}]"
+            p_value = f"{score.comparison.p_value:.4f}"
+        lines.append(f"{score.wer:6.2f} {change:>7} {interval:>17} {p_value:>7}  {_title(score)}")
     return "\n".join(lines)

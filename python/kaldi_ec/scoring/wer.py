@@ -9,6 +9,8 @@ import kaldialign
 
 @dataclass(frozen=True)
 class Errors:
+    """Error counts, which can be added up. ``words`` is the number of reference words."""
+
     words: int = 0
     insertions: int = 0
     deletions: int = 0
@@ -37,9 +39,16 @@ class Errors:
 
 def count_errors(reference: Sequence[Hashable], hypothesis: Sequence[Hashable]) -> Errors:
     if not reference:
-        return Errors(0, len(hypothesis), 0, 0, 1, int(bool(hypothesis)))
-    found = kaldialign.edit_distance(list(reference), list(hypothesis))
-    return Errors(len(reference), found["ins"], found["del"], found["sub"], 1, int(found["total"] > 0))
+        return Errors(insertions=len(hypothesis), sentences=1, wrong_sentences=int(bool(hypothesis)))
+    edits = kaldialign.edit_distance(list(reference), list(hypothesis))
+    return Errors(
+        len(reference),
+        edits["ins"],
+        edits["del"],
+        edits["sub"],
+        sentences=1,
+        wrong_sentences=int(edits["total"] > 0),
+    )
 
 
 def sum_errors(errors: Iterable[Errors]) -> Errors:
