@@ -13,66 +13,12 @@ import numpy as np
 
 from kaldi_ec.formats.marks import EXAMPLE_NAME
 
-_ARPABET = dict(
-    pair.split(":")
-    for pair in [
-        "AA:ɑ",
-        "AE:æ",
-        "AH:ʌ",
-        "AO:ɔ",
-        "AW:aʊ",
-        "AX:ə",
-        "AXR:ɚ",
-        "AY:aɪ",
-        "EA:ɛə",
-        "EH:ɛ",
-        "ER:ɝ",
-        "EY:eɪ",
-        "IA:ɪə",
-        "IH:ɪ",
-        "IX:ɨ",
-        "IY:i",
-        "OH:ɒ",
-        "OW:oʊ",
-        "OY:ɔɪ",
-        "UA:ʊə",
-        "UH:ʊ",
-        "UW:u",
-        "UX:ʉ",
-        "B:b",
-        "CH:tʃ",
-        "D:d",
-        "DH:ð",
-        "DX:ɾ",
-        "EL:əl",
-        "EM:m",
-        "EN:n",
-        "F:f",
-        "G:ɡ",
-        "HH:h",
-        "HV:ɦ",
-        "JH:dʒ",
-        "K:k",
-        "L:l",
-        "M:m",
-        "N:n",
-        "NG:ŋ",
-        "NX:n",
-        "P:p",
-        "Q:ʔ",
-        "R:ɹ",
-        "S:s",
-        "SH:ʃ",
-        "T:t",
-        "TH:θ",
-        "V:v",
-        "W:w",
-        "WH:ʍ",
-        "Y:j",
-        "Z:z",
-        "ZH:ʒ",
-    ]
-)
+_ARPABET_TO_IPA = """
+    AA:ɑ AE:æ AH:ʌ AO:ɔ AW:aʊ AX:ə AXR:ɚ AY:aɪ EA:ɛə EH:ɛ ER:ɝ EY:eɪ IA:ɪə IH:ɪ IX:ɨ IY:i OH:ɒ OW:oʊ
+    OY:ɔɪ UA:ʊə UH:ʊ UW:u UX:ʉ B:b CH:tʃ D:d DH:ð DX:ɾ EL:əl EM:m EN:n F:f G:ɡ HH:h HV:ɦ JH:dʒ K:k L:l
+    M:m N:n NG:ŋ NX:n P:p Q:ʔ R:ɹ S:s SH:ʃ T:t TH:θ V:v W:w WH:ʍ Y:j Z:z ZH:ʒ
+"""
+_ARPABET = dict(pair.split(":") for pair in _ARPABET_TO_IPA.split())
 _X_SAMPA = str.maketrans("SZTDNIUEOAQVYCRJLGXB@{}&?1234569_", "ʃʒθðŋɪʊɛɔɑɒʌʏçʁɲʎɣχβəæʉɶʔɨøɜɾɫɐœ͡")
 _PLACES = (
     "labial",
@@ -98,19 +44,22 @@ _CONSONANTS = {
 _VOWELS = ("i,y ɨ,ʉ ɯ,u", "ɪ,ʏ ᵻ,ᵿ ,ʊ", "e,ø əɘɚ,ɵ ɤ,o", "ɛ,œ ʌɜɝɐ,ɞ ,ɔ", "æ,ɶ a, ɑ,ɒ")
 _LIGATURES = str.maketrans({"ʧ": "tʃ", "ʤ": "dʒ", "ʦ": "ts", "ʣ": "dz"})
 _NEAR_MANNERS = (("stop", "affricate"), ("fricative", "affricate"), ("lateral", "rhotic", "glide"))
+# The vowel that each approximant is nearest to.
 _AS_VOWEL = {"w": "u", "j": "i", "ɹ": "ɚ", "r": "ɚ", "l": "əl"}
 _NO_SOUND = re.compile("(?i)sil|spn|nsn|sp|lau|<.*|#")
-FAR = 4.0
+FAR = 4.0  # the distance between sounds that have nothing in common
 
 
 class Sound(NamedTuple):
+    """A phone's articulatory features."""
+
     manner: str  # "vowel", a consonant's manner, or "other"
     place: int = -1  # from the lips back; for a vowel, 0 to 2
     height: int = -1
     voiced: bool = False
     rounded: bool = False
-    ending: str = ""  # what a vowel moves towards
-    spelling: str = ""
+    ending: str = ""  # a diphthong's off-glide, or r-colouring
+    spelling: str = ""  # in IPA without diacritics; for "other", the symbol
 
 
 def _segments() -> dict[str, Sound]:
@@ -123,9 +72,8 @@ def _segments() -> dict[str, Sound]:
         for place, cell in enumerate(row.split()):
             for rounded, symbols in enumerate(cell.split(",")):
                 for symbol in symbols:
-                    table[symbol] = Sound(
-                        "vowel", place, height, True, bool(rounded), "rhotic" * (symbol in "ɚɝ")
-                    )
+                    ending = "rhotic" if symbol in "ɚɝ" else ""
+                    table[symbol] = Sound("vowel", place, height, True, bool(rounded), ending)
     return table
 
 
@@ -138,7 +86,8 @@ def _from_ipa(symbol: str) -> Sound:
     if not letters or len(letters) > 3 or symbol.startswith("<") or not set(letters) <= _SEGMENTS.keys():
         return Sound("other", spelling=symbol.casefold())
     parts = [_SEGMENTS[letter] for letter in letters]
-    sound, last = parts[0]._replace(spelling=letters), parts[-1]
+    sound = parts[0]._replace(spelling=letters)
+    last = parts[-1]
     if len(parts) > 1 and sound.manner == "vowel":
         glide = ("front", "central", "back")[last.place] if last.manner == "vowel" else last.manner
         return sound._replace(ending=glide)
@@ -154,15 +103,17 @@ def is_arpabet(alphabet: Sequence[str]) -> bool:
 
 
 def _is_x_sampa(alphabet: Sequence[str]) -> bool:
-    """It has the plain letters in lower case, and gives capitals and signs other sounds."""
+    """X-SAMPA is ASCII: mostly lower-case letters, with capitals and signs for further sounds."""
     symbols = [symbol for symbol in alphabet if not _NO_SOUND.fullmatch(symbol)]
-    plain, special = (sum(bool(re.fullmatch(kind, s)) for s in symbols) for kind in ("[a-z]", "[A-Z@{]:?"))
+    plain = sum(bool(re.fullmatch("[a-z]", symbol)) for symbol in symbols)
+    special = sum(bool(re.fullmatch("[A-Z@{]:?", symbol)) for symbol in symbols)
     return all(map(str.isascii, symbols)) and not is_arpabet(alphabet) and plain >= special > 0
 
 
 def describe(alphabet: Sequence[str]) -> list[Sound]:
     """The sound of each symbol. The alphabet as a whole decides whether ``th`` or ``y`` is ARPAbet."""
-    arpabet, x_sampa = is_arpabet(alphabet), _is_x_sampa(alphabet)
+    arpabet = is_arpabet(alphabet)
+    x_sampa = _is_x_sampa(alphabet)
 
     def sound(symbol: str) -> Sound:
         if EXAMPLE_NAME.fullmatch(symbol):
@@ -203,7 +154,7 @@ def sound_distances(rows: Sequence[Sound], columns: Sequence[Sound]) -> np.ndarr
 
 
 def classes(sounds: Sequence[Sound]) -> dict[str, np.ndarray]:
-    """For each feature, a small class number for each sound."""
+    """Group the sounds by manner, by broad place, and by voicing or height: a class id for each sound."""
 
     def place(sound: Sound) -> object:
         if sound.manner == "vowel":

@@ -1,4 +1,8 @@
-"""The symbols of an error model: intended phones, units of a phone in context, and heard symbols."""
+"""The symbols of an error model.
+
+*Phones* are what the lexicon says was meant, without position or stress. A *unit* is a word-internal
+triphone of them. *Heard* symbols are what the recogniser put out, and may be of another alphabet.
+"""
 
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -11,10 +15,10 @@ from kaldi_ec.search.word_tree import Spellings
 
 EDGE = "#"  # the neighbour of a word's first and last phones; as a phone, the start of the utterance
 UNKNOWN = "<unk>"  # stands for heard symbols that are like none seen in training
-_NEAR_ENOUGH = 1.5
-_A_MARK_APART = 0.5  # between symbols that differ in length, aspiration, tone or letter case
+_NEAR_ENOUGH = 1.5  # the articulatory distance within which one symbol can stand for another
+_DIACRITIC_DISTANCE = 0.5  # between symbols that differ in length, aspiration, tone or letter case
 
-Unit = tuple[str, str, str]
+Unit = tuple[str, str, str]  # left neighbour, phone, right neighbour
 
 
 def word_units(phones: Sequence[str]) -> list[Unit]:
@@ -22,7 +26,7 @@ def word_units(phones: Sequence[str]) -> list[Unit]:
 
 
 def full_alphabet(phones: Sequence[str], heard: set[str]) -> set[str]:
-    """The symbols heard so far, and one for each phone that none of them spells."""
+    """The symbols ``heard`` in training, and one in their alphabet for each phone that has none yet."""
     if 2 * len(heard.intersection(phones)) >= len(heard):
         return heard.union(phones)
     symbols = sorted(heard)
@@ -52,6 +56,7 @@ class Inventory:
 
     @property
     def nothing(self) -> int:
+        """The number of the outcome that is no symbol."""
         return len(self.heard)
 
     @cached_property
@@ -64,24 +69,25 @@ class Inventory:
 
     @cached_property
     def distance(self) -> np.ndarray:
-        """Between each phone and each heard symbol. Its own name is nearer to a phone than all others."""
+        """Articulatory distances, phones by heard symbols. A phone's namesake is alone in being at 0."""
         table = articulation.sound_distances(self.phone_sounds, self.heard_sounds)
         shared = self.phone_ids.keys() & self.heard_ids.keys()
         is_one_alphabet = 2 * len(shared) >= len(self.heard) - 1
-        cells = [
+        namesakes = [
             (row, column)
             for row, column in ((self.phone_ids[name], self.heard_ids[name]) for name in shared)
             if is_one_alphabet or not table[row, column] or self.phone_sounds[row].manner == "other"
         ]
-        for row, column in cells:
-            table[row][table[row] == 0] = table[:, column][table[:, column] == 0] = _A_MARK_APART
-        for cell in cells:
+        for row, column in namesakes:
+            table[row, table[row] == 0] = _DIACRITIC_DISTANCE
+            table[table[:, column] == 0, column] = _DIACRITIC_DISTANCE
+        for cell in namesakes:
             table[cell] = 0.0
         return table
 
     @cached_property
     def correct(self) -> np.ndarray:
-        """Which heard symbols count as each phone said right: the nearest, if any is near."""
+        """A mask of phones by heard symbols, true where the phone was recognised: the nearest, if near."""
         nearest = self.distance.min(axis=1, keepdims=True)
         return (self.distance <= nearest) & (nearest < _NEAR_ENOUGH)
 
@@ -110,10 +116,11 @@ class Vocabulary:
 
     @cached_property
     def first_pronunciations(self) -> dict[int, tuple[str, ...]]:
-        """Each word's likeliest."""
+        """Each word's likeliest pronunciation."""
         return dict(sorted(self.costs, key=self.costs.__getitem__)[::-1])
 
     def spellings(self, inventory: Inventory) -> Spellings:
+        """The pronunciations as unit ids, for the search."""
         number = inventory.unit_ids.__getitem__
         entries = [(word, tuple(map(number, word_units(p))), cost) for (word, p), cost in self.costs.items()]
         return Spellings(entries, self.num_words)

@@ -1,4 +1,4 @@
-"""From a recogniser's symbols, as it writes them, to the heard symbols of an error model."""
+"""Normalises a phone recogniser's output into the heard symbols of an error model."""
 
 import logging
 import re
@@ -15,14 +15,14 @@ log = logging.getLogger(__name__)
 
 _MARKER = r"eps|/?s|blank|blk|b|pad|sos|eos|bos|sos/eos|cls|sep|space|sil|silence"
 _QUIET = re.compile(rf"(?i)(<({_MARKER})>|\[({_MARKER})\]|!?sil|sp|pau|h#|[|▁ε])(_[BEIS])?")
-_RUN_ON = 2.5  # segments in the average token, from which tokens are not single phones
-_FRAMES = 0.6  # with this share of repeats, there is a token for every frame
+_UNSPACED_SEGMENTS = 2.5  # segments in the average token, from which tokens are not single phones
+_PER_FRAME_REPEATS = 0.6  # with this share of repeats, there is a token for every frame
 
 Strings = Mapping[str, Sequence[str]]
 
 
 def is_quiet(symbol: str, lang: Lang) -> bool:
-    """Silence and markers, unless the lexicon has a sound of that name."""
+    """Whether it is silence or a marker such as ``<blank>``, and not a speech phone of the lexicon."""
     pause = lang.bases.get(lang.optional_silence or 0, "")
     if symbol.casefold() != pause.casefold() and not _QUIET.fullmatch(symbol):
         return False
@@ -31,7 +31,10 @@ def is_quiet(symbol: str, lang: Lang) -> bool:
 
 
 def heard_names(symbols: Collection[str], lang: Lang, trained: Collection[str] = ()) -> dict[str, str]:
-    """Each symbol without its marks. Silence is left out. ``trained`` is the alphabet of a model."""
+    """Map each symbol to its name without position tag or stress. Silence and markers are left out.
+
+    ``trained`` holds the heard symbols of an existing error model, which the names should match.
+    """
     sounds = {symbol for symbol in symbols if not is_quiet(symbol, lang)}
     named = [(nfc(lang.phones[phone]), base) for phone, base in lang.bases.items()]
     for table in ({lang.marks.plain(name): base for name, base in named}, dict(named)):
@@ -47,16 +50,16 @@ def heard_names(symbols: Collection[str], lang: Lang, trained: Collection[str] =
 
 
 def spaced(strings: Strings, lang: Lang, trained: Collection[str] = ()) -> Strings:
-    """IPA that runs on is cut into the lexicon's phones, as far as it spells them."""
+    """Split IPA that has no spaces between phones, into the lexicon's phones where possible."""
     phones = sorted(set(lang.bases.values()))
     known = {*phones, *lang.phone_ids, *trained}
     tokens = [
         nfc(token) for string in strings.values() for token in string[:50] if not _QUIET.fullmatch(token)
     ]
-    segments = [segment for token in tokens[:5000] for segment in split_ipa(token)]
-    if len(segments) < _RUN_ON * len(tokens[:5000]) or 2 * sum(token in known for token in tokens) >= len(
-        tokens
-    ):
+    sample = tokens[:5000]
+    segments = [segment for token in sample for segment in split_ipa(token)]
+    mostly_known = 2 * sum(token in known for token in tokens) >= len(tokens)
+    if mostly_known or len(segments) < _UNSPACED_SEGMENTS * len(sample):
         return strings
     if not has_ipa_letters(segments) and not known.issuperset(segments):
         return strings
@@ -73,7 +76,7 @@ def spaced(strings: Strings, lang: Lang, trained: Collection[str] = ()) -> Strin
 
 
 def without_timing(strings: Strings) -> Strings:
-    """Takes what ``ali-to-phones`` writes with ``--write-lengths`` or ``--per-frame``."""
+    """Reduce the output of ``ali-to-phones --write-lengths`` or ``--per-frame`` to plain phone strings."""
     if any(";" in string for string in strings.values()) and all(
         not string
         or (len(string) % 3 == 2 and {*string[2::3]} <= {";"} and "".join(string[1::3]).isdecimal())
@@ -81,7 +84,7 @@ def without_timing(strings: Strings) -> Strings:
     ):
         return {utt: string[::3] for utt, string in strings.items()}
     repeats = [a == b for string in strings.values() for a, b in pairwise(string)]
-    if len(repeats) >= 20 and sum(repeats) > _FRAMES * len(repeats):
+    if len(repeats) >= 20 and sum(repeats) > _PER_FRAME_REPEATS * len(repeats):
         log.info("The heard phones repeat from frame to frame, so each run counts as one")
         return {utt: [token for token, _ in groupby(string)] for utt, string in strings.items()}
     return strings

@@ -40,16 +40,16 @@ class _Costed(Protocol):
     def cost(self) -> float: ...
 
 
-_Way = TypeVar("_Way", bound=_Costed)
+_Entry = TypeVar("_Entry", bound=_Costed)
 
 
-def likeliest(ways: Iterable[_Way]) -> dict[int, _Way]:
+def likeliest(entries: Iterable[_Entry]) -> dict[int, _Entry]:
     """Each word's cheapest pronunciation; of equal ones, the last."""
-    return {each.word: each for each in sorted(ways, key=lambda each: -each.cost)}
+    return {each.word: each for each in sorted(entries, key=lambda each: -each.cost)}
 
 
 class Lang:
-    """Files are read when first needed."""
+    """A Kaldi lang dir, or a graph dir. The symbol tables are read at once, and other files when needed."""
 
     def __init__(self, path: PathLike) -> None:
         self.path = require_dir(path, "a Kaldi lang dir, such as data/lang")
@@ -68,7 +68,8 @@ class Lang:
 
     def phone_set(self, name: str) -> set[int]:
         """The ids in ``phones/<name>.int``, or in the ``.csl`` that a graph dir has; none without either."""
-        if not (path := self.path / "phones" / f"{name}.int").exists():
+        path = self.path / "phones" / f"{name}.int"
+        if not path.exists():
             path = path.with_suffix(".csl")
         found: set[int] = set()
         for line, row in read_rows(path) if path.exists() else ():
@@ -109,23 +110,27 @@ class Lang:
 
     @cached_property
     def bases(self) -> dict[int, str]:
-        """The name of each phone without its marks. Disambiguation symbols and epsilon are left out."""
-        return {
-            at: self.marks.base(name) for at, name in self.phones.items() if at and at not in self.disambig
-        }
+        """From each phone id to its base phone: ``AH`` for ``AH0_B``. No disambiguation symbol is in it."""
+        skipped = {0, *self.disambig}
+        return {phone: self.marks.base(name) for phone, name in self.phones.items() if phone not in skipped}
 
     def as_stored(self, phones: Collection[str], source: PathLike | None = None) -> "Lang":
-        """With its phones named as in a stored model. If that differs, a warning names ``source``."""
+        """This lang dir with ``bases`` that match ``phones``, the base phones of a saved model.
+
+        They differ only if the model merged tones or ties (see ``PhoneMarks.as_stored``). A warning then
+        names the model's path ``source``, if that is given.
+        """
         names = [self.phones[phone] for phone in self.bases]
         marks = self.marks.as_stored(names, phones)
-        if not (merged := [name for name in names if marks.base(name) != self.marks.base(name)]):
+        merged = [name for name in names if marks.base(name) != self.marks.base(name)]
+        if not merged:
             return self
         if source is not None:
             log.warning(
                 "%s does not tell apart phones such as %s. Train it again to mend that", source, merged[0]
             )
         other = copy.copy(self)
-        other.bases = {at: marks.base(self.phones[at]) for at in self.bases}
+        other.bases = {phone: marks.base(self.phones[phone]) for phone in self.bases}
         return other
 
     def renamed(self, names: Mapping[int, str]) -> "Lang":
@@ -209,15 +214,16 @@ class Lang:
         return [Pronunciation(w, phones, cost - best[w]) for (w, phones), cost in sorted(costs.items())]
 
     def _listed_lexicon(self) -> Iterator[tuple[int, tuple[int, ...], float]]:
-        for line, fields in read_rows(path := self.path / _ALIGN_LEXICON):
+        path = self.path / _ALIGN_LEXICON
+        for line, fields in read_rows(path):
             word, *rest = (int(field) if field.isdecimal() else -1 for field in fields)
             if word not in self.words or not rest[1:] or not self.phones.keys() >= set(rest[1:]):
                 raise bad_file(path, "expected a word's id twice, and the ids of its phones", _REMAKE, line)
             if word:
                 yield word, tuple(rest[1:]), 0.0
 
-    def _noise(self) -> int:
-        """The phone that stands for a ``phone_loop``: one of noise, as in other lang dirs."""
+    def _noise_phone(self) -> int:
+        """A noise phone such as SPN_S, to serve as the pronunciation of a ``phone_loop`` word."""
         pause = self.bases.get(self.optional_silence or 0)
         return min(
             self.silence or self.bases,
@@ -225,24 +231,29 @@ class Lang:
         )
 
     def _walk_lexicon(self) -> Iterator[tuple[int, tuple[int, ...], float]]:
-        """Follow each arc that carries a word up to the next state where words begin."""
+        """Yield (word, phones, cost), by following each arc that has a word up to the next word's start.
+
+        Paths that differ only in their optional silence have their probabilities summed.
+        """
         fst = self.lexicon_fst
         starts = np.flatnonzero(fst.arcs["olabel"])
         between_words = np.isfinite(fst.final)
         between_words[fst.src[starts]] = True
-        columns = between_words, fst.first, *(fst.arcs[name].copy() for name in ("ilabel", "dst", "weight"))
-        is_end, first, phone, dst, weight = (each.data for each in columns)  # as quick as lists, and small
-        silent = {0, *self.disambig}
+        # Memory views are as quick to index as lists, and far smaller.
+        is_end = between_words.data
+        first = fst.first.data
+        phone, dst, weight = (fst.arcs[name].copy().data for name in ("ilabel", "dst", "weight"))
+        not_phones = {0, *self.disambig}
         for start, word in zip(starts.tolist(), fst.arcs["olabel"][starts].tolist()):
             if word == self.phone_loop:
-                yield word, (self._noise(),), 0.0
+                yield word, (self._noise_phone(),), 0.0
                 continue
             mass: dict[tuple[int, ...], float] = {}
             stack: list[tuple[int, tuple[int, ...], float]] = [(start, (), 0.0)]
             for _ in range(MAX_PATHS_PER_ARC):
                 arc, phones, cost = stack.pop()
                 for _ in range(MAX_WORD_PHONES):
-                    if phone[arc] not in silent:
+                    if phone[arc] not in not_phones:
                         phones += (phone[arc],)
                     cost += weight[arc]
                     state = dst[arc]
@@ -275,7 +286,8 @@ class Lang:
         if ours != model.topology.keys():
             problem = f"its {len(ours)} phones do not fit the {len(model.topology)} phones of {path}"
             raise bad_file(self.path / "phones.txt", problem, fix)
-        if (table := path.parent / "phones.txt").exists():
+        table = path.parent / "phones.txt"
+        if table.exists():
             for name, index in read_symbols(table).items():
                 if index in ours and self.phones[index] != name:
                     problem = f"phone {index} is {self.phones[index]}, which does not fit {name} in {table}"

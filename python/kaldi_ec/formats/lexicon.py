@@ -30,24 +30,40 @@ def _is_fraction(field: str) -> bool:
     return bool(_NUMBER.fullmatch(field)) and not field.isdecimal()
 
 
+def _headword_parts(text: str, rest: list[str], separator: str, phones: set[str]) -> list[str]:
+    """The fields after the first that still belong to the headword, as "york" does in "new york".
+
+    Args:
+        text: The whole line.
+        rest: Its fields after the first.
+        separator: What most lines have between headword and phones: a tab, or two spaces.
+        phones: All fields that follow the separator in any line.
+    """
+    size = len(text.partition(separator)[0].split()) - 1
+    if separator not in text or not 0 < size < len(rest):
+        return []
+    parts = [field for field in rest[:size] if not _is_fraction(field) and field[0] not in "[="]
+    is_headword = parts == rest[: len(parts)] and (separator == "\t" or not phones.issuperset(parts))
+    return parts if is_headword else []
+
+
 def _rows(path: PathLike) -> Iterator[Entry]:
-    """With all but the headword and comments as the phones."""
+    """Each line as an entry whose ``phones`` may still begin with columns of numbers."""
     numbered = enumerate(read_text(path, mend=True).split("\n"), 1)
-    lines = [(at, text.strip()) for at, text in numbered if text.strip() and not text.startswith(";;;")]
-    # Headwords can hold spaces where something else follows them.
-    gap = next((gap for gap in ("\t", "  ") if 2 * sum(gap in text for _, text in lines) > len(lines)), None)
-    phones = {phone for _, text in lines for phone in text.partition(gap)[2].split()} if gap else set()
+    lines = [(line, text.strip()) for line, text in numbered if text.strip() and not text.startswith(";;;")]
+    separator = next((s for s in ("\t", "  ") if 2 * sum(s in text for _, text in lines) > len(lines)), None)
+    phones = {p for _, text in lines for p in text.partition(separator)[2].split()} if separator else set()
     joined = []
     for line, text in lines:
-        (word, *rest), size = text.split(), 0
-        rest = rest[: rest.index("#")] if "#" in rest else rest
-        if gap and gap in text and 0 < (size := len(text.partition(gap)[0].split()) - 1) < len(rest):
-            more = [each for each in rest[:size] if not _is_fraction(each) and each[0] not in "[="]
-            if more == rest[: len(more)] and more and (gap == "\t" or not phones.issuperset(more)):
-                word, rest = "_".join([word, *more]), rest[len(more) :]
-                joined.append(word)
+        word, *rest = text.split()
+        if "#" in rest:
+            rest = rest[: rest.index("#")]
+        if separator and (parts := _headword_parts(text, rest, separator, phones)):
+            word = "_".join([word, *parts])
+            del rest[: len(parts)]
+            joined.append(word)
         if rest[1:] and re.fullmatch(r"\[.*\]", rest[0]) and not rest[1].startswith("["):
-            del rest[0]  # what HTK is to print
+            del rest[0]  # HTK's output symbol
         if word not in _SENTENCE_MARKS:
             yield Entry(re.sub(r"(?<=.)\([0-9]+\)$", "", word), 1.0, tuple(rest), line)
     warn_count(log, joined, f"headwords of {path} have spaces, and are joined")
@@ -58,19 +74,24 @@ def _leading_numbers(fields: Sequence[str]) -> int:
 
 
 def _with_probabilities(rows: Sequence[Entry], path: PathLike) -> Iterator[Entry]:
-    """A whole number may be a phone, as in X-SAMPA: the other rows decide."""
+    """Move each row's leading numbers, as in ``lexiconp.txt``, out of its phones.
+
+    A fraction is always a number. An integer may be a phone, as in X-SAMPA, so the other rows decide.
+    """
     sizes = [_leading_numbers(row.phones) for row in rows]
-    is_numbered = 2 * sum(size == len(row.phones) for size, row in zip(sizes, rows)) > len(rows)
+    phones_are_numbers = 2 * sum(size == len(row.phones) for size, row in zip(sizes, rows)) > len(rows)
     phones = {phone for size, row in zip(sizes, rows) for phone in row.phones[size:]}
     firsts = [row.phones[0] for size, row in zip(sizes, rows) if size]
-    is_on_all = len(firsts) == len(rows) and all(each == "1" or _is_fraction(each) for each in firsts)
+    all_have_probability = len(firsts) == len(rows) and all(
+        each == "1" or _is_fraction(each) for each in firsts
+    )
     has_fractions = any(map(_is_fraction, firsts))
     has_counts = 2 * len(firsts) > len(rows) and any(each[1:] for each in firsts)  # which are refused
     for size, row in zip(sizes, rows):
-        columns = int(is_on_all)
+        columns = int(all_have_probability)
         for at, field in enumerate(row.phones[: min(size, _COLUMNS)]):
-            is_whole = (at > 0 or has_counts or (has_fractions and field == "1")) and field not in phones
-            if _is_fraction(field) or (is_whole and not is_numbered and at == columns):
+            is_column = (at > 0 or has_counts or (has_fractions and field == "1")) and field not in phones
+            if _is_fraction(field) or (is_column and not phones_are_numbers and at == columns):
                 columns = at + 1
         probability = parse_number(row.phones[0], path, row.line) if columns else 1.0
         if not 0 < probability <= 1:
@@ -92,16 +113,19 @@ def _check(entry: Entry, path: PathLike) -> None:
 
 
 def _distinct(entries: Sequence[Entry]) -> list[Entry]:
+    """Of repeated pronunciations, keep the likeliest."""
     found: dict[tuple[str, tuple[str, ...]], Entry] = {}
     for entry in entries:
-        if (key := (entry.word, entry.phones)) not in found or entry.probability > found[key].probability:
+        key = (entry.word, entry.phones)
+        if key not in found or entry.probability > found[key].probability:
             found[key] = entry
     return list(found.values())
 
 
 def read_lexicon(path: PathLike) -> list[Entry]:
-    """Lines of a word, no, one or four numbers, and its phones."""
-    if not (entries := list(_with_probabilities(list(_rows(path)), path))):
+    """Read lines of a word and its phones. A probability, alone or with three for silence, may be between."""
+    entries = list(_with_probabilities(list(_rows(path)), path))
+    if not entries:
         raise bad_file(path, "holds no words", "Write lines of 'word phone phone ...'")
     for entry in entries:
         _check(entry, path)
@@ -109,35 +133,41 @@ def read_lexicon(path: PathLike) -> list[Entry]:
 
 
 def _unwrapped(entries: Sequence[Entry]) -> list[Entry]:
-    """Takes the slashes or brackets off, if most have them. A line may then list several ways."""
+    """An entry for each /pronunciation/ or [pronunciation]; none at all unless most lines are written so."""
     found = [_ENCLOSED.findall(" ".join(entry.phones)) for entry in entries]
     if 2 * sum(map(bool, found)) <= len(entries):
         return []
     return [
         entry._replace(phones=phones or entry.phones)
-        for entry, ways in zip(entries, found)
-        for phones in [tuple("".join(way).split()) for way in ways] or [()]
+        for entry, enclosed in zip(entries, found)
+        for phones in [tuple("".join(groups).split()) for groups in enclosed] or [()]
     ]
 
 
 def _is_unspaced(entries: Sequence[Entry]) -> bool:
-    return 2 * sum(len(each.phones) == 1 and len(split_ipa(each.phones[0])) > 1 for each in entries) > len(
-        entries
-    )
+    unspaced = sum(len(each.phones) == 1 and len(split_ipa(each.phones[0])) > 1 for each in entries)
+    return 2 * unspaced > len(entries)
+
+
+def _split_as_ipa(entry: Entry) -> Entry:
+    text = "".join(entry.phones)
+    if re.fullmatch("(?i)sil|spn|nsn|lau", text):
+        return entry
+    return entry._replace(phones=tuple(split_ipa(text)) or entry.phones)
 
 
 def read_dictionary(path: PathLike) -> list[Entry]:
-    """A whole lexicon, which also sets the phones. So these are mended, and odd ones are named."""
-    entries = (unwrapped := _unwrapped(entries := read_lexicon(path))) or entries
+    """Read a lexicon that is to define a phone set.
+
+    Beyond ``read_lexicon``, it splits unspaced IPA, drops HTK's final ``sp``, and warns of odd phones.
+    """
+    entries = read_lexicon(path)
+    unwrapped = _unwrapped(entries)
+    entries = unwrapped or entries
     if _is_unspaced(entries):
         if unwrapped or has_ipa_letters(entry.phones[0] for entry in entries):
             log.info("%s has no spaces between its phones, so it is split as IPA", path)
-            entries = [
-                each
-                if re.fullmatch("(?i)sil|spn|nsn|lau", text := "".join(each.phones))
-                else each._replace(phones=tuple(split_ipa(text)) or each.phones)
-                for each in entries
-            ]
+            entries = [_split_as_ipa(entry) for entry in entries]
         else:
             log.warning(
                 "Most words of %s are one phone each. If they are not, separate the phones by spaces", path

@@ -1,4 +1,4 @@
-"""The part of a lang dir that is made from its pronunciations."""
+"""Writes the files of a lang dir that follow from its lexicon, as ``prepare_lang.sh`` does."""
 
 import itertools
 import math
@@ -29,7 +29,7 @@ LANG_FILES = (
 
 
 def write_phone_set(lang: Path, name: str, phones: Sequence[str], ids: dict[str, int]) -> None:
-    """``phones/<name>`` in Kaldi's three forms."""
+    """Write ``phones/<name>.txt``, ``.int`` and ``.csl``."""
     write_rows(lang / "phones" / f"{name}.txt", ([phone] for phone in phones))
     write_rows(lang / "phones" / f"{name}.int", ([ids[phone]] for phone in phones))
     write_rows(lang / "phones" / f"{name}.csl", [[ids[phone] for phone in phones]], ":")
@@ -37,7 +37,7 @@ def write_phone_set(lang: Path, name: str, phones: Sequence[str], ids: dict[str,
 
 def write_lexicon_files(
     out: Path,
-    frame: LexiconSkeleton,
+    skeleton: LexiconSkeleton,
     paths: Sequence[WordPath],
     word_ids: dict[str, int],
     phone_ids: dict[str, int],
@@ -45,29 +45,33 @@ def write_lexicon_files(
 ) -> None:
     """Write ``L.fst``, ``L_disambig.fst``, ``phones.txt`` and the lists that go with them.
 
-    Disambiguation symbols that the frame does not use are shared out anew, and more are added after
-    the ids in ``phone_ids`` as needed.
+    Disambiguation symbols that ``skeleton`` does not use are assigned anew, and more are added after
+    the ids in ``phone_ids`` as needed. ``silence`` is the optional-silence phone.
     """
     numbers = disambiguators(paths, silence)
-    ids, taken = dict(phone_ids), {arc[2] for arc in frame.arcs}
+    ids = dict(phone_ids)
+    taken = {arc[2] for arc in skeleton.arcs}
     taken.update(tail for path in paths for tail, _, _ in path.joints.exits)
-    free = [0]
+    free = [0]  # the phone id for each of ``numbers``, in which 0 is no symbol
     for number in itertools.count(1):
         if len(free) > max(numbers):
             break
-        if ids.setdefault(f"#{number}", max(ids.values()) + 1) not in taken:
-            free.append(ids[f"#{number}"])
+        symbol = ids.setdefault(f"#{number}", max(ids.values()) + 1)
+        if symbol not in taken:
+            free.append(symbol)
     symbols = sorted((name for name in ids if re.fullmatch("#[0-9]+", name)), key=ids.__getitem__)
     symbols += [name for name in ids if name.startswith("#") and name not in symbols and ids[name] in taken]
     (out / "phones").mkdir(exist_ok=True)
-    write_fst(out / "L.fst", frame.build(paths, [0] * len(paths), [ids[name] for name in symbols]))
-    write_fst(out / "L_disambig.fst", frame.build(paths, [free[number] for number in numbers]))
+    write_fst(out / "L.fst", skeleton.build(paths, [0] * len(paths), [ids[name] for name in symbols]))
+    write_fst(out / "L_disambig.fst", skeleton.build(paths, [free[number] for number in numbers]))
     write_rows(out / "phones.txt", sorted(ids.items(), key=lambda item: item[1]))
     write_phone_set(out, "disambig", sorted(symbols, key=ids.__getitem__), ids)
 
-    words, phones = ({index: name for name, index in table.items()} for table in (word_ids, ids))
+    words = {index: word for word, index in word_ids.items()}
+    phones = {index: phone for phone, index in ids.items()}
     rows = [(path.word, path.word, *path.phones) for path in paths]
-    rows += [] if silence is None else [(0, 0, silence)]
+    if silence is not None:
+        rows.append((0, 0, silence))
     named = sorted(([words[row[0]], words[row[1]], *map(phones.__getitem__, row[2:])], row) for row in rows)
     write_rows(out / "phones" / "align_lexicon.txt", (names for names, _ in named))
     write_rows(out / "phones" / "align_lexicon.int", (row for _, row in named))
@@ -84,24 +88,28 @@ def copy_lang(lang: Lang, out: Path) -> None:
 def write_lang(
     out: Path,
     lang: Lang,
-    frame: LexiconSkeleton,
+    skeleton: LexiconSkeleton,
     paths: Sequence[WordPath],
     added: Mapping[str, int] | None = None,
 ) -> None:
-    """A copy of ``lang`` with these pronunciations, which ``lexiconp.txt`` lists, and the words ``added``."""
+    """Copy ``lang`` with ``paths`` as its lexicon. The new words ``added``, with their ids, join G too."""
     copy_lang(lang, out)
     word_ids = lang.word_ids | dict(added or {})
-    write_lexicon_files(out, frame, paths, word_ids, lang.phone_ids, lang.optional_silence)
-    _write_listing(out, paths, {index: word for word, index in word_ids.items()}, lang.phones)
+    write_lexicon_files(out, skeleton, paths, word_ids, lang.phone_ids, lang.optional_silence)
+    _write_lexiconp(out, paths, {index: word for word, index in word_ids.items()}, lang.phones)
     if added:
         write_rows(out / "words.txt", sorted(word_ids.items(), key=lambda item: item[1]))
         write_fst(out / "G.fst", with_new_words(lang.grammar, list(added.values())))
 
 
 def write_symbols(
-    out: Path, word_ids: dict[str, int], phones: Mapping[int, str], silence: Sequence[int], pause: int
+    out: Path,
+    word_ids: dict[str, int],
+    phones: Mapping[int, str],
+    silence: Sequence[int],
+    optional_silence: int,
 ) -> None:
-    """All that a ready-made graph needs of a lang dir."""
+    """Begin a lang dir with its symbol tables and phone sets: all that decoding a given graph needs."""
     ids = {name: index for index, name in phones.items()}
     (out / "phones").mkdir(parents=True)
     for name, table in (("words.txt", word_ids), ("phones.txt", ids)):
@@ -109,7 +117,7 @@ def write_symbols(
     sets = {
         "silence": silence,
         "nonsilence": sorted(phones.keys() - {0, *silence}),
-        "optional_silence": [pause],
+        "optional_silence": [optional_silence],
     }
     for name, members in sets.items():
         write_phone_set(out, name, [phones[phone] for phone in members], ids)
@@ -120,25 +128,30 @@ def write_new_lexicon(
     lexicon: Sequence[Pronunciation],
     word_ids: dict[str, int],
     phones: Mapping[int, str],
-    pause: int,
+    optional_silence: int,
     unknown: str | None,
 ) -> None:
-    """The rest, but for ``G.fst``, for a model that is already trained. ``word_ids`` has ``#0``."""
+    """Add the lexicon FSTs to what ``write_symbols`` began.
+
+    ``word_ids`` must have ``#0``, and ``unknown`` is the OOV word. Optional silence has probability 0.5.
+    """
     ids = {name: index for index, name in phones.items()} | {"#0": max(phones) + 1, "#1": max(phones) + 2}
-    frame, joints = LexiconSkeleton.usual(pause, 0.5, ids["#1"], (ids["#0"], word_ids["#0"]))
+    skeleton, joints = LexiconSkeleton.usual(optional_silence, 0.5, ids["#1"], (ids["#0"], word_ids["#0"]))
     paths = [WordPath(*each, joints) for each in lexicon]
-    write_lexicon_files(out, frame, paths, word_ids, ids, pause)
+    write_lexicon_files(out, skeleton, paths, word_ids, ids, optional_silence)
     if unknown is not None:
         write_rows(out / "oov.txt", [[unknown]])
         write_rows(out / "oov.int", [[word_ids[unknown]]])
-    _write_listing(out, paths, {index: word for word, index in word_ids.items()}, phones)
+    _write_lexiconp(out, paths, {index: word for word, index in word_ids.items()}, phones)
 
 
-def _write_listing(
+def _write_lexiconp(
     out: Path, paths: Sequence[WordPath], words: Mapping[int, str], phones: Mapping[int, str]
 ) -> None:
+    """Each word's likeliest pronunciation gets probability 1, and phones lose their position tags."""
     marks = PhoneMarks.of(phones.values())
-    best, plain = likeliest(paths), {phone: marks.plain(name) for phone, name in phones.items()}
+    best = likeliest(paths)
+    plain = {phone: marks.plain(name) for phone, name in phones.items()}
     rows = (
         (
             words[path.word],

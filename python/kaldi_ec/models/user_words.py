@@ -1,4 +1,4 @@
-"""Words from a small lexicon of the user's, and a lang dir with them."""
+"""Reads the user's ``--words`` file, and adds its words to a lang dir."""
 
 import logging
 from collections import Counter
@@ -110,30 +110,34 @@ class _EntryReader:
 
 
 def read_user_words(path: PathLike, lang: Lang) -> list[UserWord]:
-    """Read a ``--words`` file, whose lines have a word and either its phones or "=" and like words."""
+    """Read a ``--words`` file, whose lines are ``word PHONE PHONE ...`` or ``word = sounds like``."""
     entries = read_lexicon(path)
     return list(map(_EntryReader(lang, path).read, entries))
 
 
 def earlier_user_words(lang: Lang) -> list[UserWord]:
-    """Those that ``with_user_words`` has put into it."""
+    """The words that ``with_user_words`` has added to this lang dir."""
     rows = read_rows(lang.path / _RECORD) if (lang.path / _RECORD).exists() else ()
     return [UserWord(word, tuple(lang.phone_ids[name] for name in names)) for _, (word, *names) in rows]
 
 
 def with_user_words(lang: Lang, own: Sequence[UserWord], out: Path) -> Lang:
-    """A word that ``lang`` has gets another pronunciation, and any other goes into the grammar too."""
-    frame, paths = split_lexicon_fst(lang)
+    """Write a copy of ``lang`` with the user's words to ``out``.
+
+    A word that it has gains a pronunciation, as likely as its best. Any other joins the grammar too.
+    """
+    skeleton, paths = split_lexicon_fst(lang)
     best = likeliest(paths)
-    usual = WordPath(
-        0, (), min(path.cost for path in paths), Counter(path.joints for path in paths).most_common(1)[0][0]
-    )
-    found, added, top = {path[:2]: path for path in paths}, dict[str, int](), max(lang.words)
+    usual_joints = Counter(path.joints for path in paths).most_common(1)[0][0]
+    template = WordPath(0, (), min(path.cost for path in paths), usual_joints)
+    lexicon = {(path.word, path.phones): path for path in paths}
+    first_new_id = max(lang.words) + 1
+    added: dict[str, int] = {}
     for name, phones in own:
-        word = lang.word_ids.get(name) or added.setdefault(name, top + 1 + len(added))
-        found.setdefault((word, phones), best.get(word, usual)._replace(word=word, phones=phones))
-    write_lang(out, lang, frame, sorted(found.values()), added)
+        word = lang.word_ids.get(name) or added.setdefault(name, first_new_id + len(added))
+        lexicon.setdefault((word, phones), best.get(word, template)._replace(word=word, phones=phones))
+    write_lang(out, lang, skeleton, sorted(lexicon.values()), added)
     every = dict.fromkeys([*earlier_user_words(lang), *own])
     write_rows(out / _RECORD, ([word, *(lang.phones[phone] for phone in phones)] for word, phones in every))
-    log.info("Added %d words, and %d pronunciations in all", len(added), len(found) - len(paths))
+    log.info("Added %d words, and %d pronunciations in all", len(added), len(lexicon) - len(paths))
     return Lang(out)

@@ -10,7 +10,7 @@ WIDTH, HEIGHT = 300, 170  # of the plotting area
 
 
 class Line(NamedTuple):
-    """A single point is drawn as a mark."""
+    """A named series, in the data's units. One with a single point is drawn as a marker."""
 
     name: str
     x: Sequence[float] | np.ndarray
@@ -18,6 +18,8 @@ class Line(NamedTuple):
 
 
 class Chart(NamedTuple):
+    """Ticks and lines are in pixels. With no lines, only the title and the note are shown."""
+
     title: str
     note: str
     x_label: str
@@ -42,23 +44,24 @@ def line_chart(
     title: str, note: str, x_label: str, y_label: str, lines: Sequence[Line], x_names: Sequence[str] = ()
 ) -> Chart:
     """``x_names`` label the positions 0, 1, ... in place of numbers."""
-    xs, ys = np.concatenate([line.x for line in lines]), np.concatenate([line.y for line in lines])
-    across = list(range(max(len(x_names), 2))) if x_names else ticks(xs.min(), xs.max(), 1)
-    up = ticks(ys.min(), ys.max())
+    xs = np.concatenate([line.x for line in lines])
+    ys = np.concatenate([line.y for line in lines])
+    x_ticks = list(range(max(len(x_names), 2))) if x_names else ticks(xs.min(), xs.max(), 1)
+    y_ticks = ticks(ys.min(), ys.max())
 
     def x_at(values: Sequence[float] | np.ndarray) -> list[int]:
-        return np.interp(values, (across[0], across[-1]), (0, WIDTH)).round().astype(int).tolist()
+        return np.interp(values, (x_ticks[0], x_ticks[-1]), (0, WIDTH)).round().astype(int).tolist()
 
     def y_at(values: Sequence[float] | np.ndarray) -> list[int]:
-        return np.interp(values, (up[0], up[-1]), (HEIGHT, 0)).round().astype(int).tolist()
+        return np.interp(values, (y_ticks[0], y_ticks[-1]), (HEIGHT, 0)).round().astype(int).tolist()
 
     return Chart(
         title,
         note,
         x_label,
         y_label,
-        list(zip(x_at(across), x_names or [f"{tick:g}" for tick in across])),
-        list(zip(y_at(up), [f"{tick:g}" for tick in up])),
+        list(zip(x_at(x_ticks), x_names or [f"{tick:g}" for tick in x_ticks])),
+        list(zip(y_at(y_ticks), [f"{tick:g}" for tick in y_ticks])),
         # Points on the same pixel are drawn once, which bounds the size of a long curve.
         [(line.name, list(dict.fromkeys(zip(x_at(line.x), y_at(line.y))))) for line in lines],
     )

@@ -14,12 +14,12 @@ from kaldi_ec.confusion.inventory import Inventory
 from kaldi_ec.report.words import WordStats
 from kaldi_ec.scoring.wer import align_words
 
-SHOWN = 6  # of each kind
+SHOWN = 6  # pairs in each of the two rankings
 MAX_WORDS = 1000
 MAX_PAIRS = 8000
 MAX_PHONES = 16
-_EDIT = np.float32(0.2)  # what an edit leaves of a pair's nearness, before any speaker is known
-_TIMES_LISTED = 2
+_EDIT = np.float32(0.2)  # each edit multiplies a pair's similarity by this, in choosing candidate pairs
+_MAX_PAIRS_PER_WORD = 2
 _LEAST_OVERLAP = 0.01
 
 
@@ -28,15 +28,20 @@ class Pair(NamedTuple):
     second: str
     phones: list[tuple[str | None, str | None]]  # aligned
     overlap: float
-    others: float | None
+    others: float | None  # the overlap for the pool
     common: bool  # listed for how often it is met, and not for its overlap alone
 
 
 def best_alignment(match: np.ndarray, skip_first: np.ndarray, skip_second: np.ndarray) -> np.ndarray:
-    """The largest product along an alignment, for many pairs at once. The last axis is the pair."""
+    """Edit-distance recursion that maximises a product, for many word pairs (the last axis) at once.
+
+    ``match[i, j]`` is the factor for aligning phone i of the first word with phone j of the second, and
+    the other two hold the factors for leaving a phone of either word unaligned.
+    """
     row = np.cumprod(np.vstack([np.ones_like(skip_second[:1]), skip_second]), axis=0)
     for matches, skip in zip(match, skip_first):
-        diagonal, row = row[:-1] * matches, row * skip
+        diagonal = row[:-1] * matches
+        row = row * skip
         np.maximum(row[1:], diagonal, out=row[1:])
         for column, other in enumerate(skip_second):
             np.maximum(row[column + 1], row[column] * other, out=row[column + 1])
@@ -44,7 +49,7 @@ def best_alignment(match: np.ndarray, skip_first: np.ndarray, skip_second: np.nd
 
 
 class Confusable:
-    """Chooses the near pairs once, so that each speaker costs little."""
+    """Picks candidate ``pairs`` of similar, common words once, and then scores them for each speaker."""
 
     def __init__(self, inventory: Inventory, words: WordStats) -> None:
         self._words = words
@@ -68,12 +73,16 @@ class Confusable:
             near[rows] = best_alignment(np.where(same, np.float32(1), _EDIT), *skips)
         # Halfway between the two orders of ``ranked``, to serve both.
         best = np.argsort(-near * np.sqrt(use), kind="stable")[:MAX_PAIRS]
-        self._pairs, self._use = pairs[best], use[best]
+        self._pairs = pairs[best]
+        self._use = use[best]
         self.pairs = [(self._names[first], self._names[second]) for first, second in self._pairs.tolist()]
         self._groups = self._by_length(self._pairs)
 
     def _by_length(self, pairs: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each two lengths: the rows of ``pairs``, and the units of both words, a column a pair."""
+        """Batch the pairs by their words' lengths.
+
+        A batch has its rows of ``pairs``, and the unit ids of first and second words as phones by pairs.
+        """
         lengths = self._length[pairs]
         kind = lengths @ [MAX_PHONES + 1, 1]
         groups = []
@@ -83,7 +92,7 @@ class Confusable:
         return groups
 
     def overlaps(self, rates: Rates) -> np.ndarray:
-        """For each of ``pairs``."""
+        """The overlap of each of ``pairs``, under one speaker's confusion rates."""
         roots = np.sqrt(rates.heard)
         # A phone with no partner is either dropped, or heard as something that the other word inserts.
         skip = np.minimum(roots @ np.sqrt(rates.inserted.mean(axis=0)), 1.0)
@@ -94,17 +103,17 @@ class Confusable:
         return found
 
     def ranked(self, overlaps: np.ndarray, others: np.ndarray | None) -> list[Pair]:
-        """The pairs that bound the most errors in running text, and then the most alike of the rest."""
+        """The top pairs by overlap times frequency, then by overlap alone. ``others`` are the pool's."""
         listed: Counter[str] = Counter()
         found: dict[int, Pair] = {}
         for common, risk in ((True, overlaps * self._use), (False, overlaps)):
             full = len(found) + SHOWN
             for index in np.argsort(-risk, kind="stable").tolist():
-                pair = first, second = self.pairs[index]
-                if index in found or overlaps[index] < _LEAST_OVERLAP or self._are_homophones(*pair):
+                first, second = self.pairs[index]
+                if index in found or overlaps[index] < _LEAST_OVERLAP or self._are_homophones(first, second):
                     continue
-                if max(listed[first], listed[second]) < _TIMES_LISTED:
-                    listed.update(pair)
+                if max(listed[first], listed[second]) < _MAX_PAIRS_PER_WORD:
+                    listed.update((first, second))
                     phones = align_words(self._words.phones[first], self._words.phones[second])
                     usual = None if others is None else others[index]
                     found[index] = Pair(first, second, phones, overlaps[index], usual, common)

@@ -44,8 +44,10 @@ class Section:
 
 @dataclass(frozen=True)
 class System:
+    """A row of the table of results."""
+
     name: str
-    role: str
+    role: str  # "before", "after" or nothing
     errors: Errors
     lm_weight: float | None
     comparison: Comparison | None
@@ -54,6 +56,8 @@ class System:
 
 @dataclass
 class Page:
+    """All that the templates show. The ``add_`` functions fill it in."""
+
     speakers: list[Section]
     note: str | None
     systems: list[System] = field(default_factory=list)
@@ -70,14 +74,22 @@ class Page:
     is_named: bool = False  # whether the systems have names for people, and not those of their directories
     is_held_out: bool = False  # whether the results are of the speech that was learned from, in folds
     steps: Sequence[tuple[str, float | None, bool, str]] = ()  # of a profile: stage, WER, kept, note
-    left_out: Mapping[str, str] = field(default_factory=dict)  # recordings, and what each is
+    left_out: Mapping[str, str] = field(default_factory=dict)  # recordings, and why
 
 
 def add_results(
     page: Page, scores: list[Score], second: int | None, rejections: Sequence[Rejection], names: Sequence[str]
 ) -> None:
-    """The first system is compared with the ``second``. Some utterance of the page must be scored."""
-    before, after = scores[0], scores[second] if second else None
+    """Add word error rates, overall and by speaker. At least one utterance of the page must be scored.
+
+    Args:
+        scores: One for each system. The first is the baseline.
+        second: The index of the system that each speaker's section compares with the baseline.
+        rejections: One for each system that has confidences.
+        names: What to call the systems.
+    """
+    before = scores[0]
+    after = scores[second] if second else None
     wanted = {utt for section in page.speakers for utt in section.utterances}
     utts = [utt for utt in before.utterances if utt in wanted]
     warn_count(log, wanted - before.utterances.keys(), "utterances have no transcript, and are not scored")
@@ -103,13 +115,20 @@ def add_model(
     text: Mapping[str, Sequence[str]],
     offered: list[Prompt] | None,
 ) -> None:
-    """``text`` holds the transcripts of what was recorded, and ``offered`` the prompts to choose from."""
+    """Add what an error model shows: phone confusions, confusable words, and what to record next.
+
+    Args:
+        text: The transcripts of the model's training utterances, as far as they are known.
+        offered: The prompts to choose from. By default single words.
+    """
     model, words = for_display(model, words)
     page.has_example_names = any(map(EXAMPLE_NAME.fullmatch, model.inventory.phones))
     pooled = Counts.total(model.pool.values())
-    tables, confusable = SoundTables(model.inventory, words, pooled), Confusable(model.inventory, words)
+    tables = SoundTables(model.inventory, words, pooled)
+    confusable = Confusable(model.inventory, words)
     chooser = PromptChooser(model.inventory, words, offered)
-    page.has_model, page.has_grammar = True, words.has_grammar
+    page.has_model = True
+    page.has_grammar = words.has_grammar
     page.training = held_out_rates(model.held_out)
 
     others = None
@@ -124,10 +143,12 @@ def add_model(
         in_pool = section.name not in model.speakers and section.name in model.pool
         counts = model.pool[section.name] if in_pool else speaker.counts
         recorded = words.speller.spell_all(word for utt in speaker.utterances for word in text.get(utt, ()))
-        section.sounds, section.learned_from = tables.of(counts, recorded, in_pool), len(speaker.utterances)
+        section.sounds = tables.of(counts, recorded, in_pool)
+        section.learned_from = len(speaker.utterances)
         if section.sounds:
             overlaps = confusable.overlaps(model.estimator.rates(counts, policy.settings))
-            section.pairs, section.advice = confusable.ranked(overlaps, others), chooser.advise(counts)
+            section.pairs = confusable.ranked(overlaps, others)
+            section.advice = chooser.advise(counts)
     if not all(section.sounds for section in page.speakers):
         page.first_prompts = chooser.advise(Counts())
 

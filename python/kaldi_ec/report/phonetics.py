@@ -37,7 +37,7 @@ def _holds_liquid(sound: Sound) -> bool:
 
 
 def heard_right(inventory: Inventory) -> np.ndarray:
-    """``inventory.correct``, and what differs only in notation: a reader would take that for an error."""
+    """``inventory.correct``, widened to symbols that differ only in notation, such as ``ə`` for ``AH``."""
     right = inventory.correct.copy()
     for symbol, heard in enumerate(inventory.heard_sounds):
         if inventory.heard[symbol] not in inventory.phone_ids:  # else the lexicon tells the two apart
@@ -48,8 +48,8 @@ def heard_right(inventory: Inventory) -> np.ndarray:
     return right
 
 
-def hiding_place(meant: Sound, heard: Sound) -> bool:
-    """Whether a sound that seems dropped could be the end of this symbol."""
+def may_contain(meant: Sound, heard: Sound) -> bool:
+    """Whether ``meant``, an r or l that seems dropped, could be the end of the symbol ``heard``."""
     return _holds_liquid(heard) and heard.ending == meant.manner
 
 
@@ -75,7 +75,7 @@ def _new_ending(meant: str, heard: str) -> str:
 
 
 def change(meant: Sound, heard: Sound) -> str:
-    """How one sound differs from another; nothing if either is of an unknown alphabet."""
+    """The phonological process, such as "fronting"; empty if either sound is of an unknown alphabet."""
     manners = (meant.manner, heard.manner)
     if "other" in manners:
         return ""

@@ -1,6 +1,6 @@
 """Which prompts to record next: those with the sounds that are used most and known least.
 
-A rate estimated from n tries has a variance in proportion to 1 / (n + a). A prompt is worth the
+A rate estimated from n examples has a variance in proportion to 1 / (n + a). A prompt is worth the
 fall in that, over every phone and context in it, each weighted by its use in the grammar.
 """
 
@@ -16,9 +16,9 @@ from kaldi_ec.report.words import WordStats
 
 SHOWN = 10
 MAX_PROMPTS = 20_000
-_PRIOR_TRIES = 3.0
+_PRIOR_COUNT = 3.0  # a, above
 _EFFORT = 4  # of starting a recording, in phones
-_REASONS = 3
+_REASONS = 3  # listed for each prompt
 
 
 class Prompt(NamedTuple):
@@ -45,6 +45,8 @@ def _tally(rows: Sequence[Sequence[int]], width: int) -> sparse.csr_array:
 
 
 class PromptChooser:
+    """Chooses among ``prompts``, or else common words, by the phones and biphones (features) in them."""
+
     def __init__(self, inventory: Inventory, words: WordStats, prompts: Sequence[Prompt] | None) -> None:
         self._inventory = inventory
         self._prompts = prompts or [Prompt(word, [word]) for word in words.common]
@@ -57,7 +59,8 @@ class PromptChooser:
             ]
             for left, phone, right in inventory.units
         ]
-        self._keys, self._features = list(ids), _tally(features, len(ids))
+        self._keys = list(ids)
+        self._features = _tally(features, len(ids))  # units by features
         self._is_context = np.array([bool(left or right) for left, _, right in ids])
 
         def units(texts: Sequence[Sequence[str]]) -> sparse.csr_array:
@@ -65,33 +68,38 @@ class PromptChooser:
             return _tally(rows, len(inventory.units))
 
         self._use = words.share @ units([[word] for word in words.common]) @ self._features
-        held = units([prompt.words for prompt in self._prompts])
-        self._holds, self._effort = held @ self._features, held.sum(axis=1) + _EFFORT
+        prompt_units = units([prompt.words for prompt in self._prompts])
+        self._prompt_features = prompt_units @ self._features
+        self._effort = prompt_units.sum(axis=1) + _EFFORT
 
     def advise(self, counts: Counts) -> Advice:
-        """Greedy: each choice counts as recorded when the next is made."""
+        """The best prompts for a speaker with these counts. Each choice counts as recorded for the next."""
         heard = counts.only(Event.HEARD)
-        known = np.bincount(heard.rows[:, 1], heard.weight, len(self._inventory.units)) @ self._features
-        tries, holds = known.copy(), self._holds
-        is_open, choices = np.ones(len(self._prompts)), []
+        recorded = np.bincount(heard.rows[:, 1], heard.weight, len(self._inventory.units)) @ self._features
+        planned = recorded.copy()
+        table = self._prompt_features
+        is_chosen = np.zeros(len(self._prompts), bool)
+        choices = []
         for _ in range(min(SHOWN, len(self._prompts))):
-            before = tries[holds.indices] + _PRIOR_TRIES
-            gains = self._use[holds.indices] * (1 / before - 1 / (before + holds.data))
-            worth = is_open * np.add.reduceat(gains, holds.indptr[:-1]) / self._effort
-            if worth[best := int(worth.argmax())] <= 0:
+            before = planned[table.indices] + _PRIOR_COUNT
+            gains = self._use[table.indices] * (1 / before - 1 / (before + table.data))
+            worth = np.add.reduceat(gains, table.indptr[:-1]) / self._effort
+            worth[is_chosen] = 0.0
+            best = int(worth.argmax())
+            if worth[best] <= 0:
                 break
-            span = slice(*holds.indptr[best : best + 2])
-            reasons: dict[str, tuple[str, int]] = {}
-            for feature in holds.indices[span][np.argsort(-gains[span], kind="stable")]:
-                reasons.setdefault(self._keys[feature][1], (self._name(feature), round(known[feature])))
+            span = slice(*table.indptr[best : best + 2])
+            reasons: dict[str, tuple[str, int]] = {}  # the best feature of each phone
+            for feature in table.indices[span][np.argsort(-gains[span], kind="stable")]:
+                reasons.setdefault(self._keys[feature][1], (self._name(feature), round(recorded[feature])))
             choices.append(Suggestion(self._prompts[best].text, list(reasons.values())[:_REASONS]))
-            tries[holds.indices[span]] += holds.data[span]
-            is_open[best] = 0.0
-        return Advice(choices, self._covered(known), self._covered(tries))
+            planned[table.indices[span]] += table.data[span]
+            is_chosen[best] = True
+        return Advice(choices, self._covered(recorded), self._covered(planned))
 
-    def _covered(self, tries: np.ndarray) -> float:
-        use = self._use * self._is_context
-        return float(use[tries >= 0.5].sum() / max(use.sum(), 1e-30))
+    def _covered(self, feature_counts: np.ndarray) -> float:
+        use = np.where(self._is_context, self._use, 0.0)
+        return float(use[feature_counts >= 0.5].sum() / max(use.sum(), 1e-30))
 
     def _name(self, feature: int) -> str:
         left, phone, right = self._keys[feature]

@@ -41,7 +41,8 @@ def _numbers(path: Path, line: int, fields: Sequence[str]) -> list[float]:
 
 def _summary(path: Path, version_key: str = "format_version") -> dict[str, Any]:
     content = read_yaml(path) if path.exists() else {}
-    if (version := content.get(version_key, _VERSION)) != _VERSION:
+    version = content.get(version_key, _VERSION)
+    if version != _VERSION:
         problem = f"has format version {version}, and this release reads version {_VERSION}"
         raise bad_file(path, problem, "Upgrade kaldi-ec")
     return content
@@ -59,9 +60,11 @@ def _outcome(accepted: object) -> str:
 
 def tuning_charts(directory: PathLike, name: str) -> list[tuple[str | None, Chart]]:
     """A chart for each search, with its speaker; None for one that concerns everybody."""
-    directory, title = require_dir(directory, "an output of kaldi-ec tune or tune-am"), f"Tuning: {name}"
+    directory = require_dir(directory, "an output of kaldi-ec tune or tune-am")
+    title = f"Tuning: {name}"
     if (directory / "tune_am.yaml").exists():
-        summary, path = _summary(directory / "tune_am.yaml"), directory / "tune_am_convergence.tsv"
+        summary = _summary(directory / "tune_am.yaml")
+        path = directory / "tune_am_convergence.tsv"
         note = f"{held_out_rates(summary)} {_outcome(summary.get('accepted'))}"
         if not path.exists():  # a refused search leaves no curve
             return [(None, Chart(title, note, "", "", [], [], []))]
@@ -85,9 +88,10 @@ def tuning_charts(directory: PathLike, name: str) -> list[tuple[str | None, Char
 
 
 def _strength_chart(path: Path) -> Chart:
+    """Held-out WER against the strength of regularisation, for each set of initial weights."""
     points = []
     for number, (start, given, *rest) in _read_tsv(path, ("start", "strength", "wer", "chosen")):
-        # "inf" is a start as it stands, with nothing learned.
+        # "inf" stands for the initial weights, with nothing learned.
         strength = math.inf if given == "inf" else _numbers(path, number, [given])[0]
         wer, chosen = _numbers(path, number, rest[:2])
         points.append((start, strength, wer, chosen))
@@ -109,7 +113,8 @@ def _strength_chart(path: Path) -> Chart:
 def feature_weights(directory: PathLike) -> FeatureWeights:
     directory = require_dir(directory, "an output of kaldi-ec weight-features")
     path = require_file(directory / "feature_weights.tsv", "Give an output of kaldi-ec weight-features")
-    summary, rows = _summary(directory / "feature_weights.yaml"), _read_tsv(path, ("unit", "0"))
+    summary = _summary(directory / "feature_weights.yaml")
+    rows = _read_tsv(path, ("unit", "0"))
     weights = np.array([_numbers(path, line, fields[1:]) for line, fields in rows])
     features = np.arange(weights.shape[1])
     lines = [
@@ -117,10 +122,12 @@ def feature_weights(directory: PathLike) -> FeatureWeights:
         for name, measure in (("mean", np.mean), ("highest", np.max), ("lowest", np.min))
     ]
     charts = [line_chart("Weight of each feature", "Over all sounds.", "feature", "weight", lines)]
-    if (curve := directory / "feature_weights_curve.tsv").exists():
+    curve = directory / "feature_weights_curve.tsv"
+    if curve.exists():
         charts.append(_strength_chart(curve))
     note = held_out_rates(summary) or "These weights were not checked on held-out speech."
-    if unchanged := bool((weights == 1).all()):
+    unchanged = (weights == 1).all()
+    if unchanged:
         note += " Every weight is 1, so the model is unchanged."
         del charts[0]
     shown = 0 if unchanged else _MAX_UNITS

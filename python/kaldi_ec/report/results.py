@@ -13,15 +13,17 @@ from kaldi_ec.scoring.wer import Errors, align_words, sum_errors
 
 SHOWN_UTTERANCES = 20
 SHOWN_MISTAKES = 10
-LEVEL = 0.05
+LEVEL = 0.05  # of significance
 _AROUND = 4  # words on each side, in an example
 _LEAST_CHANGED = 6  # with fewer, even all going one way has a chance above LEVEL
 
-WordPair = tuple[str | None, str | None]  # said, found
+WordPair = tuple[str | None, str | None]  # reference, hypothesis
 Aligned = list[WordPair]
 
 
 class Change(NamedTuple):
+    """An utterance on which two systems make different numbers of errors."""
+
     utt: str
     said: list[str]
     before: Aligned
@@ -31,6 +33,8 @@ class Change(NamedTuple):
 
 
 class Mistake(NamedTuple):
+    """A word error, how often each system made it, and an utterance that has it."""
+
     said: str | None
     found: str | None
     before: int
@@ -48,11 +52,11 @@ class SystemResult:
     fixed: list[Change]  # the first SHOWN_UTTERANCES
     broken: list[Change]
     fewer: int  # utterances with fewer errors after
-    more: int
-    now_right: int  # those of them that are wholly right after, or were before
-    now_wrong: int
+    more: int  # and with more
+    now_right: int  # utterances that became wholly right
+    now_wrong: int  # and that ceased to be
     mistakes: list[Mistake]
-    said: Counter[str]
+    said: Counter[str]  # the words of the references
     swapped: Counter[frozenset[str | None]]  # how often two words were taken for each other, before
 
     def mixed_up(self, first: str, second: str) -> int:
@@ -78,8 +82,9 @@ def verdict(before: Score, after: Score, utts: Sequence[str], comparison: Compar
 
 
 def _aligned(system: Score, utt: str) -> Aligned:
-    said, found = system._references[utt], system._hypotheses.get(utt, [])
-    return align_words(said, found) if said or found else []
+    ref = system._references[utt]
+    hyp = system._hypotheses.get(utt, [])
+    return align_words(ref, hyp) if ref or hyp else []
 
 
 def _mistakes(system: Score, utts: Sequence[str]) -> dict[WordPair, list[str]]:
@@ -95,6 +100,7 @@ def _mistakes(system: Score, utts: Sequence[str]) -> dict[WordPair, list[str]]:
 def _commonest(
     before: Score, after: Score, first: dict[WordPair, list[str]], second: dict[WordPair, list[str]]
 ) -> list[Mistake]:
+    """``first`` and ``second`` are the ``_mistakes`` of ``before`` and ``after``."""
     ranked = []
     for pair in first | second:
         system, where = (before, first[pair]) if pair in first else (after, second[pair])
@@ -114,7 +120,8 @@ def _commonest(
 def result(before: Score, after: Score | None, utts: Sequence[str]) -> SystemResult:
     """How ``after`` differs from ``before`` on these utterances; with no ``after``, the mistakes alone."""
     last = after or before
-    first, second = _mistakes(before, utts), _mistakes(last, utts)
+    first = _mistakes(before, utts)
+    second = _mistakes(last, utts)
     errors = {utt: (before.utterances[utt].total, last.utterances[utt].total) for utt in utts}
     fewer = [utt for utt, (old, new) in errors.items() if new < old]
     more = [utt for utt, (old, new) in errors.items() if new > old]

@@ -9,15 +9,15 @@ import numpy as np
 from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.inventory import Inventory, Unit, word_units
 from kaldi_ec.formats.marks import EXAMPLE_NAME
-from kaldi_ec.report.phonetics import change, chart_order, heard_right, hiding_place, ipa
+from kaldi_ec.report.phonetics import change, chart_order, heard_right, ipa, may_contain
 from kaldi_ec.report.words import Pronounced, WordStats
 
 SHOWN = 10
 MAX_COLUMNS = 56
 ONCE = 0.5  # counts are sums of posteriors; from here up, they round to one or more
-ENOUGH = 3  # tries, before "never recognised" means anything
+ENOUGH = 3  # occurrences, before "never recognised" means anything
 _EXAMPLES = 3
-_FAINTEST = 0.02
+_MIN_CELL_SHARE = 0.02
 _PLACES = ("inside a word", "at the start of a word", "at the end of a word", "as a whole word")
 
 
@@ -46,7 +46,7 @@ class Cell(NamedTuple):
 class ShownWord(NamedTuple):
     word: str
     phones: tuple[str, ...]
-    at: int
+    at: int  # the index of the confused phone
     recorded: bool  # in the speaker's own training transcripts
 
 
@@ -56,13 +56,15 @@ class Confusion(NamedTuple):
     times: int
     said: int
     others: float | None  # the share among the pool's other speakers
-    change: str
-    place: str
+    change: str  # such as "fronting"
+    place: str  # in the word, if it is mostly the same
     examples: list[ShownWord]
 
 
 @dataclass(frozen=True)
 class Sounds:
+    """A speaker's phone confusion matrix (rows, columns and cells), and the lists drawn from it."""
+
     rows: list[Row]
     columns: list[str]
     cells: list[Cell]
@@ -75,7 +77,7 @@ class Sounds:
     right: float | None
 
 
-def _whole(count: float) -> int:
+def _rounded(count: float) -> int:
     """Shares are taken of rounded counts, so that "7 of 10" never stands beside 75%."""
     return int(count + ONCE)
 
@@ -88,10 +90,11 @@ def _symbols(alphabet: Sequence[str], words: WordStats) -> list[Symbol]:
 
 
 class SoundTables:
-    """Reads any speaker's counts under one inventory, lexicon and pool."""
+    """Makes ``Sounds`` from any speaker's counts. ``pool`` holds the counts to compare them with."""
 
     def __init__(self, inventory: Inventory, words: WordStats, pool: Counts) -> None:
-        self._inventory, self._words = inventory, words
+        self._inventory = inventory
+        self._words = words
         self._pool = pool.matrix(Event.HEARD, inventory)
         self._phones = _symbols(inventory.phones, words)
         self._heard = _symbols(inventory.heard, words)
@@ -104,11 +107,17 @@ class SoundTables:
         self._column_key = list(zip(apart.argmin(axis=0).tolist(), apart.min(axis=0).tolist()))
 
     def of(self, counts: Counts, recorded: Iterable[str] = (), in_pool: bool = False) -> Sounds | None:
-        """``recorded`` are the words that the counts were made from, where they are known."""
+        """None if nothing was counted.
+
+        Args:
+            recorded: The words that the counts were made from, which are preferred as examples.
+            in_pool: The counts are part of the pool's, and are taken out of it for the comparison.
+        """
         inventory = self._inventory
         matrix = counts.matrix(Event.HEARD, inventory)
         said = matrix.sum(axis=1)
-        if not (phones := [p for p in self._order if said[p] >= ONCE]):
+        phones = [p for p in self._order if said[p] >= ONCE]
+        if not phones:
             return None
         rows = [self._row(p, matrix[p]) for p in phones]
         missed = [row for row in rows if row.right == 0]
@@ -138,14 +147,15 @@ class SoundTables:
         return Row(
             self._phones[phone],
             self._inventory.phone_sounds[phone].manner,
-            _whole(counts.sum()),
-            _whole(counts[correct].sum()) / _whole(counts.sum()) if correct.any() else None,
+            _rounded(counts.sum()),
+            _rounded(counts[correct].sum()) / _rounded(counts.sum()) if correct.any() else None,
             self._outcome(int(np.where(correct, -1.0, counts).argmax())),
         )
 
     def _heat_map(self, matrix: np.ndarray, correct: np.ndarray) -> tuple[list[str], list[Cell]]:
         """The last two columns are the rare symbols together, and deletions."""
-        totals, hits = matrix[:, :-1].sum(axis=0), (matrix * correct)[:, :-1].sum(axis=0)
+        totals = matrix[:, :-1].sum(axis=0)
+        hits = np.where(correct, matrix, 0.0)[:, :-1].sum(axis=0)
         ranked = np.lexsort((-totals, hits < ONCE))
         kept = sorted(ranked[totals[ranked] >= ONCE][:MAX_COLUMNS].tolist(), key=self._column_key.__getitem__)
         rest = np.delete(matrix[:, :-1], kept, axis=1).sum(axis=1)
@@ -153,8 +163,8 @@ class SoundTables:
         right = np.pad(correct[:, kept], ((0, 0), (0, 2)))
         share = table / table.sum(axis=1, keepdims=True)
         cells = [
-            Cell(row, column, _whole(table[row, column]), share[row, column], right[row, column])
-            for row, column in np.argwhere((table >= ONCE) & (share >= _FAINTEST)).tolist()
+            Cell(row, column, _rounded(table[row, column]), share[row, column], right[row, column])
+            for row, column in np.argwhere((table >= ONCE) & (share >= _MIN_CELL_SHARE)).tolist()
         ]
         return [*(self._inventory.heard[h] for h in kept), "other", "dropped"], cells
 
@@ -166,25 +176,31 @@ class SoundTables:
         phones: list[int],
         own: dict[Unit, Pronounced],
     ) -> list[Confusion]:
-        inventory, heard = self._inventory, counts.only(Event.HEARD).merged()
+        """The largest wrong cells among the rows ``phones``. ``own`` has the speaker's words, by unit."""
+        inventory = self._inventory
+        heard = counts.only(Event.HEARD).merged()
         wrong = np.where(self._correct, 0.0, matrix)[phones]
         found = []
         for cell in np.argsort(-wrong, axis=None, kind="stable")[:SHOWN].tolist():
             row, outcome = divmod(cell, wrong.shape[1])
-            if (count := wrong[row, outcome]) < ONCE:
+            count = wrong[row, outcome]
+            if count < ONCE:
                 break
             phone = phones[row]
             chosen = (inventory.phone[heard.rows[:, 1]] == phone) & (heard.rows[:, 2] == outcome)
-            units, weight = heard.rows[chosen, 1], heard.weight[chosen]
-            places = np.bincount((inventory.left[units] == 0) + 2 * (inventory.right[units] == 0), weight)
-            mostly = _whole(count) >= ENOUGH and places.max() >= 0.7 * count
+            units = heard.rows[chosen, 1]
+            weight = heard.weight[chosen]
+            is_initial = inventory.left[units] == 0
+            is_final = inventory.right[units] == 0
+            places = np.bincount(is_initial + 2 * is_final, weight)  # indexed as _PLACES
+            mostly = _rounded(count) >= ENOUGH and places.max() >= 0.7 * count
             likely = [inventory.units[units[k]] for k in np.argsort(-weight) if weight[k] >= ONCE / 2]
             found.append(
                 Confusion(
                     self._phones[phone],
                     self._outcome(outcome),
-                    _whole(count),
-                    _whole(matrix[phone].sum()),
+                    _rounded(count),
+                    _rounded(matrix[phone].sum()),
                     others[phone, outcome] / others[phone].sum() if others[phone].sum() >= ENOUGH else None,
                     self._change(phone, outcome, matrix.sum(axis=0)),
                     _PLACES[places.argmax()] if mostly else "",
@@ -194,13 +210,12 @@ class SoundTables:
         return found
 
     def _change(self, phone: int, outcome: int, totals: np.ndarray) -> str:
-        inventory, meant = self._inventory, self._inventory.phone_sounds[phone]
+        inventory = self._inventory
+        meant = inventory.phone_sounds[phone]
         if outcome != inventory.nothing:
             return change(meant, inventory.heard_sounds[outcome])
-        hiding = totals[:-1] * [hiding_place(meant, sound) for sound in inventory.heard_sounds]
-        return (
-            f"may be inside symbols like {inventory.heard[hiding.argmax()]}" if hiding.max() >= ONCE else ""
-        )
+        hosts = np.where([may_contain(meant, sound) for sound in inventory.heard_sounds], totals[:-1], 0.0)
+        return f"may be inside symbols like {inventory.heard[hosts.argmax()]}" if hosts.max() >= ONCE else ""
 
     def _examples(self, units: list[Unit], own: dict[Unit, Pronounced]) -> list[ShownWord]:
         found: dict[str, ShownWord] = {}

@@ -20,7 +20,11 @@ Pronounced = tuple[str, tuple[str, ...]]  # a word and its phones
 
 
 class WordStats:
-    """``common`` runs from the most used word down, and ``share`` is each one's part of running text."""
+    """The lexicon's speech words in base phones, and how often the grammar uses them.
+
+    ``phones`` has each word's likeliest pronunciation. ``common`` lists the most used words in order, and
+    ``share`` their unigram probabilities.
+    """
 
     def __init__(self, lang: Lang, vocabulary: Vocabulary) -> None:
         self.lang = lang
@@ -38,7 +42,7 @@ class WordStats:
             self.pronunciations.setdefault(lang.words[word], []).append(phones)
         names = sorted(self.phones, key=lambda word: (len(self.phones[word]), word))
         share = np.zeros(len(names))
-        if (lang.path / "G.fst").exists():
+        if lang.has_grammar:
             share = word_use(lang.grammar, vocabulary.num_words).share[[lang.word_ids[w] for w in names]]
         self.has_grammar = bool(share.any())
         if not self.has_grammar:
@@ -66,4 +70,5 @@ class WordStats:
 
     @cached_property
     def example(self) -> dict[Unit, Pronounced]:
+        """The commonest word with each phone in context."""
         return self.by_unit(self.common)

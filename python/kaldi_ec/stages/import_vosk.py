@@ -23,7 +23,8 @@ def import_vosk(vosk: PathLike, out: PathLike) -> None:
     source = VoskDir(vosk)
     with output_dir(out, "import_vosk", [vosk], ["am", "lang", "graph"]) as staging:
         write_imported(source, staging)
-        if (graph := source.whole_graph()) is not None:
+        graph = source.whole_graph()
+        if graph is not None:
             (staging / "graph").mkdir()
             write_fst(staging / "graph/HCLG.fst", graph)
             shutil.copyfile(staging / "lang/words.txt", staging / "graph/words.txt")

@@ -64,17 +64,18 @@ def write_report(
         raise KaldiEcError("There is nothing to report. Give --model, or at least one HYP before OUT_HTML.")
     if prompts and not model:
         raise KaldiEcError("Choosing among --prompts takes a speaker's counts. Give --model too.")
-    second = _index_of_after(hyps, after)
-    speech, language = read_data_dir(data), Lang(lang)
-    page = Page([Section(*each) for each in speech.of_speaker(speaker).spk2utt.items()], note)
+    after_index = _index_of_after(hyps, after)
+    data_dir = read_data_dir(data)
+    lang_dir = Lang(lang)
+    page = Page([Section(*each) for each in data_dir.of_speaker(speaker).spk2utt.items()], note)
     with output_file(out, [data, lang, *hyps, model, *tuned, feature_weights, prompts]) as staging:
         _add_tuning(page, tuned, model)
         if feature_weights:
             page.feature_weights = records.feature_weights(feature_weights)
         if hyps:
-            _add_scores(page, speech, score(speech.path, *hyps, lang=lang), second, names)
+            _add_scores(page, data_dir, score(data_dir.path, *hyps, lang=lang), after_index, names)
         if model:
-            _add_sounds(page, model, speech, language, prompts)
+            _add_sounds(page, model, data_dir, lang_dir, prompts)
         staging.write_text(render(page), encoding="utf-8", errors="replace")
     log.info("Wrote %s", out)
 
@@ -106,34 +107,35 @@ def _rejection(system: Score, name: str) -> Rejection:
 
 
 def _add_scores(
-    page: Page, speech: DataDir, scores: list[Score], second: int | None, given: Sequence[str]
+    page: Page, data: DataDir, scores: list[Score], after_index: int | None, given_names: Sequence[str]
 ) -> None:
     if not any(utt in scores[0].utterances for section in page.speakers for utt in section.utterances):
         raise bad_file(
-            speech.path / "text", "has none of the utterances to report on", "Use the ids of utt2spk"
+            data.path / "text", "has none of the utterances to report on", "Use the ids of utt2spk"
         )
-    names = [*given, *short_names([each.name for each in scores])[len(given) :]]
-    page.is_named = len(given) > (second or 0)
-    rejections = [_rejection(*pair) for pair in zip(scores, names) if pair[0]._confidence]
-    add_results(page, scores, second, rejections, names)
+    names = [*given_names, *short_names([each.name for each in scores])[len(given_names) :]]
+    page.is_named = len(given_names) > (after_index or 0)
+    rejections = [_rejection(system, name) for system, name in zip(scores, names) if system._confidence]
+    add_results(page, scores, after_index, rejections, names)
 
 
-def _add_sounds(page: Page, path: PathLike, speech: DataDir, lang: Lang, prompts: PathLike | None) -> None:
+def _add_sounds(page: Page, path: PathLike, data: DataDir, lang: Lang, prompts: PathLike | None) -> None:
     lang = lang if is_profile(path) else lang_for_model(path, lang)[0]
     vocabulary = Vocabulary(lang)
     words = WordStats(lang, vocabulary)
     offered = read_prompts(prompts, words) if prompts else None
-    text = speech.transcripts() if (speech.path / "text").exists() else {}
+    text = data.transcripts() if (data.path / "text").exists() else {}
     if is_profile(path):
         add_profile(page, ProfileDir(path).read(), text, offered)
         return
-    add_model(page, model := load_model(path, vocabulary), words, text, offered)
+    model = load_model(path, vocabulary)
+    add_model(page, model, words, text, offered)
     unknown = [section.name for section in page.speakers if model.speakers and not section.sounds]
-    warn_count(log, unknown, f"speakers of {speech.path} have no counts in {path}")
+    warn_count(log, unknown, f"speakers of {data.path} have no counts in {path}")
 
 
 def read_prompts(path: PathLike, words: WordStats) -> list[Prompt]:
-    """One prompt on each line. The ids of a Kaldi ``text`` file are dropped."""
+    """Read one prompt a line, or a Kaldi ``text`` file. Prompts with OOV words are left out."""
     lines = [fields for _, fields in read_rows(path)]
 
     def unknown(tokens: Sequence[str]) -> list[str]:

@@ -26,7 +26,7 @@ def is_vosk(path: PathLike) -> bool:
 
 
 class VoskDir:
-    """Files are named by their paths in the usual layout."""
+    """Methods take a file's name in the usual layout, such as ``am/final.mdl``, for a flat folder too."""
 
     def __init__(self, path: PathLike) -> None:
         self.path = require_dir(path, "an unpacked Vosk model")
@@ -35,19 +35,21 @@ class VoskDir:
             raise bad_file(path, "has no am/final.mdl", "Give the folder that you give to vosk.Model")
 
     def place(self, name: str) -> Path:
-        """Within the folder."""
+        """Where this folder's layout keeps the file, relative to its top."""
         is_moved = self._is_flat and not name.startswith(("ivector/", "rescore/"))
         return Path(Path(name).name if is_moved else name)
 
     def find(self, name: str) -> Path | None:
-        return path if (path := self.path / self.place(name)).is_file() else None
+        path = self.path / self.place(name)
+        return path if path.is_file() else None
 
     def file(self, name: str) -> Path:
         return self.find(name) or require_file(self.path / self.place(name), WHOLE)
 
-    def _option(self, name: str, value: str, default: str) -> str:
+    def _option(self, name: str, pattern: str, default: str) -> str:
+        """The option's last value in ``model.conf`` that matches ``pattern``."""
         text = "" if self._is_flat else re.sub("#.*", "", read_text(self.file("conf/model.conf")))
-        return [default, *re.findall(f"--{name.replace('-', '[-_]')}=({value})", text)][-1]
+        return [default, *re.findall(f"--{name.replace('-', '[-_]')}=({pattern})", text)][-1]
 
     @property
     def subsampling(self) -> int:
@@ -58,8 +60,9 @@ class VoskDir:
         return float(self._option("beam", r"[1-9][0-9]?(?:\.[0-9]+)?", "13"))
 
     def boundaries(self) -> dict[int, str]:
-        """Each phone's place in a word."""
-        path, found = self.file("graph/phones/word_boundary.int"), {}
+        """``word_boundary.int``: from each phone id to a key of ``BOUNDARIES``."""
+        path = self.file("graph/phones/word_boundary.int")
+        found = {}
         for line, fields in read_rows(path):
             if len(fields) != 2 or not re.fullmatch("[0-9]{1,6}", fields[0]) or fields[1] not in BOUNDARIES:
                 raise bad_file(path, "expected a phone's number and its place in a word", WHOLE, line)
@@ -67,23 +70,25 @@ class VoskDir:
         return found
 
     def words(self, stored: dict[int, str]) -> dict[int, str]:
-        """Those ``stored`` in the graph that gives out words, or else those of ``words.txt``."""
+        """The word table: the output symbols ``stored`` in the graph if it has any, or else ``words.txt``."""
         return stored or {index: word for word, index in read_symbols(self.file("graph/words.txt")).items()}
 
     def whole_graph(self) -> Fst | None:
-        """The HCLG, if that is the layout."""
-        return None if (path := self.find("graph/HCLG.fst")) is None else read_vosk_fst(path)[0]
+        """``HCLG.fst``; None for a model with a lookahead graph."""
+        path = self.find("graph/HCLG.fst")
+        return None if path is None else read_vosk_fst(path)[0]
 
     def check_takes_words(self) -> None:
+        """Refuse a model to which words cannot be added."""
         if path := self.find("graph/HCLG.fst") or self.find("rescore/G.carpa"):
             fix = "Leave out --words, or take a model with HCLr.fst and no rescore folder, as small ones are"
             raise bad_file(path, "has the words built in, and no more can be added", fix)
 
     def copy_to(self, out: Path, without: Collection[str] = ()) -> None:
-        """With links followed, and writable whatever the source is."""
+        """Copy all but the files ``without`` and our own logs. Links are followed, and modes are not kept."""
         skipped = {Path(MANIFEST), *map(self.place, without)}
-        for home, _, names in os.walk(self.path, followlinks=True):
-            for name in {Path(home, each).relative_to(self.path) for each in names} - skipped:
+        for folder, _, names in os.walk(self.path, followlinks=True):
+            for name in {Path(folder, each).relative_to(self.path) for each in names} - skipped:
                 if name.parts[0] != "log":
                     (out / name).parent.mkdir(parents=True, exist_ok=True)
                     shutil.copyfile(self.path / name, out / name)
