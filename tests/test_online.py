@@ -66,7 +66,7 @@ def searched(space, scores, beams):
 @pytest.mark.parametrize("seed", range(25))
 def test_composing_on_the_fly_gives_the_sentences_of_openfsts_composition(seed, monkeypatch):
     rng, beams, column = np.random.default_rng(seed), Beams(1000, 3, 10**6, 1.0), np.arange(TIDS + 1)
-    monkeypatch.setattr(online, "_UNSWEPT", 16)  # so that it sweeps, and runs out of room
+    monkeypatch.setattr(online, "_PRUNE_AFTER_LINKS", 16)  # so that it prunes, and runs out of room
     lexicon, grammar = random_lexicon(rng), random_ngram(rng)
     sides = lexicon.sorted_by("olabel"), grammar.sorted_by("ilabel")
     whole = from_kaldifst(kaldifst.compose(*map(to_kaldifst, sides)))

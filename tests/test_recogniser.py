@@ -352,6 +352,6 @@ def test_resampling_can_be_allowed(run):
 
 def test_an_utterance_beyond_the_memory_limit_is_refused(run, monkeypatch):
     monkeypatch.setattr(viterbi, "MAX_TOKENS", 1)
-    monkeypatch.setattr(viterbi, "_room", viterbi._Room())
+    monkeypatch.setattr(viterbi, "_workspace", viterbi._Workspace())
     with pytest.raises(KaldiEcError, match=r"too long.*segments"):
         recognize(**run, beam=100)

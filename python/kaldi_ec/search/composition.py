@@ -14,13 +14,15 @@ from kaldi_ec.formats.reach import Reach, next_labels
 from kaldi_ec.jit import inline, routine, wide
 
 BUCKETS = 1 << 20
-# Its arcs are ``first:end``, and epsilons from ``silent`` on; ``first`` is -1 until they are made.
-# ``twin`` is the next state with the same hash, and ``token`` is for the search.
+# A state of the composition pairs ``left``, of HCL, with ``right``, of the grammar. ``lookahead`` is the
+# LM cost paid in advance. Its arcs are ``first:end``, with the epsilons from ``epsilons`` on; ``first`` is
+# -1 until they are made. ``hash_next`` chains the states of one bucket, and ``token`` is for the search.
 STATE = np.dtype(
-    [("ahead", "f8"), ("final", "f4")]
-    + [(name, "i4") for name in ("first", "silent", "end", "token", "left", "right", "twin")]
+    [("lookahead", "f8"), ("final", "f4")]
+    + [(name, "i4") for name in ("first", "epsilons", "end", "token", "left", "right", "hash_next")]
 )
-STEP = np.dtype([("state", "u4"), ("column", "u4"), ("weight", "f4"), ("tid", "i4"), ("word", "i4")])
+ARC = np.dtype([("state", "u4"), ("column", "u4"), ("weight", "f4"), ("tid", "i4"), ("word", "i4")])
+# A state of the grammar. Its word arcs begin at ``first``, and it backs off to ``back``, unless that is -1.
 # ``ending`` is the least cost of ending here or after backing off.
 _HISTORY = np.dtype([("first", "i4"), ("back", "i4"), ("back_cost", "f4"), ("final", "f4"), ("ending", "f4")])
 _END = 2**31 - 2  # the label that stands for the end of a sentence
@@ -28,8 +30,9 @@ _LONGEST_HISTORY = 20
 
 
 def _minima(weights: np.ndarray) -> np.ndarray:
-    """A tree: the leaves are its second half, and node ``i`` is the less of ``2i`` and ``2i + 1``."""
-    tree, high = np.concatenate([weights, weights]), len(weights)
+    """A segment tree: its second half is ``weights``, and node i is the lesser of nodes 2i and 2i + 1."""
+    tree = np.concatenate([weights, weights])
+    high = len(weights)
     while high > 1:
         low = (high + 1) // 2
         tree[low:high] = np.minimum(tree[2 * low : 2 * high : 2], tree[2 * low + 1 : 2 * high : 2])
@@ -38,23 +41,33 @@ def _minima(weights: np.ndarray) -> np.ndarray:
 
 
 def _grammar_tables(grammar: Fst) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    is_back, src = grammar.arcs["olabel"] == 0, grammar.src
+    """The grammar's states as ``_HISTORY``, its word arcs sorted by label, and ``_minima`` of their costs."""
+    is_back = grammar.arcs["olabel"] == 0
+    src = grammar.src
     if (np.diff(src[is_back]) == 0).any():
         raise ValueError("a state backs off in several ways")
     histories = np.zeros(grammar.num_states + 1, _HISTORY)
     back, cost, ending = (histories[name][:-1] for name in ("back", "back_cost", "ending"))
-    back[:], histories["final"][:-1], ending[:] = -1, grammar.final, grammar.final
-    back[src[is_back]], cost[src[is_back]] = (grammar.arcs[name][is_back] for name in ("dst", "weight"))
-    going = src[is_back]
-    lower, paid = going, np.zeros(len(going), np.float32)
+    histories["final"][:-1] = ending[:] = grammar.final
+    backing_off = src[is_back]
+    back[:] = -1
+    back[backing_off] = grammar.arcs["dst"][is_back]
+    cost[backing_off] = grammar.arcs["weight"][is_back]
+    lower = backing_off
+    back_off_cost = np.zeros(len(backing_off), np.float32)
     for _ in range(_LONGEST_HISTORY):
-        lower, paid = back[lower], paid + cost[lower]
-        ending[going] = np.minimum(ending[going], paid + grammar.final[lower])
-        going, lower, paid = (each[back[lower] >= 0] for each in (going, lower, paid))
-    if len(going):
+        back_off_cost = back_off_cost + cost[lower]
+        lower = back[lower]
+        ending[backing_off] = np.minimum(ending[backing_off], back_off_cost + grammar.final[lower])
+        backing_off, lower, back_off_cost = (
+            each[back[lower] >= 0] for each in (backing_off, lower, back_off_cost)
+        )
+    if len(backing_off):
         raise ValueError("it backs off without end")
-    arcs, src = grammar.arcs.compress(~is_back), src[~is_back]
-    if (np.diff(keys := src.astype(np.int64) << 32 | arcs["ilabel"]) < 0).any():
+    arcs = grammar.arcs.compress(~is_back)
+    src = src[~is_back]
+    keys = src.astype(np.int64) << 32 | arcs["ilabel"]
+    if (np.diff(keys) < 0).any():
         arcs = arcs.take(np.argsort(keys, kind="stable"))
     histories["first"][1:] = np.cumsum(np.bincount(src, minlength=grammar.num_states))
     return histories, arcs, _minima(arcs["weight"])
@@ -62,50 +75,60 @@ def _grammar_tables(grammar: Fst) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @dataclass(frozen=True, eq=False)
 class Composition:
-    """What any number of searches share."""
+    """The read-only tables of HCL and a grammar, which any number of searches share."""
 
-    left: Fst
-    reach: Reach
-    grammar: tuple[np.ndarray, np.ndarray, np.ndarray]  # with no histories if ``left`` is a whole HCLG
+    hcl: Fst  # or a whole HCLG, and then ``grammar`` has no states
+    reach: Reach  # the words that can come next at each state of ``hcl``
+    grammar: tuple[np.ndarray, np.ndarray, np.ndarray]  # see ``_grammar_tables``
     start: int = 0  # of the grammar
 
     @staticmethod
     def whole(graph: Fst) -> "Composition":
+        """Wraps a ready HCLG, so that the same search can run on it."""
         histories, arcs, minima = _grammar_tables(Fst.from_arcs([], {}))
-        return Composition(
-            graph, Reach(np.zeros(0, np.int64), np.zeros((0, 2), np.int32)), (histories[:0], arcs, minima)
-        )
+        no_reach = Reach(np.zeros(0, np.int64), np.zeros((0, 2), np.int32))
+        return Composition(graph, no_reach, (histories[:0], arcs, minima))
 
     @staticmethod
     def of(lexicon: Fst, grammar: Fst) -> "Composition":
-        """``grammar`` backs off by arcs with no output. Raises ValueError if it is not of that kind."""
+        """Composes HCL with a grammar whose back-off arcs have no output. Raises ValueError for any other."""
         return Composition(lexicon, next_labels(lexicon, _END), _grammar_tables(grammar), grammar.start)
 
     def with_grammar(self, grammar: Fst) -> "Composition":
-        """``grammar`` reads words as it writes them. Only those of the present grammar can be said."""
-        own, arcs = self.grammar[1], grammar.arcs.copy()
-        reads = np.full(1 + max(own["olabel"].max(initial=0), arcs["olabel"].max(initial=0)), _END - 1)
-        reads[own["olabel"]] = own["ilabel"]
-        arcs["ilabel"] = reads[arcs["olabel"]]
+        """The same HCL with another grammar, whose input labels are replaced by those that HCL writes.
+
+        The present grammar supplies that mapping, so words that it lacks cannot be recognised.
+        """
+        present = self.grammar[1]
+        arcs = grammar.arcs.copy()
+        input_label = np.full(
+            1 + max(present["olabel"].max(initial=0), arcs["olabel"].max(initial=0)), _END - 1
+        )
+        input_label[present["olabel"]] = present["ilabel"]
+        arcs["ilabel"] = input_label[arcs["olabel"]]
         return replace(self, grammar=_grammar_tables(replace(grammar, arcs=arcs)), start=grammar.start)
 
     @property
     def words(self) -> np.ndarray:
-        """On the arcs of the grammar."""
+        """The word of each arc of the grammar."""
         return self.grammar[1]["olabel"]
 
     def tables(self, column: np.ndarray) -> tuple[Any, ...]:
-        """For ``expand``. ``column`` is that of each transition-id; higher input labels are epsilons."""
-        left, sizes = self.left, np.diff(self.grammar[0]["first"])
+        """The arrays that ``expand`` reads.
+
+        ``column`` has each transition-id's place in a row of scores. Higher input labels are epsilons.
+        """
+        hcl = self.hcl
+        sizes = np.diff(self.grammar[0]["first"])
         # The unigram state is asked about most, and is the slowest to answer, so its answers are kept.
         unigram = int(sizes.argmax()) if len(sizes) else -1
-        known = np.full(left.num_states * bool(len(sizes)), np.nan, np.float32)
-        lookahead = (*self.reach, *self.grammar, unigram, known)
-        return (left.first, left.arcs, left.final, column.astype(np.uint32)), lookahead
+        cached = np.full(hcl.num_states if len(sizes) else 0, np.nan, np.float32)
+        lookahead = (*self.reach, *self.grammar, unigram, cached)
+        return (hcl.first, hcl.arcs, hcl.final, column.astype(np.uint32)), lookahead
 
 
 @inline
-def _first_from(arcs: Any, low: int, high: int, label: int) -> int:
+def _lower_bound(arcs: Any, low: int, high: int, label: int) -> int:
     """The first of the arcs ``low:high`` with at least this label."""
     while low < high:
         middle = (low + high) >> 1
@@ -117,13 +140,16 @@ def _first_from(arcs: Any, low: int, high: int, label: int) -> int:
 
 
 @routine
-def _least(grammar: Any, left: int, right: int) -> float:
-    """The least cost, with no backing off, of what can follow the state ``left`` of HCL."""
-    reach, intervals, histories, arcs, minima, unigram, known = grammar
-    if right == unigram and not np.isnan(known[left]):
-        return float(known[left])
-    at, stop = reach[left], reach[left + 1]
-    arc, end, least = wide(histories[right].first), wide(histories[right + 1].first), np.inf
+def _lookahead_cost(grammar: Any, left: int, right: int) -> float:
+    """The least cost at ``right``, with no back-off, of a word that can follow HCL's state ``left``."""
+    reach, intervals, histories, arcs, minima, unigram, cached = grammar
+    if right == unigram and not np.isnan(cached[left]):
+        return float(cached[left])
+    at = reach[left]
+    stop = reach[left + 1]
+    arc = wide(histories[right].first)
+    end = wide(histories[right + 1].first)
+    least = np.inf
     if at < stop and intervals[stop - 1, 1] > _END:
         least = float(histories[right].final)
     while at < stop and arc < end:
@@ -136,9 +162,11 @@ def _least(grammar: Any, left: int, right: int) -> float:
                 high = middle
         if at == stop:
             break
-        low = _first_from(arcs, arc, end, wide(intervals[at, 0]))
-        arc = _first_from(arcs, low, end, wide(intervals[at, 1]))
-        low, high, at = low + len(arcs), arc + len(arcs), at + 1
+        low = _lower_bound(arcs, arc, end, wide(intervals[at, 0]))
+        arc = _lower_bound(arcs, low, end, wide(intervals[at, 1]))
+        low += len(arcs)
+        high = arc + len(arcs)
+        at += 1
         while low < high:
             if low & 1 and minima[low] < least:
                 least = float(minima[low])
@@ -146,7 +174,7 @@ def _least(grammar: Any, left: int, right: int) -> float:
                 least = float(minima[high - 1])
             low, high = (low + 1) >> 1, high >> 1
     if right == unigram:
-        known[left] = least
+        cached[left] = least
     return least
 
 
@@ -157,78 +185,103 @@ def _bucket(left: int, right: int) -> int:
 
 @inline
 def _find(states: Any, buckets: np.ndarray, left: int, right: int) -> int:
-    """0 if it is not there: that is the start, to which nothing leads."""
+    """The index of the state (left, right), or 0 if it is not made yet: nothing leads to the start."""
     at = wide(buckets[_bucket(left, right)])
     while at and (states[at].left != left or states[at].right != right):
-        at = wide(states[at].twin)
+        at = wide(states[at].hash_next)
     return at
 
 
 @routine
-def _enter(grammar: Any, made: Any, left: int, right: int, final: float) -> tuple[int, float]:
-    """The state, and the cost of entering it; infinite if it leads nowhere. There must be room."""
-    (states, _, buckets, sizes), histories = made, grammar[2]
-    cost = ahead = 0.0
+def _enter(grammar: Any, expanded: Any, left: int, right: int, final: float) -> tuple[int, float]:
+    """Finds or makes the state (left, right), backing off while no word can follow. There must be room.
+
+    Returns it with the back-off and lookahead cost of entering it, which is infinite if it leads nowhere.
+    """
+    states, _, buckets, sizes = expanded
+    histories = grammar[2]
+    cost = lookahead = 0.0
     at = _find(states, buckets, left, right)
     while not at and len(histories):
-        ahead = _least(grammar, left, right)
-        if ahead < np.inf:
+        lookahead = _lookahead_cost(grammar, left, right)
+        if lookahead < np.inf:
             break
         if histories[right].back < 0:
             return 0, np.inf
-        cost, right = cost + histories[right].back_cost, wide(histories[right].back)
+        cost += histories[right].back_cost
+        right = wide(histories[right].back)
         at = _find(states, buckets, left, right)
     if at:
-        return at, cost + states[at].ahead
-    lower, paid = right, 0.0
+        return at, cost + states[at].lookahead
+    # A word may be cheaper after backing off, so the lookahead covers the shorter histories too.
+    lower = right
+    back_off_cost = 0.0
     while not at and len(histories) and histories[lower].back >= 0:
-        paid, lower = paid + histories[lower].back_cost, wide(histories[lower].back)
+        back_off_cost += histories[lower].back_cost
+        lower = wide(histories[lower].back)
         at = _find(states, buckets, left, lower)
-        ahead = min(ahead, paid + (states[at].ahead if at else _least(grammar, left, lower)))
-    at, bucket = sizes[0], _bucket(left, right)
+        lower_lookahead = states[at].lookahead if at else _lookahead_cost(grammar, left, lower)
+        lookahead = min(lookahead, back_off_cost + lower_lookahead)
+    at = sizes[0]
+    bucket = _bucket(left, right)
     state = states[at]
-    state.first, state.token, state.left, state.right, state.twin = -1, 0, left, right, buckets[bucket]
-    state.ahead, state.final = ahead, final - ahead + (histories[right].ending if len(histories) else 0.0)
-    buckets[bucket], sizes[0] = at, at + 1
-    return at, cost + ahead
+    state.left, state.right = left, right
+    state.first = -1
+    state.token = 0
+    state.hash_next = buckets[bucket]
+    state.lookahead = lookahead
+    state.final = final - lookahead + (histories[right].ending if len(histories) else 0.0)
+    buckets[bucket] = at
+    sizes[0] = at + 1
+    return at, cost + lookahead
 
 
 @routine
-def expand(tables: Any, made: Any, state: Any) -> bool:
-    """Makes a state's arcs. False for lack of room.
+def expand(tables: Any, expanded: Any, state: Any) -> bool:
+    """Makes a state's arcs. Returns False if an array of ``expanded`` is too small.
 
-    ``made`` has the states, their arcs, the hash table, and the numbers of states and of arcs.
+    ``expanded`` has the states, their arcs, the hash table, and the numbers of states and of arcs.
     """
-    (first, arcs, final, column), grammar = tables
-    (states, steps, _, sizes), histories, words = made, grammar[2], grammar[3]
+    (first, hcl_arcs, final, column), grammar = tables
+    states, arcs, _, sizes = expanded
+    histories = grammar[2]
+    words = grammar[3]
     size = sizes[1]
-    for epsilons in range(2):
-        state.silent = size
+    for epsilons in range(2):  # the emitting arcs, and then the epsilons
+        state.epsilons = size
         for at in range(first[state.left], first[state.left + 1]):
-            arc = arcs[at]
-            if (0 < arc.ilabel < len(column)) == epsilons:
+            hcl_arc = hcl_arcs[at]
+            if (0 < hcl_arc.ilabel < len(column)) == epsilons:
                 continue
-            is_read = arc.olabel > 0 and len(histories) > 0
-            history, paid = wide(state.right), arc.weight - state.ahead
+            reads_word = hcl_arc.olabel > 0 and len(histories) > 0
+            history = wide(state.right)
+            base = hcl_arc.weight - state.lookahead
             while history >= 0:
-                low, high = 0, 1
-                if is_read:
+                low, high = 0, 1  # the grammar's arcs that match; one turn if it stays where it is
+                if reads_word:
                     end = wide(histories[history + 1].first)
-                    low = _first_from(words, wide(histories[history].first), end, wide(arc.olabel))
-                    high = _first_from(words, low, end, arc.olabel + 1)
+                    low = _lower_bound(words, wide(histories[history].first), end, wide(hcl_arc.olabel))
+                    high = _lower_bound(words, low, end, hcl_arc.olabel + 1)
                 for match in range(low, high):
-                    if size == len(steps) or sizes[0] == len(states):
+                    if size == len(arcs) or sizes[0] == len(states):
                         return False
-                    right = wide(words[match].dst) if is_read else history
-                    target, cost = _enter(grammar, made, wide(arc.dst), right, float(final[arc.dst]))
-                    step = steps[size]
-                    step.state, step.weight = target, paid + cost + (words[match].weight if is_read else 0.0)
-                    step.word = words[match].olabel if is_read else arc.olabel
-                    step.tid = 0 if epsilons else arc.ilabel
-                    step.column = column[step.tid]
-                    size += step.weight < np.inf
-                if not is_read:
+                    right = wide(words[match].dst) if reads_word else history
+                    target, cost = _enter(
+                        grammar, expanded, wide(hcl_arc.dst), right, float(final[hcl_arc.dst])
+                    )
+                    arc = arcs[size]
+                    arc.state = target
+                    arc.weight = base + cost + (words[match].weight if reads_word else 0.0)
+                    arc.word = words[match].olabel if reads_word else hcl_arc.olabel
+                    arc.tid = 0 if epsilons else hcl_arc.ilabel
+                    arc.column = column[arc.tid]
+                    if arc.weight < np.inf:
+                        size += 1
+                if not reads_word:
                     break
-                paid, history = paid + histories[history].back_cost, wide(histories[history].back)
-    state.first, state.end, sizes[1] = sizes[1], size, size
+                base += histories[history].back_cost
+                history = wide(histories[history].back)
+    state.first = sizes[1]
+    state.end = size
+    sizes[1] = size
     return True

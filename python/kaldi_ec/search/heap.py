@@ -11,13 +11,13 @@ HEAP = np.dtype([("key", "f8"), ("value", "i8")])
 
 @routine
 def heap_push(heap: Any, size: int, key: float, value: int) -> int:
-    """Returns the new size. There must be room."""
+    """Adds an entry to ``heap[:size]``, which must have room, and returns the new size."""
     at = size
     while at:
-        above = heap[(at - 1) >> 1]
-        if above.key < key or (above.key == key and above.value < value):
+        parent = heap[(at - 1) >> 1]
+        if parent.key < key or (parent.key == key and parent.value < value):
             break
-        heap[at].key, heap[at].value = above.key, above.value
+        heap[at].key, heap[at].value = parent.key, parent.value
         at = (at - 1) >> 1
     heap[at].key, heap[at].value = key, value
     return size + 1
@@ -27,15 +27,19 @@ def heap_push(heap: Any, size: int, key: float, value: int) -> int:
 def heap_pop(heap: Any, size: int) -> int:
     """Removes ``heap[0]``, and returns the new size."""
     size -= 1
-    key, value, at, child = heap[size].key, heap[size].value, 0, 1
+    key, value = heap[size].key, heap[size].value
+    at = 0
+    child = 1
     while child < size:
         if child + 1 < size:
             left, right = heap[child], heap[child + 1]
+            # The lesser child, chosen without a branch.
             child += right.key < left.key or (right.key == left.key and right.value < left.value)
         below = heap[child]
         if key < below.key or (key == below.key and value < below.value):
             break
         heap[at].key, heap[at].value = below.key, below.value
-        at, child = child, 2 * child + 1
+        at = child
+        child = 2 * child + 1
     heap[at].key, heap[at].value = key, value
     return size

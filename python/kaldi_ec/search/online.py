@@ -1,7 +1,7 @@
 """Beam search of speech that is still arriving, through a graph that is composed on the way.
 
 Unlike ``Viterbi`` it keeps its links, so the best path is known at any time, and a graph need not
-be there in reverse. What can no longer be in the lattice is swept out as it goes.
+be there in reverse. What can no longer be in the lattice is pruned as it goes.
 """
 
 from collections import deque
@@ -11,11 +11,13 @@ import numpy as np
 
 from kaldi_ec.formats.lattice import Lattice, empty_lattice, make_lattice
 from kaldi_ec.search import online_kernel as core
-from kaldi_ec.search.composition import BUCKETS, STATE, STEP, Composition
+from kaldi_ec.search.composition import ARC, BUCKETS, STATE, Composition
 from kaldi_ec.search.viterbi import BINS, MAX_TOKENS, Beams, TooLongError
 
 _KEPT_STATES = 200_000  # of the composed graph, from one utterance to the next; more for a large lexicon
-_UNSWEPT = 100_000  # links
+_PRUNE_AFTER_LINKS = (
+    100_000  # links that may pile up before pruning, beyond twice those that survived the last
+)
 
 
 def _doubled(table: np.ndarray) -> np.ndarray:
@@ -27,24 +29,33 @@ def _doubled(table: np.ndarray) -> np.ndarray:
 
 
 class _Workspace:
-    """The states that have been made, and room for one search."""
+    """The states and arcs of the composed graph made so far, and the buffers of one search."""
 
     def __init__(self) -> None:
-        self.states, self.steps = np.empty(1 << 16, STATE), np.empty(1 << 17, STEP)
-        self.buckets, self.sizes = np.zeros(BUCKETS, np.int32), np.zeros(2, np.int64)
-        self.frames, self.bins = np.empty(1 << 10, core.FRAME), np.empty(BINS, np.int32)
-        self.tokens, self.links = np.empty(2 * _UNSWEPT, core.TOKEN), np.empty(2 * _UNSWEPT, core.LINK)
-        self.stack, self.costs = np.empty(2 * _UNSWEPT, np.int32), np.empty(2 * _UNSWEPT, np.float32)
+        self.states = np.empty(1 << 16, STATE)
+        self.arcs = np.empty(1 << 17, ARC)
+        self.buckets = np.zeros(BUCKETS, np.int32)
+        self.sizes = np.zeros(2, np.int64)
+        self.frames = np.empty(1 << 10, core.FRAME)
+        self.bins = np.empty(BINS, np.int32)
+        self.tokens = np.empty(2 * _PRUNE_AFTER_LINKS, core.TOKEN)
+        self.links = np.empty(2 * _PRUNE_AFTER_LINKS, core.LINK)
+        self.stack = np.empty(2 * _PRUNE_AFTER_LINKS, np.int32)
+        self.costs = np.empty(2 * _PRUNE_AFTER_LINKS, np.float32)
 
     def begin(self, graph: Composition) -> None:
+        """Readies it for an utterance. The composed states are kept, unless they are too many."""
         if not 0 < self.sizes[0] <= max(_KEPT_STATES, len(graph.reach.first) // 2):
-            left, histories = graph.left, graph.grammar[0]
-            final = left.final[left.start] + (histories["ending"][graph.start] if len(histories) else 0.0)
-            self.states[0] = (0.0, final, -1, 0, 0, 0, left.start, graph.start, 0)
-            self.buckets[:], self.sizes[:] = 0, (1, 0)
+            hcl = graph.hcl
+            histories = graph.grammar[0]
+            final = hcl.final[hcl.start] + (histories["ending"][graph.start] if len(histories) else 0.0)
+            self.states[0] = (0.0, final, -1, 0, 0, 0, hcl.start, graph.start, 0)
+            self.buckets[:] = 0
+            self.sizes[:] = (1, 0)
         self.frames[0] = 0
 
     def grow(self, status: int) -> None:
+        """Doubles the arrays that ``fill_frame`` found too small."""
         if status == core.NEEDS_LATTICE:
             self.tokens, self.links, self.stack, self.costs = map(
                 _doubled, (self.tokens, self.links, self.stack, self.costs)
@@ -52,25 +63,31 @@ class _Workspace:
         elif self.sizes[0] == len(self.states):
             self.states = _doubled(self.states)
         else:
-            self.steps = _doubled(self.steps)
+            self.arcs = _doubled(self.arcs)
 
 
 class SearchSpace:
-    """A graph, and where each transition-id stands in a row of scores. Threads may share it."""
+    """A graph with the idle workspaces of its searches. Threads may share it.
+
+    Transition-id ``i`` is scored by ``scores[:, column[i]]``.
+    """
 
     def __init__(self, graph: Composition, column: np.ndarray) -> None:
-        self.graph, self.tables = graph, graph.tables(column)
+        self.graph = graph
+        self.tables = graph.tables(column)
         self.idle: deque[_Workspace] = deque(maxlen=8)
 
 
 class PartialPath(NamedTuple):
+    """The best path so far."""
+
     words: list[int]
     tids: np.ndarray
-    ending: float  # how much more the best path costs that could end here; infinite if there is none
+    ending: float  # Kaldi's FinalRelativeCost: the extra cost of ending here; infinite if no path can
 
 
 class OnlineSearch:
-    """One utterance, from its first frame to ``finish`` or ``close``. Raises TooLongError."""
+    """The search of one utterance, from its first frame to ``finish`` or ``close``. Raises TooLongError."""
 
     def __init__(self, space: SearchSpace, beams: Beams) -> None:
         try:
@@ -78,74 +95,86 @@ class OnlineSearch:
         except IndexError:
             self._work = _Workspace()
         self._work.begin(space.graph)
-        self._space, self._filled, self._swept, self._is_lost = space, 0, 0, False
+        self._space = space
+        self._num_frames = 0
+        self._num_kept_links = 0
+        self._has_no_path = False
         self._beams = float(beams.beam), float(beams.lattice_beam), int(beams.max_active), float(beams.acwt)
         self.advance(np.zeros((1, 1), np.float32))
 
     def advance(self, scores: np.ndarray) -> None:
-        """``scores`` has a row of log-likelihoods for each further frame."""
-        work, row = self._work, 0
-        while row < len(scores) and not self._is_lost:
-            if self._filled + 2 > len(work.frames):
+        """Decodes further frames. ``scores`` has a row of log-likelihoods for each."""
+        work = self._work
+        row = 0
+        while row < len(scores) and not self._has_no_path:
+            if self._num_frames + 2 > len(work.frames):
                 work.frames = _doubled(work.frames)
-            made = work.states, work.steps, work.buckets, work.sizes
-            room = work.frames, work.tokens, work.links, work.stack, work.costs, work.bins
-            status = core.fill_frame(self._space.tables, made, room, self._filled, scores[row], self._beams)
+            expanded = work.states, work.arcs, work.buckets, work.sizes
+            buffers = work.frames, work.tokens, work.links, work.stack, work.costs, work.bins
+            status = core.fill_frame(
+                self._space.tables, expanded, buffers, self._num_frames, scores[row], self._beams
+            )
             if status == core.FILLED:
-                self._filled, row = self._filled + 1, row + 1
-                if work.frames[self._filled]["link"] > 2 * self._swept + _UNSWEPT:
-                    self._sweep(0.0)
+                self._num_frames += 1
+                row += 1
+                if work.frames[self._num_frames]["link"] > 2 * self._num_kept_links + _PRUNE_AFTER_LINKS:
+                    self._prune(0.0)
             elif status == core.NO_PATH:
-                self._is_lost = True
+                self._has_no_path = True
             else:
                 work.grow(status)
 
-    def _last(self) -> np.ndarray:
-        begin, end = self._work.frames["token"][self._filled - 1 : self._filled + 1]
+    def _last_tokens(self) -> np.ndarray:
+        begin, end = self._work.frames["token"][self._num_frames - 1 : self._num_frames + 1]
         return self._work.tokens[begin:end]
 
-    def _finals(self) -> np.ndarray:
-        return self._work.states["final"][self._last()["state"]]
+    def _final_costs(self) -> np.ndarray:
+        return self._work.states["final"][self._last_tokens()["state"]]
 
-    def _sweep(self, extras: np.ndarray | float) -> None:
+    def _prune(self, extras: np.ndarray | float) -> None:
         work = self._work
-        frames = work.frames[: self._filled + 1]
+        frames = work.frames[: self._num_frames + 1]
         extra = np.full(frames["token"][-1], np.inf, np.float32)
         extra[frames["token"][-2] :] = extras
-        core.sweep(frames, work.tokens, work.links, extra, np.empty(len(extra), np.uint32), self._beams[1])
-        self._swept = int(frames["link"][-1])
+        core.prune(frames, work.tokens, work.links, extra, np.empty(len(extra), np.uint32), self._beams[1])
+        self._num_kept_links = int(frames["link"][-1])
 
     def best(self) -> PartialPath:
-        work, size = self._work, 2 * self._filled
-        token = int(work.frames["best"][self._filled - 1])
-        while (count := core.trace(work.tokens, work.links, token, path := np.empty(size, np.int64))) == size:
-            size = len(_doubled(path))
-        steps, costs = work.steps.take(path[:count][::-1]), self._last()["cost"]
-        ending = float((costs + self._finals()).min() - costs.min())
-        return PartialPath(steps["word"][steps["word"] > 0].tolist(), steps["tid"][steps["tid"] > 0], ending)
+        work = self._work
+        token = int(work.frames["best"][self._num_frames - 1])
+        path = np.empty(2 * self._num_frames, np.int64)
+        while (count := core.trace(work.tokens, work.links, token, path)) == len(path):
+            path = _doubled(path)
+        arcs = work.arcs.take(path[:count][::-1])
+        costs = self._last_tokens()["cost"]
+        ending = float((costs + self._final_costs()).min() - costs.min())
+        return PartialPath(arcs["word"][arcs["word"] > 0].tolist(), arcs["tid"][arcs["tid"] > 0], ending)
 
     def finish(self) -> tuple[Lattice, bool]:
-        """As ``Viterbi.search`` gives them. Raises ValueError if the graph has a cycle of epsilons."""
-        work, complete = self._work, bool(np.isfinite(self._finals()).any())
-        if self._is_lost or self._filled < 2:
+        """Ends the search, and returns the raw lattice and whether it ends in final states.
+
+        Raises ValueError if the graph has a cycle of epsilons.
+        """
+        work = self._work
+        complete = bool(np.isfinite(self._final_costs()).any())
+        if self._has_no_path or self._num_frames < 2:
             self.close()
             return empty_lattice(), False
-        total = self._last()["cost"] + (self._finals() if complete else 0)
-        self._sweep(total - total.min())
-        final = self._finals() if complete else np.zeros(len(self._last()))
-        (begin, end), ending = (
-            work.frames["token"][self._filled - 1 : self._filled + 1],
-            np.flatnonzero(final < np.inf),
-        )
-        links, none = work.links[: self._swept], np.zeros(len(ending), np.int32)
-        steps = work.steps.take(links["step"])
-        tids = np.append(steps["tid"], none)
+        total = self._last_tokens()["cost"] + (self._final_costs() if complete else 0)
+        self._prune(total - total.min())
+        final = self._final_costs() if complete else np.zeros(len(self._last_tokens()))
+        begin, end = work.frames["token"][self._num_frames - 1 : self._num_frames + 1]
+        ending = np.flatnonzero(final < np.inf)
+        links = work.links[: self._num_kept_links]
+        zeros = np.zeros(len(ending), np.int32)
+        arcs = work.arcs.take(links["arc"])
+        tids = np.append(arcs["tid"], zeros)
         lattice = make_lattice(
             np.append(links["src"], begin + ending),
-            np.append(links["dst"], none + end),
-            np.append(steps["word"], none),
-            np.append(steps["weight"], final[ending]),
-            np.append(-links["score"], none),
+            np.append(links["dst"], zeros + end),
+            np.append(arcs["word"], zeros),
+            np.append(arcs["weight"], final[ending]),
+            np.append(-links["score"], zeros),
             int(end),
             (np.append(0, np.cumsum(tids > 0)), tids[tids > 0]),
         )

@@ -12,28 +12,35 @@ from kaldi_ec.search.heap import HEAP, heap_pop, heap_push
 
 @inline
 def _plus(a: float, b: float, total: bool) -> float:
+    """Combines the costs of two paths: in the log semiring if ``total``, else in the tropical one."""
     low, high = min(a, b), max(a, b)
     return low - np.log1p(np.exp(low - high)) if total and high < np.inf else low
 
 
 @kernel
-def _distances(src: np.ndarray, dst: np.ndarray, cost: np.ndarray, total: bool, both: np.ndarray) -> None:
-    both[0, 0] = both[1, -1] = 0.0
+def _distances(src: np.ndarray, dst: np.ndarray, cost: np.ndarray, total: bool, costs: np.ndarray) -> None:
+    costs[0, 0] = costs[1, -1] = 0.0
     for arc in range(len(src)):
-        both[0, dst[arc]] = _plus(both[0, dst[arc]], both[0, src[arc]] + cost[arc], total)
+        costs[0, dst[arc]] = _plus(costs[0, dst[arc]], costs[0, src[arc]] + cost[arc], total)
     for arc in range(len(src) - 1, -1, -1):
-        both[1, src[arc]] = _plus(both[1, src[arc]], both[1, dst[arc]] + cost[arc], total)
+        costs[1, src[arc]] = _plus(costs[1, src[arc]], costs[1, dst[arc]] + cost[arc], total)
 
 
 def distances(lattice: Lattice, cost: np.ndarray, total: bool = False) -> np.ndarray:
-    """Two rows: each state's cost from the start and to the end, of the best path or of all paths."""
-    both = np.full((2, lattice.num_states or 1), np.inf)
-    _distances(lattice.src, lattice.dst, cost, total, both)
-    return both
+    """Two rows: each state's forward cost from the start, and its backward cost to the end.
+
+    They are those of the best path, or with ``total`` of all paths together.
+    """
+    costs = np.full((2, lattice.num_states or 1), np.inf)
+    _distances(lattice.src, lattice.dst, cost, total, costs)
+    return costs
 
 
 def excess(lattice: Lattice, cost: np.ndarray, total: bool = False) -> np.ndarray:
-    """How much more it costs to go through each arc than to go freely."""
+    """How much more the best path through each arc costs than the best of all.
+
+    With ``total``, paths are summed instead, which gives minus the log of the arc's posterior.
+    """
     forward, backward = distances(lattice, cost, total)
     return forward[lattice.src] + cost + backward[lattice.dst] - backward[0]
 
@@ -51,56 +58,72 @@ def prune(lattice: Lattice, cost: np.ndarray, beam: float) -> Lattice:
 
 @kernel
 def _nbest(
-    first: np.ndarray, dst: np.ndarray, cost: np.ndarray, ahead: np.ndarray, beam: float, room: Any
+    first: np.ndarray, dst: np.ndarray, cost: np.ndarray, backward: np.ndarray, beam: float, buffers: Any
 ) -> int:
-    """Returns the number of paths, or -1 for lack of room.
+    """Writes the best paths into ``buffers``. Returns their number, or -1 if a buffer is too small.
 
-    Each is an earlier path's prefix, one other arc, and then the best way to the end. A row of ``turns``
-    has where that prefix begins and ends in ``arcs``, and the other arc.
+    Each path is an earlier path's prefix, one arc that departs from it, and then the best way to the end.
+    A row of ``detours`` has where that prefix begins and ends in ``arcs``, and the departing arc.
     """
-    starts, arcs, heap, turns = room
-    end, paths, size, num_turns = len(ahead) - 1, 0, 0, 1
-    starts[0], turns[0, 0], turns[0, 1], turns[0, 2] = 0, 0, 0, -1
-    waiting = heap_push(heap, 0, 0.0, 0)
-    while waiting and paths + 1 < len(starts):
-        extra, turn, state = heap[0].key, heap[0].value, 0
-        waiting = heap_pop(heap, waiting)
+    starts, arcs, heap, detours = buffers
+    end = len(backward) - 1
+    num_paths = size = starts[0] = 0
+    detours[0, 0], detours[0, 1], detours[0, 2] = 0, 0, -1
+    num_detours = 1
+    heap_size = heap_push(heap, 0, 0.0, 0)
+    while heap_size and num_paths + 1 < len(starts):
+        extra, detour = heap[0].key, heap[0].value
+        heap_size = heap_pop(heap, heap_size)
         if size + end > len(arcs):
             return -1
-        for at in range(turns[turn, 0], turns[turn, 1]):
-            arcs[size], size = arcs[at], size + 1
-        if turn:
-            arcs[size], size, state = turns[turn, 2], size + 1, wide(dst[turns[turn, 2]])
+        for at in range(detours[detour, 0], detours[detour, 1]):
+            arcs[size] = arcs[at]
+            size += 1
+        state = 0
+        if detour:
+            arcs[size] = detours[detour, 2]
+            size += 1
+            state = wide(dst[detours[detour, 2]])
         while state != end:
             best = first[state]
             for arc in range(first[state] + 1, first[state + 1]):
-                if cost[arc] + ahead[dst[arc]] < cost[best] + ahead[dst[best]]:
+                if cost[arc] + backward[dst[arc]] < cost[best] + backward[dst[best]]:
                     best = arc
-            for arc in range(first[state], first[state + 1] if paths + 2 < len(starts) else 0):
-                detour = extra + cost[arc] + ahead[dst[arc]] - ahead[state]
-                if arc != best and detour <= beam:
-                    if num_turns == len(heap):
-                        return -1
-                    turns[num_turns, 0], turns[num_turns, 1], turns[num_turns, 2] = starts[paths], size, arc
-                    waiting, num_turns = heap_push(heap, waiting, detour, num_turns), num_turns + 1
-            arcs[size], size, state = best, size + 1, wide(dst[best])
-        paths += 1
-        starts[paths] = size
-    return paths
+            if num_paths + 2 < len(starts):  # more paths are wanted after this one
+                for arc in range(first[state], first[state + 1]):
+                    arc_extra = extra + cost[arc] + backward[dst[arc]] - backward[state]
+                    if arc != best and arc_extra <= beam:
+                        if num_detours == len(heap):
+                            return -1
+                        detours[num_detours, 0] = starts[num_paths]
+                        detours[num_detours, 1] = size
+                        detours[num_detours, 2] = arc
+                        heap_size = heap_push(heap, heap_size, arc_extra, num_detours)
+                        num_detours += 1
+            arcs[size] = best
+            size += 1
+            state = wide(dst[best])
+        num_paths += 1
+        starts[num_paths] = size
+    return num_paths
 
 
 def nbest_ragged(
     lattice: Lattice, cost: np.ndarray, most: int, beam: float = np.inf
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The cheapest paths, best first: path ``i`` is ``arcs[first[i]:first[i + 1]]``."""
+    """Up to ``most`` paths, best first, as (first, arcs): path i is ``arcs[first[i]:first[i + 1]]``."""
     if not len(lattice):
         return np.zeros(1, np.int64), np.zeros(0, np.int64)
     graph = lattice.first, lattice.dst, cost, distances(lattice, cost)[1]
-    starts, size, count = np.empty(most + 1, np.int64), len(lattice) + 16 * most, -1
+    starts = np.empty(most + 1, np.int64)
+    size = len(lattice) + 16 * most
+    count = -1
     while count < 0:
         size *= 4
-        arcs, heap, turns = np.empty(size, np.int64), np.empty(size, HEAP), np.empty((size, 3), np.int64)
-        count = _nbest(*graph, float(beam), (starts, arcs, heap, turns))
+        arcs = np.empty(size, np.int64)
+        heap = np.empty(size, HEAP)
+        detours = np.empty((size, 3), np.int64)
+        count = _nbest(*graph, float(beam), (starts, arcs, heap, detours))
     return starts[: count + 1], arcs[: starts[count]].copy()
 
 

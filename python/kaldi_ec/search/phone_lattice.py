@@ -1,4 +1,4 @@
-"""What the recogniser heard, laid out for the search and for alignment."""
+"""The phones that a recogniser found, laid out for the search for words and for alignment."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,16 +12,17 @@ from kaldi_ec.search.paths import best_path, distances
 
 @dataclass(frozen=True)
 class PhoneLattice:
-    """A lattice whose label ``k + 1`` is heard symbol ``k``, with two costs on each arc.
+    """A lattice whose label ``k + 1`` is recognised symbol ``k``, with two costs on each arc.
 
-    ``graph`` is what the recogniser thought of the arc, and ranks the paths. ``graph + acoustic`` is
-    what a search pays for it.
+    ``graph`` is the phone recogniser's cost, which ranks the paths. A search through the lattice pays
+    ``graph + acoustic``.
     """
 
     lattice: Lattice
 
     @staticmethod
     def string(symbols: Any) -> "PhoneLattice":
+        """The lattice whose only path is ``symbols``."""
         return PhoneLattice(linear_lattice(np.asarray(symbols, np.int32) + 1))
 
     @cached_property

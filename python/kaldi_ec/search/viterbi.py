@@ -25,7 +25,7 @@ _TOKEN = np.dtype([("state", "u4"), ("cost", "f4")])
 
 
 class Beams(NamedTuple):
-    """The defaults are those of steps/decode.sh."""
+    """How a search is pruned, and its acoustic scale. The defaults are those of steps/decode.sh."""
 
     beam: float = 13.0
     lattice_beam: float = 6.0
@@ -39,7 +39,7 @@ class TooLongError(Exception):
 
 @routine
 def cost_of_rank(costs: np.ndarray, size: int, low: float, high: float, rank: int, bins: np.ndarray) -> float:
-    """A cost that a little over ``rank`` of ``costs[:size]`` are below."""
+    """A cost that a little over ``rank`` of ``costs[:size]`` are below, from a histogram of ``low:high``."""
     for i in range(BINS):
         bins[i] = 0
     step = (high - low) / (BINS - 2) + 1e-6
@@ -71,40 +71,52 @@ def _forward(
     offsets: np.ndarray,
     resume: int,
 ) -> int:
-    """Fill ``tokens`` from frame ``resume`` on. Returns the frames done: fewer if room ran out.
+    """Fills ``tokens`` from frame ``resume`` on. Returns the frames done, negated if every path died.
 
+    Fewer than all are done if ``tokens`` is full. States below ``with_epsilons`` have epsilon arcs.
     ``cost`` is infinite for every state, before and after. ``offsets[t]`` holds frame ``t``'s least
-    cost, which is taken off its tokens, and the beam and cutoff with which they are expanded.
+    cost, which is taken off its tokens, and the adaptive beam and cutoff with which they are expanded.
     """
     active, stack, queued = work[0], work[1], work[2]
     for frame in range(resume, len(scores) + 1):
-        limit, size = np.float32(beam), 0
+        next_cutoff = np.float32(beam)
+        size = 0
         if frame == 0:
-            active[0], cost[start], size = start, 0, 1
+            active[0] = start
+            cost[start] = 0
+            size = 1
         else:
-            row, width, cutoff = scores[frame - 1], offsets[frame - 1, 1], offsets[frame - 1, 2]
-            factor, limit = np.float32(-scale), _INF
+            # Emitting arcs, as in Kaldi's ProcessEmitting.
+            row = scores[frame - 1]
+            adaptive_beam = offsets[frame - 1, 1]
+            cutoff = offsets[frame - 1, 2]
+            factor = np.float32(-scale)
+            next_cutoff = _INF
             # A first limit from the best token spares most of the others' arcs.
             for token in range(frame_first[frame - 1], frame_first[frame]):
                 if tokens[token].cost == 0:
                     state = tokens[token].state
                     for a in range(first[state, 0], first[state, 1]):
-                        limit = min(limit, arcs[a].weight + factor * row[arcs[a].column] + width)
+                        next_cutoff = min(
+                            next_cutoff, arcs[a].weight + factor * row[arcs[a].column] + adaptive_beam
+                        )
                     break
             for token in range(frame_first[frame - 1], frame_first[frame]):
-                state, before = tokens[token].state, tokens[token].cost
+                state = tokens[token].state
+                before = tokens[token].cost
                 if before > cutoff:
                     continue
                 for a in range(first[state, 0], first[state, 1]):
                     # Free of branches: which way they would go cannot be predicted.
                     arc = arcs[a]
                     new = before + arc.weight + factor * row[arc.column]
-                    new = new if new < limit else _INF
+                    new = new if new < next_cutoff else _INF
                     old = cost[arc.state]
                     cost[arc.state] = new if new < old else old
                     active[np.uint32(size)] = arc.state
                     size += (old == _INF) & (new != _INF)
-                    limit = new + width if new + width < limit else limit
+                    next_cutoff = new + adaptive_beam if new + adaptive_beam < next_cutoff else next_cutoff
+        # Epsilon arcs, as in ProcessNonemitting.
         depth = 0
         for i in range(size):
             stack[np.uint32(depth)] = active[i]
@@ -114,40 +126,47 @@ def _forward(
         while depth:
             depth -= 1
             state = stack[depth]
-            queued[state], before = 0, cost[state]
-            if before >= limit:
+            queued[state] = 0
+            before = cost[state]
+            if before >= next_cutoff:
                 continue
             for a in range(first[state, 1], first[state + 1, 0]):
-                new, target = before + arcs[a].weight, arcs[a].state
-                if new < limit and new < cost[target]:
+                new = before + arcs[a].weight
+                target = arcs[a].state
+                if new < next_cutoff and new < cost[target]:
                     active[np.uint32(size)] = target
                     size += cost[target] == _INF
                     cost[target] = new
                     if target < with_epsilons and not queued[target]:
-                        stack[depth], queued[target] = target, 1
+                        stack[depth] = target
+                        queued[target] = 1
                         depth += 1
+        # The cutoff for this frame's tokens, as in GetCutoff.
         low, high = _INF, -_INF
         for i in range(size):
-            costs[i], cost[active[i]] = cost[active[i]], _INF
+            costs[i] = cost[active[i]]
+            cost[active[i]] = _INF
             low, high = min(low, costs[i]), max(high, costs[i])
         at = frame_first[frame]
         if not size or at + size >= len(tokens):
             return frame if size else -frame
-        inside = 0
+        in_beam = 0
         for i in range(size):
-            inside += costs[i] - low <= beam
-        keep = beam
+            in_beam += costs[i] - low <= beam
+        frame_beam = beam
         if size <= min(MIN_ACTIVE, max_active):
-            keep = np.inf
-        elif inside > max_active:
-            keep = cost_of_rank(costs, size, low, low + min(beam, high - low), max_active, bins) - low
-        elif inside < min(MIN_ACTIVE, max_active):
-            keep = cost_of_rank(costs, size, low, high, min(MIN_ACTIVE, max_active), bins) - low
-        offsets[frame, 0], offsets[frame, 2] = low, np.inf if frame == len(scores) else keep
-        offsets[frame, 1] = beam if keep == beam else keep + BEAM_DELTA
+            frame_beam = np.inf
+        elif in_beam > max_active:
+            frame_beam = cost_of_rank(costs, size, low, low + min(beam, high - low), max_active, bins) - low
+        elif in_beam < min(MIN_ACTIVE, max_active):
+            frame_beam = cost_of_rank(costs, size, low, high, min(MIN_ACTIVE, max_active), bins) - low
+        offsets[frame, 0] = low
+        offsets[frame, 2] = np.inf if frame == len(scores) else frame_beam
+        offsets[frame, 1] = beam if frame_beam == beam else frame_beam + BEAM_DELTA
         for i in range(size):
             # A state beyond the cutoff may still be where an epsilon arc of negative cost came from.
-            tokens[np.uint32(at)].state, tokens[np.uint32(at)].cost = active[i], costs[i] - low
+            tokens[np.uint32(at)].state = active[i]
+            tokens[np.uint32(at)].cost = costs[i] - low
             at += (costs[i] - low <= offsets[frame, 2]) | (active[i] < with_epsilons)
         frame_first[frame + 1] = at
     return len(scores) + 1
@@ -165,38 +184,56 @@ def _backward(
     tokens: np.ndarray,
     frame_first: np.ndarray,
     offsets: np.ndarray,
-    room: Any,
+    buffers: Any,
     links: np.ndarray,
 ) -> int:
-    """Fill ``links`` with (source, target, arc, frame) and return their number, or -1 for lack of room.
+    """Fills ``links`` with (source, target, arc, frame) and returns their number; -1 if it is too small.
 
     ``first`` and ``arcs`` are the reversed graph, and ``final`` is how much worse than the best it
     is to end in each token of the last frame. Node 0 is the end; an arc into it is -1 - token.
     """
     last = len(frame_first) - 2
-    # For the tokens of this frame and the next. An extra is the best path through one, less the best of all.
-    extras, nodes, alives = room
-    num_links, num_nodes, num_later = 0, 1, 0
+    # Two rows each, for this frame and the next: a token's extra cost (of the best path through it over
+    # the best of all, as in Kaldi), its node of the lattice, and the list of tokens that survive.
+    extras, nodes, survivors = buffers
+    num_links = num_alive_next = 0
+    num_nodes = 1
     for frame in range(last, -1, -1):
-        begin, size = frame_first[frame], frame_first[frame + 1] - frame_first[frame]
-        here, there = frame % 2, 1 - frame % 2
-        extra, node, alive, num_alive = extras[here], nodes[here], alives[here], 0
+        begin = frame_first[frame]
+        size = frame_first[frame + 1] - frame_first[frame]
+        here = frame % 2
+        there = 1 - frame % 2
+        extra = extras[here]
+        node = nodes[here]
+        alive = survivors[here]
+        num_alive = 0
         for i in range(size):
             slot[tokens[np.uint32(begin + i)].state] = i
-        for i in range(size if frame == last else 0):
-            if final[i] <= beam:
-                if num_links == len(links):
-                    return -1
-                extra[i], node[i], alive[num_alive] = final[i], num_nodes, i
-                links[num_links, 0], links[num_links, 1], links[num_links, 2] = num_nodes, 0, -1 - i
-                num_links, num_nodes, num_alive = num_links + 1, num_nodes + 1, num_alive + 1
+        if frame == last:
+            for i in range(size):
+                if final[i] <= beam:
+                    if num_links == len(links):
+                        return -1
+                    extra[i] = final[i]
+                    node[i] = num_nodes
+                    alive[num_alive] = i
+                    links[num_links, 0], links[num_links, 1] = num_nodes, 0
+                    links[num_links, 2] = -1 - i
+                    num_links += 1
+                    num_nodes += 1
+                    num_alive += 1
         # Sweep 0 follows emitting arcs back from the next frame. The others follow epsilon arcs
         # within this frame, again and again until nothing improves; only the last one's links stay.
-        sweep, improved, settled = 0, True, num_links
+        sweep = 0
+        improved = True
+        settled = num_links
         while improved:
-            side, improved, num_links, k = here if sweep else there, sweep == 0, settled, 0
-            while k < (num_alive if sweep else num_later):
-                j = alives[side, k]
+            side = here if sweep else there
+            improved = sweep == 0
+            num_links = settled
+            k = 0
+            while k < (num_alive if sweep else num_alive_next):
+                j = survivors[side, k]
                 k += 1
                 token = tokens[(begin if sweep else begin + size) + j]
                 base = extras[side, j] - token.cost - (0 if sweep else offsets[frame + 1, 0])
@@ -206,7 +243,8 @@ def _backward(
                     if i >= size or tokens[begin + i].state != arcs[a].state:
                         continue
                     acoustic = 0.0 if sweep else -scale * scores[frame, arcs[a].column]
-                    before, weight = tokens[begin + i].cost, arcs[a].weight
+                    before = tokens[begin + i].cost
+                    weight = arcs[a].weight
                     through = base + before + weight + acoustic
                     # The forward pass rounded to single precision; that must not add up along a path.
                     if through - extras[side, j] < 1e-4 + 1e-6 * (abs(base) + before + abs(acoustic)):
@@ -216,18 +254,22 @@ def _backward(
                     if num_links == len(links):
                         return -1
                     if extra[i] == np.inf:
-                        node[i], alive[num_alive] = num_nodes, i
-                        num_nodes, num_alive = num_nodes + 1, num_alive + 1
+                        node[i] = num_nodes
+                        alive[num_alive] = i
+                        num_nodes += 1
+                        num_alive += 1
                     elif through < extra[i]:
                         improved = True
                     extra[i] = min(extra[i], through)
                     links[num_links, 0], links[num_links, 1] = node[i], nodes[side, j]
                     links[num_links, 2], links[num_links, 3] = a, frame
                     num_links += 1
-            settled, sweep = settled if sweep else num_links, sweep + 1
-        for k in range(num_later):
-            extras[there, alives[there, k]] = np.inf
-        num_later = num_alive
+            if sweep == 0:
+                settled = num_links
+            sweep += 1
+        for k in range(num_alive_next):
+            extras[there, survivors[there, k]] = np.inf
+        num_alive_next = num_alive
     slot[0] = nodes[0, 0]  # the start is frame 0's first token
     return num_links if extras[0, 0] < np.inf else 0
 
@@ -240,8 +282,8 @@ def _grouped(owner: np.ndarray, is_epsilon: np.ndarray, num_states: int) -> tupl
 
 
 def has_epsilon_cycle(graph: Fst) -> bool:
-    silent = graph.arcs["ilabel"] == 0
-    src, dst = graph.src[silent], graph.arcs["dst"][silent]
+    is_epsilon = graph.arcs["ilabel"] == 0
+    src, dst = graph.src[is_epsilon], graph.arcs["dst"][is_epsilon]
     # Peel off the arcs that no epsilon leads to; only cycles, and what follows them, can remain.
     while len(src):
         entered = np.isin(src, dst)
@@ -251,88 +293,113 @@ def has_epsilon_cycle(graph: Fst) -> bool:
     return False
 
 
-class _Room(threading.local):
+class _Workspace(threading.local):
     """Each thread's working memory, kept between searches of any graphs."""
 
     def __init__(self) -> None:
-        self.tokens, self.links = np.empty(1 << 16, _TOKEN), np.empty((1 << 12, 4), np.int32)
-        self.bins, self._states = np.empty(BINS, np.int32), -1
+        self.tokens = np.empty(1 << 16, _TOKEN)
+        self.links = np.empty((1 << 12, 4), np.int32)
+        self.bins = np.empty(BINS, np.int32)
+        self._states = -1
 
-    def fit(self, states: int) -> None:
+    def reserve(self, states: int) -> None:
         if states > self._states:
             self.cost, self.costs = np.full((2, states), np.inf, np.float32)
-            self.work, self.slot = np.zeros((3, states + 1), np.uint32), np.zeros(states, np.uint32)
+            self.work = np.zeros((3, states + 1), np.uint32)
+            self.slot = np.zeros(states, np.uint32)
             self._states = states
 
 
-_room = _Room()
+_workspace = _Workspace()
 
 
 class Viterbi:
     """Searches a graph without epsilon cycles. Input label ``i`` is scored by ``scores[:, column[i]]``."""
 
     def __init__(self, graph: Fst, column: np.ndarray) -> None:
-        size, is_epsilon, src = graph.num_states, graph.arcs["ilabel"] == 0, graph.src
+        size = graph.num_states
+        is_epsilon = graph.arcs["ilabel"] == 0
+        src = graph.src
         # States with epsilon arcs are numbered first, so that telling them apart reads no memory.
         plain = np.bincount(src[is_epsilon], minlength=size) == 0
         old = np.argsort(plain, kind="stable")
         new = np.empty(size, np.uint32)
         new[old] = np.arange(size)
-        self._with_epsilons, self._start = size - int(plain.sum()), int(new[graph.start])
+        self._with_epsilons = size - int(plain.sum())
+        self._start = int(new[graph.start])
         self._final = graph.final[old]
         src, dst = new[src], new[graph.arcs["dst"]]
         arcs = np.empty(len(src), _ARC)
-        arcs["column"], arcs["weight"] = column[graph.arcs["ilabel"]] * ~is_epsilon, graph.arcs["weight"]
+        arcs["column"] = np.where(is_epsilon, 0, column[graph.arcs["ilabel"]])
+        arcs["weight"] = graph.arcs["weight"]
         order, self._first = _grouped(src, is_epsilon, size)
         arcs["state"] = dst
         self._arcs = arcs.take(order)
         order, self._first_in = _grouped(dst, is_epsilon, size)
         arcs["state"] = src
-        self._arcs_in, self._labels_in = arcs.take(order), graph.arcs.take(order)
+        self._arcs_in = arcs.take(order)
+        self._labels_in = graph.arcs.take(order)
 
     def _run_forward(self, scores: np.ndarray, beams: Beams) -> tuple[np.ndarray, np.ndarray] | None:
-        frame_first, offsets = np.zeros(len(scores) + 2, np.int64), np.zeros((len(scores) + 2, 3), np.float32)
+        """Returns ``frame_first`` and ``offsets`` as ``_forward`` fills them, or None if every path died."""
+        frame_first = np.zeros(len(scores) + 2, np.int64)
+        offsets = np.zeros((len(scores) + 2, 3), np.float32)
         graph = (self._first, self._arcs, self._with_epsilons, self._start)
         pruning = (float(beams.acwt), float(beams.beam), int(beams.max_active))
-        done, room = 0, _room
-        room.fit(len(self._final))
+        done = 0
+        workspace = _workspace
+        workspace.reserve(len(self._final))
         while True:
-            tables = (room.cost, room.work, room.costs, room.bins, room.tokens, frame_first, offsets)
+            tables = (
+                workspace.cost,
+                workspace.work,
+                workspace.costs,
+                workspace.bins,
+                workspace.tokens,
+                frame_first,
+                offsets,
+            )
             done = _forward(*graph, scores, *pruning, *tables, done)
             if not 0 <= done <= len(scores):
                 return (frame_first, offsets) if done > 0 else None
-            if len(room.tokens) >= MAX_TOKENS:
+            if len(workspace.tokens) >= MAX_TOKENS:
                 raise TooLongError
-            used, room.tokens = room.tokens[: frame_first[done]], np.empty(4 * len(room.tokens), _TOKEN)
-            room.tokens[: len(used)] = used
+            used = workspace.tokens[: frame_first[done]]
+            workspace.tokens = np.empty(4 * len(workspace.tokens), _TOKEN)
+            workspace.tokens[: len(used)] = used
 
     def search(self, scores: np.ndarray, beams: Beams) -> tuple[Lattice, bool]:
         """A lattice with an arc for each graph arc taken, and whether it ends in final states.
 
         If none is reached, any state will do. ``scores`` has a row of log-likelihoods for each frame.
         """
-        is_sound = len(scores) and scores.max() < 1e20  # not so with features that overflow
-        if not is_sound or (passed := self._run_forward(scores, beams)) is None:
+        if not (len(scores) and scores.max() < 1e20):  # features that overflow give huge scores or NaN
             return empty_lattice(), False
-        (frame_first, offsets), room = passed, _room
-        last = room.tokens[frame_first[-2] : frame_first[-1]]
+        forward = self._run_forward(scores, beams)
+        if forward is None:
+            return empty_lattice(), False
+        frame_first, offsets = forward
+        workspace = _workspace
+        last = workspace.tokens[frame_first[-2] : frame_first[-1]]
         final = self._final[last["state"]].astype(np.float64)
-        if not (complete := bool(np.isfinite(final).any())):
+        complete = bool(np.isfinite(final).any())
+        if not complete:
             final[:] = 0
         total = final + last["cost"]
         inputs = (self._first_in, self._arcs_in, scores, float(beams.acwt), float(beams.lattice_beam))
-        tables = (total - total.min(), room.slot, room.tokens, frame_first, offsets)
+        tables = (total - total.min(), workspace.slot, workspace.tokens, frame_first, offsets)
         shape = (2, int(np.diff(frame_first).max()))
         while True:
             work = np.full(shape, np.inf), np.empty(shape, np.int32), np.empty(shape, np.int32)
-            if (count := _backward(*inputs, *tables, work, room.links)) >= 0:
+            count = _backward(*inputs, *tables, work, workspace.links)
+            if count >= 0:
                 break
-            if len(room.links) >= MAX_TOKENS // 16:
+            if len(workspace.links) >= MAX_TOKENS // 16:
                 raise TooLongError
-            room.links = np.empty((4 * len(room.links), 4), np.int32)
+            workspace.links = np.empty((4 * len(workspace.links), 4), np.int32)
         if not count:
             return empty_lattice(), False
-        src, dst, arc, frame = room.links[:count].T
+        src, dst, arc, frame = workspace.links[:count].T
         ending = np.flatnonzero(arc < 0)
         taken = self._labels_in[np.maximum(arc, 0)]
         taken[ending] = 0
@@ -342,6 +409,5 @@ class Viterbi:
         acoustic = np.zeros(count)
         acoustic[emits] = -scores[frame[emits], self._arcs_in["column"][arc[emits]]]
         strings = (np.append(0, np.cumsum(emits)), taken["ilabel"][emits])
-        return make_lattice(
-            src, dst, taken["olabel"], graph, acoustic, 0, strings, int(room.slot[0])
-        ), complete
+        start = int(workspace.slot[0])
+        return make_lattice(src, dst, taken["olabel"], graph, acoustic, 0, strings, start), complete
