@@ -20,7 +20,7 @@ _PAIRS_AT_ONCE = 2048
 
 
 class Occupancy(NamedTuple):
-    """How far each frame belongs to each pdf, where that is not nil, in order of frames."""
+    """Posteriors of pdfs, as sparse (frame, pdf, weight) entries in order of frames."""
 
     frame: np.ndarray
     pdf: np.ndarray
@@ -38,7 +38,7 @@ def tid_frames(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
 def occupancy(
     lattice: Lattice, lm_weight: float, model: TransitionModel, silence: Collection[int]
 ) -> Occupancy:
-    """From the lattice's posteriors, with silence all but left out."""
+    """The pdf posteriors of a lattice, with those of silence scaled by ``SILENCE_WEIGHT``."""
     arc, frame = tid_frames(lattice)
     weight = posteriors(lattice, lattice.costs(lm_weight))[arc]
     weight[np.isin(model.phone[lattice.tids], list(silence))] *= SILENCE_WEIGHT
@@ -49,29 +49,35 @@ def occupancy(
 
 
 class FmllrStats:
-    """One speaker's statistics."""
+    """One speaker's sufficient statistics: Gales's beta, K and G."""
 
     def __init__(self, mixtures: Mixtures) -> None:
-        self._mixtures, dim = mixtures, mixtures.dim
-        self._count, self._linear, self._quadratic = (
-            0.0,
-            np.zeros((dim, dim + 1)),
-            np.zeros((dim, dim + 1, dim + 1)),
-        )
+        self._mixtures = mixtures
+        dim = mixtures.dim
+        self._count = 0.0
+        self._linear = np.zeros((dim, dim + 1))
+        self._quadratic = np.zeros((dim, dim + 1, dim + 1))
 
-    def add(self, features: np.ndarray, occupied: Occupancy, judge: Mixtures, judged: np.ndarray) -> None:
-        """The model ``judge``, on its features ``judged``, divides each pdf's frames among its Gaussians."""
-        precision, pull = np.zeros((2, *features.shape))
+    def add(
+        self, features: np.ndarray, occupied: Occupancy, aligner: Mixtures, aligner_features: np.ndarray
+    ) -> None:
+        """Accumulates one utterance's untransformed ``features``.
+
+        Posteriors of Gaussians come from ``aligner`` on ``aligner_features``, as in gmm-post-to-gpost.
+        """
+        precision, scaled_means = np.zeros((2, *features.shape))
         for begin in range(0, len(occupied.frame), _PAIRS_AT_ONCE):
             frame, pdf, weight = (each[begin : begin + _PAIRS_AT_ONCE] for each in occupied)
-            shares = gaussian_posteriors(judge, judged[frame], pdf)
-            mass = (shares.share * weight[shares.pair]).astype(np.float32)[:, None]
-            frames, begins = np.unique(frame[shares.pair], return_index=True)
-            precision[frames] += np.add.reduceat(mass * self._mixtures.inv_vars[shares.gaussian], begins)
-            pull[frames] += np.add.reduceat(mass * self._mixtures.means_invvars[shares.gaussian], begins)
+            gaussians = gaussian_posteriors(aligner, aligner_features[frame], pdf)
+            mass = (gaussians.share * weight[gaussians.pair]).astype(np.float32)[:, None]
+            frames, begins = np.unique(frame[gaussians.pair], return_index=True)
+            precision[frames] += np.add.reduceat(mass * self._mixtures.inv_vars[gaussians.gaussian], begins)
+            scaled_means[frames] += np.add.reduceat(
+                mass * self._mixtures.means_invvars[gaussians.gaussian], begins
+            )
         extended = np.c_[features, np.ones(len(features))]
         self._count += float(occupied.weight.sum())
-        self._linear += pull.T @ extended
+        self._linear += scaled_means.T @ extended
         self._quadratic += [(extended.T * column) @ extended for column in precision.T]
 
     def absorb(self, other: "FmllrStats") -> None:
@@ -80,17 +86,19 @@ class FmllrStats:
         self._quadratic += other._quadratic
 
     def top_up(self, frames: float) -> None:
-        """Add frames that the model fits exactly, so that little speech changes little."""
-        mixtures, diagonal = self._mixtures, range(self._mixtures.dim)
+        """Adds frames that the model fits exactly: a prior that draws the transform to the identity."""
+        mixtures = self._mixtures
+        diagonal = range(self._mixtures.dim)
         share = (mixtures.shares * frames / mixtures.num_pdfs)[:, None]
-        means, precision = np.c_[mixtures.means, np.ones(len(share))], share * mixtures.inv_vars
+        means = np.c_[mixtures.means, np.ones(len(share))]
+        precision = share * mixtures.inv_vars
         self._count += frames
         self._linear += (share * mixtures.means_invvars).T @ means
         self._quadratic += [(means.T * column) @ means for column in precision.T]
         self._quadratic[:, diagonal, diagonal] += precision.T @ mixtures.variances
 
     def estimate(self, start: np.ndarray | None = None, iterations: int = _ITERATIONS) -> np.ndarray:
-        """Improve one row at a time; each has a closed form given the others."""
+        """The transform, updated one row at a time: each has a closed form given the others."""
         if self._count < MIN_FRAMES:
             self.top_up(MIN_FRAMES - self._count)
         dim = self._mixtures.dim
@@ -115,7 +123,7 @@ Pass = Callable[[str, np.ndarray], Lattice]  # recognises or aligns an utterance
 
 
 class FmllrPasses(NamedTuple):
-    """Searches with a family's unadapted and adapted models."""
+    """The two searches that fMLLR runs: with the unadapted and the adapted model of a ``GmmFamily``."""
 
     unadapted: Pass
     adapted: Pass
@@ -131,18 +139,18 @@ def estimate_transform(
 ) -> np.ndarray:
     """One speaker's transform of ``features``: from an unadapted pass, then from an adapted one."""
 
-    def improved(start: np.ndarray | None, judge: GmmModel, search: Pass) -> np.ndarray:
+    def improved(start: np.ndarray | None, model: GmmModel, search: Pass) -> np.ndarray:
         stats = FmllrStats(models.target.mixtures)
         for utt in utterances:
-            if len(plain := features(utt)):
-                judged = plain if start is None else transform(plain, start)
-                if len(lattice := search(utt, judged)):
-                    stats.add(
-                        plain,
-                        occupancy(lattice, lm_weight, judge.transitions, silence),
-                        judge.mixtures,
-                        judged,
-                    )
+            plain = features(utt)
+            if not len(plain):
+                continue
+            transformed = plain if start is None else transform(plain, start)
+            lattice = search(utt, transformed)
+            if len(lattice):
+                occupied = occupancy(lattice, lm_weight, model.transitions, silence)
+                stats.add(plain, occupied, model.mixtures, transformed)
         return stats.estimate(start)
 
-    return improved(improved(None, models.unadapted, passes.unadapted), models.adapted, passes.adapted)
+    first = improved(None, models.unadapted, passes.unadapted)
+    return improved(first, models.adapted, passes.adapted)

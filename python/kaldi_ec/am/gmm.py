@@ -13,7 +13,7 @@ from kaldi_ec.formats.transitions import TransitionModel
 
 @dataclass(frozen=True)
 class GmmModel:
-    """An ``AcousticModel``."""
+    """Kaldi's GMM-HMM, as in ``final.mdl``. It implements ``AcousticModel``."""
 
     transitions: TransitionModel
     mixtures: Mixtures
@@ -31,7 +31,7 @@ class GmmModel:
         return self.mixtures.num_pdfs
 
     def __reduce__(self) -> tuple[type, tuple[TransitionModel, Mixtures]]:
-        """Without what is cached."""
+        """Pickles it without its cached coefficients."""
         return GmmModel, (self.transitions, self.mixtures)
 
     @cached_property
@@ -46,5 +46,5 @@ class GmmFamily(NamedTuple):
     """Models with the same Gaussians for the passes of fMLLR. Often all three are one."""
 
     adapted: GmmModel  # scores transformed features
-    unadapted: GmmModel  # scores features without a transform
+    unadapted: GmmModel  # scores features without a transform, like Kaldi's final.alimdl
     target: GmmModel  # ``adapted`` without feature weights, which a transform would stretch and MAP undo

@@ -1,4 +1,8 @@
-"""Log-likelihoods of Gaussian mixtures, as matrix products over blocks of frames."""
+"""Log-likelihoods of Gaussian mixtures, as matrix products over blocks of frames.
+
+Feature weighting may *remove* a feature from a pdf, by giving all its Gaussians one shared density there.
+Those densities are scored once for all pdfs, and the removed features are not multiplied.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -13,7 +17,7 @@ from kaldi_ec.jit import allocating_kernel
 FRAMES_AT_ONCE = 128
 GAUSSIANS_AT_ONCE = 512
 _CALL_COST = 1500  # of one more matrix product, in multiplications a frame
-_FLOOR = np.float32(-0.3)
+_FLOOR = np.float32(-0.3)  # of x / 64 in exp(x), below which a Gaussian adds nothing that counts
 
 
 @partial(allocating_kernel, fastmath=True)
@@ -23,30 +27,36 @@ def _score(
     table: np.ndarray,
     first: np.ndarray,
     inputs: np.ndarray,
-    room: np.ndarray,
+    buffer: np.ndarray,
     peak: np.ndarray,
     mass: np.ndarray,
 ) -> None:
-    """For each pdf and frame, the best Gaussian's score and the sum of exp(score - best).
+    """For each pdf and frame, ``peak`` gets the best Gaussian's score, and ``mass`` Σ exp(score - best).
 
     A block is (end of its pdfs, end of its swaps, inputs used). Swapping a few rows of ``inputs``
     brings those that the block uses to the top, where BLAS reads them without a copy.
     """
-    one, frames = np.float32(1), inputs.shape[1]
+    one = np.float32(1)
+    frames = inputs.shape[1]
     begin = swapped = at = 0
     for block in range(len(blocks)):
-        end, width = blocks[block, 0], blocks[block, 2]
+        end = blocks[block, 0]
+        width = blocks[block, 2]
         for swap in range(swapped, blocks[block, 1]):
             a, b = inputs[swaps[swap, 0]], inputs[swaps[swap, 1]]
             for t in range(frames):
                 a[t], b[t] = b[t], a[t]
-        base, size = first[begin], first[end] - first[begin]
-        scores = room[:size]
+        base = first[begin]
+        size = first[end] - first[begin]
+        scores = buffer[:size]
         np.dot(table[at : at + size * width].reshape(size, width), inputs[:width], scores)
         for pdf in range(begin, end):
-            top, total, row = peak[pdf], mass[pdf], scores[first[pdf] - base]
+            top = peak[pdf]
+            total = mass[pdf]
+            row = scores[first[pdf] - base]
             for t in range(frames):
-                top[t], total[t] = row[t], 0
+                top[t] = row[t]
+                total[t] = 0
             for gaussian in range(first[pdf] + 1, first[pdf + 1]):
                 row = scores[gaussian - base]
                 for t in range(frames):
@@ -61,7 +71,9 @@ def _score(
                     for _ in range(6):
                         y *= y
                     total[t] += y
-        begin, swapped, at = end, blocks[block, 1], at + size * width
+        begin = end
+        swapped = blocks[block, 1]
+        at = at + size * width
 
 
 def _coefficients(mixtures: Mixtures) -> np.ndarray:
@@ -82,32 +94,35 @@ def _shared_densities(mixtures: Mixtures) -> tuple[np.ndarray, np.ndarray]:
         values, counts = np.unique(pairs, return_counts=True)
         if counts.max() > 2:
             commonest = values[counts.argmax()]
-            shared[:, feature], same[:, feature] = (commonest.real, commonest.imag), pairs == commonest
+            shared[:, feature] = (commonest.real, commonest.imag)
+            same[:, feature] = pairs == commonest
     removed = np.logical_and.reduceat(same, mixtures.first[:-1])
     return removed, np.append(shared * removed.any(axis=0), 0)
 
 
 def _groups(removed: np.ndarray, sizes: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Rows of ``removed`` to score together, with the features that they all lack.
+    """Groups the pdfs to score together: (their rows of ``removed``, the features that they all lack).
 
-    Pdfs that lack different features are scored apart only where that saves more than it costs.
+    Pdfs that lack different features are scored apart only where that saves more than it costs. ``sizes``
+    has their numbers of Gaussians.
     """
     if not removed.any():
         return [(np.arange(len(removed)), removed[0])]
     masks, kind = np.unique(removed, axis=0, return_inverse=True)
     weights = np.bincount(kind.ravel(), sizes)
-    left, groups = list(range(len(masks))), []
-    while left:
-        kinds = [left.pop()]
+    remaining = list(range(len(masks)))
+    groups = []
+    while remaining:
+        kinds = [remaining.pop()]
         mask = masks[kinds[0]]
-        while left:
-            common = (masks[left] & mask).sum(axis=1)
-            lost = weights[kinds].sum() * (mask.sum() - common) + weights[left] * (
-                masks[left].sum(axis=1) - common
-            )
+        while remaining:
+            common = (masks[remaining] & mask).sum(axis=1)
+            # The multiplications that merging would add, for the group and for each candidate.
+            lost = weights[kinds].sum() * (mask.sum() - common)
+            lost += weights[remaining] * (masks[remaining].sum(axis=1) - common)
             if 2 * lost.min() > _CALL_COST:
                 break
-            kinds.append(left.pop(int(lost.argmin())))
+            kinds.append(remaining.pop(int(lost.argmin())))
             mask = mask & masks[kinds[-1]]
         groups.append((np.flatnonzero(np.isin(kind, kinds)), mask))
     return groups
@@ -127,30 +142,39 @@ class Coefficients(NamedTuple):
 
 
 class GaussianScorer:
-    """Scores all pdfs, or those in ``pdfs``, on every frame. Removed features are not multiplied."""
+    """Scores all pdfs, or those in ``pdfs``, on every frame. It implements ``Scorer``.
+
+    ``coefficients`` are those of ``mixtures``, if the caller has them already.
+    """
 
     def __init__(
-        self, mixtures: Mixtures, pdfs: np.ndarray | None = None, ready: Coefficients | None = None
+        self, mixtures: Mixtures, pdfs: np.ndarray | None = None, coefficients: Coefficients | None = None
     ) -> None:
         pdfs = np.arange(mixtures.num_pdfs) if pdfs is None else pdfs
-        table, shared, removed = ready or Coefficients.of(mixtures)
+        table, shared, removed = coefficients or Coefficients.of(mixtures)
         self._shared = shared.astype(np.float32) if shared.any() else None
-        sizes, layout = np.diff(mixtures.first), np.arange(table.shape[1])
+        sizes = np.diff(mixtures.first)
+        layout = np.arange(table.shape[1])
         order: list[int] = []
         swaps: list[tuple[int, int]] = []
-        blocks, parts = [], []
+        blocks = []
+        parts = []
         for rows, mask in _groups(removed[pdfs], sizes[pdfs]):
-            members, used = pdfs[rows], ~np.r_[mask, mask, False]
-            width, is_used = int(used.sum()), used[layout]
+            members = pdfs[rows]
+            used = ~np.r_[mask, mask, False]
+            width = int(used.sum())
+            is_used = used[layout]
             for a, b in zip(np.flatnonzero(~is_used[:width]), width + np.flatnonzero(is_used[width:])):
                 swaps.append((int(a), int(b)))
                 layout[[a, b]] = layout[[b, a]]
             part = np.cumsum(sizes[members]) // GAUSSIANS_AT_ONCE
-            for some in np.split(members, np.flatnonzero(np.diff(part)) + 1):
-                order += some.tolist()
+            for block in np.split(members, np.flatnonzero(np.diff(part)) + 1):
+                order += block.tolist()
                 blocks.append((len(order), len(swaps), width))
-                own = gather_strings(mixtures.first, table, some)[1]
-                parts.append((own[:, layout[:width]] if swaps else own[:, :width]).ravel())
+                coefficient_rows = gather_strings(mixtures.first, table, block)[1]
+                parts.append(
+                    (coefficient_rows[:, layout[:width]] if swaps else coefficient_rows[:, :width]).ravel()
+                )
         self.multiplications = sum(map(len, parts))  # for each frame
         first = np.append(0, np.cumsum(sizes[order]))
         self._tables = (
@@ -159,14 +183,15 @@ class GaussianScorer:
             np.concatenate(parts),
             first,
         )
-        self._room = GAUSSIANS_AT_ONCE + int(sizes.max())
+        self._buffer_rows = GAUSSIANS_AT_ONCE + int(sizes.max())
         self.column = np.zeros(mixtures.num_pdfs, np.int32)  # where each pdf stands in ``columns``
         self.column[order] = np.arange(len(order))
         self._width = len(order)
 
     def columns(self, features: np.ndarray) -> np.ndarray:
         """A row for each frame, with the log-likelihood of pdf ``p`` at ``column[p]``."""
-        result, dim = np.empty((len(features), self._width), np.float32), features.shape[1]
+        result = np.empty((len(features), self._width), np.float32)
+        dim = features.shape[1]
         for begin in range(0, len(features), FRAMES_AT_ONCE):
             frames = features[begin : begin + FRAMES_AT_ONCE]
             # Whole vector registers are quicker than a ragged end.
@@ -176,7 +201,7 @@ class GaussianScorer:
             inputs[dim:-1] = -0.5 * inputs[:dim] ** 2
             common = None if self._shared is None else self._shared @ inputs
             peak, mass = np.empty((2, self._width, padded), np.float32)
-            _score(*self._tables, inputs, np.empty((self._room, padded), np.float32), peak, mass)
+            _score(*self._tables, inputs, np.empty((self._buffer_rows, padded), np.float32), peak, mass)
             peak += np.log(mass, out=mass)
             if common is not None:
                 peak += common

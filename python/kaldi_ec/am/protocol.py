@@ -31,11 +31,11 @@ class AcousticModel(Protocol):
 
     @property
     def dim(self) -> int:
-        """Of the features."""
+        """The dimension of the features."""
 
     @property
     def num_pdfs(self) -> int:
         """The number of its outputs."""
 
     def scorer(self, pdfs: np.ndarray | None = None) -> Scorer:
-        """For ``pdfs``, or for all. A model may score more than it is asked for."""
+        """A scorer of ``pdfs``, or of all. It may score more than it is asked for."""

@@ -14,25 +14,30 @@ def _reads(line: NodeLine) -> str:
 
 
 def _order(lines: dict[str, NodeLine], file: NnetFile) -> list[str]:
-    """The nodes that the output needs, without the inputs. Unsupported components are named first."""
+    """The nodes that the output needs, in topological order and without the inputs.
+
+    Raises UnsupportedError, which names every unsupported part that it met.
+    """
     sources: dict[str, list[str]] = {}
-    waiting, lacking = [OUTPUT], []
+    waiting = [OUTPUT]
+    unsupported = []
     while waiting:
-        if (name := waiting.pop()) in sources or (line := lines[name]).kind == "input-node":
+        name = waiting.pop()
+        line = lines[name]
+        if name in sources or line.kind == "input-node":
             continue
-        if (
-            line.kind == "component-node"
-            and (kind := file.components[line.settings["component"]].kind) not in LAYERS
-        ):
-            lacking.append(kind)
+        if line.kind == "component-node":
+            kind = file.components[line.settings["component"]].kind
+            if kind not in LAYERS:
+                unsupported.append(kind)
         try:
             sources[name] = [term.node for part in parse_descriptor(_reads(line)) for term in part]
         except UnsupportedError as error:
             sources[name] = []
-            lacking.append(str(error))
+            unsupported.append(str(error))
         waiting += sources[name]
-    if lacking:
-        raise UnsupportedError(" and a ".join(dict.fromkeys(lacking)))
+    if unsupported:
+        raise UnsupportedError(" and a ".join(dict.fromkeys(unsupported)))
     try:
         return [name for name in TopologicalSorter(sources).static_order() if name in sources]
     except CycleError:
@@ -44,7 +49,8 @@ def _layer(line: NodeLine, file: NnetFile, width: int) -> Layer:
         component = file.components[line.settings["component"]]
         return LAYERS[component.kind](component)
     if line.kind == "dim-range-node":
-        first, count = int(line.settings["dim-offset"]), int(line.settings["dim"])
+        first = int(line.settings["dim-offset"])
+        count = int(line.settings["dim"])
         require(0 <= first < first + count <= width)
         return Columns(width, first, count)
     require(line.kind == "output-node", "it is of no known kind")
@@ -52,8 +58,9 @@ def _layer(line: NodeLine, file: NnetFile, width: int) -> Layer:
 
 
 def assemble(file: NnetFile) -> Network:
-    """Raises UnsupportedError, and ValueError if the file is corrupt."""
-    nodes, layers = [], {}
+    """The network of an nnet3 file. Raises UnsupportedError, or ValueError if the file is corrupt."""
+    nodes = []
+    layers = {}
     try:
         lines = {line.settings["name"]: line for line in file.nodes}
         widths = {
@@ -64,15 +71,18 @@ def assemble(file: NnetFile) -> Network:
         dims = widths[INPUT], widths.get(IVECTOR, 0)
         require(all(0 < width <= 100_000 for width in widths.values()), "an input has no dimension")
         for name in _order(lines, file):
-            line, reads = lines[name], parse_descriptor(_reads(lines[name]))
+            line = lines[name]
+            reads = parse_descriptor(_reads(lines[name]))
             sizes = [{widths[term.node] for term in part} for part in reads]
             try:
-                layer = _layer(line, file, width := sum(map(max, sizes)))
+                width = sum(map(max, sizes))
+                layer = _layer(line, file, width)
                 require(layer.inputs == width and all(len(each) == 1 for each in sizes))
             except ValueError as error:
                 raise ValueError(f"the node {name[:50]!a}: {error}") from None
             key = line.settings.get("component", f"node {name}")
-            layers[key], widths[name] = layer, layer.outputs
+            layers[key] = layer
+            widths[name] = layer.outputs
             spliced = [
                 [t._replace(offset=t.offset + at) for t in part] for at in layer.times for part in reads
             ]

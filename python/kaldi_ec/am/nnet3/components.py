@@ -20,20 +20,21 @@ from kaldi_ec.formats.nnet3 import Component
 
 BATCH_NORM = "BatchNormComponent"
 MAX_OFFSET = 1000
-_NONE = np.zeros(0, np.float32)
+_NO_BIAS = np.zeros(0, np.float32)
 
 
 class UnsupportedError(Exception):
-    """Kaldi can run this, and we cannot. The message names it."""
+    """The network has a part that Kaldi can run and we cannot. The message names that part."""
 
 
-def require(is_sound: object, problem: str = "its sizes disagree") -> None:
-    if not is_sound:
+def require(condition: object, problem: str = "its sizes disagree") -> None:
+    if not condition:
         raise ValueError(problem)
 
 
 def _dim(component: Component, tag: str = "<Dim>", default: int | None = None) -> int:
-    require(0 < (dim := component.integer(tag, default)) <= 1_000_000)
+    dim = component.integer(tag, default)
+    require(0 < dim <= 1_000_000)
     return dim
 
 
@@ -43,7 +44,8 @@ def _scaling(dim: int, weights: np.ndarray, bias: np.ndarray) -> Scaling:
 
 
 def _scales(component: Component, tag: str) -> Layer:
-    return _scaling(len(weights := component.vector(tag)), weights, 0 * weights)
+    weights = component.vector(tag)
+    return _scaling(len(weights), weights, 0 * weights)
 
 
 def _offsets(component: Component, tag: str) -> Layer:
@@ -62,8 +64,10 @@ def _dropout(component: Component) -> Layer:
 
 
 def _batch_norm(component: Component) -> Layer:
-    mean, variance = component.vector("<StatsMean>"), component.vector("<StatsVar>")
-    epsilon, rms = component.real("<Epsilon>"), component.real("<TargetRms>")
+    mean = component.vector("<StatsMean>")
+    variance = component.vector("<StatsVar>")
+    epsilon = component.real("<Epsilon>")
+    rms = component.real("<TargetRms>")
     require(component.real("<Count>") > 0, "it has no statistics, so the network was never trained")
     require(mean.shape == variance.shape and min(epsilon, rms) > 1e-18)
     weights = rms / np.sqrt(np.maximum(variance.astype(np.float64), 0) + epsilon)
@@ -74,7 +78,8 @@ def _renorm(component: Component) -> Layer:
     if component.flag("<AddLogStddev>"):
         raise UnsupportedError("NormalizeComponent with add-log-stddev")
     dim = _dim(component, "<Dim>" if "<Dim>" in component.spans else "<InputDim>")
-    block, rms = _dim(component, "<BlockDim>", dim), component.real("<TargetRms>", 1.0)
+    block = _dim(component, "<BlockDim>", dim)
+    rms = component.real("<TargetRms>", 1.0)
     require(dim % block == 0 and rms > 1e-9)
     return Renorm(dim, block, rms)
 
@@ -87,9 +92,11 @@ def _permutation(component: Component) -> Layer:
 
 def _parameters(component: Component) -> tuple[np.ndarray, np.ndarray]:
     if "<Params>" in component.spans:
-        weights, bias = component.matrix("<Params>"), _NONE
+        weights = component.matrix("<Params>")
+        bias = _NO_BIAS
     else:
-        weights, bias = component.matrix("<LinearParams>"), component.vector("<BiasParams>")
+        weights = component.matrix("<LinearParams>")
+        bias = component.vector("<BiasParams>")
     require(weights.size and len(bias) in (0, len(weights)))
     return weights, bias
 
@@ -102,8 +109,10 @@ def _affine(component: Component) -> Layer:
 
 
 def _convolution(component: Component) -> Layer:
-    (weights, bias), flat = _parameters(component), component.integers("<Offsets>").tolist()
-    taps, filters = tuple(zip(flat[::2], flat[1::2])), _dim(component, "<NumFiltersIn>")
+    weights, bias = _parameters(component)
+    flat = component.integers("<Offsets>").tolist()
+    taps = tuple(zip(flat[::2], flat[1::2]))
+    filters = _dim(component, "<NumFiltersIn>")
     require(weights.shape[1] == filters * len(taps) and max(map(abs, flat)) <= MAX_OFFSET)
     heights = (_dim(component, tag) for tag in ("<HeightOut>", "<HeightSubsampleOut>"))
     offsets = tuple(sorted(set(flat[::2])))
@@ -141,18 +150,21 @@ LAYERS: dict[str, Callable[[Component], Layer]] = {
 
 
 def is_adaptable(component: Component, layer: Layer) -> bool:
-    """Whether ``tensors`` can store other parameters in it."""
+    """Whether ``tensors`` can write new parameters of the layer back into its component."""
     return isinstance(layer, Affine) or component.kind == BATCH_NORM
 
 
 def greatest_weight(component: Component) -> float:
-    """A batch norm has it where its variance is 0."""
+    """The largest weight that a component can store. A batch norm reaches its own at a variance of 0."""
     is_bounded = component.kind == BATCH_NORM
     return component.real("<TargetRms>") / component.real("<Epsilon>") ** 0.5 if is_bounded else np.inf
 
 
 def tensors(component: Component, layer: Scaling) -> dict[str, np.ndarray]:
-    """By tag. A batch norm gets the statistics that make it scale and shift as ``layer`` does."""
+    """The tensors, by tag, that store ``layer`` in its component.
+
+    A batch norm gets the statistics that make it scale and shift as ``layer`` does.
+    """
     if component.kind == BATCH_NORM:
         weights = layer.weights.astype(np.float64)
         variance = (component.real("<TargetRms>") / weights) ** 2 - component.real("<Epsilon>")

@@ -6,23 +6,26 @@ from typing import NamedTuple
 from kaldi_ec.am.nnet3.components import MAX_OFFSET, UnsupportedError, require
 
 IVECTOR = "ivector"
-_DEEPEST = 50
+_MAX_DEPTH = 50  # nested brackets
 
 
 class Term(NamedTuple):
+    """One node's output, scaled and shifted in time."""
+
     node: str
     scale: float = 1.0
-    offset: int = 0  # in time
+    offset: int = 0
 
 
-Descriptor = list[list[Term]]  # sums, side by side
+Descriptor = list[list[Term]]  # an Append of Sums of terms
 
 
 def _arguments(text: str) -> list[str]:
-    found, depth = [""], 0
+    found = [""]
+    depth = 0
     for char in text:
-        depth += (char == "(") - (char == ")")
-        require(0 <= depth < _DEEPEST, "its brackets do not match")
+        depth += {"(": 1, ")": -1}.get(char, 0)
+        require(0 <= depth < _MAX_DEPTH, "its brackets do not match")
         if char == "," and not depth:
             found.append("")
         else:
@@ -31,20 +34,23 @@ def _arguments(text: str) -> list[str]:
 
 
 def parse_descriptor(text: str) -> Descriptor:
-    """Raises ValueError or UnsupportedError."""
+    """Flattens a descriptor into an Append of Sums. Raises ValueError or UnsupportedError."""
     if not (call := re.fullmatch(r"\s*(\w+)\((.*)\)\s*", text)):
         return [[Term(text.strip())]]
-    name, (first, *others) = call[1], _arguments(call[2])
+    name = call[1]
+    first, *others = _arguments(call[2])
     if name == "Append":
         return [part for each in (first, *others) for part in parse_descriptor(each)]
     if name == "Sum":
         summed = [parse_descriptor(each) for each in (first, *others)]
         return [[term for part in parts for term in part] for parts in zip(*summed, strict=True)]
     if name == "Scale" and len(others) == 1:
-        require(abs(scale := float(first)) < 1e9, "a scale is out of range")
+        scale = float(first)
+        require(abs(scale) < 1e9, "a scale is out of range")
         return [[t._replace(scale=t.scale * scale) for t in part] for part in parse_descriptor(others[0])]
     if name == "Offset" and others and not any(map(int, others[1:])):
-        require(abs(offset := int(others[0])) <= MAX_OFFSET, "an offset is out of range")
+        offset = int(others[0])
+        require(abs(offset) <= MAX_OFFSET, "an offset is out of range")
         return [[t._replace(offset=t.offset + offset) for t in part] for part in parse_descriptor(first)]
     if name in ("ReplaceIndex", "Round") and first.strip() == IVECTOR:  # every frame has an i-vector here
         return [[Term(IVECTOR)]]

@@ -9,7 +9,7 @@ from scipy.special import expit, log_softmax
 
 
 class Gradients(NamedTuple):
-    """The gradient of a loss in a layer's parameters."""
+    """The gradient of a loss with respect to a layer's parameters."""
 
     weights: np.ndarray
     bias: np.ndarray
@@ -20,9 +20,9 @@ class Gradients(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """This one passes its input on."""
+    """The base of all layers, and itself the identity."""
 
-    inputs: int  # of one frame
+    inputs: int  # the input dimension of one frame
 
     @property
     def outputs(self) -> int:
@@ -36,46 +36,46 @@ class Layer:
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return x
 
-    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        """From the gradient in the output ``y`` to that in the input ``x``."""
-        return slope
+    def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        """Backpropagates: from the gradient at the output ``y`` to that at the input ``x``."""
+        return grad
 
 
 class Relu(Layer):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return np.maximum(x, 0)
 
-    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        return slope * (y > 0)
+    def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        return grad * (y > 0)
 
 
 class Sigmoid(Layer):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return expit(x)
 
-    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        return slope * y * (1 - y)
+    def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        return grad * y * (1 - y)
 
 
 class Tanh(Layer):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return np.tanh(x)
 
-    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        return slope * (1 - y * y)
+    def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        return grad * (1 - y * y)
 
 
 class LogSoftmax(Layer):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return log_softmax(x, axis=1)
 
-    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        return slope - np.exp(y) * slope.sum(axis=1, keepdims=True)
+    def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        return grad - np.exp(y) * grad.sum(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Renorm(Layer):
-    """Scales each block of each frame to a root mean square."""
+    """Kaldi's NormalizeComponent: scales each block of each frame to the root mean square ``rms``."""
 
     block: int
     rms: float
@@ -87,10 +87,10 @@ class Renorm(Layer):
         blocks = x.reshape(-1, self.block)
         return (blocks * self._factor(blocks)).reshape(x.shape)
 
-    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        blocks, y, slope = (each.reshape(-1, self.block) for each in (x, y, slope))
-        along = (slope * y).mean(axis=1, keepdims=True) / self.rms**2
-        return ((slope - along * y) * self._factor(blocks)).reshape(x.shape)
+    def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        blocks, y, grad = (each.reshape(-1, self.block) for each in (x, y, grad))
+        along = (grad * y).mean(axis=1, keepdims=True) / self.rms**2
+        return ((grad - along * y) * self._factor(blocks)).reshape(x.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,12 +100,14 @@ class Permutation(Layer):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return x[:, self.columns]
 
-    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        return slope[:, np.argsort(self.columns)]
+    def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        return grad[:, np.argsort(self.columns)]
 
 
 @dataclass(frozen=True, eq=False)
 class Columns(Layer):
+    """Kaldi's dim-range-node: ``count`` columns from ``first`` on."""
+
     first: int
     count: int
 
@@ -116,13 +118,16 @@ class Columns(Layer):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return x[:, self.first : self.first + self.count]
 
-    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        return np.pad(slope, ((0, 0), (self.first, self.inputs - self.first - self.count)))
+    def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        return np.pad(grad, ((0, 0), (self.first, self.inputs - self.first - self.count)))
 
 
 @dataclass(frozen=True, eq=False)
 class Scaling(Layer):
-    """A layer with parameters: a weight and a bias for each unit, which repeat if they are fewer."""
+    """A weight and a bias for each unit, which repeat if they are fewer.
+
+    All layers with parameters extend it.
+    """
 
     weights: np.ndarray
     bias: np.ndarray
@@ -132,17 +137,19 @@ class Scaling(Layer):
         y += self.bias
         return y.reshape(x.shape)
 
-    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        return (slope.reshape(-1, len(self.weights)) * self.weights).reshape(x.shape)
+    def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        return (grad.reshape(-1, len(self.weights)) * self.weights).reshape(x.shape)
 
-    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Gradients:
-        x, slope = x.reshape(-1, len(self.weights)), slope.reshape(-1, len(self.weights))
-        return Gradients(np.einsum("ij,ij->j", x, slope), slope.sum(axis=0))
+    def gradients(self, x: np.ndarray, grad: np.ndarray) -> Gradients:
+        """The gradient of the parameters, given the input ``x`` and the gradient at the output."""
+        x = x.reshape(-1, len(self.weights))
+        grad = grad.reshape(-1, len(self.weights))
+        return Gradients(np.einsum("ij,ij->j", x, grad), grad.sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
 class Affine(Scaling):
-    """``weights`` has a row for each output. ``bias`` is empty if there is none."""
+    """An affine or TDNN layer. ``weights`` has a row for each output; ``bias`` is empty if there is none."""
 
     offsets: tuple[int, ...] = (0,)
 
@@ -160,16 +167,16 @@ class Affine(Scaling):
             y += self.bias
         return y
 
-    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        return slope @ self.weights
+    def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        return grad @ self.weights
 
-    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Gradients:
-        return Gradients(slope.T @ x, slope.sum(axis=0) if len(self.bias) else self.bias)
+    def gradients(self, x: np.ndarray, grad: np.ndarray) -> Gradients:
+        return Gradients(grad.T @ x, grad.sum(axis=0) if len(self.bias) else self.bias)
 
 
 @dataclass(frozen=True, eq=False)
 class Convolution(Affine):
-    """Over time and height. A frame holds all filters of its first height, then of the next."""
+    """A convolution over time and height. A frame holds all filters of its first height, then of the next."""
 
     taps: tuple[tuple[int, int], ...] = ()  # in time and in height, in the order of the weights' columns
     height_out: int = 1
@@ -186,7 +193,8 @@ class Convolution(Affine):
     @cached_property
     def _cells(self) -> np.ndarray:
         """[height, tap]: which group of filters of the input it reads. The last group is padding."""
-        size, (time, height) = self.inputs // self._filters, np.array(self.taps).T
+        size = self.inputs // self._filters
+        time, height = np.array(self.taps).T
         heights = self.stride * np.arange(self.height_out)[:, None] + height
         cells = np.searchsorted(self.offsets, time) * size + heights
         return np.where((heights >= 0) & (heights < size), cells, len(self.offsets) * size)
@@ -198,14 +206,13 @@ class Convolution(Affine):
     def __call__(self, x: np.ndarray) -> np.ndarray:
         return super().__call__(self._patches(x)).reshape(len(x), -1)
 
-    def back(self, x: np.ndarray, y: np.ndarray, slope: np.ndarray) -> np.ndarray:
-        patches = (slope.reshape(-1, len(self.weights)) @ self.weights).reshape(
-            len(x), *self._cells.shape, -1
-        )
-        groups = np.zeros((len(x), x.shape[1] // self._filters + 1, self._filters), slope.dtype)
+    def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
+        patches = grad.reshape(-1, len(self.weights)) @ self.weights
+        patches = patches.reshape(len(x), *self._cells.shape, -1)
+        groups = np.zeros((len(x), x.shape[1] // self._filters + 1, self._filters), grad.dtype)
         for tap, cells in enumerate(self._cells.T):
             groups[:, cells] += patches[:, :, tap]
         return groups[:, :-1].reshape(x.shape)
 
-    def slopes(self, x: np.ndarray, slope: np.ndarray) -> Gradients:
-        return super().slopes(self._patches(x), slope.reshape(-1, len(self.weights)))
+    def gradients(self, x: np.ndarray, grad: np.ndarray) -> Gradients:
+        return super().gradients(self._patches(x), grad.reshape(-1, len(self.weights)))
