@@ -29,7 +29,7 @@ def _logged(name: str, fst: Fst) -> Fst:
 
 
 def compile_lg(lexicon: Fst, grammar: Fst, max_growth: float = MAX_GROWTH) -> Fst:
-    """``lexicon`` has disambiguation symbols. Raises GraphError."""
+    """LG as utils/mkgraph.sh makes it. ``lexicon`` has disambiguation symbols. Raises GraphError."""
     lg = kaldifst.compose(to_kaldifst(lexicon.sorted_by("olabel")), to_kaldifst(grammar.sorted_by("ilabel")))
     if not lg.num_states:
         raise GraphError("the lexicon can say no sentence of the grammar")
@@ -43,7 +43,7 @@ def compile_hclg(
     self_loop_scale: float | None = None,
     max_growth: float = MAX_GROWTH,
 ) -> Fst:
-    """``lg`` is deterministic, and reads phones and the symbols ``disambig``. Raises GraphError."""
+    """HCLG from a deterministic ``lg`` that reads phones and the symbols ``disambig``. Raises GraphError."""
     clg, windows = hmms.in_context(to_kaldifst(lg), disambig)
     hclg = determinize_fst(hmms.expand(_logged("CLG", clg), windows), max_growth)
     hclg.arcs["ilabel"][hclg.arcs["ilabel"] > hmms.transitions.num_ids] = 0
@@ -51,16 +51,16 @@ def compile_hclg(
     return _logged("HCLG", add_self_loops(minimize(remove_local_epsilons(hclg)), hmms.transitions, scale))
 
 
-def compile_hcl(frame: LexiconSkeleton, paths: Sequence[WordPath], lang: Lang, hmms: Hmms) -> Fst:
-    """For composing with a grammar while decoding. Raises GraphError."""
-    lexicon, disambig = disambiguated_lexicon(frame, paths, lang)
+def compile_hcl(skeleton: LexiconSkeleton, paths: Sequence[WordPath], lang: Lang, hmms: Hmms) -> Fst:
+    """HCL, to compose with a grammar while decoding. Raises GraphError."""
+    lexicon, disambig = disambiguated_lexicon(skeleton, paths, lang)
     return compile_hclg(determinize_fst(lexicon), disambig, hmms)
 
 
 class TranscriptGraphs:
-    """Makes the graph of one transcript, with every pronunciation and optional silence.
+    """As compile-train-graphs: the graph of a transcript, with every pronunciation and optional silence.
 
-    Without words, pronunciations share their beginnings and ends, and many make a far smaller graph.
+    Without word labels, pronunciations share their beginnings and ends, and many make a far smaller graph.
     """
 
     def __init__(self, lexicon: Fst, disambig: Collection[int], hmms: Hmms, with_words: bool = True) -> None:
@@ -69,17 +69,20 @@ class TranscriptGraphs:
         self._lexicon = to_kaldifst(
             Fst(lexicon.start, lexicon.first, arcs, lexicon.final).sorted_by("olabel")
         )
-        self._hmms, self._with_words = hmms, with_words
+        self._hmms = hmms
+        self._with_words = with_words
 
     def __call__(self, words: Sequence[int]) -> Fst | None:
-        """None if the lexicon cannot say the words."""
+        """The graph of these words, or None if the lexicon lacks one."""
         sentence = kaldifst.StdVectorFst()
         sentence.start = state = sentence.add_state()
         for word in words:
-            sentence.add_arc(state, kaldifst.StdArc(word, word * self._with_words, 0.0, sentence.add_state()))
+            olabel = word if self._with_words else 0
+            sentence.add_arc(state, kaldifst.StdArc(word, olabel, 0.0, sentence.add_state()))
             state += 1
         sentence.set_final(state, 0.0)
-        if not (phones := kaldifst.compose(self._lexicon, sentence)).num_states:
+        phones = kaldifst.compose(self._lexicon, sentence)
+        if not phones.num_states:
             return None
         if not self._with_words:
             kaldifst.determinize_star(phones)
@@ -89,13 +92,13 @@ class TranscriptGraphs:
 
 
 class GraphParts:
-    """Finds the part of an HCLG that says a transcript, at the same costs."""
+    """Finds the paths of an HCLG whose words are a given transcript, at the same costs."""
 
     def __init__(self, graph: Fst) -> None:
         self._by_word = to_kaldifst(graph.sorted_by("olabel"))
 
     def __call__(self, words: Sequence[int]) -> Fst | None:
-        """None if the graph cannot say the words. Those outside the lexicon are negative."""
+        """Those paths, or None if there are none. A word outside the lexicon has a negative id."""
         if min(words, default=0) < 0:
             return None
         part = kaldifst.compose(self._by_word, kaldifst.make_linear_acceptor(list(words)))

@@ -1,4 +1,4 @@
-"""Adds words to a grammar, with no history."""
+"""Adds words to a grammar, as unigrams."""
 
 import math
 from collections.abc import Sequence
@@ -22,19 +22,21 @@ def _unigram_state(grammar: Fst, back_offs: Sequence[int]) -> int:
 
 
 def new_word_cost(grammar: Fst, back_offs: Sequence[int] = (0,)) -> float:
-    """That of the median word. ``back_offs`` are the output labels of back-off arcs."""
+    """The cost for a new word: that of the median unigram. ``back_offs`` are back-off arcs' output labels."""
     state = _unigram_state(grammar, back_offs)
     costs = grammar.arcs["weight"][grammar.first[state] : grammar.first[state + 1]]
     return min(float(np.median(costs)) if len(costs) else math.inf, -math.log(_RAREST))
 
 
 def with_new_words(grammar: Fst, labels: Sequence[int], back_offs: Sequence[int] = (0,)) -> Fst:
-    """An n-gram takes them anywhere. In a list of sentences, each is a sentence of its own."""
-    state, arcs = _unigram_state(grammar, back_offs), np.zeros(len(labels), ARC)
+    """Adds ``labels``. An n-gram takes them anywhere; in a list of sentences, each is a sentence."""
+    state = _unigram_state(grammar, back_offs)
+    arcs = np.zeros(len(labels), ARC)
     is_loop = bool(np.isfinite(grammar.final[state]))
     arcs["ilabel"] = arcs["olabel"] = labels
-    arcs["weight"], arcs["dst"] = new_word_cost(grammar, back_offs), state if is_loop else grammar.num_states
-    src, final = np.r_[grammar.src, np.full(len(arcs), state)], np.r_[grammar.final, [0.0] * (not is_loop)]
-    return Fst.from_arrays(grammar.start, src, np.concatenate([grammar.arcs, arcs]), final).sorted_by(
-        "ilabel"
-    )
+    arcs["weight"] = new_word_cost(grammar, back_offs)
+    arcs["dst"] = state if is_loop else grammar.num_states
+    src = np.r_[grammar.src, np.full(len(arcs), state)]
+    final = grammar.final if is_loop else np.r_[grammar.final, 0.0]
+    arcs = np.concatenate([grammar.arcs, arcs])
+    return Fst.from_arrays(grammar.start, src, arcs, final).sorted_by("ilabel")

@@ -19,22 +19,17 @@ class GraphError(ValueError):
 
 
 def determinize_fst(fst: Fst, max_growth: float = MAX_GROWTH) -> Fst:
-    """In the log semiring, removing epsilons, within limits that grow with the size of ``fst``."""
+    """As ``fstdeterminizestar --use-log``, within limits that grow with ``fst``. Raises GraphError."""
     states = min(int(max_growth * (fst.num_states + 2000)), 2**31 - 1)
     megabytes = int(256 + max_growth * (25 + len(fst.arcs) / 5000))
     seconds = int(1 + max_growth * (3 + len(fst.arcs) / 50_000))
     with tempfile.TemporaryDirectory() as scratch:
-        write_fst(path := Path(scratch, "fst"), fst)
-        command = [
-            sys.executable,
-            "-m",
-            "kaldi_ec.graph.determinize_worker",
-            path,
-            states,
-            megabytes,
-            seconds,
-        ]
-        done = subprocess.run(list(map(str, command)), capture_output=True, check=False)
+        path = Path(scratch, "fst")
+        write_fst(path, fst)
+        worker = [sys.executable, "-m", "kaldi_ec.graph.determinize_worker"]
+        done = subprocess.run(
+            [*worker, *map(str, (path, states, megabytes, seconds))], capture_output=True, check=False
+        )
         if not done.returncode:
             return read_fst(path)
     if b"not functional" in done.stderr:
@@ -46,7 +41,7 @@ def determinize_fst(fst: Fst, max_growth: float = MAX_GROWTH) -> Fst:
 
 
 def minimize(fst: Fst) -> Fst:
-    """Also drops the states that lie on no path."""
+    """As ``fstminimizeencoded``, after dropping the states that lie on no path."""
     result = to_kaldifst(fst)
     kaldifst.connect(result)
     kaldifst.minimize_encoded(result)
@@ -54,7 +49,7 @@ def minimize(fst: Fst) -> Fst:
 
 
 def push(fst: Fst) -> Fst:
-    """Move weight so that the same probability mass leaves every state. No path's cost changes.
+    """As ``fstpushspecial``: makes the same probability mass leave every state. No path's cost changes.
 
     The potentials are the leading eigenvector of the arc probabilities, final weights leading back
     to the start: this works even where the total mass is infinite, as with back-off arcs.
@@ -65,10 +60,10 @@ def push(fst: Fst) -> Fst:
     matrix = csr_array((mass, (src, dst)), (fst.num_states,) * 2)
     potential = np.ones(fst.num_states)
     for _ in range(200):
-        ahead = matrix @ potential
-        if np.ptp(np.log(ahead / potential)) < 1e-3:
+        product = matrix @ potential
+        if np.ptp(np.log(product / potential)) < 1e-3:
             break
-        potential = ahead + 0.1 * potential  # the damping stops a periodic graph from oscillating
+        potential = product + 0.1 * potential  # the damping stops a periodic graph from oscillating
         potential = np.maximum(potential / potential.max(), 1e-100)
     shift = -np.log(potential)
     arcs = fst.arcs.copy()
@@ -85,18 +80,20 @@ def _joined(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 
 
 def remove_local_epsilons(fst: Fst) -> Fst:
-    """Remove the input epsilons that can go without adding an arc. Leaves unreachable states."""
+    """As ``fstrmepslocal``: removes input epsilons where that adds no arc. Leaves unreachable states."""
     size = fst.num_states
     for _ in range(3):
         # An arc into a state with a single way out takes that way at once.
         arcs = fst.arcs.copy()
         only = np.flatnonzero(((np.diff(fst.first) == 1) & np.isinf(fst.final))[arcs["dst"]])
-        before, after = arcs[only], arcs[fst.first[arcs["dst"][only]]]
+        before = arcs[only]
+        after = arcs[fst.first[arcs["dst"][only]]]
         fits = np.logical_and(*((before[side] == 0) | (after[side] == 0) for side in ("ilabel", "olabel")))
         arcs[only[fits]] = _joined(before[fits], after[fits])
         src = fst.src
         reachable = (np.bincount(np.r_[arcs["dst"], fst.start], minlength=size) > 0)[src]
-        src, arcs = src[reachable], arcs[reachable]
+        src = src[reachable]
+        arcs = arcs[reachable]
         # A state whose single way in is an epsilon hands its arcs to the state before it.
         dst = arcs["dst"]
         single = (np.bincount(np.r_[dst, fst.start], minlength=size) == 1) & np.isinf(fst.final)
@@ -109,6 +106,7 @@ def remove_local_epsilons(fst: Fst) -> Fst:
         entry[dst[way_in]] = way_in
         moved = np.flatnonzero(entry[src] >= 0)
         through = entry[src[moved]]
-        arcs[moved], src[moved] = _joined(arcs[through], arcs[moved]), src[through]
+        arcs[moved] = _joined(arcs[through], arcs[moved])
+        src[moved] = src[through]
         fst = Fst.from_arrays(fst.start, np.delete(src, way_in), np.delete(arcs, way_in), fst.final)
     return fst

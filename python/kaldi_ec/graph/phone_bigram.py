@@ -1,4 +1,4 @@
-"""A bigram over phones, for hearing what was said without a lexicon."""
+"""A bigram over phones, for recognising phones without a lexicon."""
 
 from collections.abc import Collection, Iterable, Sequence
 
@@ -29,8 +29,8 @@ def phone_bigram(
     if not set(np.flatnonzero(seen).tolist()) - lang.silence - {0}:
         return None
     usable = seen > 0
-    sounds = among or {phone for entry in lang.pronunciations for phone in entry.phones}
-    usable[list(set(sounds) - lang.silence)] = True
+    candidates = among or {phone for entry in lang.pronunciations for phone in entry.phones}
+    usable[list(set(candidates) - lang.silence)] = True
     usable[lang.optional_silence or 0] = True
     tags = [
         lang.phones.get(phone, "")[-2:] if lang.marks.positions and not among else "" for phone in range(size)
@@ -38,8 +38,12 @@ def phone_bigram(
     allowed = np.isin(tags, ["_B", "_I"])[:, None] == np.isin(tags, ["_I", "_E"])
     unigram = (allowed | (counts > 0)) * usable * (seen + 1)
     unigram /= np.maximum(unigram.sum(axis=1, keepdims=True), 1)
-    kinds = np.maximum((counts > 0).sum(axis=1, keepdims=True), 1)
-    bigram = usable[:, None] * (counts + kinds * unigram) / (counts.sum(axis=1, keepdims=True) + kinds)
+    num_followers = np.maximum((counts > 0).sum(axis=1, keepdims=True), 1)
+    bigram = (
+        usable[:, None]
+        * (counts + num_followers * unigram)
+        / (counts.sum(axis=1, keepdims=True) + num_followers)
+    )
     costs = {(a, b): -scale * float(np.log(bigram[a, b])) for a, b in np.argwhere(bigram).tolist()}
     finals = {a: cost for (a, b), cost in costs.items() if a and not b}
     return Fst.from_arcs([(a, b, b, b, cost) for (a, b), cost in costs.items() if b], finals)

@@ -9,7 +9,7 @@ from kaldi_ec.formats.transitions import TransitionModel
 
 
 def free_phone_loop(model: TransitionModel, names: Mapping[int, str], phone_cost: float) -> Fst:
-    """Phones of one name share their states. It reads transition-ids, and writes nothing."""
+    """The loop, which reads transition-ids and writes nothing. Phones of one name share their states."""
     states: dict[tuple[str, int], int] = {}
     arcs = {}
     table = np.stack([model.phone, model.hmm_state, model.target_state, model.pdf, model.is_final], axis=1)

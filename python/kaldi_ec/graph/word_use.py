@@ -15,16 +15,20 @@ class WordUse(NamedTuple):
 
 
 def word_use(grammar: Fst, num_words: int) -> WordUse:
-    """Walks G for a sentence's length, treating each state's costs as probabilities."""
-    src, dst, word = grammar.src, grammar.arcs["dst"], grammar.arcs["olabel"]
-    chance = np.exp(-grammar.arcs["weight"].astype(np.float64))
-    chance /= np.maximum(np.bincount(src, chance, grammar.num_states) + np.exp(-grammar.final), 1e-30)[src]
-    here: np.ndarray = np.zeros(grammar.num_states)
+    """Estimates it by a random walk of a sentence's length through G, with its costs as probabilities."""
+    src = grammar.src
+    dst = grammar.arcs["dst"]
+    word = grammar.arcs["olabel"]
+    probability = np.exp(-grammar.arcs["weight"].astype(np.float64))
+    probability /= np.maximum(
+        np.bincount(src, probability, grammar.num_states) + np.exp(-grammar.final), 1e-30
+    )[src]
+    occupancy: np.ndarray = np.zeros(grammar.num_states)
     visits = np.zeros(grammar.num_states)
-    here[grammar.start] = 1.0
+    occupancy[grammar.start] = 1.0
     for _ in range(30):
-        visits += here
-        here = np.bincount(dst, here[src] * chance, grammar.num_states)
-    share = np.bincount(word, visits[src] * chance, num_words)
+        visits += occupancy
+        occupancy = np.bincount(dst, occupancy[src] * probability, grammar.num_states)
+    share = np.bincount(word, visits[src] * probability, num_words)
     share[0] = 0.0
     return WordUse(share / max(share.sum(), 1e-30), np.bincount(word, minlength=num_words))
