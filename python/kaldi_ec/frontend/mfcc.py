@@ -48,13 +48,15 @@ FILTER_BANK_DEFAULTS: dict[str, Any] = {name: default for name, (default, _) in 
 
 
 class Mfcc:
-    """``options`` go by Kaldi's names. Raises ValueError if one is out of range."""
+    """Computes MFCCs or filter banks. Raises ValueError if an option is out of range.
+
+    ``options`` go by Kaldi's names, and ``given`` holds them with the defaults filled in.
+    """
 
     def __init__(self, options: Mapping[str, Any], is_filter_bank: bool = False) -> None:
         self.is_filter_bank = is_filter_bank
-        self.given: dict[str, Any] = (FILTER_BANK_DEFAULTS if is_filter_bank else MFCC_DEFAULTS) | dict(
-            options
-        )
+        defaults = FILTER_BANK_DEFAULTS if is_filter_bank else MFCC_DEFAULTS
+        self.given: dict[str, Any] = defaults | dict(options)
         self._check()
         self.rate = round(self.given["sample-frequency"])
         self._options = knf.FbankOptions() if is_filter_bank else knf.MfccOptions()
@@ -62,9 +64,8 @@ class Mfcc:
         for name, (_, target) in (_FILTER_BANK if is_filter_bank else _MFCC).items():
             group, _, attribute = target.rpartition(".")
             if attribute:
-                setattr(
-                    getattr(self._options, group) if group else self._options, attribute, self.given[name]
-                )
+                owner = getattr(self._options, group) if group else self._options
+                setattr(owner, attribute, self.given[name])
 
     @property
     def dim(self) -> int:
@@ -72,12 +73,12 @@ class Mfcc:
         return int(given["num-mel-bins"] + given["use-energy"] if self.is_filter_bank else given["num-ceps"])
 
     def _check(self) -> None:
-        """The library ends the process on options that make no sense."""
+        """Checks first, because kaldi-native-fbank ends the process on options that make no sense."""
         given = self.given
         rate = given["sample-frequency"]
         high = given["high-freq"] if given["high-freq"] > 0 else rate / 2 + given["high-freq"]
         window = int(rate * given["frame-length"] / 1000)
-        sound = {
+        valid = {
             "sample-frequency": 1000 <= rate <= MAX_RATE,
             "frame-length": 16 <= window <= rate and (given["round-to-power-of-two"] or window % 2 == 0),
             "frame-shift": 1 <= given["frame-shift"] <= 1000,
@@ -87,8 +88,8 @@ class Mfcc:
             "num-mel-bins": 3 <= given["num-mel-bins"] <= window // 2,
             "num-ceps": 1 <= given.get("num-ceps", 1) <= given["num-mel-bins"],
         }
-        for name, is_sound in sound.items():
-            if not is_sound:
+        for name, is_valid in valid.items():
+            if not is_valid:
                 raise ValueError(f"--{name} is out of range")
 
     def lacking_option(self, rate: int) -> str | None:
@@ -97,7 +98,7 @@ class Mfcc:
         return None if rate == self.rate or self.given[flag] else flag
 
     def __call__(self, samples: np.ndarray, rate: int, seed: int = 0) -> np.ndarray:
-        """A row a frame. Full scale is 32768, other rates are resampled; ``seed`` is the dither's."""
+        """A recording's features, resampled if need be. Full scale is 32768; ``seed`` is the dither's."""
         if rate != self.rate:
             from scipy.signal import resample_poly
 
@@ -110,22 +111,25 @@ class Mfcc:
 
 
 class MfccStream:
-    """For samples at the features' own rate, a piece at a time."""
+    """Computes features a piece at a time, from samples that are at the features' own rate."""
 
     def __init__(self, mfcc: Mfcc, seed: int = 0) -> None:
-        self._mfcc, self._computer, self._noise = mfcc, mfcc.computer(), np.random.default_rng(seed)
-        self._done = 0
+        self._mfcc = mfcc
+        self._computer = mfcc.computer()
+        self._noise = np.random.default_rng(seed)
+        self._num_frames = 0
 
     def __call__(self, samples: np.ndarray, is_last: bool = False) -> np.ndarray:
-        """The frames that are complete now."""
-        computer, mfcc = self._computer, self._mfcc
+        """Takes more samples, and returns the frames that they complete."""
+        computer = self._computer
+        mfcc = self._mfcc
         if dither := mfcc.given["dither"]:
             samples = samples + dither * self._noise.standard_normal(len(samples), np.float32)
         computer.accept_waveform(mfcc.rate, samples.tolist())
         if is_last:
             computer.input_finished()
-        frames = range(self._done, computer.num_frames_ready)
+        frames = range(self._num_frames, computer.num_frames_ready)
         found = np.array([computer.get_frame(frame) for frame in frames], np.float32).reshape(-1, mfcc.dim)
         computer.pop(len(frames))
-        self._done = frames.stop
+        self._num_frames = frames.stop
         return found

@@ -26,21 +26,23 @@ def _add_deltas(features: np.ndarray, order: int, window: int) -> np.ndarray:
 
 
 def transform(features: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """A matrix with a column to spare is affine."""
+    """As transform-feats: a matrix with one column more than the features is affine."""
     dim = features.shape[1]
     return (features @ matrix[:, :dim].T + matrix[:, dim:].sum(axis=1)).astype(np.float32, copy=False)
 
 
 def cmvn_stats(raw: np.ndarray) -> np.ndarray:
-    """As Kaldi keeps them: the sums and the count, over the sums of squares. Those of utterances add up."""
+    """CMVN statistics in Kaldi's layout: a row of sums and the count, and a row of sums of squares."""
     values = raw.astype(np.float64)
     stats = np.zeros((2, raw.shape[1] + 1))
-    stats[0, :-1], stats[1, :-1], stats[0, -1] = values.sum(axis=0), (values**2).sum(axis=0), len(values)
+    stats[0, :-1] = values.sum(axis=0)
+    stats[1, :-1] = (values**2).sum(axis=0)
+    stats[0, -1] = len(values)
     return stats
 
 
 def limit_count(stats: np.ndarray, frames: float) -> np.ndarray:
-    """``cmvn_stats`` that count for no more than so many frames."""
+    """Scales ``cmvn_stats`` down, so that they count for at most ``frames``."""
     return stats * min(1.0, frames / stats[0, -1])
 
 
@@ -65,14 +67,13 @@ class FrontEnd:
         return self.deltas[0] * self.deltas[1] if self.lda is None else max(self.splice)
 
     def followed_by(self, matrix: np.ndarray) -> "FrontEnd":
-        """With an affine transform folded into its LDA. Deltas are linear too, and become one."""
-        splice, lda = self.splice, self.lda
+        """This front end with an affine transform folded into its LDA. Deltas first become an equal LDA."""
+        splice = self.splice
+        lda = self.lda
         if lda is None:
             order, window = self.deltas
-            splice, lda = (
-                (order * window,) * 2,
-                np.kron(_delta_filters(order, window), np.eye(len(matrix) // (order + 1))),
-            )
+            splice = (order * window,) * 2
+            lda = np.kron(_delta_filters(order, window), np.eye(len(matrix) // (order + 1)))
         inputs = lda.shape[1] - lda.shape[1] % (sum(splice) + 1)
         bias = matrix[:, :-1] @ lda[:, inputs:].sum(axis=1) + matrix[:, -1]
         return replace(
