@@ -1,4 +1,7 @@
-"""The chapter's genetic algorithm: roulette selection, uniform crossover, mutation of the best."""
+"""A genetic algorithm: roulette selection, uniform crossover, and mutation of the best.
+
+It follows the error-modelling chapter of *Modern Speech Recognition Approaches with Case Studies*.
+"""
 
 from collections.abc import Sequence
 
@@ -6,7 +9,9 @@ import numpy as np
 
 from kaldi_ec.optimize.space import Block, Fitness, FitnessCache, SearchResult
 
-PARENTS, MUTANTS, GENERATIONS = 10, 5, 15  # with ten offspring, a population of 25
+PARENTS = 10  # with ten offspring, a population of 25
+MUTANTS = 5
+GENERATIONS = 15
 _PATIENCE = 8  # generations without a better best or mean, after which the search has converged
 
 
@@ -35,17 +40,18 @@ def genetic_search(
 ) -> SearchResult:
     """Maximise ``fitness``. The first population is ``start`` and nine random individuals."""
     rng = np.random.default_rng(seed)
-    with FitnessCache(fitness, threads, "genetic search") as judge:
+    with FitnessCache(fitness, threads, "genetic search") as evaluator:
         population = [start]
         for _ in range(PARENTS - 1):
             population.append(start.copy())
             for block in blocks:
                 block.change(population[-1], np.arange(block.begin, block.end), rng)
-        scores = judge.record(population)
+        scores = evaluator.record(population)
         stale = 0
-        for _ in judge.rounds(generations):
+        for _ in evaluator.rounds(generations):
             order = np.argsort(-scores, kind="stable")[:PARENTS]
-            population, before = [population[index] for index in order], scores[order]
+            population = [population[index] for index in order]
+            before = scores[order]
             chosen = roulette(before, PARENTS, rng)
             for a, b in chosen.reshape(-1, 2):
                 population += crossover(population[a], population[b], rng)
@@ -53,8 +59,8 @@ def genetic_search(
                 for block in blocks:
                     block.change(mutant, block.pick(rng), rng)
                 population.append(mutant)
-            scores = judge.record(population)
+            scores = evaluator.record(population)
             stale = 0 if np.sort(scores)[-PARENTS:].sum() > before.sum() + 1e-12 else stale + 1
             if stale == _PATIENCE:
                 break
-        return judge.result()
+        return evaluator.result()

@@ -1,4 +1,4 @@
-"""What the genetic and tabu searches share: the genes, and the judging of individuals."""
+"""What the genetic and tabu searches share: the layout of the genes, and a cache of fitness."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,10 +14,10 @@ Fitness = Callable[[np.ndarray], float]
 
 @dataclass(frozen=True)
 class Block:
-    """Genes ``begin:end`` of one kind, of which a mutation or a move changes ``changes``.
+    """Genes ``begin:end``, which range over ``low`` to ``high``, as integers if ``whole``.
 
-    With ``local``, the genetic search also nudges genes by about ``step``, as tabu search always does,
-    and does not draw them anew from the whole range.
+    A mutation or a move changes ``changes`` of them. Tabu search nudges a gene by about ``step``. The
+    genetic search draws it anew from the whole range, unless ``local`` makes it nudge too.
     """
 
     begin: int
@@ -53,11 +53,16 @@ class SearchResult(NamedTuple):
 
 
 class FitnessCache:
-    """Evaluates each distinct individual once, in threads, and remembers the best."""
+    """Evaluates each distinct individual once, in threads, and remembers the best.
 
-    def __init__(self, fitness: Fitness, threads: int, what: str) -> None:
-        self._fitness, self._pool, self._what = fitness, ThreadPoolExecutor(threads), what
-        self._known: dict[bytes, float] = {}
+    ``label`` names the search in the progress bar.
+    """
+
+    def __init__(self, fitness: Fitness, threads: int, label: str) -> None:
+        self._fitness = fitness
+        self._pool = ThreadPoolExecutor(threads)
+        self._label = label
+        self._cache: dict[bytes, float] = {}
         self._best = (np.zeros(0), -np.inf)
         self._history: list[tuple[float, float]] = []
 
@@ -68,13 +73,13 @@ class FitnessCache:
         self._pool.shutdown(cancel_futures=True)
 
     def rounds(self, count: int) -> Iterator[int]:
-        return progress(range(count), self._what)
+        return progress(range(count), self._label)
 
     def record(self, population: Sequence[np.ndarray]) -> np.ndarray:
         """The fitness of each individual of one generation."""
-        new = {genes.tobytes(): genes for genes in population if genes.tobytes() not in self._known}
-        self._known.update(zip(new, self._pool.map(self._fitness, new.values())))
-        scores = np.array([self._known[genes.tobytes()] for genes in population])
+        new = {genes.tobytes(): genes for genes in population if genes.tobytes() not in self._cache}
+        self._cache.update(zip(new, self._pool.map(self._fitness, new.values())))
+        scores = np.array([self._cache[genes.tobytes()] for genes in population])
         if scores.max() > self._best[1] or not self._history:
             self._best = (population[int(scores.argmax())], float(scores.max()))
         self._history.append((self._best[1], float(scores.mean())))

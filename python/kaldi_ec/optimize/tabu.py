@@ -6,7 +6,9 @@ import numpy as np
 
 from kaldi_ec.optimize.space import Block, Fitness, FitnessCache, SearchResult
 
-NEIGHBOURS, STEPS, TENURE = 15, 15, 3
+NEIGHBOURS = 15  # moves tried at each step
+STEPS = 15
+TENURE = 3  # steps for which undoing a move is tabu
 
 
 def tabu_search(
@@ -24,20 +26,24 @@ def tabu_search(
     best solution so far.
     """
     rng = np.random.default_rng(seed)
-    with FitnessCache(fitness, threads, "tabu search") as judge:
-        current, best = start, judge.record([start])[0]
-        direction, until = np.zeros(len(start)), np.zeros(len(start), int)
-        for step in judge.rounds(generations):
+    with FitnessCache(fitness, threads, "tabu search") as evaluator:
+        current = start
+        best = evaluator.record([start])[0]
+        direction = np.zeros(len(start))
+        tabu_until = np.zeros(len(start), int)
+        for step in evaluator.rounds(generations):
             neighbours = [current.copy() for _ in range(NEIGHBOURS)]
             for index, neighbour in enumerate(neighbours):
                 block = blocks[(index + step) % len(blocks)]
                 block.nudge(neighbour, block.pick(rng), rng)
-            scores = judge.record(neighbours)
+            scores = evaluator.record(neighbours)
             for index in np.argsort(-scores, kind="stable"):
                 move = np.sign(neighbours[index] - current)
-                undoes = (move * direction < 0) & (until > step)
+                undoes = (move * direction < 0) & (tabu_until > step)
                 if scores[index] > best or 2 * undoes.sum() < np.count_nonzero(move):
-                    current, best = neighbours[index], max(best, scores[index])
-                    direction[move != 0], until[move != 0] = move[move != 0], step + 1 + TENURE
+                    current = neighbours[index]
+                    best = max(best, scores[index])
+                    direction[move != 0] = move[move != 0]
+                    tabu_until[move != 0] = step + 1 + TENURE
                     break
-        return judge.result()
+        return evaluator.result()
