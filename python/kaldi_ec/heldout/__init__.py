@@ -1,1 +1,1 @@
-"""The one fold maker and the one guard, which every learner uses."""
+"""Cross-validation for every learner: the folds, and the test of whether a change helps."""

@@ -1,4 +1,4 @@
-"""How much of what a grammar will hear some transcripts have said."""
+"""How much of the speech that a grammar expects is covered by the words of some transcripts."""
 
 import logging
 from collections.abc import Collection, Iterable
@@ -14,7 +14,8 @@ log = logging.getLogger(__name__)
 
 
 _COMPLETE = 0.99  # words that are left out of this much cannot cost more than a point of WER
-_SAFE_LUCK = 0.18  # eight commands of ten are within it, as are ten sentences of an open vocabulary
+# Eight commands of ten are within this ``sampling_error``, as are ten sentences of an open vocabulary.
+_MAX_SAMPLING_ERROR = 0.18
 _RECORDABLE = 100  # with no more words missing than this, recording them all is worth asking for
 
 
@@ -33,15 +34,15 @@ class Transcribed(Protocol):
 
 
 class Transcript(NamedTuple):
-    """The plainest ``Transcribed``."""
+    """An utterance with nothing but what ``Transcribed`` requires."""
 
     utt: str
     speaker: str
     words: tuple[int, ...]
 
 
-def _speech(lang: Lang) -> list[Pronunciation]:
-    """Those that are not noises. A verifier can do without a lexicon, and then there are none."""
+def _speech_pronunciations(lang: Lang) -> list[Pronunciation]:
+    """The pronunciations that are not noises. There are none if the lang dir has no lexicon."""
     known = lang.pronunciations if lang.has_lexicon else []
     return [each for each in known if not lang.silence.issuperset(each.phones)]
 
@@ -53,7 +54,7 @@ def grammar_shares(lang: Lang, among: Collection[int] | None = None) -> np.ndarr
     """
     size = max(lang.words) + 1
     allowed = np.zeros(size, bool)
-    allowed[[each.word for each in _speech(lang)] or slice(1, None)] = True
+    allowed[[each.word for each in _speech_pronunciations(lang)] or slice(1, None)] = True
     if among is None:
         shares = word_use(lang.grammar, size).share * allowed
     else:
@@ -65,18 +66,18 @@ def grammar_shares(lang: Lang, among: Collection[int] | None = None) -> np.ndarr
 
 @dataclass(frozen=True)
 class Coverage:
-    """What learners will meet in use without having been taught it."""
+    """The words that will come up in use but are missing from a learner's transcripts."""
 
     unspoken: np.ndarray  # for each word, its share of use times the share of the learners that lack it
     spoken_words: float  # distinct words of the grammar that a learner has, on average
 
     @staticmethod
     def of(groups: Collection[Iterable[int]], shares: np.ndarray) -> "Coverage":
-        """Each of ``groups`` holds the words that one learner was taught."""
-        having = np.zeros(len(shares))
+        """Each of ``groups`` holds one learner's training words. ``shares`` is from ``grammar_shares``."""
+        learner_share = np.zeros(len(shares))
         for group in groups:
-            having[list({word for word in group if word > 0})] += 1 / len(groups)
-        return Coverage(shares * np.round(1 - having, 9), float(having[shares > 0].sum()))
+            learner_share[list({word for word in group if word > 0})] += 1 / len(groups)
+        return Coverage(shares * np.round(1 - learner_share, 9), float(learner_share[shares > 0].sum()))
 
     @property
     def gap(self) -> float:
@@ -88,8 +89,8 @@ class Coverage:
         return self.gap <= 1 - _COMPLETE
 
     @property
-    def luck(self) -> float:
-        """How far WER may miss its held-out figure, for each unit by which single words' fates vary.
+    def sampling_error(self) -> float:
+        """The standard error of held-out WER due to the choice of words, if a word's own deviation is 1.
 
         The unspoken words are a small sample of words, and so are the spoken ones that stand in for them.
         """
@@ -99,22 +100,23 @@ class Coverage:
 
     @property
     def is_thin(self) -> bool:
-        """Whether what was learned from these words must not be used without a held-out check."""
-        return self.luck > _SAFE_LUCK
+        """Whether so few words were spoken that what was learned needs a held-out check before use."""
+        return self.sampling_error > _MAX_SAMPLING_ERROR
 
     def tell(self, lang: Lang, shares: np.ndarray) -> dict[str, Any]:
-        """Log what was not covered, and return it for a stage's record."""
+        """Logs the words and phones that are not covered, and returns them for a stage's record."""
         record: dict[str, Any] = {"covered": round(1 - self.gap, 3)}
         if self.is_complete:
             return record
         missing = np.argsort(-self.unspoken, kind="stable")[: np.count_nonzero(self.unspoken)]
         needed: set[str] = set()
-        said: set[str] = set()
-        for word, phones, _ in _speech(lang):
+        covered: set[str] = set()
+        for word, phones, _ in _speech_pronunciations(lang):
             if shares[word]:
                 names = (lang.bases[phone] for phone in phones if phone not in lang.silence)
-                (needed if self.unspoken[word] == shares[word] else said).update(names)
-        words, lacking = [lang.words[word] for word in missing[:10].tolist()], sorted(needed - said)
+                (needed if self.unspoken[word] == shares[word] else covered).update(names)
+        words = [lang.words[word] for word in missing[:10].tolist()]
+        lacking = sorted(needed - covered)
         log.log(
             logging.WARNING if len(missing) <= _RECORDABLE else logging.INFO,
             "The transcripts cover %.0f%% of the speech that the grammar expects. "

@@ -1,8 +1,8 @@
-"""The one fold maker: held-out data in which as many words are new as will be in use.
+"""Cross-validation folds in which as many words are new as will be in use.
 
-Holding out utterances shows how a learner does on words that it was taught. Holding out whole prompts,
-or every utterance with some word, shows how it does on the rest. A split has one round of folds, or
-two that are weighed together.
+Holding out utterances shows how a learner does on words that it was trained on. Holding out whole
+prompts, or every utterance with some word, shows how it does on the rest. A split has one round of
+folds, or two that are weighed together. A *learner* is whatever is fitted to a fold's training part.
 """
 
 import itertools
@@ -20,11 +20,12 @@ from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.heldout.coverage import Coverage, Transcribed, grammar_shares
 
 # A round stands for use by itself if their shares of new words are within this ratio and this difference.
-_ALIKE, _NEAR = 1.5, 0.15
+_MAX_RATIO = 1.5
+_MAX_DIFFERENCE = 0.15
 
 
 class Level(IntEnum):
-    """What a learner has not heard when an utterance is judged."""
+    """What is held out with an utterance: nothing else, its whole prompt, or one of its words."""
 
     UTTERANCE = 0
     PROMPT = 1
@@ -40,7 +41,7 @@ class Learners(Enum):
 
 
 class Fold(NamedTuple):
-    held: np.ndarray  # the utterances to judge, by their index
+    held: np.ndarray  # the utterances to test on, by their index
     rest: np.ndarray  # those to learn from, which need not be all the others
 
 
@@ -49,14 +50,18 @@ class Round(NamedTuple):
 
     level: Level
     folds: list[Fold]
-    topics: list[Hashable]  # of each utterance: the prompt or word that is held out with it, or None
-    new_words: float  # the share of held-out words that their learner never heard
+    topics: list[Hashable]  # for each utterance, the prompt or word that is held out with it, or None
+    new_words: float  # the share of held-out words that their learner was not trained on
     weight: float = 1.0
 
 
 @dataclass(frozen=True)
 class Split:
-    """A *row* is an utterance as judged in one fold. Rows run through ``folds`` in order."""
+    """The folds of some utterances, ``items``.
+
+    A *row* is an utterance as held out in one fold, so with two rounds each has two rows. Rows run
+    through ``folds`` in order.
+    """
 
     items: Sequence[Transcribed]
     rounds: Sequence[Round]
@@ -85,7 +90,7 @@ class Split:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """Of each row. Those of one utterance sum to 1."""
+        """The weight of each row. Those of one utterance sum to 1."""
         return np.array([each.weight for each in self.rounds])[self.round_of]
 
     @cached_property
@@ -112,7 +117,7 @@ class Split:
             yield str(name), Fold(np.array(list(held)), fold.rest[speaker[fold.rest] == name])
 
     def judging(self, wanted: Sequence[bool]) -> "Split":
-        """With rows only for the ``wanted`` utterances. The others are still learned from."""
+        """A copy that tests only on the ``wanted`` utterances. The others are still learned from."""
         mask = np.array(wanted, bool)
 
         def thinned(folds: list[Fold]) -> list[Fold]:
@@ -122,10 +127,11 @@ class Split:
 
 
 def _shuffled(key: object) -> int:
+    """A sort key that looks random, and is the same in every run."""
     return zlib.crc32(repr(key).encode())
 
 
-def _deal(items: Sequence[Transcribed], topics: Sequence[Hashable], count: int) -> np.ndarray:
+def _assign_folds(items: Sequence[Transcribed], topics: Sequence[Hashable], count: int) -> np.ndarray:
     """A fold for each utterance, the same for those of one topic.
 
     Each speaker's repetitions of a prompt are spread first, then each speaker, and then each prompt.
@@ -139,41 +145,46 @@ def _deal(items: Sequence[Transcribed], topics: Sequence[Hashable], count: int) 
         keys = [
             (None, items[at].words, items[at].speaker, (items[at].speaker, items[at].words)) for at in group
         ]
-        fold_of[group] = fold = np.lexsort(np.sum([[loads[key] for key in own] for own in keys], axis=0))[0]
+        load = np.sum([[loads[key] for key in members] for members in keys], axis=0)
+        fold_of[group] = fold = np.lexsort(load)[0]
         for key in itertools.chain(*keys):
             loads[key][fold] += 1
     return fold_of
 
 
 class Splitter:
-    """Every learner is handed one. ``among`` is as for ``grammar_shares``."""
+    """Makes splits that suit the grammar of ``lang``. ``among`` is as for ``grammar_shares``."""
 
     def __init__(self, lang: Lang, among: Collection[int] | None = None) -> None:
-        self._lang, self._shares = lang, grammar_shares(lang, among)
-        self._told: dict[bytes, dict[str, Any]] = {}
+        self._lang = lang
+        self._shares = grammar_shares(lang, among)
+        self._records: dict[bytes, dict[str, Any]] = {}
 
     def split(self, items: Sequence[Transcribed], count: int, learners: Learners = Learners.SHARED) -> Split:
-        """Up to ``count`` folds a round; for new speakers, that many of speakers times as many of prompts."""
+        """Makes rounds of up to ``count`` folds.
+
+        For new speakers, a round crosses up to ``count`` groups of speakers with as many groups of
+        prompts.
+        """
         if len({each.speaker for each in items}) < 2:
             learners = Learners.SHARED
-        taught = _by_learner(items, range(len(items)), learners).values()
-        coverage = self.coverage([[word for each in own for word in each.words] for own in taught])
-        return Split(
-            items,
-            _rounds(partial(self._round, items, count, learners), coverage, learners),
-            coverage,
-            learners,
+        trained_on = _by_learner(items, range(len(items)), learners).values()
+        coverage = self.coverage(
+            [[word for each in members for word in each.words] for members in trained_on]
         )
+        rounds = _rounds(partial(self._round, items, count, learners), coverage, learners)
+        return Split(items, rounds, coverage, learners)
 
-    def coverage(self, taught: Collection[Iterable[int]]) -> Coverage:
-        """Of learners that were each taught some words."""
-        return Coverage.of(taught, self._shares)
+    def coverage(self, trained_on: Collection[Iterable[int]]) -> Coverage:
+        """The coverage of some learners, given the words that each was trained on."""
+        return Coverage.of(trained_on, self._shares)
 
     def tell(self, coverage: Coverage) -> dict[str, Any]:
         """Log what is not covered, once, and return it for a stage's record."""
-        if (key := coverage.unspoken.tobytes()) not in self._told:
-            self._told[key] = coverage.tell(self._lang, self._shares)
-        return dict(self._told[key])
+        key = coverage.unspoken.tobytes()
+        if key not in self._records:
+            self._records[key] = coverage.tell(self._lang, self._shares)
+        return dict(self._records[key])
 
     def is_outside(self, item: Transcribed) -> bool:
         """Whether it has a word that the grammar lacks, or no word."""
@@ -183,7 +194,10 @@ class Splitter:
         return word > 0 and self._shares[word] > 0
 
     def _topics(self, items: Sequence[Transcribed], level: Level) -> list[Hashable]:
-        """A prompt outside the grammar is always held out whole: use will bring others, and not this one."""
+        """For each utterance, the prompt or word that is held out with it, or None.
+
+        A prompt outside the grammar is always held out whole: use will bring others, and not this one.
+        """
         prompts = Counter(each.words for each in items)
         counts = Counter(word for each in items for word in set(each.words))
 
@@ -200,22 +214,26 @@ class Splitter:
 
     def _round(self, items: Sequence[Transcribed], count: int, learners: Learners, level: Level) -> Round:
         topics = self._topics(items, level)
-        part = _deal(items, topics, count)
-        side = part
+        part = _assign_folds(items, topics, count)
+        side = part  # a fold learns only from utterances of other sides
         if learners is Learners.NEW_SPEAKERS:
             side = np.unique([each.speaker for each in items], return_inverse=True)[1] % count
             part = side * (count + 1) + np.where([topic is None for topic in topics], 0, 1 + part)
-        folds, new, total = [], 0, 0
+        folds = []
+        new = 0
+        total = 0
         for number in np.unique(part):
             held = np.array(sorted(np.flatnonzero(part == number).tolist(), key=lambda at: items[at].speaker))
             hidden = {topics[at] for at in held}
             unrelated = [each.words not in hidden and hidden.isdisjoint(each.words) for each in items]
-            folds.append(fold := Fold(held, np.flatnonzero((side != side[held[0]]) & unrelated)))
-            taught = _by_learner(items, fold.rest, learners)
-            for name, own in _by_learner(items, held, learners).items():
-                heard = {word for each in taught.get(name, ()) for word in each.words}
-                judged = [word for each in own for word in each.words if self._is_known(word)]
-                new, total = new + sum(word not in heard for word in judged), total + len(judged)
+            fold = Fold(held, np.flatnonzero((side != side[held[0]]) & unrelated))
+            folds.append(fold)
+            trained_on = _by_learner(items, fold.rest, learners)
+            for name, members in _by_learner(items, held, learners).items():
+                seen = {word for each in trained_on.get(name, ()) for word in each.words}
+                tested = [word for each in members for word in each.words if self._is_known(word)]
+                new += sum(word not in seen for word in tested)
+                total += len(tested)
         return Round(level, folds, topics, new / max(total, 1))
 
 
@@ -229,14 +247,16 @@ def _by_learner(
 
 
 def _rounds(make: Callable[[Level], Round], coverage: Coverage, learners: Learners) -> list[Round]:
-    """The one round that is like use, or the two on either side of it."""
-    loose, gap = make(Level.UTTERANCE), coverage.gap
-    if coverage.is_complete or (learners is Learners.NEW_SPEAKERS and loose.new_words * _ALIKE >= gap):
+    """The one round whose share of new words is like that in use, or the two on either side of it."""
+    loose = make(Level.UTTERANCE)
+    gap = coverage.gap
+    if coverage.is_complete or (learners is Learners.NEW_SPEAKERS and loose.new_words * _MAX_RATIO >= gap):
         return [loose]
     strict = make(Level.PROMPT)
-    if strict.new_words * _ALIKE < gap:
-        loose, strict = strict, make(Level.WORD)
-    elif strict.new_words <= max(min(gap * _ALIKE, gap + _NEAR), loose.new_words):
+    if strict.new_words * _MAX_RATIO < gap:
+        loose = strict
+        strict = make(Level.WORD)
+    elif strict.new_words <= max(min(gap * _MAX_RATIO, gap + _MAX_DIFFERENCE), loose.new_words):
         return [strict]
     share = max((gap - loose.new_words) / max(strict.new_words - loose.new_words, 1e-9), gap)
     return [strict] if share >= 1 else [loose._replace(weight=1 - share), strict._replace(weight=share)]
