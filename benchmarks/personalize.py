@@ -16,11 +16,11 @@ from threadpoolctl import threadpool_limits
 import kaldi_ec
 from common import DIGIT_WORDS, cpu_seconds, enter_pack, link, parser, print_table, run_parts, subset
 from kaldi_ec.data.features import Features
+from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.text import read_table, write_rows
 from kaldi_ec.live.offline import OfflineRecognizer
 from kaldi_ec.profile.pipeline import SpeakerPipeline
-from kaldi_ec.profile.profile import STAGES, Stack
 from kaldi_ec.profile.profile_dir import ProfileDir
 from kaldi_ec.profile.steps.verification import blank_verifier
 from protocols import HALVES, LANG, joined
@@ -110,19 +110,19 @@ def measured(*arguments: object, command: str = "personalize") -> tuple[float, f
 
 @threadpool_limits.wrap(1)
 def up_to(stage: int, path: Path, test: Path) -> list[list[str]]:
-    """The words of a profile without the stages after this one."""
-    profile, data = (stored := ProfileDir(path)).read(), read_data_dir(test)
-    stack = profile.stack
-    parts = (stack.feature_weights, stack.variation, stack.correction)[: stage - 1]
-    profile = replace(profile, stack=Stack(stack.lm_weight, *parts), verifier=blank_verifier(profile.base))
+    """The words of a profile without the stages after this line of its table."""
+    stored = ProfileDir(path)
+    profile = stored.read()
+    data = read_data_dir(test)
     features = Features(data, stored.dirs.am)
-    return [
-        [each.utt, *(word.word for word in each.words)]
-        for name, utts in data.spk2utt.items()
-        for each in OfflineRecognizer(SpeakerPipeline(profile, name), unsupervised=True)(
-            (utt, features.raw(utt)) for utt in utts
-        )
-    ]
+    without = dict.fromkeys(("feature_weights", "variation", "correction")[stage - 1 :])
+    found = []
+    for name, utts in data.spk2utt.items():
+        params = replace(profile.params(name), verifier=blank_verifier(profile.base), **without)
+        recognizer = OfflineRecognizer(SpeakerPipeline(profile.base, params), unsupervised=True)
+        for each in recognizer(Utterance(utt, raw=features.raw(utt)) for utt in utts):
+            found.append([each.utt, *(word.word for word in each.words)])
+    return found
 
 
 def show(systems: dict) -> None:
@@ -180,19 +180,13 @@ def stages(arguments) -> None:
     """After ``ocean``. The last stage that was kept is the whole."""
     tests, systems = enter_ocean(arguments)[1], {}
     profiles = [HOME / f"pool{half}" for half in range(2)]
-    kept = sorted(
-        {
-            at
-            for path in profiles
-            for at, step in enumerate(ProfileDir(path).read().steps)
-            if at and step.is_kept
-        }
-    )
+    tables = [ProfileDir(path).read(with_graphs=False).results for path in profiles]
+    kept = sorted({at for table in tables for at, result in enumerate(table) if at and result.is_kept})
     for stage in kept[:-1]:
         with ProcessPoolExecutor(2) as pool:
             write_rows(HOME / "text", chain(*pool.map(partial(up_to, stage), profiles, tests)))
-        systems[STAGES[stage]] = kaldi_ec.score("data/dev", HOME / "text")[0]
-    show(systems | {STAGES[kept[-1]]: kaldi_ec.score("data/dev", HOME / "pool_both")[0]})
+        systems[tables[0][stage].name] = kaldi_ec.score("data/dev", HOME / "text")[0]
+    show(systems | {tables[0][kept[-1]].name: kaldi_ec.score("data/dev", HOME / "pool_both")[0]})
 
 
 def pool_alone(arguments) -> None:

@@ -18,7 +18,7 @@ from kaldi_ec.confusion.wfst import rule_transducer
 from kaldi_ec.formats.fst import to_kaldifst
 from kaldi_ec.search.edit_alignment import DELETE, INSERT, SUBSTITUTE, Alignment, Reference, align_edits
 from kaldi_ec.search.phone_lattice import PhoneLattice
-from kaldi_ec.search.word_tree import Spellings
+from kaldi_ec.search.word_tree import UnitLexicon
 from oracles import openfst_best_cost
 
 PHONES = ["AA", "D", "G", "K", "S", "T"]
@@ -27,7 +27,7 @@ ID, HEARD = INVENTORY.phone_ids, INVENTORY.heard_ids
 
 
 def reference(*units):
-    return Reference([1], Spellings([(1, units, 0.0)], 2))
+    return Reference([1], UnitLexicon([(1, units, 0.0)], 2))
 
 
 def alignment(pairs, inventory):
@@ -151,8 +151,8 @@ def test_alphabets_are_matched_by_articulation():
     inventory = Inventory(["CH", "AY", "R", "TH", "Y"], ["tʃ", "aɪ", "ɹ", "θ", "j", "y", "th", "iː"], [])
     right = {p: inventory.heard[row.argmax()] for p, row in zip(inventory.phones[1:], inventory.correct[1:])}
     assert right == {"CH": "tʃ", "AY": "aɪ", "R": "ɹ", "TH": "θ", "Y": "j"}
-    assert inventory.heard[inventory.stand_in("i5")] == "iː"
-    assert inventory.heard[inventory.stand_in("☃")] == "<unk>"
+    assert inventory.heard[inventory.nearest_heard_id("i5")] == "iː"
+    assert inventory.heard[inventory.nearest_heard_id("☃")] == "<unk>"
     assert "ʒ" in full_alphabet(["AA", "ZH"], {"ɑ", "t"})
     assert articulation.describe(["th", "aa", "y"]) == articulation.describe(["TH", "AA", "Y"])
 

@@ -97,10 +97,10 @@ def test_an_impostor_is_never_judged_by_a_learner_that_met_it(lang, learners):
 
 def test_the_user_is_told_which_words_and_phones_are_missing(lang, caplog):
     splitter = Splitter(lang)
-    record = splitter.tell(splitter.split(said(lang, GRAMMAR[:8]), 5).coverage)
+    record = splitter.report(splitter.split(said(lang, GRAMMAR[:8]), 5).coverage)
     assert record == {"covered": 0.8, "unspoken_words": ["SEA", "SHE"], "unspoken_phones": ["S", "SH"]}
     assert caplog.records[0].levelno == logging.WARNING and "(SEA, SHE) and the phones S SH" in caplog.text
-    assert splitter.tell(splitter.split(said(lang, GRAMMAR), 5).coverage) == {"covered": 1.0}
+    assert splitter.report(splitter.split(said(lang, GRAMMAR), 5).coverage) == {"covered": 1.0}
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -138,7 +138,7 @@ def test_silence_probabilities_survive_and_kaldi_builds_the_graph(spoken, kaldi,
     kaldi_ec.make_lang(spoken.exp / "model", tmp_path / "a", tmp_path / "same", growth=1)
     kaldi("fstequivalent --random --npath=300 --max_length=25 --delta=0.01 a/L.fst same/L.fst")
     kaldi_ec.make_lang(spoken.exp / "model", tmp_path / "a", tmp_path / "b", speaker="synth01")
-    assert len({path.joints for path in split_lexicon_fst(Lang(tmp_path / "b"))[1]}) > 5
+    assert len({path.junctions for path in split_lexicon_fst(Lang(tmp_path / "b"))[1]}) > 5
     assert "SUCCESS" in kaldi("utils/validate_lang.pl b")
     if topology == "chain":
         kaldi(

@@ -20,7 +20,7 @@ from kaldi_ec import Corrector, KaldiEcError, Recognizer
 from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.text import read_table
-from kaldi_ec.profile import base_dirs as base_files
+from kaldi_ec.profile import base_dirs
 from kaldi_ec.scoring.wer import count_errors, sum_errors
 
 RATE = 8000
@@ -92,7 +92,7 @@ def test_a_profile_streams_about_as_well_as_it_transcribes(speech, tmp_path, giv
 def test_a_profile_of_a_large_model_composes_its_graph_and_has_the_users_words(
     speech, clear, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(base_files, "is_too_large", lambda lang: True)
+    monkeypatch.setattr(base_dirs, "LARGEST_COMPILED", 0)
     (tmp_path / "words").write_text(f"Whole = {' '.join(clear[0][1])}\n")
     data = part_of(speech / "train", tmp_path / "data", 20, count=3)
     kaldi_ec.personalize(VOSK, data, profile := tmp_path / "profile", words=tmp_path / "words")

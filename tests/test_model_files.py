@@ -17,8 +17,8 @@ from kaldi_ec.formats.objects import ObjectWriter
 from kaldi_ec.formats.transitions import (
     HmmState,
     TransitionModel,
-    put_transition_model,
     read_transition_model,
+    write_transition_model,
 )
 from kaldi_ec.formats.tree import read_tree
 from kaldi_ec.models.model_dir import read_gmm_model, write_gmm_model
@@ -65,7 +65,7 @@ def test_a_chain_topology_agrees_with_show_transitions(packs, tmp_path):
     for phone, _, forward, loop in model.tuples.tolist():
         assert tree.pdfs(np.full((1, tree.width), phone), 2).tolist() == [[forward, loop]]
     for binary in (False, True):
-        put_transition_model(writer := ObjectWriter(binary), model)
+        write_transition_model(writer := ObjectWriter(binary), model)
         (tmp_path / "again").write_bytes(writer.data)
         model = read_transition_model(tmp_path / "again")
     assert stem.with_suffix(".mdl").read_bytes().startswith(writer.data)
@@ -119,7 +119,7 @@ def test_archives_round_trip_through_another_reader(tmp_path):
     [("<Nnet3> ", "neural"), ("", "neural"), ("<DIMENSION> 2 <NUMPDFS> 2 <FullGMM> ", "full-covariance")],
 )
 def test_other_kinds_of_model_are_named(tmp_path, tail, message):
-    put_transition_model(writer := ObjectWriter(False), tiny_model().transitions)
+    write_transition_model(writer := ObjectWriter(False), tiny_model().transitions)
     (tmp_path / "final.mdl").write_bytes(writer.data + tail.encode())
     with pytest.raises(KaldiEcError, match=f"final.mdl: .*{message}.*work with any model"):
         read_gmm_model(tmp_path / "final.mdl")
@@ -144,7 +144,7 @@ def use_model(path):
 def use_transitions(path):
     model = read_transition_model(path)
     model.segments(np.arange(1, model.num_ids + 1))
-    assert np.isfinite(model.log_leave).all()
+    assert np.isfinite(model.non_self_loop_log_probs).all()
 
 
 def use_tree(path):

@@ -1,6 +1,7 @@
 """The online search and what feeds it, against OpenFst and against the work on whole utterances."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import kaldifst
 import numpy as np
@@ -119,27 +120,29 @@ def random_network(rng):
 def test_a_network_gives_the_same_in_blocks(seed):
     rng, subsampling = np.random.default_rng(seed), 1 + seed % 3
     network = random_network(rng) if seed else ModelDir(CHAIN).network.network
-    features, ivector = (
-        rng.normal(size=size).astype(np.float32) for size in ((50, network.dim), network.ivector_dim)
-    )
-    stream = NetworkStream(plan := BlockPlan(network, int(rng.integers(2, 9)), subsampling))
-    ours = np.concatenate(
-        [stream(features[: at + plan.inputs[-1] + 9], at, ivector) for at in range(0, 50, plan.length)]
-    )
-    whole = network.forward(features, range(0, 50, subsampling), ivector).output
+    features = rng.normal(size=(50, network.dim + network.ivector_dim)).astype(np.float32)
+    plan = BlockPlan(network, int(rng.integers(2, 9)), subsampling)
+    stream = NetworkStream(plan)
+    ours = np.concatenate([stream(features[: at + plan.needed], at) for at in range(0, 50, plan.length)])
+    whole = network.forward(features, range(0, 50, subsampling)).output
     np.testing.assert_allclose(ours[: len(whole)], whole, atol=1e-3)
 
 
-def test_a_streams_ivector_is_that_of_the_utterance_so_far(tmp_path):
+@pytest.mark.parametrize("seed", range(4))
+def test_features_do_not_depend_on_how_an_utterance_is_cut_up(tmp_path, seed):
     from kaldi_ec.models.nnet_dir import _extractor
 
-    add_extractor(tmp_path / "ivector", rng := np.random.default_rng(0))
+    add_extractor(tmp_path / "ivector", rng := np.random.default_rng(seed))
     model = ModelDir(CHAIN).network
     extractor = _extractor(tmp_path, replace(model, network=replace(model.network, ivector_dim=4)))
-    raw, so_far = rng.normal(0, 20, (100, 20)).astype(np.float32), extractor.nothing(20)
-    for begin, end in ((0, 31), (31, 61)):
-        ivector, so_far = extractor.continued(so_far, raw[: end + 1], slice(begin, end))
-        np.testing.assert_allclose(ivector, extractor(raw)[0][end - 1], atol=1e-4)
+    front_end = replace(ModelDir(CHAIN).neural_front_end, ivectors=extractor)
+    raw = rng.normal(0, 20, (1500, 20)).astype(np.float32)
+    state = None
+    pieces = []
+    for begin, end in pairwise(sorted({0, 1, 2, 30, *rng.integers(0, 1500, 40).tolist(), 1500})):
+        features, state = front_end.span(raw[: end + front_end.lookahead], range(begin, end), None, state)
+        pieces.append(features)
+    np.testing.assert_allclose(np.concatenate(pieces), front_end(raw)[0], atol=2e-3)
 
 
 @pytest.mark.parametrize("snips", [True, False])

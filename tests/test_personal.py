@@ -19,14 +19,15 @@ from demo_fixtures import AM, LANG, answers_data, as_folder, part_of, synthetic_
 from kaldi_ec import KaldiEcError
 from kaldi_ec.data.cohort import read_cohort
 from kaldi_ec.data.corpus import open_corpus
+from kaldi_ec.data.features import Features
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.text import read_table, read_yaml
 from kaldi_ec.jobs.executor import Executor
 from kaldi_ec.profile.base_dirs import BaseDirs
+from kaldi_ec.profile.graphs import WholeGraphs
 from kaldi_ec.profile.held_out import HeldOutDecodes
-from kaldi_ec.profile.phone_set import PhoneSet
-from kaldi_ec.profile.profile import VARIANTS
 from kaldi_ec.profile.profile_dir import ProfileDir
+from kaldi_ec.profile.results import VARIANTS
 from kaldi_ec.profile.screening import screened
 
 STORED = Path(__file__).parent / "fixtures" / "profile_v1"
@@ -113,8 +114,8 @@ def test_a_prompt_that_is_always_said_oddly_is_learned_from(speech, tmp_path):
 
     def left_out(name):
         with open_corpus(tmp_path / name, dirs.am) as corpus:
-            cohort = read_cohort(corpus, dirs.lang, dirs.am, 100_000)
-        return screened(Executor(dirs.to_decode()), cohort)[1]
+            cohort = read_cohort(corpus, dirs.lang, Features(corpus.data, dirs.am), 100_000)
+        return screened(Executor(dirs.base(dirs.graphs())), cohort)[1]
 
     assert left_out("once") == {"take_0": "unlike its transcript"}
     assert not left_out("thrice")
@@ -196,18 +197,20 @@ def test_a_killed_run_resumes_to_the_same_profile_and_so_does_a_launcher(speech,
 
 
 def test_a_speakers_own_graph_is_stored_so_that_no_start_compiles_it(tmp_path, speech, monkeypatch):
-    offer, profile = HeldOutDecodes.offer, tmp_path / "profile"
-    monkeypatch.setattr(
-        HeldOutDecodes,
-        "offer",
-        lambda trials, name, *rest, **more: offer(trials, name, *rest, **more) or name == VARIANTS,
-    )
+    tried = HeldOutDecodes.tried
+    profile = tmp_path / "profile"
+
+    def keeping_variants(decodes, name, *rest):
+        is_kept, after = tried(decodes, name, *rest)
+        return is_kept or name == VARIANTS, after
+
+    monkeypatch.setattr(HeldOutDecodes, "tried", keeping_variants)
     kaldi_ec.personalize(AM, part_of(speech / "adapt", tmp_path / "adapt", 1), profile, lang=LANG)
     stored = ProfileDir(profile).read()
-    own = stored.people["synth01"].voiceprint()
-    assert len(own.graph.arcs) > len(stored.base.graph.arcs)
-    np.testing.assert_array_equal(own.graph.arcs, stored.base.phonology.graph(own.variants).arcs)
-    monkeypatch.delattr(PhoneSet, "graph")
+    variants, graph = stored.params("synth01").variation
+    assert len(graph.arcs) > len(stored.base.graphs.hclg.arcs)
+    np.testing.assert_array_equal(graph.arcs, stored.base.graphs.variation(variants).compiled.arcs)
+    monkeypatch.delattr(WholeGraphs, "_compile")
     kaldi_ec.transcribe(profile, answers_data(tmp_path / "data"), tmp_path / "out")
     assert all(read_table(tmp_path / "out/text").values())
 
@@ -234,7 +237,7 @@ def test_a_profile_that_is_cut_short_is_named(made, speech, tmp_path, name, shar
 def test_inputs_that_do_not_belong_together_are_refused(made, speech, tmp_path):
     (shutil.copytree(AM, tmp_path / "other") / "cmvn_opts").write_text("--norm-vars=true")
     newer = shutil.copytree(made[0], tmp_path / "newer") / "profile.yaml"
-    newer.write_text(newer.read_text().replace("version: 1", "version: 2"))
+    newer.write_text(newer.read_text().replace("version: 2", "version: 3"))
     for am, options, message in (
         (AM, {}, "Give --lang"),
         (tmp_path / "other", {"pool": made[0]}, "was made with another cmvn_opts"),

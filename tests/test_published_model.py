@@ -12,7 +12,6 @@ from kaldi_ec import Recognizer
 from published_model import RATE, build_model, read_samples, read_words, vosk_words, wer
 
 needs_vosk = pytest.mark.skipif(not importlib.util.find_spec("vosk"), reason="vosk is not installed")
-streams_a_profile = pytest.mark.xfail(strict=True, reason="a profile with i-vectors cannot stream")
 
 
 def transcribed(model, data, out, **options):
@@ -77,7 +76,6 @@ def test_a_profile_transcribes_files_with_fewer_errors(said, before, from_files)
     assert wer(said, from_files) < 0.75 * before
 
 
-@streams_a_profile
 def test_a_profile_streams_about_as_well_as_it_transcribes(
     published, published_profile, said, before, from_files
 ):
@@ -86,7 +84,6 @@ def test_a_profile_streams_about_as_well_as_it_transcribes(
     assert wer(said, found) < wer(said, from_files) + 5
 
 
-@streams_a_profile
 def test_a_profile_prints_a_line_for_each_utterance_in_a_pipe(published, published_profile, said, before):
     pause = np.zeros(3 * RATE, "<i2")
     audio = b"".join(each.tobytes() + pause.tobytes() for each in read_samples(published.test).values())
@@ -111,7 +108,6 @@ def test_a_profile_finds_phrases_in_files_and_rejects_the_rest(
     check_phrases(transcribed(published_profile, published.test, tmp_path / "out", phrases=listed), phrases)
 
 
-@streams_a_profile
 def test_a_profile_finds_phrases_in_streams_and_rejects_the_rest(published, published_profile, phrases):
     recognizer = Recognizer(published_profile, phrases=list(phrases.values()))
     check_phrases(streamed(recognizer, published.test), phrases)

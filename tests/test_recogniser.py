@@ -20,7 +20,7 @@ from demo_fixtures import (
     synthetic_speech,
 )
 from kaldi_ec import KaldiEcError
-from kaldi_ec.am.fmllr import FmllrStats, Occupancy
+from kaldi_ec.am.fmllr import FmllrStats, PdfPosteriors
 from kaldi_ec.am.likelihoods import GaussianScorer
 from kaldi_ec.data.features import Features
 from kaldi_ec.formats.alignments import read_alignments
@@ -196,7 +196,7 @@ def test_fmllr_is_kaldis():
     model, features = ModelDir(AM).model, kaldi_matrices(ANSWERS / "feats.ark")
     stats = FmllrStats(model.mixtures)
     for utt, tids in read_alignments(ANSWERS):
-        occupied = Occupancy(np.arange(len(tids)), model.transitions.pdf[tids], np.ones(len(tids)))
+        occupied = PdfPosteriors(np.arange(len(tids)), model.transitions.pdf[tids], np.ones(len(tids)))
         stats.add(features[utt], occupied, model.mixtures, features[utt])
     np.testing.assert_allclose(stats.estimate(), kaldi_matrices(ANSWERS / "trans.1")["synth01"], atol=0.02)
     np.testing.assert_allclose(FmllrStats(model.mixtures).estimate(), np.eye(39, 40), atol=1e-4)

@@ -30,11 +30,6 @@ KINDS = ["gaussian", "network", *VOSK_KINDS]
 needs_vosk = pytest.mark.skipif(not importlib.util.find_spec("vosk"), reason="vosk is not installed")
 
 
-def kinds_failing_for_vosk(reason):
-    mark = pytest.mark.xfail(strict=True, reason=reason)
-    return [pytest.param(kind, marks=[mark] * (kind in VOSK_KINDS)) for kind in KINDS]
-
-
 def unpack(archive, out):
     with tarfile.open(archive) as members:
         for member in filter(tarfile.TarInfo.isfile, members):
@@ -107,7 +102,7 @@ def test_transcribe_gives_the_released_words_times_and_confidences(stored, tmp_p
         assert gaps[:, 2].max() < 0.05
 
 
-@pytest.mark.parametrize("kind", kinds_failing_for_vosk("a profile with i-vectors cannot stream"))
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_stream_gives_nearly_the_released_words(stored, kind):
     recognizer = kaldi_ec.Recognizer(stored[kind].profile)
     recordings = read_samples(stored[kind].speech)
@@ -156,7 +151,7 @@ def test_a_report_shows_the_speaker_and_the_stored_figures(stored, tmp_path, kin
     assert ("sound confusions" in page) == (kind != "vosk_large")
 
 
-@pytest.mark.parametrize("kind", kinds_failing_for_vosk("a pool with made-up phone names is refused"))
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_profile_serves_as_the_pool_of_a_new_speaker(stored, tmp_path, kind):
     speaker = impaired_speaker(102)
     adapt = write_speech(tmp_path / "adapt", speaker, 3, seed=4)

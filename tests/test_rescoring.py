@@ -326,7 +326,6 @@ def test_the_fixtures_new_lm_changes_what_vosk_hears(rescored_by_vosk):
     assert errors(theirs, words_of(heard(VOSK, data))) >= 18
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="Recognizer does not rescore yet")
 def test_a_recognizer_gives_the_words_of_vosk_after_rescoring(rescored_by_vosk):
     folder, data, theirs = rescored_by_vosk
     recognizer = kaldi_ec.Recognizer(folder)

@@ -10,7 +10,7 @@ from kaldi_ec.search.edit_alignment import DELETE, INSERT, SUBSTITUTE, Reference
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.paths import best_path, nbest
 from kaldi_ec.search.phone_lattice import PhoneLattice
-from kaldi_ec.search.word_tree import Spellings, grammar_tree
+from kaldi_ec.search.word_tree import UnitLexicon, grammar_tree
 from oracles import openfst_best_cost, openfst_cascade, random_cascade
 
 EXACT = Search(beam=np.inf)
@@ -23,7 +23,7 @@ def sentence(words):
 @pytest.mark.parametrize("seed", range(150))
 def test_with_no_beam_the_search_finds_openfsts_best_cost(seed):
     heard, edits, lexicon, grammar = random_cascade(np.random.default_rng(seed))
-    tree = grammar_tree(Spellings(lexicon, 6), grammar)
+    tree = grammar_tree(UnitLexicon(lexicon, 6), grammar)
     expected = openfst_best_cost(openfst_cascade(heard, edits, lexicon, grammar))
     words, cost = EXACT.best(heard, edits, tree)
     assert cost == pytest.approx(expected, abs=1e-3)
@@ -36,7 +36,7 @@ def test_with_no_beam_the_search_finds_openfsts_best_cost(seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_alignment_finds_openfsts_cost_and_no_alternative_is_too_cheap(seed):
     heard, edits, lexicon, grammar = random_cascade(np.random.default_rng(seed))
-    spellings = Spellings(lexicon, 6)
+    spellings = UnitLexicon(lexicon, 6)
     lattice = EXACT.lattice(heard, edits, grammar_tree(spellings, grammar), 6.0)
     paths = nbest(lattice, lattice.costs(1), 4)
     assert len({tuple(lattice.words(path)) for path in paths}) == len(paths) > 1
@@ -71,7 +71,7 @@ def test_posteriors_are_those_of_every_alignment_listed():
             for step in steps:
                 mass[step] = mass.get(step, 0.0) + np.exp(-cost)
     found = align_edits(
-        PhoneLattice.string(symbols), edits, Reference([1], Spellings([(1, intended, 0.0)], 2)), True
+        PhoneLattice.string(symbols), edits, Reference([1], UnitLexicon([(1, intended, 0.0)], 2)), True
     )
     assert found.cost == pytest.approx(-np.log(total), abs=1e-5)
     for (kind, unit, h), expected in mass.items():
@@ -82,7 +82,7 @@ def test_posteriors_are_those_of_every_alignment_listed():
 def test_a_tiny_beam_is_widened_until_the_grammar_ends():
     units = np.arange(2)
     edits = EditTransducer(units, units, np.zeros((1, 2)), np.full(2, 2.0), np.full((1, 2), 9.0))
-    tree = grammar_tree(Spellings([(1, (1, 1, 1), 0.0)], 2), sentence([1]))
+    tree = grammar_tree(UnitLexicon([(1, (1, 1, 1), 0.0)], 2), sentence([1]))
     assert Search(beam=1.0).best(PhoneLattice.string([0]), edits, tree) == ([1], 4.0)
 
 
@@ -90,4 +90,4 @@ def test_a_negative_cycle_is_reported():
     heard, edits, lexicon, _ = random_cascade(np.random.default_rng(0))
     grammar = Fst.from_arcs([(0, 1, 0, 0, -1.0), (1, 0, 0, 0, 0.5)], {0: 0.0})
     with pytest.raises(KaldiEcError, match="negative"):
-        Search().best(heard, edits, grammar_tree(Spellings(lexicon, 6), grammar))
+        Search().best(heard, edits, grammar_tree(UnitLexicon(lexicon, 6), grammar))

@@ -12,7 +12,7 @@ from kaldi_ec.confusion.counts import Event
 from kaldi_ec.confusion.inventory import Vocabulary
 from kaldi_ec.correct.confusion_dir import load_model
 from kaldi_ec.correct.inputs import CorrectionInputs
-from kaldi_ec.correct.training.verdict import forgetting
+from kaldi_ec.correct.training.verdict import without_utterances
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_table, read_yaml, write_rows
 from toy import LEXICON, write_data
@@ -94,7 +94,7 @@ def test_forgetting_utterances_leaves_the_counts_of_the_others(toy):
         CorrectionInputs(toy.adapt, toy.lang, toy.adapt / "phones").training_set(model.inventory).examples
     )
     kept = [each for each in examples if each.speaker == "spk1"][:10]
-    left = forgetting(model, examples, kept).speakers
+    left = without_utterances(model, examples, kept).speakers
     shares = [
         left[name].counts.only(Event.HEARD).weight.sum()
         / model.speakers[name].counts.only(Event.HEARD).weight.sum()

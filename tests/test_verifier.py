@@ -356,7 +356,7 @@ def test_damaged_recordings_of_commands_are_refused(tmp_path, row):
     folder = shutil.copytree(STORED_2, tmp_path / "v")
     (folder / "speakers/1.commands.gz").write_text(row)
     with pytest.raises(KaldiEcError, match=r"1\.commands\.gz:1: expected a number of words"):
-        read_verifier(folder).voice("synth01")
+        read_verifier(folder).references("synth01")
     lines = (folder / "held_out.txt").read_text().splitlines(True)
     (folder / "held_out.txt").write_text(
         "".join(line for line in lines if not line.startswith("commands other"))

@@ -9,43 +9,44 @@ from kaldi_ec.heldout.guard import Guard
 UNCHANGED = "unchanged"
 _SURE = 0.05  # the guard's level for a check that is unfair to adapting
 _HOPELESS = 90.0  # a held-out WER at which the transcripts cannot be trusted to be right
+_HARMS = "adapting makes more errors on held-out speech"
 
 
 class Menu(NamedTuple):
-    """Names of recipes."""
+    """The names of the recipes to take when held-out speech cannot tell them apart."""
 
     safest: str
     usual: str
-    if_all_spoken: str
+    if_all_spoken: str  # when the speech has every word of the grammar
 
 
 def pick(errors: dict[str, np.ndarray], guard: Guard, menu: Menu) -> tuple[str, str]:
-    """Ten sentences can seldom prove a gain, so where adapting is usually safe it stands until refuted."""
-    split, before = guard.split, errors[UNCHANGED]
+    """The name of a recipe or ``UNCHANGED``, and the reason for it.
+
+    Ten sentences can seldom prove a gain, so where adapting is usually safe it stands until refuted.
+    """
+    split = guard.split
+    before = errors[UNCHANGED]
     if len(split.items) < 2:
         return UNCHANGED, "one utterance cannot be both learned from and checked, so record some more"
     best = min((name for name in errors if name != UNCHANGED), key=lambda name: guard.total(errors[name]))
     if min(guard.wer(errors[best]), guard.wer(before)) >= _HOPELESS:
-        return (
-            UNCHANGED,
-            "almost no word is recognised, so check that the transcripts belong to the recordings",
-        )
-    if len(split.rounds) > 1 or split.coverage.is_thin:
+        reason = "almost no word is recognised, so check that the transcripts belong to the recordings"
+        return UNCHANGED, reason
+    if len(split.rounds) > 1 or split.coverage.has_few_words:
         if guard.accepts(before, errors[best]):
             return best, "it clearly helps, unspoken words too"
         return UNCHANGED, "too few of the grammar's words were spoken to show that it is safe for the others"
     if split.is_stricter_than_use:
         # Only the safest recipe treats a word that it lacks like those that it has.
         if guard.accepts(errors.get(menu.safest, errors[best]), before, _SURE):
-            return UNCHANGED, "adapting makes more errors on held-out speech"
-        return (
-            menu.if_all_spoken,
-            "every word was spoken, but too seldom for held-out figures to show what that gains",
-        )
+            return UNCHANGED, _HARMS
+        reason = "every word was spoken, but too seldom for held-out figures to show what that gains"
+        return menu.if_all_spoken, reason
     usual = menu.if_all_spoken if split.coverage.is_complete else menu.usual
     name = best if guard.accepts(errors[usual], errors[best]) else usual
     if guard.accepts(errors[name], before):
-        return UNCHANGED, "adapting makes more errors on held-out speech"
-    return name, "it clearly helps" if guard.accepts(
-        before, errors[name]
-    ) else "held-out speech does not speak against it"
+        return UNCHANGED, _HARMS
+    if guard.accepts(before, errors[name]):
+        return name, "it clearly helps"
+    return name, "held-out speech does not speak against it"

@@ -20,7 +20,7 @@ BEAMS = Beams(beam=12.0, lattice_beam=4.0, max_active=3000)
 _LM_WEIGHTS = sorted(range(7, 21), key=lambda weight: abs(weight - 12))  # ties go to the one nearest 12
 
 
-class Recording(NamedTuple):
+class DevUtterance(NamedTuple):
     """A transcribed utterance. Words outside the lexicon are -1."""
 
     utt: str
@@ -33,7 +33,7 @@ class DevSet:
     """Utterances, addressed by index, with the baseline ``model`` and its HCLG ``graph`` for ``lang``."""
 
     def __init__(
-        self, recordings: Sequence[Recording], lang: Lang, model: GmmModel, hmms: Hmms, graph: Fst
+        self, recordings: Sequence[DevUtterance], lang: Lang, model: GmmModel, hmms: Hmms, graph: Fst
     ) -> None:
         self.recordings = recordings
         self.lang = lang
@@ -78,7 +78,7 @@ class DevSet:
         return self._errors(model, graph or self.graph, chosen, [self.lm_weight])[:, 0]
 
     def _errors(
-        self, model: GmmModel, graph: Fst, recordings: Sequence[Recording], lm_weights: Sequence[float]
+        self, model: GmmModel, graph: Fst, recordings: Sequence[DevUtterance], lm_weights: Sequence[float]
     ) -> np.ndarray:
         """Word errors, indexed by [utterance, LM weight]."""
         decoder = Decoder(graph, model)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from kaldi_ec.adapt.dev_set import BEAMS, DevSet, Recording
+from kaldi_ec.adapt.dev_set import BEAMS, DevSet, DevUtterance
 from kaldi_ec.am.fmllr import FmllrPasses
 from kaldi_ec.data.features import Features
 from kaldi_ec.decoder.decoder import Decoder
@@ -70,7 +70,7 @@ def read_dev_set(data: DataDir, lang: Lang, am: ModelDir, features: Features) ->
         )
         features.adapt(utterances, passes, 1 / BEAMS.acwt, lang.silence)
     recordings = [
-        Recording(utt, data.utt2spk[utt], reference, features[utt])
+        DevUtterance(utt, data.utt2spk[utt], reference, features[utt])
         for utt, reference in zip(utterances, words)
     ]
     return DevSet(recordings, lang, am.model, am.hmms, graph)

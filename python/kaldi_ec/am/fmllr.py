@@ -19,7 +19,7 @@ _ITERATIONS = 40
 _PAIRS_AT_ONCE = 2048
 
 
-class Occupancy(NamedTuple):
+class PdfPosteriors(NamedTuple):
     """Posteriors of pdfs, as sparse (frame, pdf, weight) entries in order of frames."""
 
     frame: np.ndarray
@@ -37,7 +37,7 @@ def tid_frames(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
 
 def occupancy(
     lattice: Lattice, lm_weight: float, model: TransitionModel, silence: Collection[int]
-) -> Occupancy:
+) -> PdfPosteriors:
     """The pdf posteriors of a lattice, with those of silence scaled by ``SILENCE_WEIGHT``."""
     arc, frame = tid_frames(lattice)
     weight = posteriors(lattice, lattice.costs(lm_weight))[arc]
@@ -45,7 +45,7 @@ def occupancy(
     pairs, which = np.unique(frame * model.num_pdfs + model.pdf[lattice.tids], return_inverse=True)
     weight = np.bincount(which, weight)
     kept = weight > 1e-3
-    return Occupancy(pairs[kept] // model.num_pdfs, pairs[kept] % model.num_pdfs, weight[kept])
+    return PdfPosteriors(pairs[kept] // model.num_pdfs, pairs[kept] % model.num_pdfs, weight[kept])
 
 
 class FmllrStats:
@@ -59,7 +59,7 @@ class FmllrStats:
         self._quadratic = np.zeros((dim, dim + 1, dim + 1))
 
     def add(
-        self, features: np.ndarray, occupied: Occupancy, aligner: Mixtures, aligner_features: np.ndarray
+        self, features: np.ndarray, occupied: PdfPosteriors, aligner: Mixtures, aligner_features: np.ndarray
     ) -> None:
         """Accumulates one utterance's untransformed ``features``.
 
@@ -80,12 +80,12 @@ class FmllrStats:
         self._linear += scaled_means.T @ extended
         self._quadratic += [(extended.T * column) @ extended for column in precision.T]
 
-    def absorb(self, other: "FmllrStats") -> None:
+    def add_stats(self, other: "FmllrStats") -> None:
         self._count += other._count
         self._linear += other._linear
         self._quadratic += other._quadratic
 
-    def top_up(self, frames: float) -> None:
+    def add_prior(self, frames: float) -> None:
         """Adds frames that the model fits exactly: a prior that draws the transform to the identity."""
         mixtures = self._mixtures
         diagonal = range(self._mixtures.dim)
@@ -100,7 +100,7 @@ class FmllrStats:
     def estimate(self, start: np.ndarray | None = None, iterations: int = _ITERATIONS) -> np.ndarray:
         """The transform, updated one row at a time: each has a closed form given the others."""
         if self._count < MIN_FRAMES:
-            self.top_up(MIN_FRAMES - self._count)
+            self.add_prior(MIN_FRAMES - self._count)
         dim = self._mixtures.dim
         matrix = np.eye(dim, dim + 1) if start is None else start.astype(np.float64)
         inverse = np.linalg.inv(matrix[:, :dim])

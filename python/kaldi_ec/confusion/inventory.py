@@ -11,7 +11,7 @@ import numpy as np
 
 from kaldi_ec.confusion import articulation
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.search.word_tree import Spellings
+from kaldi_ec.search.word_tree import UnitLexicon
 
 EDGE = "#"  # the neighbour of a word's first and last phones; as a phone, the start of the utterance
 UNKNOWN = "<unk>"  # stands for heard symbols that are like none seen in training
@@ -91,7 +91,7 @@ class Inventory:
         nearest = self.distance.min(axis=1, keepdims=True)
         return (self.distance <= nearest) & (nearest < _NEAR_ENOUGH)
 
-    def stand_in(self, symbol: str) -> int:
+    def nearest_heard_id(self, symbol: str) -> int:
         """The number of a heard symbol; for one never seen in training, that of the nearest."""
         if symbol in self.heard_ids:
             return self.heard_ids[symbol]
@@ -119,8 +119,8 @@ class Vocabulary:
         """Each word's likeliest pronunciation."""
         return dict(sorted(self.costs, key=self.costs.__getitem__)[::-1])
 
-    def spellings(self, inventory: Inventory) -> Spellings:
+    def spellings(self, inventory: Inventory) -> UnitLexicon:
         """The pronunciations as unit ids, for the search."""
         number = inventory.unit_ids.__getitem__
         entries = [(word, tuple(map(number, word_units(p))), cost) for (word, p), cost in self.costs.items()]
-        return Spellings(entries, self.num_words)
+        return UnitLexicon(entries, self.num_words)

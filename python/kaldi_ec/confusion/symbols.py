@@ -21,7 +21,7 @@ _PER_FRAME_REPEATS = 0.6  # with this share of repeats, there is a token for eve
 Strings = Mapping[str, Sequence[str]]
 
 
-def is_quiet(symbol: str, lang: Lang) -> bool:
+def is_silence_symbol(symbol: str, lang: Lang) -> bool:
     """Whether it is silence or a marker such as ``<blank>``, and not a speech phone of the lexicon."""
     pause = lang.bases.get(lang.optional_silence or 0, "")
     if symbol.casefold() != pause.casefold() and not _QUIET.fullmatch(symbol):
@@ -35,7 +35,7 @@ def heard_names(symbols: Collection[str], lang: Lang, trained: Collection[str] =
 
     ``trained`` holds the heard symbols of an existing error model, which the names should match.
     """
-    sounds = {symbol for symbol in symbols if not is_quiet(symbol, lang)}
+    sounds = {symbol for symbol in symbols if not is_silence_symbol(symbol, lang)}
     named = [(nfc(lang.phones[phone]), base) for phone, base in lang.bases.items()]
     for table in ({lang.marks.plain(name): base for name, base in named}, dict(named)):
         if table.keys() >= set(map(nfc, sounds)):
@@ -46,7 +46,7 @@ def heard_names(symbols: Collection[str], lang: Lang, trained: Collection[str] =
         names = {symbol: marks.base(symbol) for symbol in sounds}
         if not trained and (meaning := marks.meaning(sounds)):
             log.info("In the heard phones, %s", meaning)
-    return {symbol: name for symbol, name in names.items() if not is_quiet(name, lang)}
+    return {symbol: name for symbol, name in names.items() if not is_silence_symbol(name, lang)}
 
 
 def spaced(strings: Strings, lang: Lang, trained: Collection[str] = ()) -> Strings:

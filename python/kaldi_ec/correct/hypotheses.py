@@ -86,7 +86,7 @@ class Hypotheses:
     def nbest(self, cost: np.ndarray, most: int = NBEST) -> RankedPaths:
         return RankedPaths(self.lattice, *nbest_ragged(self.lattice, cost, most))
 
-    def voters(self, weights: Weights) -> NBest:
+    def phone_nbest(self, weights: Weights) -> NBest:
         """The N-best list of a search without a first pass, for ``decide`` to mix into the risk."""
         cost = (
             self.lattice.graph

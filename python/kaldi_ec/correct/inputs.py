@@ -21,7 +21,7 @@ from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.search.edit_alignment import Reference, fits
 from kaldi_ec.search.phone_lattice import PhoneLattice
-from kaldi_ec.search.word_tree import Spellings
+from kaldi_ec.search.word_tree import UnitLexicon
 
 log = logging.getLogger(__name__)
 
@@ -106,7 +106,7 @@ class CorrectionInputs:
             return Realigner(self.lang, inventory, am.hmms, am.acoustic, features, required)
         return None
 
-    def examples(self, inventory: Inventory, spellings: Spellings) -> list[Example]:
+    def examples(self, inventory: Inventory, spellings: UnitLexicon) -> list[Example]:
         """The utterances that have both a transcript and recognised phones. The rest are warned about."""
         text = self.data.transcripts()
         labels = self.phones.labels(inventory)

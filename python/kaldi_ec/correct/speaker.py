@@ -84,7 +84,7 @@ class SpeakerCorrector:
         if hypotheses is None:
             return None
         weights, word_costs = self._costs_for(hypotheses)
-        phone_nbest = self._finder.voters(phones, edits, self._alone.weights) if weights.vote else None
+        phone_nbest = self._finder.phone_nbest(phones, edits, self._alone.weights) if weights.vote else None
         words, lattice = hypotheses.decide(weights, word_costs, phone_nbest)
         return Correction(words, lattice, output_lm_weight(weights, hypotheses.from_first_pass))
 

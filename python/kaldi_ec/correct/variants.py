@@ -4,6 +4,7 @@ import difflib
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from kaldi_ec.confusion.inventory import Inventory, word_units
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.marks import position_tags
 from kaldi_ec.graph.lexicon_fst import WordPath
-from kaldi_ec.graph.word_use import word_use
+from kaldi_ec.graph.word_use import WordUse, word_use
 from kaldi_ec.progress import progress
 from kaldi_ec.search.edit_transducer import NONE, EditTransducer
 
@@ -158,20 +159,30 @@ class Variants:
                         break
         return list(found.values())
 
+    @cached_property
+    def _word_use(self) -> WordUse:
+        return word_use(self._lang.grammar, max(self._lang.words) + 1)
+
     def speech(self, edits: EditTransducer) -> EditExpander:
         return EditExpander(edits, self._inventory, self._sayable)
 
-    def for_growth(self, edits: EditTransducer, growth: float) -> list[Variant]:
-        """Those that make the graph about ``growth`` times as large."""
-        return self.within_budget(edits, (growth - 1) / _GROWTH_PER_BUDGET)
+    def for_growth(
+        self, edits: EditTransducer, growth: float, most_words: int | None = None
+    ) -> list[Variant]:
+        """Those that make the graph about ``growth`` times as large, or its ``most_words`` commonest."""
+        return self.within_budget(edits, (growth - 1) / _GROWTH_PER_BUDGET, most_words)
 
-    def within_budget(self, edits: EditTransducer, budget: float) -> list[Variant]:
+    def within_budget(
+        self, edits: EditTransducer, budget: float, most_words: int | None = None
+    ) -> list[Variant]:
         """The variants of most use for their size, up to ``budget`` times the size of the words of G.
 
         A pronunciation's size is its length, plus the arcs of G that carry its word.
         """
-        share, arcs = word_use(self._lang.grammar, max(self._lang.words) + 1)
-        words = sorted((word for word in self.by_word if arcs[word]), key=lambda word: -share[word])
+        share, arcs = self._word_use
+        words = sorted((word for word in self.by_word if arcs[word]), key=lambda word: -share[word])[
+            :most_words
+        ]
         paths = [path for word in words for path in self.by_word[word]]
         room = budget * sum(arcs[path.word] + len(path.phones) for path in paths)
         speech = self.speech(edits)

@@ -78,10 +78,12 @@ class WordFinder:
         )
         return Hypotheses(bare, found.acoustic, from_first_pass=False)
 
-    def voters(self, heard: PhoneLattice | None, edits: EditTransducer, weights: Weights) -> NBest | None:
+    def phone_nbest(
+        self, heard: PhoneLattice | None, edits: EditTransducer, weights: Weights
+    ) -> NBest | None:
         """The best hypotheses without the first pass. They err differently, which makes their vote useful."""
         found = None if heard is None else self.alone(heard, edits, weights)
-        return found.voters(weights) if found else None
+        return found.phone_nbest(weights) if found else None
 
     def combined(
         self, heard: PhoneLattice | None, edits: EditTransducer, first_pass: Lattice, weights: Weights

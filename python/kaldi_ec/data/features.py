@@ -17,7 +17,7 @@ from kaldi_ec.formats.data_dir import DataDir, by_speaker
 from kaldi_ec.formats.matrices import MatrixTable, read_archive, write_archive
 from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import require_dir
-from kaldi_ec.frontend.neural import History, NeuralFrontEnd
+from kaldi_ec.frontend.feature_pipeline import FeaturePipeline, History
 from kaldi_ec.frontend.pipeline import cmvn_stats, transform
 from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.progress import progress
@@ -138,17 +138,17 @@ class Features:
         """The feature matrix before fMLLR."""
         if not len(features := self.raw(utt)):
             return np.zeros((0, self._dim), np.float32)
-        if isinstance(self._front_end, NeuralFrontEnd):
+        if isinstance(self._front_end, FeaturePipeline):
             return self._for_network(self._front_end, utt, features)
         stats = self._cmvn(self.utt2spk[utt], features.shape[1]) if self._front_end.norm_means else None
         return self._front_end(features, stats)
 
-    def use(self, front_end: NeuralFrontEnd) -> None:
+    def set_front_end(self, front_end: FeaturePipeline) -> None:
         """Replace the model dir's front end for all later reads."""
         self._front_end = front_end
         self._histories = {}
 
-    def _for_network(self, front_end: NeuralFrontEnd, utt: str, raw: np.ndarray) -> np.ndarray:
+    def _for_network(self, front_end: FeaturePipeline, utt: str, raw: np.ndarray) -> np.ndarray:
         """A network's input. As in Kaldi, online CMVN and i-vectors carry over a speaker's utterances."""
         speaker = self.utt2spk[utt]
         stats = self._cmvn(speaker, raw.shape[1]) if front_end.needs_speaker_stats else None

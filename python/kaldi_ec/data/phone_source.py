@@ -13,7 +13,7 @@ from kaldi_ec.confusion.phone_lattices import (
     phones_of_alignments,
     to_phone_lattice,
 )
-from kaldi_ec.confusion.symbols import heard_names, is_quiet
+from kaldi_ec.confusion.symbols import heard_names, is_silence_symbol
 from kaldi_ec.data.phone_strings import WORDS_GIVEN, read_phone_strings
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.lang_dir import Lang
@@ -79,7 +79,7 @@ class PhoneSource:
         """Maps this source's labels to 1 + the inventory's recognised-phone ids, and silence to 0."""
         table = np.zeros(self._size, np.int32)
         for label, name in self._names.items():
-            table[label] = 1 + inventory.stand_in(name)
+            table[label] = 1 + inventory.nearest_heard_id(name)
         return table
 
     def heard(self, utt: str, labels: np.ndarray, best_only: bool = False) -> PhoneLattice | None:
@@ -131,7 +131,7 @@ class PhoneSource:
         # If the output labels are not the aligned phones, the phones are read from the alignments.
         # Far fewer labels than phones means that the labels are words.
         num_labels = num_phones = 0
-        silence = lang.silence | {p for p in self._model.topology if is_quiet(names[p], lang)}
+        silence = lang.silence | {p for p in self._model.topology if is_silence_symbol(names[p], lang)}
         for lattice in itertools.islice(filter(len, self._lattices.values()), _PROBES):
             self._model.check_ids(lattice.tids, self.path)
             best = best_path(lattice, lattice.costs(PHONE_LM_WEIGHT))

@@ -78,5 +78,7 @@ class Aligner:
                 raise too_long(utt) from None
             if complete:
                 path = best_path(lattice, lattice.costs(1 / ALIGNMENT_ACWT))
-                return lattice.rewired(path, lattice.src[path], lattice.dst[path], lattice.num_states - 1)
+                return lattice.with_arc_copies(
+                    path, lattice.src[path], lattice.dst[path], lattice.num_states - 1
+                )
         return empty_lattice()

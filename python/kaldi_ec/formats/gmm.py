@@ -9,7 +9,7 @@ import numpy as np
 
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.objects import ObjectReader, ObjectWriter
-from kaldi_ec.formats.transitions import TransitionModel, parse_transition_model, put_transition_model
+from kaldi_ec.formats.transitions import TransitionModel, parse_transition_model, write_transition_model
 
 LOG_2PI = float(np.log(2 * np.pi))
 _NEEDS_DIAG_GMM = (
@@ -118,7 +118,7 @@ def read_mixtures(path: PathLike) -> tuple[TransitionModel, Mixtures]:
 
 def write_mixtures(path: Path, transitions: TransitionModel, mixtures: Mixtures, binary: bool) -> None:
     writer = ObjectWriter(binary)
-    put_transition_model(writer, transitions)
+    write_transition_model(writer, transitions)
     for token, value in (("<DIMENSION>", mixtures.dim), ("<NUMPDFS>", mixtures.num_pdfs)):
         writer.tokens(token)
         writer.integer(value)

@@ -53,7 +53,7 @@ class Lattice:
     def with_costs(self, graph: np.ndarray, acoustic: np.ndarray | None = None) -> "Lattice":
         return replace(self, graph=graph, acoustic=self.acoustic if acoustic is None else acoustic)
 
-    def rewired(
+    def with_arc_copies(
         self, arcs: np.ndarray, src: np.ndarray, dst: np.ndarray, end: int, graph: np.ndarray | None = None
     ) -> "Lattice":
         """A lattice whose arc ``i`` is a copy of ``arcs[i]`` that goes from ``src[i]`` to ``dst[i]``.

@@ -102,7 +102,7 @@ class TransitionModel:
         return loops[self.transition_state]
 
     @cached_property
-    def log_leave(self) -> np.ndarray:
+    def non_self_loop_log_probs(self) -> np.ndarray:
         """The log-probability of not taking the transition-state's self-loop (Kaldi's non-self-loop prob)."""
         stay = np.where(self.self_loop > 0, np.exp(self.log_probs.astype(np.float64))[self.self_loop], 0.0)
         return np.log(np.maximum(1 - stay, 1e-10))
@@ -272,7 +272,7 @@ def _put_text_entry(
     writer.tokens("\n</TopologyEntry>")
 
 
-def put_transition_model(writer: ObjectWriter, model: TransitionModel) -> None:
+def write_transition_model(writer: ObjectWriter, model: TransitionModel) -> None:
     writer.tokens("<TransitionModel>")
     _put_topology(writer, model.topology)
     is_hmm = not _has_two_classes(model.topology)

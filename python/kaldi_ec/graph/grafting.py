@@ -1,84 +1,230 @@
-"""Adds pronunciations to a compiled HCL, and leaves its other paths and their costs as they are."""
+"""Adds pronunciations to a compiled HCL, and leaves its other paths and their costs as they are.
+
+HCL is a tree of the words' beginnings, in which a word's label comes out once it is the only one left. A
+new pronunciation follows that tree as far as it can, goes on through new states, and ends in a state where
+other words end. It costs what the cheapest word with its beginning does, however the weights were pushed.
+"""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_matrix  # the csgraph of scipy 1.11 misreads a csr_array
 from scipy.sparse.csgraph import breadth_first_order
 
 from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.lang_dir import Lang, Pronunciation
+from kaldi_ec.formats.lattice import gather_strings
 from kaldi_ec.graph.hmm import Hmms
 
+_MOST_EPSILONS = 10  # in a row
+_LONGEST_WORD = 100  # arcs
 _PAUSE_OR_NOT = math.log(2)  # what a lexicon's words pay as they end
-_MOST_JUMPS = 10
+_PLACES = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
+
+
+class Graft(NamedTuple):
+    label: int
+    phones: tuple[int, ...]
+    cost: float = 0.0  # beyond that of a usual pronunciation
+
+
+class _Branch(NamedTuple):
+    """A state that is reached by some beginning of a word."""
+
+    state: int
+    left: int  # the phone before it
+    cost: float  # of leaving it for a new state
 
 
 def takes_grafts(hmms: Hmms) -> bool:
-    """If a phone is one state, and depends on its left neighbour alone, as in most chain models."""
+    """Whether a phone is one state that depends on its left neighbour alone, as in most chain models."""
     is_plain = all(len(states) == 2 for states in hmms.transitions.topology.values())
     return is_plain and (hmms.tree.width, hmms.tree.centre) == (2, 1)
 
 
-def _between_words(graph: Fst) -> np.ndarray:
-    """Whether each state can end an utterance with no word still to come out."""
-    silent, ends, size = graph.arcs["olabel"] == 0, np.flatnonzero(np.isfinite(graph.final)), graph.num_states
-    rows, columns = np.r_[graph.arcs["dst"][silent], np.full(len(ends), size)], np.r_[graph.src[silent], ends]
-    backwards = csr_matrix((np.ones(len(rows), bool), (rows, columns)), (size + 1, size + 1))
-    found = np.zeros(size + 1, bool)
-    found[breadth_first_order(backwards, size, return_predecessors=False)] = True
+def word_boundaries(lang: Lang) -> dict[int, str]:
+    """Each phone's place in a word, by its position tag."""
+    return {phone: _PLACES.get(name[-2:], "nonword") for phone, name in lang.phones.items()}
+
+
+def variant_grafts(variants: Iterable[Pronunciation], label_of: Callable[[int], int]) -> list[Graft]:
+    """``variants`` have their costs in L, and ``label_of`` gives a word's label in HCL."""
+    return [Graft(label_of(word), phones, max(cost - _PAUSE_OR_NOT, 0.0)) for word, phones, cost in variants]
+
+
+def _can_end(graph: Fst) -> np.ndarray:
+    """Whether each state can reach the end of an utterance with no word still to come out."""
+    silent = graph.arcs["olabel"] == 0
+    finals = np.flatnonzero(np.isfinite(graph.final))
+    end = graph.num_states
+    rows = np.r_[graph.arcs["dst"][silent], np.full(len(finals), end)]
+    columns = np.r_[graph.src[silent], finals]
+    backwards = csr_matrix((np.ones(len(rows), bool), (rows, columns)), (end + 1, end + 1))
+    found = np.zeros(end + 1, bool)
+    found[breadth_first_order(backwards, end, return_predecessors=False)] = True
     return found[:-1]
 
 
 def _last_phones(graph: Fst, phone: np.ndarray) -> np.ndarray:
-    """Before each state. ``phone`` is each arc's, or 0."""
-    last, dst, src = np.zeros(graph.num_states, int), graph.arcs["dst"], graph.src[phone == 0]
-    last[dst[phone > 0]], dst = phone[phone > 0], dst[phone == 0]
-    for _ in range(_MOST_JUMPS):
+    """The phone before each state. ``phone`` is each arc's, or 0."""
+    last = np.zeros(graph.num_states, int)
+    last[graph.arcs["dst"][phone > 0]] = phone[phone > 0]
+    src = graph.src[phone == 0]
+    dst = graph.arcs["dst"][phone == 0]
+    for _ in range(_MOST_EPSILONS):
         is_new = (last[dst] == 0) & (last[src] > 0)
         last[dst[is_new]] = last[src[is_new]]
     return last
 
 
-def grafted(
-    graph: Fst, hmms: Hmms, boundaries: Mapping[int, str], words: Sequence[tuple[int, Sequence[int]]]
-) -> Fst:
-    """``words`` are labels with their phones. Each begins where other words do, and ends as one like it."""
-    model, arcs, src, is_free = hmms.transitions, graph.arcs, graph.src, _between_words(graph)
-    tids = np.where(arcs["ilabel"] <= model.num_ids, arcs["ilabel"], 0)
-    is_loop = (tids > 0) & model.is_self_loop[tids]
-    phone = np.where((tids > 0) & ~is_loop, model.phone[tids], 0)
-    opens, closes = (
-        np.flatnonzero(
-            np.isin(phone, [p for p, kind in boundaries.items() if kind in (edge, "singleton")]) & is_free[at]
-        )
-        for edge, at in (("begin", src), ("end", arcs["dst"]))
-    )
-    (starts, bounds), last = np.unique(src[opens], return_index=True), _last_phones(graph, phone)
-    entries = [np.median(each) + _PAUSE_OR_NOT for each in np.split(arcs["weight"][opens], bounds[1:])]
-    rows: list[tuple[int, int, int, int, float]] = []
-    finals: list[float] = []
-    for label, phones in words:
-        ways = [(state, last[state], label, cost) for state, cost in zip(starts.tolist(), entries)]
-        for own in phones:
-            states: dict[int, int] = {}  # by the transition that leads there
-            for state, left, output, cost in ways:
-                if (tid := hmms.first_id((int(left), own))) not in states:
-                    states[tid], loop = graph.num_states + len(finals), model.self_loop[tid]
-                    finals.append(math.inf)
-                    rows += [(states[tid], states[tid], loop, 0, -model.log_probs[loop])] * bool(loop)
-                rows.append((state, states[tid], tid, output, cost))
-            ways = [(state, own, 0, -model.log_leave[model.self_loop[tid]]) for tid, state in states.items()]
-        alike = closes[phone[closes] == phones[-1]]
-        ending = int(np.bincount(arcs["dst"][alike if len(alike) else closes]).argmax())
-        onward = slice(graph.first[ending], graph.first[ending + 1])
-        for state, *_ in ways:
-            finals[state - graph.num_states] = graph.final[ending]
-            rows += [
-                (state, to, tid, word, cost)
-                for tid, word, cost, to in arcs[onward][~is_loop[onward]].tolist()
-            ]
-    more = Fst.from_arcs(rows, {})
-    return Fst.from_arrays(
-        graph.start, np.r_[src, more.src], np.concatenate([arcs, more.arcs]), np.r_[graph.final, finals]
-    )
+def _distances(known: np.ndarray, src: np.ndarray, dst: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Each state's least cost of following arcs to some state and paying what is ``known`` there."""
+    found = known.copy()
+    for _ in range(_LONGEST_WORD):
+        through = weight + found[dst]
+        if not (is_less := through < found[src] - 1e-4).any():
+            break
+        np.minimum.at(found, src[is_less], through[is_less])
+    return found
+
+
+class _Grafter:
+    def __init__(self, graph: Fst, hmms: Hmms, boundaries: Mapping[int, str]) -> None:
+        self._graph = graph
+        self._hmms = hmms
+        model = hmms.transitions
+        src = graph.src
+        dst = graph.arcs["dst"]
+        self._tids = np.where(graph.arcs["ilabel"] <= model.num_ids, graph.arcs["ilabel"], 0)
+        self._is_loop = (self._tids > 0) & model.is_self_loop[self._tids]
+        self._phone = np.where((self._tids > 0) & ~self._is_loop, model.phone[self._tids], 0)
+        self._can_end = _can_end(graph)
+        self._in_degree = np.bincount(dst[~self._is_loop], minlength=graph.num_states)
+        # Every arc out of a state with a self-loop pays for leaving the loop.
+        self._leave = np.zeros(graph.num_states)
+        self._leave[src[self._is_loop]] = self._leave_cost(self._tids[self._is_loop])
+        self._to_end, self._through_word = self._lexicon_costs()
+
+        def at_edge(edge: str) -> np.ndarray:
+            return np.isin(self._phone, [p for p, kind in boundaries.items() if kind in (edge, "singleton")])
+
+        starts = np.unique(src[at_edge("begin") & self._can_end[src]])
+        self._branches: dict[tuple[int, ...], list[_Branch]] = {
+            (): self._old_branches(starts, _last_phones(graph, self._phone)[starts])
+        }
+        self._closing = np.flatnonzero(at_edge("end") & self._can_end[dst])
+        self._ends = dict(zip(self._tids[self._closing].tolist(), dst[self._closing].tolist()))
+        self._models: dict[int, int] = {}  # for each new state at a word's end, the old one that it copies
+        self._rows: list[tuple[int, int, int, int, float]] = []
+        self._size = graph.num_states
+
+    def _leave_cost(self, loop: np.ndarray) -> np.ndarray:
+        return -self._hmms.self_loop_scale * self._hmms.transitions.non_self_loop_log_probs[loop]
+
+    def _lexicon_costs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each state's least cost to the end without the HMMs' own: with no more words, and with one."""
+        graph = self._graph
+        src = graph.src
+        dst = graph.arcs["dst"]
+        weight = graph.arcs["weight"] - self._leave[src]
+        silent = (graph.arcs["olabel"] == 0) & ~self._is_loop
+        after = silent & self._can_end[dst]
+        to_end = _distances(graph.final - self._leave, src[after], dst[after], weight[after])
+        at_label = np.full(graph.num_states, np.inf)
+        labelled = graph.arcs["olabel"] > 0
+        np.minimum.at(at_label, src[labelled], weight[labelled] + to_end[dst[labelled]])
+        before = silent & ~self._can_end[dst]
+        return to_end, _distances(at_label, src[before], dst[before], weight[before])
+
+    def _old_branches(self, states: np.ndarray, lefts: np.ndarray) -> list[_Branch]:
+        costs = self._leave[states] + self._through_word[states]
+        return [_Branch(*each) for each in zip(states.tolist(), lefts.tolist(), costs.tolist())]
+
+    def _followed(self, branches: list[_Branch], phone: int) -> list[_Branch]:
+        """The graph's own states after one more phone, if no other beginning leads to them."""
+        graph = self._graph
+        if branches[0].state >= graph.num_states:
+            return []
+        states = np.array([each.state for each in branches])
+        arcs = gather_strings(graph.first, self._arc_numbers, states)[1]
+        arcs = arcs[(self._phone[arcs] == phone) & (graph.arcs["olabel"][arcs] == 0)]
+        targets = np.unique(graph.arcs["dst"][arcs])
+        if not len(arcs) == len(states) == self._in_degree[targets].sum() or self._can_end[targets].any():
+            return []
+        return self._old_branches(targets, np.full(len(targets), phone))
+
+    @cached_property
+    def _arc_numbers(self) -> np.ndarray:
+        return np.arange(len(self._graph.arcs))
+
+    def _new_state(self, tid: int) -> _Branch:
+        """The state after a transition-id, with its self-loop."""
+        model = self._hmms.transitions
+        state = self._size
+        self._size += 1
+        if not (loop := model.self_loop[tid]):
+            return _Branch(state, int(model.phone[tid]), 0.0)
+        self._rows.append((state, state, loop, 0, -self._hmms.self_loop_scale * model.log_probs[loop]))
+        return _Branch(state, int(model.phone[tid]), float(self._leave_cost(loop)))
+
+    def _after(self, phones: tuple[int, ...]) -> list[_Branch]:
+        """The states after a word's beginning. A first phone leads to several, by its left context."""
+        if phones not in self._branches:
+            before = self._after(phones[:-1])
+            if not (found := self._followed(before, phones[-1])):
+                by_tid: dict[int, _Branch] = {}
+                for state, left, cost in before:
+                    if (tid := self._hmms.first_id((left, phones[-1]))) not in by_tid:
+                        by_tid[tid] = self._new_state(tid)
+                    self._rows.append((state, by_tid[tid].state, tid, 0, cost))
+                found = list(by_tid.values())
+            self._branches[phones] = found
+        return self._branches[phones]
+
+    def _word_end(self, tid: int, phone: int) -> tuple[int, float]:
+        """The state after a word's last transition-id, and its least cost to the end."""
+        if tid not in self._ends:
+            alike = self._closing[self._phone[self._closing] == phone]
+            endings = self._graph.arcs["dst"][alike if len(alike) else self._closing]
+            self._ends[tid] = self._new_state(tid).state
+            self._models[self._ends[tid]] = int(np.bincount(endings).argmax())
+        state = self._ends[tid]
+        return state, float(self._to_end[self._models.get(state, state)])
+
+    def add(self, label: int, phones: tuple[int, ...], extra: float) -> None:
+        for state, left, cost in self._after(phones[:-1]):
+            tid = self._hmms.first_id((left, phones[-1]))
+            end, still_to_pay = self._word_end(tid, phones[-1])
+            self._rows.append((state, end, tid, label, cost + extra - still_to_pay))
+
+    def graph(self) -> Fst:
+        """The graph with all that was added."""
+        old = self._graph
+        new = Fst.from_arcs(self._rows, {})
+        final = np.r_[old.final, np.full(self._size - old.num_states, math.inf)]
+        src = np.r_[old.src, new.src]
+        arcs = np.concatenate([old.arcs, new.arcs])
+        grown = Fst.from_arrays(old.start, src, arcs, final)
+        sources, copies = [src], [arcs]
+        for state, model in self._models.items():
+            onward = grown.arcs[grown.first[model] : grown.first[model + 1]]
+            is_loop = (onward["dst"] == model) & np.isin(onward["ilabel"], self._loop_ids)
+            copies.append(onward[~is_loop])
+            sources.append(np.full(len(copies[-1]), state))
+            final[state] = final[model]
+        return Fst.from_arrays(old.start, np.concatenate(sources), np.concatenate(copies), final)
+
+    @cached_property
+    def _loop_ids(self) -> np.ndarray:
+        return np.flatnonzero(self._hmms.transitions.is_self_loop)
+
+
+def grafted(graph: Fst, hmms: Hmms, boundaries: Mapping[int, str], grafts: Iterable[Graft]) -> Fst:
+    """HCL with more pronunciations. ``boundaries`` is each phone's place in a word."""
+    grafter = _Grafter(graph, hmms, boundaries)
+    for graft in grafts:
+        grafter.add(*graft)
+    return grafter.graph()

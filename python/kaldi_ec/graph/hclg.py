@@ -91,7 +91,7 @@ class TranscriptGraphs:
         return add_self_loops(graph, self._hmms.transitions, self._hmms.self_loop_scale)
 
 
-class GraphParts:
+class TranscriptPaths:
     """Finds the paths of an HCLG whose words are a given transcript, at the same costs."""
 
     def __init__(self, graph: Fst) -> None:

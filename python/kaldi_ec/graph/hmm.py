@@ -92,7 +92,9 @@ class Hmms:
             for offset, (target, probability) in enumerate(state.transitions):
                 tid = model.first_id[row] + offset if state.forward_class >= 0 else 0
                 cost = (
-                    model.log_leave[tid] - model.log_probs[tid] if tid else -np.log(max(probability, 1e-30))
+                    model.non_self_loop_log_probs[tid] - model.log_probs[tid]
+                    if tid
+                    else -np.log(max(probability, 1e-30))
                 )
                 if target != index:
                     arcs.append((index, _EXIT if target == len(states) - 1 else target, tid, float(cost)))
@@ -167,7 +169,7 @@ def add_self_loops(fst: Fst, model: TransitionModel, scale: float) -> Fst:
     arcs = np.concatenate([arcs, links])
     loop = np.r_[loop, new_loops]
     final = np.r_[fst.final, np.full(len(pairs), np.inf)]
-    leaving = -scale * model.log_leave[loop]
+    leaving = -scale * model.non_self_loop_log_probs[loop]
     arcs["weight"] += leaving[src]
     looping = np.flatnonzero(loop)
     loops = np.zeros(len(looping), ARC)

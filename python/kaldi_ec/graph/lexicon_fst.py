@@ -31,7 +31,7 @@ class WordPath(NamedTuple):
     word: int
     phones: tuple[int, ...]
     cost: float
-    joints: WordJunctions
+    junctions: WordJunctions
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ def with_pronunciations(
 ) -> tuple[LexiconSkeleton, list[WordPath]]:
     """Adds the pronunciations ``more``, each with the junctions of its word's likeliest one."""
     best = likeliest(paths)
-    return skeleton, sorted([*paths, *(WordPath(*each, best[each.word].joints) for each in more)])
+    return skeleton, sorted([*paths, *(WordPath(*each, best[each.word].junctions) for each in more)])
 
 
 def disambiguated_lexicon(

@@ -99,11 +99,11 @@ class Coverage:
         return float(np.sqrt(self.gap**2 / max(self.spoken_words, 1.0) + self.unspoken @ self.unspoken))
 
     @property
-    def is_thin(self) -> bool:
+    def has_few_words(self) -> bool:
         """Whether so few words were spoken that what was learned needs a held-out check before use."""
         return self.sampling_error > _MAX_SAMPLING_ERROR
 
-    def tell(self, lang: Lang, shares: np.ndarray) -> dict[str, Any]:
+    def report(self, lang: Lang, shares: np.ndarray) -> dict[str, Any]:
         """Logs the words and phones that are not covered, and returns them for a stage's record."""
         record: dict[str, Any] = {"covered": round(1 - self.gap, 3)}
         if self.is_complete:

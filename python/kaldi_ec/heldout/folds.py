@@ -116,7 +116,7 @@ class Split:
         for name, held in itertools.groupby(fold.held, speaker.__getitem__):
             yield str(name), Fold(np.array(list(held)), fold.rest[speaker[fold.rest] == name])
 
-    def judging(self, wanted: Sequence[bool]) -> "Split":
+    def testing_on(self, wanted: Sequence[bool]) -> "Split":
         """A copy that tests only on the ``wanted`` utterances. The others are still learned from."""
         mask = np.array(wanted, bool)
 
@@ -179,11 +179,11 @@ class Splitter:
         """The coverage of some learners, given the words that each was trained on."""
         return Coverage.of(trained_on, self._shares)
 
-    def tell(self, coverage: Coverage) -> dict[str, Any]:
+    def report(self, coverage: Coverage) -> dict[str, Any]:
         """Log what is not covered, once, and return it for a stage's record."""
         key = coverage.unspoken.tobytes()
         if key not in self._records:
-            self._records[key] = coverage.tell(self._lang, self._shares)
+            self._records[key] = coverage.report(self._lang, self._shares)
         return dict(self._records[key])
 
     def is_outside(self, item: Transcribed) -> bool:

@@ -59,13 +59,13 @@ class Guard:
         """Whether the errors fall by more than chance, and the choice of words, would explain."""
         return self.total(after) < self.total(before) and self.p_value(before, after) < level
 
-    def keeps(self, before: np.ndarray, after: np.ndarray, is_vouched: bool, level: float = LEVEL) -> bool:
-        """As ``accepts``, but a change that ``is_vouched`` for stands unless it is significantly worse.
+    def keeps(self, before: np.ndarray, after: np.ndarray, is_proven: bool, level: float = LEVEL) -> bool:
+        """As ``accepts``, but a change that ``is_proven`` for stands unless it is significantly worse.
 
         That is for one already proved elsewhere, as on a pool of other speakers. It does not apply if few
         words were spoken.
         """
-        if is_vouched and len(self.split.rounds) == 1 and not self.split.coverage.is_thin:
+        if is_proven and len(self.split.rounds) == 1 and not self.split.coverage.has_few_words:
             return not self.accepts(after, before, level)
         return self.accepts(before, after, level)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import kaldi_ec
 from kaldi_ec.errors import bad_file
-from kaldi_ec.jobs.executor import Done, Executor, Item, Shared
+from kaldi_ec.jobs.executor import Base, Done, Executor, Item, Shared
 from kaldi_ec.jobs.launcher import run_jobs
 from kaldi_ec.progress import progress
 
@@ -22,7 +22,7 @@ _TASKS: dict[str, Any] = {}  # by folder: forked jobs inherit them, and others r
 
 
 def resume_dir(out: Path) -> Path:
-    """Hidden beside the output. It holds pickles, so nobody else may write to it."""
+    """Where a run keeps its results, hidden beside the output. It holds pickles, so it is private."""
     path = out.with_name(f".{out.name}.resume")
     path.mkdir(0o700, exist_ok=True)
     if path.is_symlink() or path.stat().st_uid != os.getuid():
@@ -30,13 +30,13 @@ def resume_dir(out: Path) -> Path:
     return path
 
 
-def fingerprint(files: Iterable[Path], cohort: Any, *others: object) -> str:
-    """Of all that a run's results depend on, this package's code included."""
-    digest = hashlib.sha256(repr(others).encode())
+def fingerprint(files: Iterable[Path], contents: Iterable[bytes]) -> str:
+    """A hash of all that a run's results depend on: some files, other contents, and this package's code."""
+    digest = hashlib.sha256()
     for path in (*files, *sorted(Path(kaldi_ec.__file__).parent.rglob("*.py"))):
         digest.update(path.read_bytes())
-    for said in (said for own in cohort.values() for said in own):
-        digest.update(repr(said[:3]).encode() + said.raw.tobytes())
+    for content in contents:
+        digest.update(content)
     return digest.hexdigest()[:32]
 
 
@@ -52,27 +52,29 @@ def _personalize(job: int, out: Path, folder: str, title: str, indexes: list[int
         _save(Path(folder, str(index)), work(base, shared, items[index]))
 
 
-class CachingExecutor(Executor):
+class CachingExecutor(Executor[Base]):
     """Results are kept under ``home``, which is emptied unless they were made with the same ``key``."""
 
-    def __init__(self, base: Any, home: Path, key: str, out: Path, nj: int, cmd: str | None) -> None:
+    def __init__(self, base: Base, home: Path, key: str, out: Path, nj: int, cmd: str | None) -> None:
         super().__init__(base)
-        self.folder, self._out, self._nj, self._cmd = home / key, out, nj, cmd
+        self.folder = home / key
+        self._out = out
+        self._nj = nj
+        self._cmd = cmd
         if not self.folder.exists():
             shutil.rmtree(home, ignore_errors=True)
             self.folder.mkdir(parents=True)
 
     def run(
-        self, title: str, work: Callable[[Any, Shared, Item], Done], shared: Shared, items: Sequence[Item]
+        self, title: str, work: Callable[[Base, Shared, Item], Done], shared: Shared, items: Sequence[Item]
     ) -> list[Done]:
         folder = self.folder / "".join(char if char.isalnum() else "_" for char in title)
         folder.mkdir(exist_ok=True)
         paths = [folder / str(index) for index in range(len(items))]
         left = [index for index, path in enumerate(paths) if not path.exists() or not path.stat().st_size]
         done = len(items) - len(left)
-        log.info(
-            "%s%s", title.capitalize(), f": {done} of {len(items)} kept from an earlier run" * bool(done)
-        )
+        kept = f": {done} of {len(items)} kept from an earlier run" if done else ""
+        log.info("%s%s", title.capitalize(), kept)
         if left:
             _TASKS[str(folder)] = task = (work, self.base, shared, items)
             try:

@@ -53,9 +53,12 @@ class Recognizer:
                 )
                 raise bad_file(profile, f"has no speaker {speaker}", known)
             name = source.chosen(None if speaker is None else str(speaker))
-            self._attendant = Session(source, SpeakerPipeline(source.read(), name, phrases, strictness))
+            loaded = source.read()
+            self._session = Session(
+                source, SpeakerPipeline(loaded.base, loaded.params(name), phrases, strictness)
+            )
             # A second of any sound loads what the first words would wait for.
-            self._attendant.stream(16000).accept(np.arange(16000) % 64)
+            self._session.stream(16000).accept(np.arange(16000) % 64)
 
     def stream(self, rate: int, *, pause: float = PAUSE) -> Stream:
         """Begin to listen.
@@ -65,7 +68,7 @@ class Recognizer:
             pause: The seconds of silence that end an utterance; more if it sounds unfinished.
         """
         check_range("pause", pause, 0.05, 1000)
-        return self._attendant.stream(checked_rate(rate), pause)
+        return self._session.stream(checked_rate(rate), pause)
 
     def transcribe(self, samples: Any, rate: int) -> Result:
         """The words of a recording of any length, as a stream would give them.
@@ -74,5 +77,6 @@ class Recognizer:
             samples: 16-bit integers, floats within ±1, or bytes of 16-bit PCM. Channels are averaged.
             rate: Its samples a second.
         """
-        (stream := self.stream(rate)).accept(samples)
+        stream = self.stream(rate)
+        stream.accept(samples)
         return stream.finish()

@@ -1,107 +1,72 @@
 """From the raw features of an utterance that is still being spoken to its scores, a block at a time."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from kaldi_ec.am.nnet3.model import NnetModel
 from kaldi_ec.am.nnet3.stream import BlockPlan, NetworkStream
-from kaldi_ec.decoder.online import by_pdf
-from kaldi_ec.frontend.ivector import IvectorState
-from kaldi_ec.frontend.online_cmvn import OnlineCmvn
+from kaldi_ec.am.speaker_model import SpeakerModel
+from kaldi_ec.frontend.feature_pipeline import FeaturePipeline, History
 from kaldi_ec.frontend.pipeline import cmvn_stats, limit_count
-from kaldi_ec.profile.gmm_base import GmmBase
-from kaldi_ec.profile.nnet_base import NnetBase
-from kaldi_ec.profile.pipeline import SpeakerPipeline
 
 _BLOCK = 32  # frames, or as near as the subsampling allows
-_REMEMBERED_FRAMES = 6000.0
+_REMEMBERED_FRAMES = 6000.0  # what the CMVN statistics of a stream's earlier utterances count for at most
 
 
-class Memory(NamedTuple):
-    """Of a speaker, before an utterance."""
-
-    cmvn: np.ndarray | None
-    ivector: IvectorState | None = None
-
-
-class LiveModel:
+class BlockScorer:
     """A speaker's acoustic model, made ready for streams. Threads may share it."""
 
-    def __init__(self, own: SpeakerPipeline) -> None:
-        self.base = base = own.base
-        self.fitted = base.fitted(own.change, own.stack.feature_weights) if own.change else base.as_given()
-        self.scorer, self.block = self.fitted.model.scorer(), _BLOCK
-        self.plan: BlockPlan | None = None
-        self.extractor, self.is_online = None, False
-        # Features depend on so many frames before and after.
-        self.history = self.future = base.front_end.context if isinstance(base, GmmBase) else 0
-        # Without the speaker's own statistics or transform, the words are found again at the end.
-        self.is_final = bool(own.change)
-        if isinstance(base, NnetBase) and isinstance(model := self.fitted.model, NnetModel):
+    def __init__(self, speaker_model: SpeakerModel, front_end: FeaturePipeline) -> None:
+        self.front_end = front_end
+        self.model = model = speaker_model.model
+        self.score = speaker_model.scorer()
+        self.plan = None
+        if isinstance(model, NnetModel):
             self.plan = BlockPlan(model.network, max(_BLOCK // model.subsampling, 2), model.subsampling)
-            self.block, self.extractor = self.plan.length, base.front_end.ivectors
-            self.is_final = own.is_known or not base.front_end.needs_speaker_stats
-            if isinstance(cmvn := base.front_end.cmvn, OnlineCmvn):
-                self.is_online, self.history = True, cmvn.window
-            if self.extractor:
-                self.future = self.extractor.projection.context
-                self.history = max(self.history, self.extractor.cmvn.window + self.future)
+        self.length = self.plan.length if self.plan else _BLOCK
+        self.needed = self.plan.needed if self.plan else _BLOCK  # frames of features, for one block
 
 
-class LiveScores:
-    """Of one utterance."""
+class OnlineScores:
+    """The scores of one utterance. ``history`` is that of the stream, which counts as one recording."""
 
-    def __init__(self, model: LiveModel, memory: Memory) -> None:
-        self._model, self._memory, self._ivector = model, memory, np.zeros(0, np.float32)
-        self._network = model.plan and NetworkStream(model.plan)
-        self._features: np.ndarray | None = None
-        self._stats, self._remembered = memory
+    def __init__(self, scorer: BlockScorer, history: History) -> None:
+        self._scorer = scorer
+        self._history = history
+        self._front_end = scorer.front_end.primed(history.cmvn)
+        self._cmvn, self._ivector = history
+        self._network = scorer.plan and NetworkStream(scorer.plan)
+        self._features = np.zeros((0, scorer.model.dim), np.float32)
         self.done = 0  # frames that have been scored
 
-    @property
-    def _needed(self) -> int:
-        """Frames of features, for the next block."""
-        block, plan = self._model.block, self._model.plan
-        return self.done + max(block, plan.inputs[-1] + 1 if plan else 0)
-
     def has_block(self, raw: np.ndarray) -> bool:
-        return len(raw) >= self._needed + self._model.future
+        return len(raw) >= self.done + self._scorer.needed + self._front_end.lookahead
 
     def next_block(self, raw: np.ndarray, is_last: bool) -> np.ndarray | None:
         """``raw`` is all of the utterance so far. None if that is too little."""
-        model, begin = self._model, self.done
+        begin = self.done
         if begin >= len(raw) or not (is_last or self.has_block(raw)):
             return None
-        features = self._extended(raw[: self._needed + model.future], min(self._needed, len(raw)))
-        self.done = min(begin + model.block, len(raw))
-        if self._network and isinstance(network := model.fitted.model, NnetModel):
+        self._extend(raw, min(begin + self._scorer.needed, len(raw)))
+        self.done = min(begin + self._scorer.length, len(raw))
+        model = self._scorer.model
+        if self._network and isinstance(model, NnetModel):
             with np.errstate(all="ignore"):
-                outputs = self._network(features, begin, self._ivector)
-                return network.scores(outputs[: len(range(begin, self.done, network.subsampling))])
-        return by_pdf(model.scorer, model.fitted.features(features[begin : self.done]))
+                outputs = self._network(self._features, begin)
+                return model.scores(outputs[: len(range(begin, self.done, model.subsampling))])
+        return self._scorer.score(self._features[begin : self.done])
 
-    def _extended(self, raw: np.ndarray, end: int) -> np.ndarray:
-        """The features up to ``end``."""
-        model, old = self._model, self._features
-        if old is not None and len(old) == end:
-            return old
-        begin = 0 if old is None else len(old)
-        first = max(begin - model.history, 0)
-        window, new = raw[first:], slice(begin - first, end - first)
-        if not model.is_online:
-            self._stats = cmvn_stats(window[new]) + (0.0 if self._stats is None else self._stats)
-        if model.extractor:
-            so_far = self._remembered or model.extractor.nothing(raw.shape[1])
-            self._ivector, self._remembered = model.extractor.continued(so_far, window, new)
-        found = model.base.features(window, self._stats)[new]
-        self._features = found if old is None else np.concatenate([old, found])
-        return self._features
+    def _extend(self, raw: np.ndarray, end: int) -> None:
+        """Computes the features up to ``end``. CMVN that is by speaker takes in the frames as they come."""
+        if not (new := range(len(self._features), end)):
+            return
+        if not self._front_end.is_online:
+            self._cmvn = cmvn_stats(raw[new.start : end]) + (0.0 if self._cmvn is None else self._cmvn)
+        features, self._ivector = self._front_end.span(raw, new, self._cmvn, self._ivector)
+        self._features = np.concatenate([self._features, features])
 
-    def memory(self, raw: np.ndarray) -> Memory:
+    def history(self, raw: np.ndarray) -> History:
         """With this utterance."""
-        cmvn, extractor = self._memory.cmvn, self._model.extractor
-        stats = limit_count(cmvn_stats(raw) + (0.0 if cmvn is None else cmvn), _REMEMBERED_FRAMES)
-        return Memory(
-            stats, extractor.handed_on(self._remembered, raw) if extractor and self._remembered else None
-        )
+        earlier = self._history.cmvn
+        cmvn = limit_count(cmvn_stats(raw) + (0.0 if earlier is None else earlier), _REMEMBERED_FRAMES)
+        extractor = self._front_end.ivectors
+        return History(cmvn, extractor.handed_on(self._ivector, raw) if extractor and self._ivector else None)

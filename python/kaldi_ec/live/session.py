@@ -51,7 +51,7 @@ def _blocks(path: Path, first_channel: bool) -> Iterator[np.ndarray]:
 
 
 def file_recording(path: Path, mfcc: Mfcc, seed: str) -> np.ndarray | LongRecording:
-    """The features of a short one."""
+    """The raw features of a short recording, or the pieces of a long one. ``seed`` is for the dither."""
     try:
         seconds, rate = sound_length(require_file(path))
         if seconds > LONG:
@@ -64,7 +64,7 @@ def file_recording(path: Path, mfcc: Mfcc, seed: str) -> np.ndarray | LongRecord
 
 
 def long_utterance(audio: Audio, utt: str) -> LongRecording | None:
-    """Of a data dir. Only a plain file is read a piece at a time."""
+    """A data dir's utterance in pieces, if it is long. Only a plain file is read a piece at a time."""
     if path := audio.whole_file(utt):
         with suppress(ValueError):
             seconds, rate = sound_length(path)
@@ -79,24 +79,29 @@ class Session:
     """Recognises one speaker. ``unsupervised`` is on by default with a profile."""
 
     def __init__(
-        self, source: ProfileSource, tailoring: SpeakerPipeline, unsupervised: bool | None = None
+        self, source: ProfileSource, pipeline: SpeakerPipeline, unsupervised: bool | None = None
     ) -> None:
-        self._dirs, self._tailoring = source.dirs, tailoring
+        self._am = source.am
+        self._pipeline = pipeline
         self._unsupervised = source.stored is not None if unsupervised is None else unsupervised
 
     @cached_property
-    def live(self) -> tuple[OnlineModel, Mfcc]:
-        """It needs no files after this."""
-        return OnlineModel(self._tailoring, self._dirs.frame_seconds), self._dirs.am.fitting_mfcc()
+    def mfcc(self) -> Mfcc:
+        return self._am.checked_mfcc()
 
-    def scribe(self) -> OfflineRecognizer:
-        return OfflineRecognizer(self._tailoring, self._unsupervised)
+    @cached_property
+    def _online_model(self) -> OnlineModel:
+        return OnlineModel(self._pipeline)
+
+    def offline(self) -> OfflineRecognizer:
+        return OfflineRecognizer(self._pipeline, self._unsupervised)
 
     def stream(self, rate: int, pause: float = PAUSE) -> Stream:
-        return Stream(*self.live, self.scribe(), rate, pause)
+        """After the first one, a session needs no files."""
+        return Stream(self._online_model, self.mfcc, self.offline(), rate, pause)
 
     def utterances(self, recording: LongRecording) -> Iterator[Result]:
-        """Each as soon as it has ended."""
+        """The results of a recording's utterances, each as soon as it has ended."""
         stream = self.stream(recording.rate)
         for chunk in recording.chunks:
             stream.accept(chunk)

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.errors import KaldiEcError
+from kaldi_ec.frontend.feature_pipeline import History
 from kaldi_ec.frontend.feed import Feed, TimedFrames, checked_rate
 from kaldi_ec.frontend.mfcc import Mfcc
 from kaldi_ec.live.offline import OfflineRecognizer
 from kaldi_ec.live.results import Result, joined_results, timed_result
-from kaldi_ec.live.scoring import Memory
-from kaldi_ec.live.utterance import LiveUtterance, OnlineModel
+from kaldi_ec.live.utterance import OnlineModel, OnlineUtterance
 from kaldi_ec.search.viterbi import TooLongError
 from kaldi_ec.threads import one_blas_thread
 
@@ -24,19 +25,24 @@ class Stream:
     """
 
     def __init__(
-        self, outfit: OnlineModel, mfcc: Mfcc, scribe: OfflineRecognizer, rate: int, pause: float
+        self, model: OnlineModel, mfcc: Mfcc, offline: OfflineRecognizer, rate: int, pause: float
     ) -> None:
-        self._outfit, self._scribe, self._rate, self._pause = outfit, scribe, rate, pause
+        self._model = model
+        self._offline = offline
+        self._rate = rate
+        self._pause = pause
+        self._shift = model.pipeline.base.frame_seconds
         self._feed: Feed | None = Feed(mfcc, rate, pause)
-        self._current: LiveUtterance | None = None
-        self._memory, self._seen = Memory(outfit.own.cmvn), outfit.own.voice.seen.copy()
+        self._current: OnlineUtterance | None = None
+        self._history = History(model.pipeline.params.cmvn)
+        self._moments = model.pipeline.references.seen.copy()
         self._results: list[Result] = []
         self._is_first = True
 
     @property
     def partial(self) -> str:
         """The words so far that ``ended`` has not handed out. The last utterance's may still change."""
-        current = utterance.partial if (utterance := self._current) else ""
+        current = self._current.partial if self._current else ""
         return " ".join(filter(None, [*(each.text for each in self._results), current]))
 
     def accept(self, chunk: Any, rate: int | None = None) -> bool:
@@ -57,12 +63,14 @@ class Stream:
 
     def ended(self) -> list[Result]:
         """Hand out the utterances that have ended since the last call."""
-        results, self._results = self._results, []
+        results = self._results
+        self._results = []
         return results
 
     def finish(self) -> Result:
         """End the audio, and give all the words that ``ended`` has not handed out."""
-        feed, self._feed = self._open(), None
+        feed = self._open()
+        self._feed = None
         self._hear(feed.frames(np.zeros(0, np.float32), is_last=True))
         return joined_results(self.ended())
 
@@ -76,7 +84,7 @@ class Stream:
             if self._current:
                 self._current.add(raw, times)
             else:
-                self._current = LiveUtterance(self._outfit, self._memory, raw, times)
+                self._current = OnlineUtterance(self._model, self._history, raw, times)
             if is_last or self._current.scores.has_block(self._current.raw):
                 try:
                     with one_blas_thread:
@@ -87,31 +95,30 @@ class Stream:
                         "The search ran out of room. Check the graph for cycles of epsilons."
                     ) from None
 
-    def _decode(self, utterance: LiveUtterance, is_last: bool) -> None:
+    def _decode(self, utterance: OnlineUtterance, is_last: bool) -> None:
         while utterance.advance(is_last):
             done = utterance.scores.done
             if not is_last and utterance.progress.has_ended(self._pause):
                 self._end(utterance, not utterance.progress.is_silent)
-                rest = done - round(utterance.progress.overlap / self._outfit.shift)
-                self._current = utterance = LiveUtterance(
-                    self._outfit, self._memory, utterance.raw[rest:], utterance.times[rest:]
+                rest = done - round(utterance.progress.overlap / self._shift)
+                self._current = utterance = OnlineUtterance(
+                    self._model, self._history, utterance.raw[rest:], utterance.times[rest:]
                 )
         if is_last:
             is_all = self._is_first and self._feed is None  # a short recording has a word, however faint
             self._end(utterance, bool(utterance.scores.done) and (is_all or not utterance.progress.is_silent))
             self._current = None
 
-    def _end(self, utterance: LiveUtterance, has_speech: bool) -> None:
-        raw, self._is_first = utterance.raw[: utterance.scores.done], False
-        if has_speech and self._outfit.model.is_final:
-            found = utterance.transcription(self._seen)
+    def _end(self, utterance: OnlineUtterance, has_speech: bool) -> None:
+        raw = utterance.raw[: utterance.scores.done]
+        self._is_first = False
+        if has_speech and self._model.is_final:
+            found = utterance.transcription(self._moments)
         else:
             utterance.drop()
             if not has_speech:
                 return
-            (found,) = self._scribe([("", raw)])
+            (found,) = self._offline([Utterance("", raw=raw)])
         if found.words or found.is_rejected:
-            self._memory = utterance.scores.memory(raw)
-            self._results.append(
-                timed_result(found, self._outfit.shift, utterance.times[: len(raw)].tolist())
-            )
+            self._history = utterance.scores.history(raw)
+            self._results.append(timed_result(found, self._shift, utterance.times[: len(raw)].tolist()))

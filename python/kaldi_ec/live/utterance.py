@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from kaldi_ec.decoder.online import OnlineDecoder, word_lattice
+from kaldi_ec.decoder.graph_decoder import finish, word_lattice
+from kaldi_ec.frontend.feature_pipeline import History
 from kaldi_ec.live.endpoints import Progress
-from kaldi_ec.live.scoring import LiveModel, LiveScores, Memory
+from kaldi_ec.live.scoring import BlockScorer, OnlineScores
+from kaldi_ec.profile.gmm_base import GmmBase
 from kaldi_ec.profile.phone_set import PHONE_BEAMS
-from kaldi_ec.profile.pipeline import SpeakerPipeline, Transcription
+from kaldi_ec.profile.pipeline import Decoded, SpeakerPipeline, Transcription
 from kaldi_ec.verify.features import moments
 
 # Variants crowd the beam. Keeping this many states, and not 3000, saves a quarter of the search.
@@ -14,63 +16,78 @@ _VARIED_MAX_ACTIVE = 2000
 
 
 class OnlineModel:
-    """What the streams of one speaker share. ``shift`` is the seconds between frames."""
+    """What the streams of one speaker share."""
 
-    def __init__(self, own: SpeakerPipeline, shift: float) -> None:
-        self.own, self.shift, self.model = own, shift, LiveModel(own)
-        self.beams = own.beams
-        if own.stack.variation and not own.filler:
-            self.beams = own.beams._replace(max_active=min(own.beams.max_active, _VARIED_MAX_ACTIVE))
-        model, graph = own.base.hmms.transitions, own.profile.phone_graph
-        self.is_speech = ~np.isin(model.phone, list(own.base.lang.silence))
-        self.phones = OnlineDecoder(graph, model) if own.edits and graph and self.model.is_final else None
+    def __init__(self, pipeline: SpeakerPipeline) -> None:
+        self.pipeline = pipeline
+        base = pipeline.base
+        params = pipeline.params
+        self.scorer = BlockScorer(pipeline.model or base.unadapted, base.front_end)
+        self.beams = pipeline.first_pass.beams
+        if params.variation and params.variation.compiled and not pipeline.phrases:
+            self.beams = self.beams._replace(max_active=min(self.beams.max_active, _VARIED_MAX_ACTIVE))
+        self.is_speech = ~np.isin(base.hmms.transitions.phone, list(base.lang.silence))
+        # Without the speaker's own statistics or transform, the words are found again at the end.
+        if isinstance(base, GmmBase):
+            self.is_final = params.delta is not None
+        else:
+            self.is_final = params.speaker is not None or not base.front_end.needs_speaker_stats
 
 
-class LiveUtterance:
-    """``raw`` may run ahead of what has been decoded."""
+class OnlineUtterance:
+    """``raw`` may run ahead of what has been decoded. ``times`` has each frame's place in the audio."""
 
-    def __init__(self, outfit: OnlineModel, memory: Memory, raw: np.ndarray, times: np.ndarray) -> None:
-        self._outfit, self.raw, self.times = outfit, raw, times
-        self.scores, own = LiveScores(outfit.model, memory), outfit.own
-        self._words = own.online.begin(outfit.beams)
-        self._phones = outfit.phones.begin(PHONE_BEAMS) if outfit.phones else None
-        self._blocks: list[np.ndarray] = []  # kept if they will be searched again
-        self.partial, self.progress = "", Progress(0.0, 0.0, 0.0)
+    def __init__(self, model: OnlineModel, history: History, raw: np.ndarray, times: np.ndarray) -> None:
+        self._model = model
+        self._pipeline = pipeline = model.pipeline
+        self.raw = raw
+        self.times = times
+        self.scores = OnlineScores(model.scorer, history)
+        self._words = pipeline.first_pass.decoder.begin(model.beams)
+        phone_decoder = pipeline.phone_decoder if model.is_final else None
+        self._phones = phone_decoder.begin(PHONE_BEAMS) if phone_decoder else None
+        self._keeps_scores = model.is_final and bool(pipeline.first_pass.widens or pipeline.phrases)
+        self._blocks: list[np.ndarray] = []
+        self.partial = ""
+        self.progress = Progress(0.0, 0.0, 0.0)
 
     def add(self, raw: np.ndarray, times: np.ndarray) -> None:
-        self.raw, self.times = np.concatenate([self.raw, raw]), np.append(self.times, times)
+        self.raw = np.concatenate([self.raw, raw])
+        self.times = np.append(self.times, times)
 
     def advance(self, is_last: bool) -> bool:
         """Decodes one more block, if there is one."""
         if (block := self.scores.next_block(self.raw, is_last)) is None:
             return False
-        outfit, own = self._outfit, self._outfit.own
         self._words.advance(block)
         if self._phones:
             self._phones.advance(block)
-        if outfit.model.is_final and (own.is_small or own.filler):
+        if self._keeps_scores:
             self._blocks.append(block)
+        base = self._pipeline.base
         words, tids, ending = self._words.best()
-        spoken, seconds = np.flatnonzero(outfit.is_speech[tids]), self.scores.done * outfit.shift
-        silence = seconds - (spoken[-1] + 1 if len(spoken) else 0) * own.base.subsampling * outfit.shift
-        self.progress = Progress(seconds, max(silence, 0.0), ending)
-        self.partial = " ".join(own.base.lang.words[word] for word in words) if len(spoken) else ""
+        spoken = np.flatnonzero(self._model.is_speech[tids])
+        seconds = self.scores.done * base.frame_seconds
+        speech_end = (spoken[-1] + 1 if len(spoken) else 0) * base.subsampling * base.frame_seconds
+        self.progress = Progress(seconds, max(seconds - speech_end, 0.0), ending)
+        self.partial = " ".join(base.lang.words[word] for word in words) if len(spoken) else ""
         return True
 
-    def transcription(self, seen: np.ndarray) -> Transcription:
-        """Ends it. Its moments are added to the speaker's, ``seen``."""
-        own, scores = self._outfit.own, np.concatenate(self._blocks) if self._blocks else None
-        phones = self._phones.finish()[0] if self._phones else None
-        if scores is not None and own.is_small:
+    def transcription(self, speaker_moments: np.ndarray) -> Transcription:
+        """Ends the utterance. The moments of its frames are added to the speaker's."""
+        first_pass = self._pipeline.first_pass
+        scores = np.concatenate(self._blocks) if self._blocks else None
+        phones = finish(self._phones)[0] if self._phones else None
+        if scores is not None and first_pass.widens:
             self._words.close()
-            lattice = own.decoded(scores)
+            lattice = first_pass.decode("", scores)
         else:
-            lattice = word_lattice(self._words, self._outfit.beams)
-        frames = own.base.cepstra.frames(self.raw[: self.scores.done], own.profile.verifier.front_end.kind)
-        seen += moments(frames)
-        return own.verified("", frames, seen, own.corrected(lattice, phones), scores)
+            lattice = first_pass.rescored(word_lattice(finish(self._words)[0], self._model.beams))
+        frames = self._pipeline.verifier_frames(self.raw[: self.scores.done])
+        speaker_moments += moments(frames)
+        return self._pipeline.transcription(Decoded("", lattice, phones, scores), frames, speaker_moments)
 
     def drop(self) -> None:
-        """Ends it with no result."""
+        """Ends the utterance with no result."""
         for search in filter(None, (self._words, self._phones)):
             search.close()

@@ -51,7 +51,7 @@ def write_lexicon_files(
     numbers = disambiguators(paths, silence)
     ids = dict(phone_ids)
     taken = {arc[2] for arc in skeleton.arcs}
-    taken.update(tail for path in paths for tail, _, _ in path.joints.exits)
+    taken.update(tail for path in paths for tail, _, _ in path.junctions.exits)
     free = [0]  # the phone id for each of ``numbers``, in which 0 is no symbol
     for number in itertools.count(1):
         if len(free) > max(numbers):
@@ -136,8 +136,8 @@ def write_new_lexicon(
     ``word_ids`` must have ``#0``, and ``unknown`` is the OOV word. Optional silence has probability 0.5.
     """
     ids = {name: index for index, name in phones.items()} | {"#0": max(phones) + 1, "#1": max(phones) + 2}
-    skeleton, joints = LexiconSkeleton.usual(optional_silence, 0.5, ids["#1"], (ids["#0"], word_ids["#0"]))
-    paths = [WordPath(*each, joints) for each in lexicon]
+    skeleton, junctions = LexiconSkeleton.usual(optional_silence, 0.5, ids["#1"], (ids["#0"], word_ids["#0"]))
+    paths = [WordPath(*each, junctions) for each in lexicon]
     write_lexicon_files(out, skeleton, paths, word_ids, ids, optional_silence)
     if unknown is not None:
         write_rows(out / "oov.txt", [[unknown]])

@@ -17,8 +17,8 @@ from kaldi_ec.formats.options import read_options
 from kaldi_ec.formats.text import read_bytes, require_dir, require_file, write_rows
 from kaldi_ec.formats.transitions import TransitionModel, frame_subsampling
 from kaldi_ec.formats.tree import read_tree
+from kaldi_ec.frontend.feature_pipeline import FeaturePipeline
 from kaldi_ec.frontend.mfcc import FILTER_BANK_DEFAULTS, MFCC_DEFAULTS, Mfcc
-from kaldi_ec.frontend.neural import NeuralFrontEnd
 from kaldi_ec.frontend.pipeline import FrontEnd
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.models.nnet_dir import (
@@ -96,7 +96,7 @@ class ModelDir:
         return self.network if self.is_neural else self.model
 
     @cached_property
-    def neural_front_end(self) -> NeuralFrontEnd:
+    def neural_front_end(self) -> FeaturePipeline:
         return read_neural_front_end(self.path, self.network)
 
     @property
@@ -209,7 +209,7 @@ class ModelDir:
             fits = expanded in (needed, needed - 1)  # an affine transform has an extra column
         return None if fits else f"which {step} {expanded}, and {self.path} needs {needed}"
 
-    def fitting_mfcc(self, data: Path | None = None) -> Mfcc:
+    def checked_mfcc(self, data: Path | None = None) -> Mfcc:
         """As ``mfcc``, but checks that the model takes features of that dimension."""
         mfcc = self.mfcc(data)
         if misfit := self.misfit(mfcc.dim):

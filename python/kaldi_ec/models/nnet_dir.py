@@ -14,8 +14,8 @@ from kaldi_ec.formats.nnet3 import read_nnet_file
 from kaldi_ec.formats.options import read_options
 from kaldi_ec.formats.text import read_bytes, require_file
 from kaldi_ec.formats.transitions import frame_subsampling
+from kaldi_ec.frontend.feature_pipeline import FeaturePipeline
 from kaldi_ec.frontend.ivector import IvectorExtractor, IvectorOptions
-from kaldi_ec.frontend.neural import NeuralFrontEnd
 from kaldi_ec.frontend.online_cmvn import OnlineCmvn
 from kaldi_ec.frontend.pipeline import FrontEnd
 
@@ -123,7 +123,7 @@ def _extractor(model_dir: Path, model: NnetModel) -> IvectorExtractor:
     return IvectorExtractor(cmvn, projection, ubm, ivectors, _ivector_options(model_dir, folder))
 
 
-def read_neural_front_end(model_dir: Path, model: NnetModel) -> NeuralFrontEnd:
+def read_neural_front_end(model_dir: Path, model: NnetModel) -> FeaturePipeline:
     options = model_dir / "cmvn_opts"
     cmvn: OnlineCmvn | FrontEnd
     if (model_dir / "online_cmvn").exists():
@@ -133,4 +133,4 @@ def read_neural_front_end(model_dir: Path, model: NnetModel) -> NeuralFrontEnd:
             options, {"norm-means": options.exists(), "norm-vars": False}
         ).values()
         cmvn = FrontEnd(means, variances, deltas=(0, 1))
-    return NeuralFrontEnd(cmvn, _extractor(model_dir, model) if model.network.ivector_dim else None)
+    return FeaturePipeline(cmvn, _extractor(model_dir, model) if model.network.ivector_dim else None)

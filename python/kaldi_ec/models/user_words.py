@@ -115,7 +115,7 @@ def read_user_words(path: PathLike, lang: Lang) -> list[UserWord]:
     return list(map(_EntryReader(lang, path).read, entries))
 
 
-def earlier_user_words(lang: Lang) -> list[UserWord]:
+def added_user_words(lang: Lang) -> list[UserWord]:
     """The words that ``with_user_words`` has added to this lang dir."""
     rows = read_rows(lang.path / _RECORD) if (lang.path / _RECORD).exists() else ()
     return [UserWord(word, tuple(lang.phone_ids[name] for name in names)) for _, (word, *names) in rows]
@@ -128,7 +128,7 @@ def with_user_words(lang: Lang, own: Sequence[UserWord], out: Path) -> Lang:
     """
     skeleton, paths = split_lexicon_fst(lang)
     best = likeliest(paths)
-    usual_joints = Counter(path.joints for path in paths).most_common(1)[0][0]
+    usual_joints = Counter(path.junctions for path in paths).most_common(1)[0][0]
     template = WordPath(0, (), min(path.cost for path in paths), usual_joints)
     lexicon = {(path.word, path.phones): path for path in paths}
     first_new_id = max(lang.words) + 1
@@ -137,7 +137,7 @@ def with_user_words(lang: Lang, own: Sequence[UserWord], out: Path) -> Lang:
         word = lang.word_ids.get(name) or added.setdefault(name, first_new_id + len(added))
         lexicon.setdefault((word, phones), best.get(word, template)._replace(word=word, phones=phones))
     write_lang(out, lang, skeleton, sorted(lexicon.values()), added)
-    every = dict.fromkeys([*earlier_user_words(lang), *own])
+    every = dict.fromkeys([*added_user_words(lang), *own])
     write_rows(out / _RECORD, ([word, *(lang.phones[phone] for phone in phones)] for word, phones in every))
     log.info("Added %d words, and %d pronunciations in all", len(added), len(lexicon) - len(paths))
     return Lang(out)

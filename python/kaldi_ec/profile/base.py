@@ -1,149 +1,143 @@
 """The recogniser that a profile starts from, and that all its speakers share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
-from enum import Enum
 from functools import cached_property
-from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol
 
 import numpy as np
 
-from kaldi_ec.adapt.gmm.adapter import Take
-from kaldi_ec.adapt.weights.learned import decode_with_competitors
-from kaldi_ec.am.protocol import AcousticModel
-from kaldi_ec.data.utterance import Utterance
-from kaldi_ec.decoder.decoder import Decoder
-from kaldi_ec.formats.fst import Fst
+from kaldi_ec.adapt.cross_validation import Adapter, Model
+from kaldi_ec.am.speaker_model import SpeakerModel
+from kaldi_ec.data.utterance import Utterance, speaker_cmvn
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.formats.lattice import Lattice
-from kaldi_ec.frontend.pipeline import transform
+from kaldi_ec.frontend.feature_pipeline import FeaturePipeline
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.heldout.folds import Splitter
-from kaldi_ec.profile.phone_set import PHONE_BEAMS, PhoneSet
+from kaldi_ec.models.vosk.rescoring import LmRescorer
+from kaldi_ec.profile.first_pass import FirstPass
+from kaldi_ec.profile.graphs import Graphs, Variation
+from kaldi_ec.profile.phone_set import PhoneSet
 from kaldi_ec.search.viterbi import Beams
 from kaldi_ec.verify.features import Cepstra
 
-SMALL_GRAPH = 50_000  # arcs: few enough to search widely for rivals
-
-Ear = Callable[[Take], Lattice]
 Arrays = Mapping[str, np.ndarray]
 
 
 class ModelDelta(Protocol):
-    """One speaker's acoustic model, as a small difference from the base's."""
+    """What a speaker or a pool changes in the base's acoustic model."""
 
     def arrays(self) -> Arrays:
-        """As they are stored."""
-
-
-OwnAlteration = TypeVar("OwnAlteration", bound=ModelDelta)
-
-
-class Fitted(NamedTuple):
-    """An acoustic model as it scores, and the transform of its features."""
-
-    model: AcousticModel
-    transform: np.ndarray | None = None
-
-    def features(self, plain: np.ndarray) -> np.ndarray:
-        return plain if self.transform is None else transform(plain, self.transform)
-
-
-class Origin(Enum):
-    """Of a base's graph."""
-
-    COMPILED = "compiled"  # from the lang dir
-    GIVEN = "given"  # with the model, which lacks the grammar to make another
-    ABRIDGED = "abridged"  # a stand-in for a large grammar's, good only for judging acoustic models
+        """The arrays to store."""
 
 
 class DecodeConfig(NamedTuple):
-    """Of a kind of acoustic model."""
+    """The settings that suit a kind of acoustic model."""
 
     beams: Beams
-    plain_weight: int  # the LM weight of the model as it is
-    adapted_weight: int  # the likeliest one once it is adapted
-    spread: float  # how far the log LM weight strays from that for half an error
-    judged_weights: range  # errors are their mean: the best one of so few words would be chance
+    plain_lm_weight: int  # for the model as it is
+    adapted_lm_weight: int  # the likeliest one once it is adapted
+    lm_weight_spread: float  # how far the log of the LM weight strays from that for half an error
+    judged_lm_weights: range  # adaptation is judged by the mean errors at these: the best would be chance
+    recognised_below: float  # with a lower share of errors, a recording is taken to say its transcript
     # How far any phones may lead a true phrase in log-likelihood: each second, and in a stretch beyond that.
     rejection: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
-class Base(ABC, Generic[OwnAlteration]):
-    cepstra: Cepstra
-    lang: Lang
-    hmms: Hmms
-    graph: Fst
-    origin: Origin
-    habits: ClassVar[DecodeConfig]
+class Base(ABC, Generic[Model]):
+    """A subclass has the acoustic model, and ``Model`` is the type of that once it is adapted."""
+
+    graphs: Graphs
+    front_end: FeaturePipeline
+    cepstra: Cepstra  # makes the verifier's frames from the raw features
+    frame_seconds: float  # between raw frames
+    config: DecodeConfig
+    rescorer: LmRescorer | None
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         """Without what is cached, for a job on another machine."""
         return type(self), tuple(getattr(self, each.name) for each in fields(self))
 
     @property
+    def lang(self) -> Lang:
+        return self.graphs.lang
+
+    @property
+    def hmms(self) -> Hmms:
+        return self.graphs.hmms
+
+    @property
     def subsampling(self) -> int:
-        return 1
-
-    def extended(self, raws: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-        """One speaker's features before CMVN, with whatever more the model needs in further columns."""
-        return raws
-
-    @abstractmethod
-    def features(self, raw: np.ndarray, cmvn: np.ndarray | None) -> np.ndarray:
-        """From those that ``extended`` gave, and their speaker's statistics."""
-
-    @abstractmethod
-    def change(self, arrays: Arrays) -> OwnAlteration:
-        """The reverse of its ``arrays``."""
-
-    @abstractmethod
-    def fitted(self, change: OwnAlteration, feature_weights: np.ndarray | None = None) -> Fitted:
-        """A speaker's model."""
-
-    @abstractmethod
-    def unchanged(self, takes: Sequence[Take], feature_weights: np.ndarray | None = None) -> Fitted:
-        """The model as Kaldi would use it for one speaker's takes."""
-
-    @abstractmethod
-    def as_given(self) -> Fitted:
-        """The model for a speaker of whom nothing has been heard."""
+        return self.unadapted.model.subsampling
 
     @cached_property
     def splitter(self) -> Splitter:
         return Splitter(self.lang)
 
     @cached_property
-    def phonology(self) -> PhoneSet:
-        return PhoneSet(self.lang, self.hmms)
+    def phones(self) -> PhoneSet:
+        return PhoneSet(self.graphs)
 
-    @cached_property
-    def _decoders(self) -> dict[int, Decoder]:
-        """By the id of the graph, which each keeps alive."""
-        return {}
+    def with_features(
+        self, utterances: Sequence[Utterance], cmvn: np.ndarray | None = None
+    ) -> list[Utterance]:
+        """One speaker's utterances with the model's input. By default they are normalised together."""
+        cmvn = speaker_cmvn(utterances) if cmvn is None else cmvn
+        features = self.front_end.primed(cmvn).of_speaker([each.raw for each in utterances], cmvn)
+        return [each._replace(features=own) for each, own in zip(utterances, features)]
 
-    def take(self, said: Utterance) -> Take:
-        return Take(said.utt, said.alignable, self.features(said.raw, said.cmvn))
+    def first_pass(self, variation: Variation | None = None) -> FirstPass:
+        """The search through the recogniser's graph, or through that with some variants."""
+        decoder = self.graphs.decoder(variation)
+        return FirstPass(decoder, self.config.beams, self.hmms.transitions, self.rescorer)
 
-    def decoder(self, model: AcousticModel, graph: Fst) -> Decoder:
-        if known := self._decoders.get(id(graph)):
-            return known.with_model(model)
-        if len(self._decoders) > 2:
-            self._decoders.clear()
-        self._decoders[id(graph)] = made = Decoder(graph, model)
-        return made
+    @property
+    @abstractmethod
+    def unadapted(self) -> SpeakerModel:
+        """The model for a speaker of whom nothing has been heard."""
 
-    def ear(self, fitted: Fitted, graph: Fst | None = None, beams: Beams | None = None) -> Ear:
-        decoder, used = self.decoder(fitted.model, graph := graph or self.graph), beams or self.habits.beams
-        if beams is None and len(graph.arcs) < SMALL_GRAPH:
-            return lambda take: decode_with_competitors(
-                decoder.at_beams(take.utt, fitted.features(take.features)), used
-            )
-        return lambda take: decoder.decode(take.utt, fitted.features(take.features), used)[0]
+    @abstractmethod
+    def baseline(self, utterances: Sequence[Utterance]) -> Model:
+        """The model as Kaldi would use it for one speaker's utterances, without their transcripts."""
 
-    def phone_ear(self, fitted: Fitted, graph: Fst) -> Ear:
-        """Its lattices are of states, for ``PhoneSet.heard``."""
-        decoder = self.decoder(fitted.model, graph)
-        return lambda take: decoder.search(take.utt, fitted.features(take.features), PHONE_BEAMS)[0]
+    @abstractmethod
+    def speaker_model(self, model: Model, feature_weights: np.ndarray | None = None) -> SpeakerModel:
+        """An adapted model, ready to score."""
+
+    @abstractmethod
+    def delta(self, model: Model) -> ModelDelta:
+        """An adapted model's difference from the base's."""
+
+    @abstractmethod
+    def applied(self, delta: Any) -> Model:
+        """The reverse of ``delta``."""
+
+    @abstractmethod
+    def stored_delta(self, arrays: Arrays) -> ModelDelta:
+        """The reverse of a speaker's ``ModelDelta.arrays``."""
+
+    @abstractmethod
+    def stored_pool(self, arrays: Arrays) -> ModelDelta | None:
+        """The reverse of a pool's ``ModelDelta.arrays``; None if they hold no pool."""
+
+    @abstractmethod
+    def adapter(self, pool: Any, utterances: Sequence[Utterance]) -> Adapter[Model]:
+        """The back end that adapts to some utterances, leaning on a pool if there is one."""
+
+    @abstractmethod
+    def misfits(self, utterances: Sequence[Utterance]) -> dict[str, str]:
+        """Those of one speaker's utterances that align badly with their transcripts, each with the reason."""
+
+    @abstractmethod
+    def screening_model(self, trusted: Sequence[Utterance]) -> Model:
+        """A model that is quick to make from a speaker's trusted utterances, to recognise the others."""
+
+    @abstractmethod
+    def pool_statistics(self, utterances: Sequence[Utterance]) -> Any:
+        """What one speaker adds to a pool."""
+
+    @abstractmethod
+    def learn_pool(self, statistics: Sequence[Any]) -> ModelDelta:
+        """What some speakers share, from their ``pool_statistics``."""

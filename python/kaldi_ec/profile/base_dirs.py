@@ -1,32 +1,43 @@
 """The base recogniser of a profile: from the directories that it is given as, and back into such."""
 
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from kaldi_ec.adapt.nnet.adapter import is_too_large, trial_graph
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.frontend.feature_pipeline import FeaturePipeline
+from kaldi_ec.graph.grafting import takes_grafts
 from kaldi_ec.graph.hclg import word_graph
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.models.lang_files import copy_lang
 from kaldi_ec.models.model_dir import ModelDir
-from kaldi_ec.models.user_words import UserWord, read_user_words, with_user_words
+from kaldi_ec.models.user_words import UserWord, added_user_words, read_user_words, with_user_words
 from kaldi_ec.models.vosk.folder import VoskDir, is_vosk
+from kaldi_ec.models.vosk.graphs import VoskGraphs
 from kaldi_ec.models.vosk.importer import write_imported
-from kaldi_ec.profile.base import Base, Origin
-from kaldi_ec.profile.gmm_base import GmmBase
-from kaldi_ec.profile.nnet_base import NnetBase
+from kaldi_ec.models.vosk.rescoring import LmRescorer
+from kaldi_ec.profile.base import Base
+from kaldi_ec.profile.gmm_base import GMM_CONFIG, GmmBase
+from kaldi_ec.profile.graphs import NO_GRAPH, ComposedGraphs, Graphs, WholeGraphs
+from kaldi_ec.profile.nnet_base import NNET_CONFIG, NnetBase
 from kaldi_ec.verify.features import Cepstra
 
+LARGEST_COMPILED = 300_000  # arcs of a grammar; a larger one is composed during the search
 _DECISIVE = ("words.txt", "phones.txt", "L_disambig.fst", "G.fst")
-SHARED_WITH_VOSK = {
-    "am/final.mdl": "final.mdl",
-    "ivector/final.ie": "ivector/final.ie",
-}  # stored once, in ``am``
-_LARGEST_GRAMMAR = 3_000_000  # arcs, of one that a network is decoded with
+# Files of a Vosk folder that a profile stores once, with their names in its ``am``.
+SHARED_WITH_VOSK = {"am/final.mdl": "final.mdl", "ivector/final.ie": "ivector/final.ie"}
+
+
+def vosk_graphs(own: VoskGraphs, lang: Lang, hmms: Hmms) -> Graphs | None:
+    """A Vosk model's graphs as they are. None if its grammar is no back-off n-gram."""
+    if own.grammar is None:
+        return WholeGraphs(lang, hmms, own.phones_to_words, is_given=True)
+    composition = own.composition()
+    return ComposedGraphs(lang, hmms, composition) if composition else None
 
 
 class BaseDirs(NamedTuple):
@@ -35,20 +46,32 @@ class BaseDirs(NamedTuple):
     vosk: VoskDir | None = None  # that those two were made from
 
     @staticmethod
-    def given(am: PathLike, lang: PathLike | None, mfcc_config: PathLike | None, scratch: Path) -> "BaseDirs":
-        """A Vosk folder is imported into ``scratch``, unless it is there already."""
-        if vosk := VoskDir(am) if is_vosk(am) else None:
+    def given(
+        am: PathLike,
+        lang: PathLike | None,
+        mfcc_config: PathLike | None,
+        scratch: Path,
+        names_from: Lang | None = None,
+    ) -> "BaseDirs":
+        """A Vosk folder is imported into ``scratch``, unless it is there already.
+
+        ``names_from`` is an earlier import, whose names of the phones are to be kept.
+        """
+        vosk = VoskDir(am) if is_vosk(am) else None
+        if vosk:
             if lang is not None:
                 raise bad_file(
                     am, "is a Vosk model, which has its own lexicon and grammar", "Leave out --lang"
                 )
             if not (scratch / "am").exists():
-                write_imported(vosk, scratch)
-            am, lang = scratch / "am", scratch / "lang"
+                write_imported(vosk, scratch, names_from)
+            am = scratch / "am"
+            lang = scratch / "lang"
         source = ModelDir(am, None, mfcc_config)
         if lang is None:
             raise bad_file(am, "is a Kaldi model dir, so it needs its lexicon and grammar", "Give --lang")
-        (language := Lang(lang)).check_model(source.acoustic.transitions, source.file)
+        language = Lang(lang)
+        language.check_model(source.acoustic.transitions, source.file)
         return BaseDirs(source, language, vosk)
 
     def own_words(self, lexicon: PathLike | None) -> list[UserWord]:
@@ -59,49 +82,49 @@ class BaseDirs(NamedTuple):
     def with_words(self, own: Sequence[UserWord], scratch: Path) -> "BaseDirs":
         return self._replace(lang=with_user_words(self.lang, own, scratch / "own_words")) if own else self
 
-    @property
-    def origin(self) -> Origin:
-        """Of the graph that a profile learns with."""
-        if self.vosk and self.vosk.find("graph/HCLG.fst"):
-            return Origin.GIVEN
-        return Origin.ABRIDGED if self.am.is_neural and is_too_large(self.lang) else Origin.COMPILED
+    def graphs(self) -> Graphs:
+        """A small grammar is compiled into an HCLG."""
+        has_hclg = self.vosk and self.vosk.find("graph/HCLG.fst")
+        if has_hclg or len(self.lang.grammar.arcs) > LARGEST_COMPILED:
+            return self.large_graphs()
+        return self._compiled()
 
-    def to_learn(self, spoken: Iterable[int]) -> Base:
-        """An abridged graph has the words ``spoken`` too."""
-        if self.origin is not Origin.ABRIDGED:
-            return self.to_decode()
-        return self.base(trial_graph(self.lang, self.am.hmms, spoken), Origin.ABRIDGED)
+    def _compiled(self) -> Graphs:
+        return WholeGraphs(self.lang, self.am.hmms, word_graph(self.lang, self.am.hmms))
 
-    def to_decode(self) -> Base:
-        if self.vosk and (graph := self.vosk.whole_graph()):
-            return self.base(graph, Origin.GIVEN)
-        if self.am.is_neural and len(self.lang.grammar.arcs) > _LARGEST_GRAMMAR:
-            fix = "Decode with Vosk or Kaldi itself; kaldi-ec export gives them a profile's model"
-            raise bad_file(
-                self.vosk.path if self.vosk else self.lang.path, "its grammar is too large to compile", fix
-            )
-        return self.base(word_graph(self.lang, self.am.hmms), Origin.COMPILED)
+    def large_graphs(self, hcl: Fst | None = None) -> Graphs:
+        """A Vosk folder's own graphs, or else HCL and G. ``hcl`` saves compiling that.
 
-    def without_graph(self) -> Base:
-        """For work that searches no HCLG."""
-        return self.base(Fst.from_arcs([], {}), Origin.ABRIDGED)
+        Only a grammar that is no back-off n-gram is compiled into an HCLG.
+        """
+        hmms = self.am.hmms
+        if self.vosk and hcl is None:
+            added = added_user_words(self.lang)
+            if not added or takes_grafts(hmms):
+                own = VoskGraphs.of(self.vosk).with_words(self.vosk, self.lang, hmms, added)
+                return vosk_graphs(own, self.lang, hmms) or self._compiled()
+        composed = None if self.lang.has_nonterminals else ComposedGraphs.of_lang(self.lang, hmms, hcl)
+        return composed or self._compiled()
 
-    def base(self, graph: Fst, origin: Origin) -> Base:
-        am, cepstra = self.am, Cepstra()
+    def base(self, graphs: Graphs | None) -> Base:
+        """With no ``graphs``, it is for work that searches none."""
+        am = self.am
+        cepstra = Cepstra()
         if am.mfcc_config:
-            given = (mfcc := am.mfcc()).given
-            cepstra = Cepstra(
-                given.get("cepstral-lifter", 0),
-                given["num-mel-bins"],
-                given["use-energy"],
-                mfcc.is_filter_bank,
-            )
-        is_outline = self.vosk and not self.lang.has_lexicon
-        hmms = Hmms(None, am.acoustic.transitions, am.path / "tree") if is_outline else am.hmms
-        shared = cepstra, self.lang, hmms, graph, origin
-        if am.is_neural:
-            return NnetBase(*shared, am.network, am.neural_front_end)
-        return GmmBase(*shared, am.family, am.front_end)
+            mfcc = am.mfcc()
+            options = mfcc.given
+            lifter = options.get("cepstral-lifter", 0)
+            cepstra = Cepstra(lifter, options["num-mel-bins"], options["use-energy"], mfcc.is_filter_bank)
+        graphs = graphs or WholeGraphs(self.lang, am.hmms, NO_GRAPH)
+        rescorer = LmRescorer.of(self.vosk) if self.vosk else None
+        if not am.is_neural:
+            front_end = FeaturePipeline(am.front_end)
+            return GmmBase(graphs, front_end, cepstra, self.frame_seconds, GMM_CONFIG, rescorer, am.family)
+        config = NNET_CONFIG
+        if self.vosk and "base" not in graphs.stored:  # its own graphs are searched at its own beam
+            config = config._replace(beams=config.beams._replace(beam=self.vosk.beam))
+        front_end = replace(am.neural_front_end, carries_over=am.network.chunks)
+        return NnetBase(graphs, front_end, cepstra, self.frame_seconds, config, rescorer, am.network)
 
     @property
     def frame_seconds(self) -> float:

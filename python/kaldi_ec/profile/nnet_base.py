@@ -1,74 +1,76 @@
 """A profile's base, with a network."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from kaldi_ec.adapt.gmm.adapter import Take
 from kaldi_ec.adapt.nnet.adapter import NnetAdapter
+from kaldi_ec.adapt.nnet.criterion import Criterion
 from kaldi_ec.adapt.nnet.delta import NnetDelta
+from kaldi_ec.adapt.nnet.trainer import POOL, SCALES, WHOLE, Schedule
 from kaldi_ec.am.nnet3.model import NnetModel
-from kaldi_ec.frontend.neural import NeuralFrontEnd
-from kaldi_ec.frontend.online_cmvn import OnlineCmvn
-from kaldi_ec.profile.base import Arrays, Base, DecodeConfig, Fitted
+from kaldi_ec.am.speaker_model import SpeakerModel
+from kaldi_ec.data.utterance import Utterance
+from kaldi_ec.profile.base import Arrays, Base, DecodeConfig
 from kaldi_ec.search.viterbi import Beams
+
+NNET_CONFIG = DecodeConfig(
+    Beams(beam=13.0, lattice_beam=5.0, max_active=3000, acwt=0.1),
+    plain_lm_weight=10,
+    adapted_lm_weight=10,
+    lm_weight_spread=0.15,
+    judged_lm_weights=range(8, 13),
+    recognised_below=0.81,
+    rejection=(100.0, 50.0),
+)
 
 
 @dataclass(frozen=True, eq=False)
-class NnetBase(Base[NnetDelta]):
-    """Kaldi's decoders carry CMVN and i-vectors through a speaker's utterances, and Vosk's users may not."""
-
+class NnetBase(Base[NnetModel]):
     model: NnetModel
-    front_end: NeuralFrontEnd
-    habits = DecodeConfig(
-        Beams(beam=13.0, lattice_beam=5.0, max_active=3000, acwt=0.1),
-        10,
-        10,
-        0.15,
-        range(8, 13),
-        (100.0, 50.0),
-    )
-
-    @property
-    def subsampling(self) -> int:
-        return self.model.subsampling
+    schedules: Sequence[Schedule] = (SCALES, WHOLE)  # to choose among, the safest first
 
     @cached_property
-    def tutor(self) -> NnetAdapter:
-        return NnetAdapter(self.model, self.lang, self.hmms, self.decoder(self.model, self.graph))
+    def _adapter(self) -> NnetAdapter:
+        return NnetAdapter(self.model, Criterion(self.lang, self.hmms, self.model), self.schedules)
 
-    def extended(self, raws: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
-        if (extractor := self.front_end.ivectors) is None:
-            return raws
-        found, remembered = [], None
-        for raw in raws:
-            ivectors, remembered = extractor(raw, remembered if self.model.chunks else None)
-            found.append(np.hstack([raw, ivectors]))
-        return found
+    @property
+    def unadapted(self) -> SpeakerModel:
+        return SpeakerModel(self.model)
 
-    def input_stats(self, cmvn: np.ndarray) -> np.ndarray:
-        """Without those of the i-vectors."""
-        return cmvn[:, [*range(self.model.network.dim), -1]]
+    def baseline(self, utterances: Sequence[Utterance]) -> NnetModel:
+        return self.model
 
-    def features(self, raw: np.ndarray, cmvn: np.ndarray | None, as_today: bool = False) -> np.ndarray:
-        """Online CMVN starts from the speaker's statistics, which suit an utterance's start better."""
-        (own, ivectors), normaliser = np.hsplit(raw, [self.model.network.dim]), self.front_end.cmvn
-        stats = None if cmvn is None else self.input_stats(cmvn)
-        if isinstance(normaliser, OnlineCmvn):
-            normaliser = normaliser if as_today or stats is None else replace(normaliser, global_stats=stats)
-            stats = stats if self.model.chunks else None
-        return np.hstack([normaliser(own, stats), ivectors])
+    def speaker_model(self, model: NnetModel, feature_weights: np.ndarray | None = None) -> SpeakerModel:
+        return SpeakerModel(model)
 
-    def change(self, arrays: Arrays) -> NnetDelta:
+    def delta(self, model: NnetModel) -> NnetDelta:
+        return NnetDelta.between(self.model, model)
+
+    def applied(self, delta: NnetDelta) -> NnetModel:
+        return delta.applied(self.model)
+
+    def stored_delta(self, arrays: Arrays) -> NnetDelta:
         return NnetDelta.among(arrays)
 
-    def fitted(self, change: NnetDelta, feature_weights: np.ndarray | None = None) -> Fitted:
-        return Fitted(change.applied(self.model))
+    def stored_pool(self, arrays: Arrays) -> NnetDelta | None:
+        delta = NnetDelta.among(arrays)
+        return delta if delta.parts else None
 
-    def unchanged(self, takes: Sequence[Take], feature_weights: np.ndarray | None = None) -> Fitted:
-        return Fitted(self.model)
+    def adapter(self, pool: NnetDelta | None, utterances: Sequence[Utterance]) -> NnetAdapter:
+        return self._adapter if pool is None else self._adapter.leaning_on(self.applied(pool), utterances)
 
-    def as_given(self) -> Fitted:
-        return Fitted(self.model)
+    def misfits(self, utterances: Sequence[Utterance]) -> dict[str, str]:
+        return self._adapter.misfits(utterances)
+
+    def screening_model(self, trusted: Sequence[Utterance]) -> NnetModel:
+        return self.model
+
+    def pool_statistics(self, utterances: Sequence[Utterance]) -> Sequence[Utterance]:
+        return utterances
+
+    def learn_pool(self, statistics: Sequence[Sequence[Utterance]]) -> NnetDelta:
+        utterances = [each for own in statistics for each in own]
+        return self.delta(self._adapter.adapted(self.model, utterances, POOL))

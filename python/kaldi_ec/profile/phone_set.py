@@ -1,7 +1,7 @@
-"""The phones of a lang dir, as the error models of a profile know them, and the graphs made for them."""
+"""The phones of a lang dir as the error models know them: phone decodes, and pronunciation variants."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,102 +13,92 @@ from kaldi_ec.correct.training.realignment import Realigner
 from kaldi_ec.correct.variants import COST_SCALE, GROWTH, Variants
 from kaldi_ec.correct.word_finder import WordFinder
 from kaldi_ec.formats.fst import Fst
-from kaldi_ec.formats.lang_dir import Lang, Pronunciation, likeliest
+from kaldi_ec.formats.lang_dir import Pronunciation, likeliest
 from kaldi_ec.formats.lattice import Lattice
-from kaldi_ec.graph.hclg import compile_hclg, compile_lg
-from kaldi_ec.graph.hmm import Hmms
-from kaldi_ec.graph.lexicon_fst import (
-    LexiconSkeleton,
-    WordPath,
-    disambiguated_lexicon,
-    split_lexicon_fst,
-    with_pronunciations,
-)
+from kaldi_ec.graph.hclg import compile_hclg
 from kaldi_ec.graph.phone_bigram import CHAIN_BIGRAM_SCALE, phone_bigram
 from kaldi_ec.heldout.coverage import grammar_shares
+from kaldi_ec.profile.graphs import ComposedGraphs, Graphs
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.phone_lattice import PhoneLattice
 from kaldi_ec.search.viterbi import Beams
 
 PHONE_BEAMS = Beams(beam=8.0, lattice_beam=3.5, max_active=1000)
-# Correction starts when an utterance has ended, so someone is waiting for it. These keep it to some
-# hundredths of a second, and change one word in forty against far wider limits.
-_HEARD_BEAM, _HEARD_STATES, _CORRECTION_TOKENS = 3.0, 1000, 250
-_SENTENCE, _MOST_SENTENCES = 5, 2000  # words, and sentences, of the text that the phone bigram is made from
+# Correction starts when an utterance has ended, so someone is waiting for it. These three limits keep it to
+# some hundredths of a second, and change one word in forty against far wider ones.
+_LATTICE_BEAM = 3.0
+_LATTICE_STATES = 1000
+_CORRECTION_TOKENS = 250
+_BIGRAM_TEXT = (2000, 5)  # the most sentences that the phone bigram is made from, and the words of each
+_VARIED_WORDS = 3000  # of a large grammar: only so many of the commonest get variants
 
 
 class PhoneSet:
-    def __init__(self, lang: Lang, hmms: Hmms) -> None:
-        self._lang, self._hmms, self.vocabulary = lang, hmms, Vocabulary(lang)
-        self._realigner: Realigner | None = None
-        names = lang.bases
-        heard = set(self.vocabulary.phones) - {names.get(lang.optional_silence or 0)}
-        self.inventory = Inventory(self.vocabulary.phones, heard, self.vocabulary.units)
+    def __init__(self, graphs: Graphs) -> None:
+        self._graphs = graphs
+        self._lang = lang = graphs.lang
+        self.vocabulary = Vocabulary(lang)
+        spoken = set(self.vocabulary.phones) - {lang.bases.get(lang.optional_silence or 0)}
+        self.inventory = Inventory(self.vocabulary.phones, spoken, self.vocabulary.units)
+        # Each phone's label in a phone lattice; 0 for the optional silence.
         self._labels = np.zeros(max(lang.phones) + 1, np.int32)
-        self._labels[list(names)] = [1 + self.inventory.heard_ids.get(name, -1) for name in names.values()]
+        for phone, name in lang.bases.items():
+            self._labels[phone] = 1 + self.inventory.heard_ids.get(name, -1)
 
     @cached_property
     def finder(self) -> WordFinder:
         return WordFinder(self._lang, self.vocabulary, self.inventory, first_pass_tokens=_CORRECTION_TOKENS)
 
     @cached_property
-    def _lexicon(self) -> tuple[LexiconSkeleton, list[WordPath]]:
-        return split_lexicon_fst(self._lang)
+    def proposer(self) -> Variants:
+        return Variants(self._lang, self._graphs.lexicon[1], self.inventory)
+
+    def load(self, with_variants: bool) -> None:
+        """Makes what is slow to make, so that forked jobs need not each do it."""
+        for name in ("finder", "proposer") if with_variants else ("finder",):
+            getattr(self, name)
 
     def realigner(self, model: AcousticModel, features: Callable[[str], np.ndarray]) -> Realigner:
-        self._realigner = self._realigner or Realigner(
-            self._lang, self.inventory, self._hmms, model, features
-        )
-        return self._realigner.using(model, features)
+        lexicon = self._graphs.lexicon[0], self.proposer
+        return Realigner(self._lang, self.inventory, self._graphs.hmms, model, features, lexicon=lexicon)
 
     def phone_graph(self) -> Fst | None:
-        """Its bigram comes from the grammar's words: one from the transcripts would flatter them.
+        """The graph of a phone decode. None if the grammar has no words.
 
-        The commonest form of each phone stands for its positions and stresses, which keeps the graph small.
+        Its bigram comes from the grammar's words: one from the transcripts would flatter them. The commonest
+        form of each phone stands for its positions and stresses, which keeps the graph small.
         """
-        lang, shares, names = self._lang, grammar_shares(self._lang), self._lang.bases
+        lang = self._lang
+        hmms = self._graphs.hmms
+        shares = grammar_shares(lang)
         if not shares.any():
             return None
         uses = Counter(phone for each in lang.pronunciations for phone in each.phones)
-        usual = {names[phone]: phone for phone, _ in reversed(uses.most_common())}
-        spelled = {
-            word: [usual[names[phone]] for phone in each.phones]
-            for word, each in likeliest(lang.pronunciations).items()
-        }
+        usual = {lang.bases[phone]: phone for phone, _ in reversed(uses.most_common())}
+        pronunciations = likeliest(lang.pronunciations)
         pause = [lang.optional_silence] if lang.optional_silence else []
-        size = (min(int(np.count_nonzero(shares)), _MOST_SENTENCES), _SENTENCE)
-        text = np.random.default_rng(0).choice(len(shares), size, p=shares).tolist()
-        strings = ([*pause, *(phone for word in line for phone in spelled[word]), *pause] for line in text)
-        bigram = phone_bigram(
-            strings, lang, set(usual.values()), CHAIN_BIGRAM_SCALE if self._hmms.is_chain else 1.0
+        size = (min(int(np.count_nonzero(shares)), _BIGRAM_TEXT[0]), _BIGRAM_TEXT[1])
+        strings = (
+            [*pause, *(usual[lang.bases[p]] for word in line for p in pronunciations[word].phones), *pause]
+            for line in np.random.default_rng(0).choice(len(shares), size, p=shares).tolist()
         )
-        return bigram and compile_hclg(bigram, (), self._hmms)
+        bigram = phone_bigram(
+            strings, lang, set(usual.values()), CHAIN_BIGRAM_SCALE if hmms.is_chain else 1.0
+        )
+        return bigram and compile_hclg(bigram, (), hmms)
 
-    def heard(self, phones: Lattice) -> PhoneLattice | None:
-        """``phones`` is a lattice of states of the ``phone_graph``.
+    def phone_lattice(self, states: Lattice) -> PhoneLattice | None:
+        """From a lattice of states of the ``phone_graph``.
 
         Determinized with its alignments, it would grow far larger than it does here without them.
         """
-        if not len(phones):
+        if not len(states):
             return None
-        return to_phone_lattice(
-            likely_paths(phones, beam=_HEARD_BEAM), self._labels, _HEARD_BEAM, _HEARD_STATES
-        )
+        likely = likely_paths(states, beam=_LATTICE_BEAM)
+        return to_phone_lattice(likely, self._labels, _LATTICE_BEAM, _LATTICE_STATES)
 
     def variants(self, edits: EditTransducer) -> list[Pronunciation]:
-        found = Variants(self._lang, self._lexicon[1], self.inventory).for_growth(edits, GROWTH)
+        """The pronunciations that an error model makes likeliest, with their costs in L."""
+        most_words = _VARIED_WORDS if isinstance(self._graphs, ComposedGraphs) else None
+        found = self.proposer.for_growth(edits, GROWTH, most_words)
         return [Pronunciation(*variant.path(COST_SCALE)[:3]) for variant in found]
-
-    def graph(self, variants: Sequence[Pronunciation]) -> Fst:
-        """The HCLG with the variants."""
-        lexicon, disambig = disambiguated_lexicon(*with_pronunciations(*self._lexicon, variants), self._lang)
-        return compile_hclg(compile_lg(lexicon, self._lang.grammar), disambig, self._hmms)
-
-    def graph_of(self, grammar: Fst, variants: Sequence[Pronunciation]) -> Fst:
-        """The same for a small grammar of other sentences."""
-        words = set(grammar.arcs["olabel"].tolist())
-        frame, paths = with_pronunciations(*self._lexicon, [each for each in variants if each.word in words])
-        lexicon, disambig = disambiguated_lexicon(
-            frame, [path for path in paths if path.word in words], self._lang
-        )
-        return compile_hclg(compile_lg(lexicon, grammar), disambig, self._hmms)

@@ -8,28 +8,34 @@ from collections.abc import Collection, Container, Iterable
 
 import numpy as np
 
-from kaldi_ec.decoder.online import OnlineDecoder
+from kaldi_ec.decoder.graph_decoder import GraphDecoder
 from kaldi_ec.errors import KaldiEcError, examples
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.graph.phone_loop import free_phone_loop
 from kaldi_ec.profile.base import Base
-from kaldi_ec.search.composition import Composition
-from kaldi_ec.search.viterbi import Beams
+from kaldi_ec.profile.first_pass import FirstPass
+from kaldi_ec.profile.graphs import Variation
 
-_PHONE_COST, _MANY_WORDS = 2.0, 50
-_AGAINST_WORDS = 0.0, 90.0  # in place of the habits' ``rejection``
-_GROWTH, _SHORTEST = 0.75, 0.4  # the limit grows with this power of the seconds of speech, from so many
+_BEAM = 30.0  # a phrase's end must stay in reach, since nothing else may follow
+_PHONE_COST = 2.0  # in a loop of phones
+_MANY_WORDS = 50  # enough for a graph of words to be a filler
+_AGAINST_WORDS = (0.0, 90.0)  # in place of ``DecodeConfig.rejection``, with such a filler
+_LIMIT_POWER = 0.75  # the limit grows with this power of the seconds of speech
+_SHORTEST = 0.4  # seconds: less speech has the same limit
 
 
-def phrase_words(phrases: Iterable[str], lang: Lang, sayable: Container[int]) -> set[tuple[int, ...]]:
+def _phrase_words(phrases: Iterable[str], lang: Lang, sayable: Container[int]) -> set[tuple[int, ...]]:
     if isinstance(phrases, str) or not isinstance(phrases, Iterable) or not (listed := list(phrases)):
         raise KaldiEcError('Give the phrases as a list of at least one, such as ["lights on", "lights off"].')
-    found, unknown = set(), set[str]()
+    found = set()
+    unknown: set[str] = set()
     for phrase in listed:
         if not isinstance(phrase, str) or not (tokens := lang.speller.spell_all(phrase.split())):
             raise KaldiEcError(f"The phrase {phrase!r} has no words. Give each phrase as a string.")
-        found.add(words := tuple(lang.word_ids.get(token, -1) for token in tokens))
+        words = tuple(lang.word_ids.get(token, -1) for token in tokens)
+        found.add(words)
         unknown.update(token for token, word in zip(tokens, words) if word not in sayable)
     if unknown:
         raise KaldiEcError(
@@ -39,7 +45,7 @@ def phrase_words(phrases: Iterable[str], lang: Lang, sayable: Container[int]) ->
     return found
 
 
-def phrase_grammar(phrases: Collection[tuple[int, ...]]) -> Fst:
+def _phrase_grammar(phrases: Collection[tuple[int, ...]]) -> Fst:
     """A tree of their words, in which each phrase is as likely as the next."""
     beginnings = sorted({words[:size] for words in phrases for size in range(len(words) + 1)})
     state = {words: at for at, words in enumerate(beginnings)}
@@ -48,36 +54,61 @@ def phrase_grammar(phrases: Collection[tuple[int, ...]]) -> Fst:
 
 
 class Filler:
-    """A loop of phones; or for a network with a large vocabulary its usual graph.
+    """A loop of phones; or for a chain model with a large vocabulary, its usual graph.
 
     A chain model was never taught about phones in unusual orders, and may score them too well.
     """
 
-    def __init__(self, base: Base, usual: Fst | Composition, beams: Beams) -> None:
-        self._model, self._beams = base.hmms.transitions, beams._replace(lattice_beam=0.0)
+    def __init__(self, base: Base) -> None:
+        model = base.hmms.transitions
+        self._pdf = model.pdf
+        self._beams = base.config.beams._replace(lattice_beam=0.0)
         if base.hmms.is_chain and len(base.lang.words) >= _MANY_WORDS:
-            graph, self._limits = usual, _AGAINST_WORDS
+            self._decoder = base.graphs.decoder()
+            self._limits = _AGAINST_WORDS
         else:
-            graph, self._limits = (
-                free_phone_loop(self._model, base.lang.bases, _PHONE_COST),
-                base.habits.rejection,
-            )
-        self._decoder = OnlineDecoder(graph, self._model)
-        self._seconds = 0.01 * base.subsampling
-        self._is_speech = ~np.isin(self._model.phone, list(base.lang.silence))
+            self._decoder = GraphDecoder(free_phone_loop(model, base.lang.bases, _PHONE_COST), model.pdf)
+            self._limits = base.config.rejection
+        self._frame_seconds = base.frame_seconds * base.subsampling
+        self._is_speech = ~np.isin(model.phone, list(base.lang.silence))
 
     def _leads(self, scores: np.ndarray, tids: np.ndarray) -> np.ndarray:
-        """In each frame, its log-likelihood less that of the alignment ``tids``."""
+        """In each frame, the filler's log-likelihood less that of the alignment ``tids``."""
         search = self._decoder.begin(self._beams)
         search.advance(scores)
         own = search.best().tids
         search.close()
-        frames, pdf = np.arange(len(own)), self._model.pdf
-        return scores[frames, pdf[own]] - scores[frames, pdf[tids[: len(own)]]]
+        frames = np.arange(len(own))
+        return scores[frames, self._pdf[own]] - scores[frames, self._pdf[tids[: len(own)]]]
 
     def misfit(self, scores: np.ndarray, tids: np.ndarray) -> float:
-        """Of the worst stretch, beyond what is usual. Above 1, it is not what was said."""
+        """That of an alignment's worst stretch, as a share of the limit. Above 1, it is not what was said."""
         allowance, limit = self._limits
-        running = np.cumsum(np.append(0, self._leads(scores, tids) - allowance * self._seconds))
-        spoken = max(self._is_speech[tids].sum() * self._seconds, _SHORTEST)
-        return float((running - np.minimum.accumulate(running)).max() / (limit * spoken**_GROWTH))
+        running = np.cumsum(np.append(0, self._leads(scores, tids) - allowance * self._frame_seconds))
+        worst = (running - np.minimum.accumulate(running)).max()
+        spoken = max(self._is_speech[tids].sum() * self._frame_seconds, _SHORTEST)
+        return float(worst / (limit * spoken**_LIMIT_POWER))
+
+
+class PhraseList:
+    """The search for some phrases. What misfits by more than 1 / ``strictness`` is rejected."""
+
+    def __init__(
+        self, base: Base, phrases: Iterable[str], variation: Variation | None, strictness: float
+    ) -> None:
+        self._phrases = _phrase_words(phrases, base.lang, base.graphs.sayable)
+        self._strictness = strictness
+        self._filler = Filler(base)
+        model = base.hmms.transitions
+        graph = base.graphs.with_grammar(_phrase_grammar(self._phrases), variation)
+        self.first_pass = FirstPass(
+            GraphDecoder(graph, model.pdf), base.config.beams._replace(beam=_BEAM), model
+        )
+
+    def rejects(self, lattice: Lattice, path: np.ndarray, scores: np.ndarray) -> bool:
+        """Whether a path of the lattice broke off within a phrase, or fits the scores too badly."""
+        if not self._strictness:
+            return False
+        if tuple(lattice.words(path)) not in self._phrases:
+            return True
+        return self._filler.misfit(scores, lattice.alignment(path)) * self._strictness > 1

@@ -1,31 +1,24 @@
-"""All that a profile has for one speaker, and the stages that follow the search of an utterance."""
+"""From an utterance's scores to its words, for one speaker: the search, and the steps that follow it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.adapt.weights.learned import decode_with_competitors
-from kaldi_ec.correct.hypotheses import Hypotheses
-from kaldi_ec.decoder.online import OnlineDecoder
-from kaldi_ec.formats.fst import Fst
+from kaldi_ec.am.speaker_model import SpeakerModel
+from kaldi_ec.confusion.settings import Weights
+from kaldi_ec.correct.hypotheses import Hypotheses, output_lm_weight
+from kaldi_ec.decoder.graph_decoder import GraphDecoder
 from kaldi_ec.formats.lattice import Lattice, empty_lattice
-from kaldi_ec.frontend.pipeline import limit_count
-from kaldi_ec.profile.base import SMALL_GRAPH
-from kaldi_ec.profile.phrases import Filler, phrase_grammar, phrase_words
-from kaldi_ec.profile.profile import LM_WEIGHT, Profile, Variation
-from kaldi_ec.profile.scaling import corrected, rescaled
-from kaldi_ec.search.composition import Composition
+from kaldi_ec.profile.base import Base
+from kaldi_ec.profile.params import LM_WEIGHT, SpeakerParams
+from kaldi_ec.profile.phone_set import PHONE_BEAMS
+from kaldi_ec.profile.phrases import PhraseList
 from kaldi_ec.search.minimum_risk import promote
-from kaldi_ec.search.viterbi import Beams
 from kaldi_ec.verify.estimator import ConfidenceEstimator
+from kaldi_ec.verify.verifier import Verifier
 
-# What stored CMVN statistics count for at most, so that another microphone soon outweighs them.
-_OWN_FRAMES, _STRANGER_FRAMES = 1000.0, 100.0
-_SMALL_GRAMMAR = 1000  # arcs
-_PHRASE_BEAM = 30.0  # a phrase's end must stay in reach, since nothing else may follow
 ALTERNATIVES = 10
 
 
@@ -44,114 +37,119 @@ class Transcription(NamedTuple):
     is_rejected: bool = False
 
 
+class Decoded(NamedTuple):
+    """What the searches found in one utterance."""
+
+    utt: str
+    lattice: Lattice
+    phones: Lattice | None  # of states of the phone graph, if the correction has an error model
+    scores: np.ndarray | None  # needed only to reject what is none of the phrases
+
+
+def rescaled(lattice: Lattice, lm_weight: float) -> Lattice:
+    """It costs at ``LM_WEIGHT`` what it did at ``lm_weight``. Graph costs stay, as LM rescoring needs."""
+    return lattice.with_costs(lattice.graph, lattice.acoustic * LM_WEIGHT / lm_weight)
+
+
+def corrected(found: Hypotheses, weights: Weights, word_costs: np.ndarray) -> Lattice:
+    """The lattice whose best path at ``LM_WEIGHT`` has the fewest expected errors."""
+    if not len(found.lattice):
+        return found.lattice
+    return rescaled(found.decide(weights, word_costs)[1], output_lm_weight(weights, from_first_pass=True))
+
+
 class SpeakerPipeline:
-    """Threads may share it. With ``phrases``, what misfits by more than 1 / ``strictness`` is rejected."""
+    """Files and streams differ only in how they search, and both end in ``transcription``.
+
+    With ``phrases`` in place of the grammar, what misfits by more than 1 / ``strictness`` is rejected.
+    Threads may share a pipeline, and once it is made it reads no more files.
+    """
 
     def __init__(
         self,
-        profile: Profile,
-        speaker: str | None,
+        base: Base,
+        params: SpeakerParams,
         phrases: Iterable[str] | None = None,
         strictness: float = 1.0,
     ) -> None:
-        self.profile, self.base, self.stack = profile, profile.base, profile.stack_of(speaker)
-        base, self.beams, self._strictness = self.base, self.base.habits.beams, strictness
-        self.beams = self.beams._replace(beam=profile.beam or self.beams.beam)
-        self.change: Any = None
-        self.cmvn = None if profile.cmvn is None else profile.cmvn * _STRANGER_FRAMES
-        self.is_known, variation = speaker in profile.people, self.stack.variation
-        variants = variation.variants if variation else ()
-        if (person := profile.people.get(speaker or "")) is not None:
-            cmvn, self.change, own, graph = person.voiceprint()
-            self.cmvn, variants = limit_count(cmvn, _OWN_FRAMES), own or variants
-            if own and phrases is None:
-                self.stack = replace(self.stack, variation=Variation(own, graph or base.phonology.graph(own)))
-        self.graph: Fst | Composition = profile.composition or base.graph
-        self.filler = None if phrases is None else Filler(base, self.graph, self.beams)
-        if phrases is not None:
-            self.stack, self.beams = (
-                replace(self.stack, correction=None),
-                self.beams._replace(beam=_PHRASE_BEAM),
-            )
-            composed = profile.composition
-            sayable = (
-                composed.words.tolist() if composed else [each.word for each in base.lang.pronunciations]
-            )
-            self._phrases = phrase_words(phrases, base.lang, set(sayable))
-            grammar = phrase_grammar(self._phrases)
-            self.graph = (
-                composed.with_grammar(grammar) if composed else base.phonology.graph_of(grammar, variants)
-            )
-        elif self.stack.variation:
-            self.graph = self.stack.variation.graph
-        self._listener = ConfidenceEstimator(
-            profile.verifier, base.lang, base.hmms.transitions, base.subsampling
+        assert params.verifier is not None, "every profile has a verifier"
+        self.base = base
+        self.params = params
+        self.verifier: Verifier = params.verifier
+        self.references = self.verifier.references(params.speaker or "")
+        self._estimator = ConfidenceEstimator(
+            self.verifier, base.lang, base.hmms.transitions, base.subsampling
         )
-        self._listener.splitter.load()
-        self.voice, self.edits = profile.verifier.voice(speaker or ""), None
-        if (weights := self.stack.correction) is not None:
-            self._word_costs = base.phonology.finder.word_costs(weights)
-            if weights.scale and profile.confusions and profile.phone_graph:
-                self.edits = profile.confusions().transducer(speaker)
+        self._estimator.splitter.load()
+        self.phrases = None if phrases is None else PhraseList(base, phrases, params.variation, strictness)
+        self.first_pass = self.phrases.first_pass if self.phrases else base.first_pass(params.variation)
+        self._correction = None if self.phrases else params.correction
+        self.phone_decoder = None
+        if self._correction:
+            self._word_costs = base.phones.finder.word_costs(self._correction)
+            if self._correction.scale and params.error_model and params.phone_graph:
+                self._edits = params.error_model()
+                self.phone_decoder = GraphDecoder(params.phone_graph, base.hmms.transitions.pdf)
 
     @cached_property
-    def online(self) -> OnlineDecoder:
-        return OnlineDecoder(self.graph, self.base.hmms.transitions)
+    def model(self) -> SpeakerModel | None:
+        """The speaker's own acoustic model, if there is one."""
+        if self.params.delta is None:
+            return None
+        return self.base.speaker_model(self.base.applied(self.params.delta), self.params.feature_weights)
 
     @property
-    def is_small(self) -> bool:
-        """Whether the graph has so few sentences that beams must widen to find rivals."""
-        if isinstance(self.graph, Composition):
-            return 0 < len(self.graph.words) < _SMALL_GRAMMAR
-        return len(self.graph.arcs) < SMALL_GRAPH
+    def pdfs(self) -> np.ndarray | None:
+        """Those that must be scored; None for all."""
+        return None if self.phone_decoder or self.phrases else self.first_pass.pdfs
 
-    def decoded(self, scores: np.ndarray) -> Lattice:
-        """``scores`` have a column for each pdf."""
-        if not self.is_small:
-            return self.online.decode(scores, self.beams)
+    def verifier_frames(self, raw: np.ndarray) -> np.ndarray:
+        return self.base.cepstra.frames(raw, self.verifier.front_end.kind)
 
-        def decode(beams: Beams) -> Lattice:
-            return self.online.decode(scores, beams._replace(beam=max(beams.beam, self.beams.beam)))
+    def decode(self, utt: str, scores: np.ndarray) -> Decoded:
+        """Searches a whole utterance. ``scores`` have a column for each pdf."""
+        lattice = self.first_pass.decode(utt, scores)
+        phones = self.phone_decoder.search(scores, PHONE_BEAMS)[0] if self.phone_decoder else None
+        return Decoded(utt, lattice, phones, scores)
 
-        return decode_with_competitors(decode, self.beams)
+    def transcription(self, decoded: Decoded, frames: np.ndarray, moments: np.ndarray) -> Transcription:
+        """The steps after the search: correction, reranking with confidences, and rejection.
 
-    def corrected(self, lattice: Lattice, phones: Lattice | None) -> Lattice:
-        """``phones`` is from the profile's phone graph, and is needed if there are ``edits``."""
-        if (weights := self.stack.correction) is None or not len(lattice):
-            return rescaled(lattice, self.stack.lm_weight)
-        found, phonology = (
-            Hypotheses(lattice, np.zeros(len(lattice)), from_first_pass=True),
-            self.base.phonology,
-        )
-        if phones is not None and self.edits:
-            found = phonology.finder.combined(phonology.heard(phones), self.edits, lattice, weights)
-        return corrected(found, weights, self._word_costs)
-
-    def verified(
-        self,
-        utt: str,
-        frames: np.ndarray,
-        seen: np.ndarray,
-        lattice: Lattice,
-        scores: np.ndarray | None = None,
-    ) -> Transcription:
-        """``frames`` are the verifier's, and ``seen`` the speaker's moments. Phrases need the ``scores``."""
+        ``frames`` are the verifier's, and ``moments`` those of the speaker's frames so far.
+        """
+        utt = decoded.utt
+        lattice = self._corrected(decoded)
         if not len(lattice.tids):
             return Transcription(utt, [], empty_lattice())
-        heard = self._listener.utterance(utt, frames, seen, lattice)
-        found, values = self._listener.judge(heard, lattice, self.voice)
-        order, names = np.argsort(-found.ranks, kind="stable"), self.base.lang.words
-        chances = np.exp(found.ranks - np.logaddexp.reduce(found.ranks)).tolist()
-        rivals = [
-            (" ".join(names[w] for w in heard.nbest.words[at]), chances[at]) for at in order[:ALTERNATIVES]
+        evidence = self._estimator.utterance(utt, frames, moments, lattice)
+        best, confidences = self._estimator.rerank_and_score(evidence, lattice, self.references)
+        order = np.argsort(-best.ranks, kind="stable")
+        chances = np.exp(best.ranks - np.logaddexp.reduce(best.ranks)).tolist()
+        alternatives = [
+            (" ".join(self.base.lang.words[word] for word in evidence.nbest.words[at]), chances[at])
+            for at in order[:ALTERNATIVES]
         ]
+        path = evidence.nbest.arcs[order[0]]
+        if (
+            self.phrases
+            and decoded.scores is not None
+            and self.phrases.rejects(lattice, path, decoded.scores)
+        ):
+            return Transcription(utt, [], empty_lattice(), alternatives, is_rejected=True)
         words = [
-            TimedWord(word, start, end, value)
-            for word, (start, end), value in zip(found.words, found.frames.tolist(), values.tolist())
+            TimedWord(word, start, end, confidence)
+            for word, (start, end), confidence in zip(best.words, best.frames.tolist(), confidences.tolist())
         ]
-        path = heard.nbest.arcs[order[0]]
-        if scores is not None and self.filler and self._strictness:
-            is_phrase = tuple(lattice.words(path)) in self._phrases  # not so if it broke off
-            if not is_phrase or self.filler.misfit(scores, lattice.alignment(path)) * self._strictness > 1:
-                return Transcription(utt, [], empty_lattice(), rivals, is_rejected=True)
-        return Transcription(utt, words, promote(lattice, path, [LM_WEIGHT]), rivals)
+        return Transcription(utt, words, promote(lattice, path, [LM_WEIGHT]), alternatives)
+
+    def _corrected(self, decoded: Decoded) -> Lattice:
+        lattice = decoded.lattice
+        if self._correction is None or not len(lattice):
+            return rescaled(lattice, self.params.lm_weight)
+        found = Hypotheses(lattice, np.zeros(len(lattice)), from_first_pass=True)
+        if decoded.phones is not None:
+            phones = self.base.phones
+            found = phones.finder.combined(
+                phones.phone_lattice(decoded.phones), self._edits, lattice, self._correction
+            )
+        return corrected(found, self._correction, self._word_costs)

@@ -1,41 +1,48 @@
-"""What each speaker of a cohort may learn from other speakers, in trials and in use."""
+"""What each speaker of a cohort may learn from the other speakers, on held-out speech and in use."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
-from kaldi_ec.data.utterance import Cohort
+from kaldi_ec.data.utterance import Cohort, Utterance
 from kaldi_ec.heldout.folds import Learners, Level
 from kaldi_ec.jobs.executor import Executor
-from kaldi_ec.profile.kinds import tuition
-from kaldi_ec.profile.profile import Taught
+from kaldi_ec.profile.base import Base, ModelDelta
 
-_SIDES = 4
+_FOLDS = 4
 
 
 class PoolFolds(NamedTuple):
-    """Speakers who lean on each other are dealt into sides, and each side has the pool of the others."""
+    """The speakers are dealt into folds, and each leans on the pool of the other folds."""
 
-    pool: Taught | None  # for any other speaker
-    side: Mapping[str, int] = {}
-    pools: tuple[Taught, ...] = ()
-
-    def pool_of(self, speaker: str) -> Taught | None:
-        return self.pools[self.side[speaker]] if self.side else None
-
-    def others(self, speaker: str) -> list[str]:
-        return [name for name, side in self.side.items() if side != self.side[speaker]]
+    whole: ModelDelta | None = None  # the pool of all of them, for any other speaker
+    pools: Mapping[str, ModelDelta] = {}  # by speaker
+    leans_on: Mapping[str, Sequence[str]] = {}  # the members of those
 
 
-def learn_company(crew: Executor, cohort: Cohort) -> PoolFolds:
-    split = crew.base.splitter.split(
-        [said for own in cohort.values() for said in own], 2, Learners.NEW_SPEAKERS
-    )
-    if split.coverage.is_thin:  # it would draw the next speaker's other words to these
-        return PoolFolds(None)
-    stats = crew.run("comparing voices", tuition(crew.base).contribution, None, list(cohort.values()))
+def _statistics(base: Base, _: None, utterances: list[Utterance]) -> Any:
+    return base.pool_statistics(utterances)
+
+
+def _pool(base: Base, statistics: list[Any], members: list[int]) -> ModelDelta:
+    return base.learn_pool([statistics[at] for at in members])
+
+
+def learn_pool_folds(executor: Executor[Base], cohort: Cohort) -> PoolFolds:
+    utterances = [each for own in cohort.values() for each in own]
+    split = executor.base.splitter.split(utterances, 2, Learners.NEW_SPEAKERS)
+    if split.coverage.has_few_words:  # such a pool would draw the next speaker's other words to these
+        return PoolFolds()
+    statistics = executor.run("comparing voices", _statistics, None, list(cohort.values()))
     # If all read the same few prompts, no held-out utterance is as new to the others as use will be.
     is_fair = len(cohort) > 1 and [each.level for each in split.rounds] == [Level.UTTERANCE]
-    everyone, sides = list(range(len(cohort))), min(len(cohort), _SIDES) * is_fair
-    groups = [everyone, *([at for at in everyone if at % sides != side] for side in range(sides))]
-    pool, *pools = crew.run("finding what the voices share", tuition(crew.base).pool, stats, groups)
-    return PoolFolds(pool, {name: at % sides for at, name in enumerate(cohort) if sides}, tuple(pools))
+    count = min(len(cohort), _FOLDS) if is_fair else 0
+    names = list(cohort)
+    everyone = list(range(len(names)))
+    others = [[at for at in everyone if at % count != fold] for fold in range(count)]
+    whole, *pools = executor.run("finding what the voices share", _pool, statistics, [everyone, *others])
+    fold_of = {name: at % count for at, name in enumerate(names) if count}
+    return PoolFolds(
+        whole,
+        {name: pools[fold] for name, fold in fold_of.items()},
+        {name: [names[at] for at in others[fold]] for name, fold in fold_of.items()},
+    )

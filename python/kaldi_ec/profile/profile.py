@@ -1,122 +1,83 @@
-"""A profile: the base recogniser, what its speakers taught it, and each speaker's own part."""
+"""A profile: the base recogniser, and the list of steps that its speakers taught it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TypeVar
 
-import numpy as np
+from kaldi_ec.data.utterance import Cohort
+from kaldi_ec.heldout.folds import Learners, Split
+from kaldi_ec.jobs.executor import Executor
+from kaldi_ec.profile.base import Base
+from kaldi_ec.profile.held_out import HeldOutDecodes
+from kaldi_ec.profile.params import SpeakerParams
+from kaldi_ec.profile.results import StepResult
+from kaldi_ec.profile.steps.acoustic import AcousticStep
+from kaldi_ec.profile.steps.confusions import ConfusionsStep
+from kaldi_ec.profile.steps.correction import CorrectionStep
+from kaldi_ec.profile.steps.feature_weights import FeatureWeightsStep
+from kaldi_ec.profile.steps.step import MANY_SPEAKERS, Membership, Run, Step
+from kaldi_ec.profile.steps.variants import VariantsStep
+from kaldi_ec.profile.steps.verification import VerificationStep, blank_verifier
 
-from kaldi_ec.adapt.gmm.pool import Pool
-from kaldi_ec.adapt.nnet.delta import NnetDelta
-from kaldi_ec.confusion.model import ConfusionModel
-from kaldi_ec.confusion.settings import Weights
-from kaldi_ec.formats.fst import Fst
-from kaldi_ec.formats.lang_dir import Pronunciation
-from kaldi_ec.profile.base import Base, ModelDelta
-from kaldi_ec.search.composition import Composition
-from kaldi_ec.verify.verifier import Verifier
-
-LM_WEIGHT = 12  # lattices that leave a profile are scaled to it
-MANY_SPEAKERS = 10  # what helped this many together is taken to help the next one too
-BEFORE, ACOUSTIC, FEATURE_WEIGHTS, VARIANTS, CORRECTION, RERANKING = STAGES = (
-    "before",
-    "acoustic adaptation",
-    "feature weights",
-    "confusions in the graph",
-    "lattice correction",
-    "reranking",
+# In the order in which they are learned.
+STEPS: tuple[type[Step], ...] = (
+    AcousticStep,
+    FeatureWeightsStep,
+    ConfusionsStep,
+    VariantsStep,
+    CorrectionStep,
+    VerificationStep,
 )
 
-Taught = Pool | NnetDelta  # by a pool, to a Gaussian model or to a network
-
-
-class Step(NamedTuple):
-    """A stage, and the held-out WER with it. That is None if it was not tried."""
-
-    name: str
-    wer: float | None
-    is_kept: bool
-    note: str = ""
-
-
-class Variation(NamedTuple):
-    """Pronunciation variants, and the HCLG with them."""
-
-    variants: Sequence[Pronunciation]
-    graph: Fst
-
-
-@dataclass(frozen=True)
-class Stack:
-    """What stands between a speaker's acoustic model and the verifier. None is a stage left out."""
-
-    lm_weight: float = LM_WEIGHT
-    feature_weights: np.ndarray | None = None
-    variation: Variation | None = None
-    correction: Weights | None = None
-
-
-class SpeakerParams(NamedTuple):
-    cmvn: np.ndarray
-    difference: ModelDelta | None  # None if adapting was not found safe
-    variants: Sequence[Pronunciation] = ()  # in place of the stack's
-    graph: Fst | None = None  # with those, if it is ready
-
-
-class Person(NamedTuple):
-    voiceprint: Callable[[], SpeakerParams]  # read only when it is needed
-    record: Mapping[str, object]  # what was chosen and measured; for people only
-
-
-@dataclass(frozen=True)
-class SpeakerPrior:
-    """What some speakers teach about the next one: a pool's, or with no pool the profile's own."""
-
-    speakers: Sequence[str] = ()
-    pool: Taught | None = None
-    stack: Stack = field(default_factory=Stack)
-    verifier: Callable[[], Verifier] | None = None  # without speakers; only learning reads it
-
-    @property
-    def vouches(self) -> bool:
-        return len(self.speakers) >= MANY_SPEAKERS
+SomeStep = TypeVar("SomeStep", bound=Step)
 
 
 @dataclass(frozen=True)
 class Profile:
-    """With the defaults, it is the plain recogniser."""
-
     base: Base
-    verifier: Verifier
-    common: SpeakerPrior = field(default_factory=SpeakerPrior)
-    stack: Stack = field(default_factory=Stack)  # for ``people``
-    people: Mapping[str, Person] = field(default_factory=dict)
-    confusions: Callable[[], ConfusionModel] | None = None  # its pool holds the counts of ``common``
-    phone_graph: Fst | None = None
-    cmvn: np.ndarray | None = None  # of one average frame
-    steps: Sequence[Step] = ()
-    composition: Composition | None = None  # searched in place of the base's graph
-    beam: float | None = None  # for that
+    steps: Sequence[Step]
+    speakers: Sequence[str] = ()
+    pool_speakers: Sequence[str] = ()  # whose speech later speakers lean on: a pool's, or else its own
+    results: Sequence[StepResult] = ()
 
-    @property
-    def shared_verifier(self) -> Verifier:
-        """The one that later speakers start from."""
-        return self.common.verifier() if self.common.verifier else self.verifier
+    def step(self, kind: type[SomeStep]) -> SomeStep:
+        return next(step for step in self.steps if isinstance(step, kind))
 
-    def stack_of(self, speaker: str | None) -> Stack:
-        """A speaker who was never met gets what has helped many, and needs no counts of theirs."""
-        if speaker in self.people:
-            return self.stack
-        shared = self.common.stack
-        return replace(shared, correction=None) if self.common.vouches else Stack(shared.lm_weight)
+    def params(self, speaker: str | None) -> SpeakerParams:
+        """What decodes one of its speakers, or anyone else."""
+        who = Membership(
+            speaker if speaker in self.speakers else None, len(self.pool_speakers) >= MANY_SPEAKERS
+        )
+        params = SpeakerParams(who.speaker)
+        for step in self.steps:
+            params = step.apply(params, who)
+        return params
 
 
-def steps_table(steps: Sequence[Step]) -> str:
-    """What each stage added, and the WER to expect."""
-    lines, last = [f"{'held-out speech':<25}{'%WER':>6}{'change':>8}"], None
-    for name, wer, is_kept, note in steps:
-        change = "" if wer is None or last is None else f"{wer - last:+.1f}"
-        remark = "; ".join(filter(None, ["" if is_kept else "left out", note]))
-        lines.append(f"{name:<25}{'' if wer is None else f'{wer:.1f}':>6}{change:>8}  {remark}".rstrip())
-        last = wer if is_kept else last
-    return "\n".join([*lines, f"{'to expect':<25}{'?' if last is None else f'{last:.1f}':>6}"])
+def plain_profile(base: Base, lm_weight: float | None = None) -> Profile:
+    """The recogniser as it is, with steps that have learned nothing."""
+    acoustic = AcousticStep(lm_weight or base.config.plain_lm_weight)
+    others = (kind() for kind in STEPS[1:-1])
+    return Profile(base, [acoustic, *others, VerificationStep(blank_verifier(base))])
+
+
+def make_profile(
+    executor: Executor[Base], cohort: Cohort, start: Profile, is_pool: bool = False
+) -> tuple[Profile, HeldOutDecodes]:
+    """Fits the steps in turn, each on top of those that held-out speech agreed to.
+
+    ``start`` is a pool's profile, or a plain one. The speakers of a pool get no part in the result.
+    """
+    base = executor.base
+    run = Run(executor, cohort, len(start.pool_speakers), is_pool)
+    decodes = HeldOutDecodes(Split([], [], base.splitter.coverage([[]]), Learners.SHARED))
+    steps = []
+    for step in (each.as_pool() for each in start.steps):
+        reason = step.why_not(run, decodes)
+        if reason is None:
+            step, decodes = step.fit(run, decodes)
+        elif step.name:
+            decodes = decodes.noting(StepResult(step.name, None, False, reason))
+        steps.append(step)
+    speakers = [] if is_pool else list(cohort)
+    return Profile(base, steps, speakers, start.pool_speakers or list(cohort), decodes.results), decodes

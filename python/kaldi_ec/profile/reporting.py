@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from kaldi_ec.data.utterance import Cohort
-from kaldi_ec.profile.learn import Made
+from kaldi_ec.profile.held_out import HeldOutDecodes
 from kaldi_ec.profile.profile import Profile
+from kaldi_ec.profile.steps.confusions import ConfusionsStep
 from kaldi_ec.report.page import Page, Section, add_model, add_results, render
 from kaldi_ec.report.prompts import Prompt
 from kaldi_ec.report.words import WordStats
@@ -17,25 +18,33 @@ from kaldi_ec.scoring.wer import count_errors, sum_errors
 def add_profile(
     page: Page, profile: Profile, text: Mapping[str, Sequence[str]], offered: list[Prompt] | None = None
 ) -> None:
-    """As ``add_model``, and what each stage added."""
-    page.steps = profile.steps
-    if profile.confusions and (model := profile.confusions()).speakers:
-        if profile.people.keys() >= set(profile.common.speakers):  # they are their own pool
+    """Adds what each step gained, and the speakers' confusions as ``add_model`` does."""
+    page.steps = profile.results
+    read_model = profile.step(ConfusionsStep).model
+    if read_model and (model := read_model()).speakers:
+        if set(profile.speakers) >= set(profile.pool_speakers):  # they are their own pool
             model = replace(model, pool={})
-        add_model(page, model, WordStats(profile.base.lang, profile.base.phonology.vocabulary), text, offered)
-        page.pool_size = len(profile.common.speakers)
+        add_model(page, model, WordStats(profile.base.lang, profile.base.phones.vocabulary), text, offered)
+        page.pool_size = len(profile.pool_speakers)
 
 
-def write_profile_report(path: Path, made: Made, cohort: Cohort, left_out: Mapping[str, str]) -> None:
-    words, names, scores = made.profile.base.lang.words, ("Before", "Personalised"), []
-    text = {said.utt: said.reference for own in cohort.values() for said in own}
-    for name, sentences in zip(names, filter(None, (made.before, made.after))):
-        found = {utt: [words[word] for word in each] for utt, each in sentences.items()}
-        errors = {utt: count_errors(text[utt], each) for utt, each in found.items()}
+def write_profile_report(
+    path: Path, profile: Profile, decodes: HeldOutDecodes, cohort: Cohort, left_out: Mapping[str, str]
+) -> None:
+    """The report on the held-out words without the profile and, where they could be found, with it."""
+    spelling = profile.base.lang.words
+    text = {each.utt: list(each.reference) for own in cohort.values() for each in own}
+    systems = {"Before": decodes.baseline}
+    if profile.results[1].wer is not None:
+        systems["Personalised"] = decodes.words
+    scores = []
+    for name, rows in systems.items():
+        found = {utt: [spelling[word] for word in words] for utt, words in decodes.like_use(rows).items()}
+        errors = {utt: count_errors(text[utt], words) for utt, words in found.items()}
         scores.append(Score(name, sum_errors(errors.values()), {}, errors, None, None, text, found, None))
-    page = Page([Section(name, [said.utt for said in own]) for name, own in cohort.items()], None)
+    page = Page([Section(name, [each.utt for each in own]) for name, own in cohort.items()], None)
     page.is_held_out = page.is_named = True
     page.left_out = {"/".join(Path(name).parts[-2:]): fault for name, fault in left_out.items()}
-    add_results(page, scores, len(scores) - 1 or None, (), names)
-    add_profile(page, made.profile, text)
+    add_results(page, scores, 1 if len(scores) > 1 else None, (), list(systems))
+    add_profile(page, profile, text)
     path.write_text(render(page), encoding="utf-8", errors="replace")

@@ -2,52 +2,82 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.adapt.gmm.screening import UNLIKE
-from kaldi_ec.data.utterance import Cohort, Utterance, with_cmvn
+from kaldi_ec.adapt.screening import UNLIKE
+from kaldi_ec.data.utterance import Cohort, Utterance
 from kaldi_ec.jobs.executor import Executor
 from kaldi_ec.profile.base import Base
-from kaldi_ec.profile.kinds import tuition
+from kaldi_ec.profile.held_out import judged_errors
 from kaldi_ec.profile.steps.verification import blank_verifier
 from kaldi_ec.verify.commands import Command, Recordings, outline
 from kaldi_ec.verify.features import moments
 
-_REPEATS, _COMPARED = 3, 5  # recordings of a prompt: the fewest to compare, and the most compared with
+_REPEATS = 3  # the fewest recordings of a prompt for them to be compared
+_COMPARED = 5  # the most recordings of a prompt that another is compared with
 _NEARER = 0.8  # a wrong recording is nearer to another prompt's than this share of the way to its own
 
 
-def _distances(base: Base, own: list[Utterance]) -> dict[str, tuple[float, float, Command]]:
-    """Of each recording of a repeated prompt: to its like, and to the nearest other prompt, with that."""
-    front_end, prompts = blank_verifier(base).front_end, Counter(tuple(said.reference) for said in own)
-    repeated = [said for said in own if prompts[tuple(said.reference)] >= _REPEATS]
-    frames = [base.cepstra.frames(said.raw, front_end.kind) for said in repeated]
-    outlines, commands = [outline(each) for each in frames], dict[Command, list[np.ndarray]]()
-    for said, each in zip(repeated, outlines):
-        commands.setdefault(tuple(said.reference), []).append(each)
+class _Distances(NamedTuple):
+    """From one recording to the speaker's others."""
+
+    to_own: float  # of the same prompt
+    to_other: float  # of the nearest other prompt
+    other: Command
+
+
+def misfits(base: Base, utterances: Sequence[Utterance]) -> dict[str, str]:
+    """Those of one speaker's utterances that the acoustic model finds wrong, each with the reason.
+
+    Impaired speech aligns badly too, and teaches the most. But some of its words are recognised.
+    """
+    faults = base.misfits(utterances)
+    trusted = [each for each in utterances if each.utt not in faults]
+    doubted = [each for each in utterances if faults.get(each.utt) == UNLIKE]
+    if trusted and doubted:
+        model = base.speaker_model(base.screening_model(trusted))
+        for each, lattice in zip(doubted, base.first_pass().lattices(model, doubted)):
+            if min(judged_errors(base, each, lattice)) < base.config.recognised_below * len(each.words):
+                del faults[each.utt]
+    return faults
+
+
+def _distances(base: Base, utterances: Sequence[Utterance]) -> dict[str, _Distances]:
+    """For each recording of a prompt that the speaker repeated."""
+    front_end = blank_verifier(base).front_end
+    repeats = Counter(tuple(each.reference) for each in utterances)
+    repeated = [each for each in utterances if repeats[tuple(each.reference)] >= _REPEATS]
+    frames = [base.cepstra.frames(each.raw, front_end.kind) for each in repeated]
+    outlines = [outline(each) for each in frames]
+    commands: dict[Command, list[np.ndarray]] = {}
+    for each, own in zip(repeated, outlines):
+        commands.setdefault(tuple(each.reference), []).append(own)
     if len(commands) < 2:
         return {}
-    seen, found = np.sum([moments(each) for each in frames], axis=0), {}
-    front_end = replace(front_end, prior=seen / seen[0])
-    recordings = Recordings(
-        {name: each[:: -(-len(each) // _COMPARED)] for name, each in commands.items()}, front_end, seen
-    )
-    for said, heard in zip(repeated, outlines):
-        apart = {name: recordings.distance(heard, name) or math.inf for name in commands}
-        to_own, nearest = apart.pop(tuple(said.reference)), min(apart, key=apart.__getitem__)
-        found[said.utt] = (to_own, apart[nearest], nearest)
+    seen = np.sum([moments(each) for each in frames], axis=0)
+    compared = {name: each[:: math.ceil(len(each) / _COMPARED)] for name, each in commands.items()}
+    recordings = Recordings(compared, replace(front_end, prior=seen / seen[0]), seen)
+    found = {}
+    for each, own in zip(repeated, outlines):
+        apart = {name: recordings.distance(own, name) or math.inf for name in commands}
+        to_own = apart.pop(tuple(each.reference))
+        nearest = min(apart, key=apart.__getitem__)
+        found[each.utt] = _Distances(to_own, apart[nearest], nearest)
     return found
 
 
-def _faults(base: Base, _: None, own: list[Utterance]) -> dict[str, str]:
-    """The model finds wrong sentences. A wrong word fits it too well, but not the speaker's other takes.
+def _faults(base: Base, _: None, utterances: list[Utterance]) -> dict[str, str]:
+    """Work for an executor, on one speaker's utterances.
 
+    The model finds wrong sentences. A wrong word fits it too well, but not the speaker's other recordings.
     Those also vouch for a prompt that is always said in a way that the model does not know.
     """
-    faults = tuition(base).misfits(base, own)
-    for utt, (to_own, to_other, other) in _distances(base, own).items():
+    faults = misfits(base, utterances)
+    for utt, (to_own, to_other, other) in _distances(base, utterances).items():
         if to_other < _NEARER * to_own:
             faults[utt] = f"more like the recordings of '{' '.join(other)}' than those of its own transcript"
         elif to_own < _NEARER * to_other and faults.get(utt) == UNLIKE:
@@ -55,16 +85,13 @@ def _faults(base: Base, _: None, own: list[Utterance]) -> dict[str, str]:
     return faults
 
 
-def _extended(base: Base, own: list[Utterance]) -> list[Utterance]:
-    return with_cmvn(
-        [said._replace(raw=raw) for said, raw in zip(own, base.extended([said.raw for said in own]))]
-    )
-
-
-def screened(crew: Executor, cohort: Cohort) -> tuple[Cohort, dict[str, str]]:
-    """With the features ``extended``. Also returns what each recording that was left out "is"."""
-    cohort = {name: _extended(crew.base, own) for name, own in cohort.items()}
-    found = crew.run("checking the recordings", _faults, None, list(cohort.values()))
-    faults = {utt: fault for own in found for utt, fault in own.items()}
-    kept = {name: [said for said in own if said.utt not in faults] for name, own in cohort.items()}
-    return {name: with_cmvn(own) for name, own in kept.items() if own}, faults
+def screened(executor: Executor[Base], cohort: Cohort) -> tuple[Cohort, dict[str, str]]:
+    """The usable recordings with their features, and why each of the others was left out."""
+    base = executor.base
+    cohort = {name: base.with_features(own) for name, own in cohort.items()}
+    found = executor.run("checking the recordings", _faults, None, list(cohort.values()))
+    kept = {}
+    for (name, own), faults in zip(cohort.items(), found):
+        if usable := [each for each in own if each.utt not in faults]:
+            kept[name] = base.with_features(usable) if faults else own
+    return kept, {utt: fault for faults in found for utt, fault in faults.items()}

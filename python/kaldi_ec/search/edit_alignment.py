@@ -9,7 +9,7 @@ import numpy as np
 from kaldi_ec.jit import inline, kernel, wide
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.phone_lattice import PhoneLattice
-from kaldi_ec.search.word_tree import Spellings
+from kaldi_ec.search.word_tree import UnitLexicon
 
 MAX_CELLS = 20_000_000  # lattice states times reference phones
 SUBSTITUTE = -1  # the kinds of edit; the edit transducer's arcs count from 0
@@ -26,7 +26,7 @@ class Reference:
     Each node has a ``unit`` (a phone in its context) and the ``position`` of its word in the sequence.
     """
 
-    def __init__(self, words: Sequence[int], spellings: Spellings) -> None:
+    def __init__(self, words: Sequence[int], spellings: UnitLexicon) -> None:
         units = [0]
         position = [-1]
         ends = [0]

@@ -74,4 +74,4 @@ def promote(lattice: Lattice, path: np.ndarray, lm_weights: list[float]) -> Latt
     on_path = shared + np.flatnonzero(arcs[shared:] == path[position])
     dst[on_path] = new_states[1:]
     graph[on_path[-1]] -= deficit + 0.01
-    return lattice.rewired(arcs, src, dst, end, graph)
+    return lattice.with_arc_copies(arcs, src, dst, end, graph)

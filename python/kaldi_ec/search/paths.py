@@ -53,7 +53,7 @@ def prune(lattice: Lattice, cost: np.ndarray, beam: float) -> Lattice:
     kept = np.flatnonzero(excess(lattice, cost) <= beam + 1e-6)
     if len(kept) == len(lattice):
         return lattice
-    return lattice.rewired(kept, lattice.src[kept], lattice.dst[kept], lattice.num_states - 1)
+    return lattice.with_arc_copies(kept, lattice.src[kept], lattice.dst[kept], lattice.num_states - 1)
 
 
 @kernel

@@ -269,4 +269,4 @@ def rescore(
     kept = arc_copies[:num_arcs]
     kept = kept[kept["dst"] >= 0]
     graph = lattice.graph[kept["arc"]] + kept["change"]
-    return lattice.rewired(kept["arc"], kept["src"], kept["dst"], int(first_copy[-2]), graph)
+    return lattice.with_arc_copies(kept["arc"], kept["src"], kept["dst"], int(first_copy[-2]), graph)

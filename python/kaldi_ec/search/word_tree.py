@@ -37,7 +37,7 @@ _DEFERRED_COST = 0.6
 _DEFERRED_PHONES = 8
 
 
-class Spellings:
+class UnitLexicon:
     """A lexicon over units (phones in context), sorted for building trees. Word 0 has the empty string."""
 
     def __init__(self, entries: Sequence[tuple[int, Sequence[int], float]], num_words: int) -> None:
@@ -82,7 +82,7 @@ class WordTree:
 
     def __init__(
         self,
-        spellings: Spellings,
+        spellings: UnitLexicon,
         start: int,
         grammar: tuple[np.ndarray, ...],
         order: np.ndarray,
@@ -123,7 +123,7 @@ class WordTree:
         return self._grown.nodes, self.exits, *self._states, (*self._lexicon, self._grown.used)
 
 
-def _exits(spellings: Spellings, grammar: tuple[np.ndarray, ...], arcs: np.ndarray) -> np.ndarray:
+def _exits(spellings: UnitLexicon, grammar: tuple[np.ndarray, ...], arcs: np.ndarray) -> np.ndarray:
     """An exit for each pronunciation of each of G's ``arcs``, sorted by state and pronunciation."""
     src, dst, word, cost, _ = grammar
     per_arc, spelling = gather_strings(spellings.word_first, spellings.by_word, word[arcs])
@@ -173,7 +173,7 @@ def grow(nodes: Any, exits: Any, lexicon: Any, node: Any) -> None:
     node.end = used[0] = size
 
 
-def grammar_tree(spellings: Spellings, grammar: Fst) -> WordTree:
+def grammar_tree(spellings: UnitLexicon, grammar: Fst) -> WordTree:
     src = grammar.src
     dst = grammar.arcs["dst"]
     word = grammar.arcs["olabel"]
@@ -191,7 +191,7 @@ def grammar_tree(spellings: Spellings, grammar: Fst) -> WordTree:
     )
 
 
-def lattice_tree(spellings: Spellings, lattice: Lattice, cost: np.ndarray) -> WordTree:
+def lattice_tree(spellings: UnitLexicon, lattice: Lattice, cost: np.ndarray) -> WordTree:
     """The trees of a lattice as G. Costs are relative to its best path, so that all states compare fairly."""
     backward = distances(lattice, cost)[1]
     final = np.full(lattice.num_states, np.inf)

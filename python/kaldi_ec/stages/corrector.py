@@ -57,7 +57,7 @@ class Corrector:
         given = [symbol for token in tokens for symbol in str(token).split()]
         string = spaced({"": given}, lang, self._alphabet)[""]
         names = heard_names(set(string), lang, self._alphabet)
-        symbols = [self._inventory.stand_in(names[token]) for token in string if token in names]
+        symbols = [self._inventory.nearest_heard_id(names[token]) for token in string if token in names]
         if not symbols or (found := self._corrector(PhoneLattice.string(symbols), None)) is None:
             return Result()
         lattice = found.lattice

@@ -5,31 +5,32 @@ import shutil
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import cast
 
-import numpy as np
-
-from kaldi_ec.adapt.gmm.adapter import AdaptedGmm
-from kaldi_ec.am.gmm import GmmFamily
+from kaldi_ec.adapt.gmm.delta import GmmDelta
+from kaldi_ec.adapt.nnet.delta import NnetDelta
 from kaldi_ec.data.corpus import as_id
 from kaldi_ec.errors import PathLike, bad_file, examples
 from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.matrices import write_matrix
-from kaldi_ec.frontend.online_cmvn import OnlineCmvn
 from kaldi_ec.graph.grafting import takes_grafts
 from kaldi_ec.graph.lexicon_fst import split_lexicon_fst, with_pronunciations
 from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.models.lang_files import copy_lang, write_lang
 from kaldi_ec.models.model_dir import UNWEIGHTED, ModelDir
 from kaldi_ec.models.nnet_dir import GLOBAL_STATS
-from kaldi_ec.models.user_words import UserWord, earlier_user_words
+from kaldi_ec.models.user_words import UserWord, added_user_words
 from kaldi_ec.models.vosk.export import write_compiled_graph, write_grafted_graph
 from kaldi_ec.models.vosk.folder import VoskDir
+from kaldi_ec.profile.adapted_model import write_gaussians
+from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.base_dirs import SHARED_WITH_VOSK, BaseDirs
 from kaldi_ec.profile.gmm_base import GmmBase
 from kaldi_ec.profile.nnet_base import NnetBase
-from kaldi_ec.profile.profile import CORRECTION, RERANKING, Profile, SpeakerParams
+from kaldi_ec.profile.params import SpeakerParams
+from kaldi_ec.profile.profile import Profile
 from kaldi_ec.profile.profile_dir import ProfileDir
+from kaldi_ec.profile.results import CORRECTION, RERANKING
 from kaldi_ec.progress import quietly
 from kaldi_ec.stages.make_graph import make_graph
 
@@ -49,10 +50,11 @@ def export(
         words: A lexicon of words to add, each with its phones, or with "=" and words that sound like it.
     """
     stored = ProfileDir(profile)
-    loaded, (am, _, vosk) = stored.read(BaseDirs.without_graph), stored.dirs
-    own = loaded.people[_chosen(loaded, speaker, profile)].voiceprint()
-    if not own.variants and loaded.stack.variation:
-        own = own._replace(variants=loaded.stack.variation.variants)
+    loaded = stored.read(with_graphs=False)
+    base = loaded.base
+    am, _, vosk = stored.dirs
+    params = loaded.params(_chosen(loaded, speaker, profile))
+    variants = params.variation.variants if params.variation else ()
     if vosk:
         writes = ["am", "final.mdl", *(entry.name for entry in vosk.path.iterdir())]
     else:
@@ -62,65 +64,61 @@ def export(
         tempfile.TemporaryDirectory(dir=staging) as scratch,
     ):
         added = stored.dirs.own_words(words)
-        if vosk and isinstance(loaded.base, NnetBase):
-            _write_vosk(staging, vosk, stored.dirs, added, own.variants, Path(scratch))
-            _write_network(staging / vosk.place("am/final.mdl"), loaded.base, own)
+        if vosk and isinstance(base, NnetBase):
+            _write_vosk(staging, vosk, stored, added, variants, Path(scratch))
+            _write_network(staging / vosk.place("am/final.mdl"), base, params)
             log.info("Give %s to vosk.Model in place of the old folder", out)
         else:
-            _write_model_dir(staging, Path(out), am, loaded, own)
-            _write_lang_and_graph(staging, stored.dirs.with_words(added, Path(scratch)), own.variants)
-            log.info("Decode with %s, and score at LM weight %g", Path(out, "graph"), loaded.stack.lm_weight)
+            _write_model_dir(staging, Path(out), am, base, params)
+            _write_lang_and_graph(staging, stored.dirs.with_words(added, Path(scratch)), variants)
+            log.info("Decode with %s, and score at LM weight %g", Path(out, "graph"), params.lm_weight)
         log.info("%s", _left_behind(loaded, "Vosk" if vosk else "Kaldi"))
 
 
 def _write_vosk(
     out: Path,
     vosk: VoskDir,
-    dirs: BaseDirs,
-    own: Sequence[UserWord],
+    stored: ProfileDir,
+    added: Sequence[UserWord],
     variants: Sequence[Pronunciation],
     scratch: Path,
 ) -> None:
-    """Its graph changes no more than it has to."""
+    """Its graph changes no more than it has to, and in the way that the profile's own does."""
+    dirs = stored.dirs
     vosk.copy_to(out)
-    for name, stored in SHARED_WITH_VOSK.items():
-        if (dirs.am.path / stored).exists():
+    for name, place in SHARED_WITH_VOSK.items():
+        if (dirs.am.path / place).exists():
             (out / vosk.place(name)).parent.mkdir(exist_ok=True)
-            shutil.copyfile(dirs.am.path / stored, out / vosk.place(name))
-    every, hmms = [*earlier_user_words(dirs.lang), *own], dirs.am.hmms
-    if variants or (every and not takes_grafts(hmms)):
-        write_compiled_graph(out, vosk, dirs.with_words(own, scratch).lang, hmms, variants)
-    elif every:
-        write_grafted_graph(out, vosk, hmms, every)
-
-
-def _write_network(path: Path, base: NnetBase, own: SpeakerParams) -> None:
-    change: Any = own.difference
-    path.write_bytes((change.applied(base.model) if change else base.model).stored(base.model))
-    if change and isinstance(base.front_end.cmvn, OnlineCmvn):
-        write_matrix(path.with_name(GLOBAL_STATS), base.input_stats(own.cmvn))
-
-
-def _write_model_dir(out: Path, named: Path, am: ModelDir, profile: Profile, own: SpeakerParams) -> None:
-    if isinstance(base := profile.base, NnetBase):
-        am.copy_settings(out)
-        _write_network(out / "final.mdl", base, own)
-    elif isinstance(base, GmmBase):
-        _write_gaussians(out, named, am, base, own.difference, profile.stack.feature_weights)
-
-
-def _write_gaussians(
-    out: Path, named: Path, am: ModelDir, base: GmmBase, change: Any, feature_weights: np.ndarray | None
-) -> None:
-    model, matrix, _ = change.applied(base.family.target) if change else AdaptedGmm(base.family.target)
-    family = GmmFamily(base.weighted(model, feature_weights), base.family.unadapted, model)
-    if matrix is not None:
-        am.write_transformed(out, family, matrix)
+            shutil.copyfile(dirs.am.path / place, out / vosk.place(name))
+    words = [*added_user_words(dirs.lang), *added]
+    hmms = dirs.am.hmms
+    if not (words or variants):
         return
-    am.write_changed(out, family)
-    if am.is_speaker_adapted:
-        weighted = f" --adapt-model {named / UNWEIGHTED}" * (family.adapted is not model)
-        log.warning("This speaker has no transform, so decode with steps/decode_fmllr.sh%s", weighted)
+    if takes_grafts(hmms) and not (variants and stored.has_hclg):
+        write_grafted_graph(out, vosk, dirs.lang, hmms, words, variants)
+    else:
+        write_compiled_graph(out, vosk, dirs.with_words(added, scratch).lang, hmms, variants)
+
+
+def _write_network(path: Path, base: NnetBase, params: SpeakerParams) -> None:
+    model = base.applied(cast(NnetDelta, params.delta)) if params.delta else base.model
+    path.write_bytes(model.stored(base.model))
+    if params.delta and params.cmvn is not None and base.front_end.is_online:
+        write_matrix(path.with_name(GLOBAL_STATS), params.cmvn)
+
+
+def _write_model_dir(out: Path, named: Path, am: ModelDir, base: Base, params: SpeakerParams) -> None:
+    """``named`` is what the user calls ``out``."""
+    if isinstance(base, NnetBase):
+        am.copy_settings(out)
+        _write_network(out / "final.mdl", base, params)
+        return
+    assert isinstance(base, GmmBase)
+    model = base.applied(cast(GmmDelta, params.delta or GmmDelta()))
+    write_gaussians(out, am, base, model, params.feature_weights)
+    if model.transform is None and am.is_speaker_adapted:
+        option = f" --adapt-model {named / UNWEIGHTED}" if (out / UNWEIGHTED).exists() else ""
+        log.warning("This speaker has no transform, so decode with steps/decode_fmllr.sh%s", option)
 
 
 def _write_lang_and_graph(out: Path, dirs: BaseDirs, variants: Sequence[Pronunciation]) -> None:
@@ -132,20 +130,23 @@ def _write_lang_and_graph(out: Path, dirs: BaseDirs, variants: Sequence[Pronunci
 
 
 def _chosen(profile: Profile, speaker: str | None, path: PathLike) -> str:
-    if speaker is None and len(profile.people) == 1:
-        return next(iter(profile.people))
-    if speaker is None or as_id(speaker) not in profile.people:
+    if speaker is None and len(profile.speakers) == 1:
+        return profile.speakers[0]
+    if speaker is None or as_id(speaker) not in profile.speakers:
         problem = "has several speakers" if speaker is None else f"has no speaker {speaker}"
-        raise bad_file(path, problem, f"Give --speaker with one of {examples(profile.people)}")
+        raise bad_file(path, problem, f"Give --speaker with one of {examples(profile.speakers)}")
     return as_id(speaker)
 
 
 def _left_behind(profile: Profile, decoder: str) -> str:
-    kept = {step.name: step.wer for step in profile.steps if step.is_kept and step.wer is not None}
-    always = "its word confidences" + ", and adapting to new speech" * isinstance(profile.base, GmmBase)
+    kept = {step.name: step.wer for step in profile.results if step.is_kept and step.wer is not None}
+    always = "its word confidences"
+    if isinstance(profile.base, GmmBase):
+        always += ", and adapting to new speech"
     if not (lost := [name for name in (CORRECTION, RERANKING) if name in kept]):
         return f"Every stage that was kept is in the export. Only transcribe adds {always}"
-    with_kaldi, whole = list(kept.values())[-1 - len(lost)], list(kept.values())[-1]
+    with_kaldi = list(kept.values())[-1 - len(lost)]
+    whole = list(kept.values())[-1]
     return (
         f"Left behind, since {decoder} cannot run it: {' and '.join(lost)}. The profile's held-out WER is "
         f"{with_kaldi:.1f} without, and {whole:.1f} with. Only transcribe adds that, and {always}"

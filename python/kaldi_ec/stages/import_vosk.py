@@ -23,7 +23,7 @@ def import_vosk(vosk: PathLike, out: PathLike) -> None:
     source = VoskDir(vosk)
     with output_dir(out, "import_vosk", [vosk], ["am", "lang", "graph"]) as staging:
         write_imported(source, staging)
-        graph = source.whole_graph()
+        graph = source.read_hclg()
         if graph is not None:
             (staging / "graph").mkdir()
             write_fst(staging / "graph/HCLG.fst", graph)

@@ -89,7 +89,7 @@ def make_lang(
         splitter = Splitter(source)
         tune_split = None if tune_data is None else _tuning_split(read_data_dir(tune_data), source, splitter)
         # Confusions that were learned from few words are safe only if the tuning data covers the grammar.
-        is_tuned_widely = tune_split is not None and not tune_split.coverage.is_thin
+        is_tuned_widely = tune_split is not None and not tune_split.coverage.has_few_words
         name = _known_speaker(speaker, confusions, model)
         found = _confusions(confusions, name, vocabulary, None if unchecked or is_tuned_widely else splitter)
         variants = (
@@ -150,9 +150,9 @@ def _confusions(
         if splitter is None:
             return found
         coverage = splitter.coverage([found.words])
-        if not coverage.is_thin:
+        if not coverage.has_few_words:
             return found
-        splitter.tell(coverage)
+        splitter.report(coverage)
         log.warning(
             "The confusions of %s are left out, since variants of so few words would draw in the others. "
             "Give --tune-data that has those too, or --unchecked true",

@@ -4,16 +4,17 @@ import filecmp
 import logging
 import shutil
 import tempfile
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+from kaldi_ec.adapt.decision import UNCHANGED
 from kaldi_ec.data.cohort import read_cohort
 from kaldi_ec.data.corpus import Corpus, open_corpus
+from kaldi_ec.data.features import Features
 from kaldi_ec.data.utterance import Cohort
 from kaldi_ec.errors import PathLike, bad_file, warn_count
 from kaldi_ec.jobs.caching import CachingExecutor, fingerprint, resume_dir
@@ -22,18 +23,22 @@ from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.models.vosk.folder import is_vosk
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.base_dirs import BaseDirs
-from kaldi_ec.profile.learn import make_profile, plain_profile
-from kaldi_ec.profile.profile import steps_table
+from kaldi_ec.profile.profile import make_profile, plain_profile
 from kaldi_ec.profile.profile_dir import PROFILE_FILES, ProfileDir, is_profile, write_profile
 from kaldi_ec.profile.reporting import write_profile_report
+from kaldi_ec.profile.results import ACOUSTIC, BEFORE, results_table
 from kaldi_ec.profile.screening import screened
+from kaldi_ec.profile.steps.acoustic import AcousticStep
 from kaldi_ec.progress import quietly
 
 log = logging.getLogger(__name__)
 
 TABLE = "RESULTS"
 _REPORT = "report.html"
-_SPEAKER_FRAMES, _POOL_SPEAKER_FRAMES, _POOL_SPEAKERS = 200_000, 12_000, 100  # at most
+# The most that is learned from.
+_SPEAKER_FRAMES = 200_000
+_POOL_SPEAKER_FRAMES = 12_000
+_POOL_SPEAKERS = 100
 
 
 def personalize(
@@ -70,39 +75,39 @@ def personalize(
     with ExitStack() as stack:
         for each in (threadpool_limits(1), quietly("kaldi_ec.graph", "kaldi_ec.verify")):
             stack.enter_context(each)
-        inputs, writes = [am, data, lang, pool, words], [*PROFILE_FILES, TABLE, _REPORT]
-        out = stack.enter_context(output_dir(profile, "personalize", inputs, writes))
+        writes = [*PROFILE_FILES, TABLE, _REPORT]
+        out = stack.enter_context(output_dir(profile, "personalize", [am, data, lang, pool, words], writes))
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=out)))
-        dirs = BaseDirs.given(am, lang, mfcc_config, scratch)
+        dirs = BaseDirs.given(am, lang, mfcc_config, scratch, stored.dirs.lang if stored else None)
         dirs = dirs.with_words(dirs.own_words(words), scratch)
         if stored is not None:
             _check_same_base(stored, dirs)
             dirs = dirs._replace(lang=dirs.lang.as_stored(set(stored.dirs.lang.bases.values())))
         speech = stack.enter_context(open_corpus(data, dirs.am))
-        cohort = read_cohort(speech, dirs.lang, dirs.am, _SPEAKER_FRAMES)
         run = _Run(dirs, resume_dir(Path(profile).resolve()), out, nj, cmd)
+        cohort = run.read(speech, _SPEAKER_FRAMES)
         if stored is None and pool is not None:
             stored = run.learned_pool(pool, cohort)
-        start = stored.read(partial(_base, cohort)) if stored else plain_profile(_base(cohort, dirs))
-        warn_count(
-            log,
-            cohort.keys() & set(start.common.speakers),
-            "speakers are in the pool too, so their held-out WER is too low",
+        start = stored.read() if stored else plain_profile(dirs.base(dirs.graphs()))
+        in_pool = cohort.keys() & set(start.pool_speakers)
+        warn_count(log, in_pool, "speakers are in the pool too, so their held-out WER is too low")
+        executor, cohort = run.prepared(
+            "speakers", speech, cohort, start.base, [stored.index] if stored else []
         )
-        crew, cohort = run.prepared("speakers", speech, cohort, start.base, [stored.index] if stored else [])
-        made = make_profile(crew, cohort, start)
-        for name, person in made.profile.people.items():
-            if person.voiceprint().difference is None:
-                log.warning("The acoustic model is unchanged for %s: %s", name, person.record["reason"])
-        write_profile(out, made.profile, dirs, speech.left_out)
-        (out / TABLE).write_text(steps_table(made.profile.steps) + "\n", encoding="utf-8")
-        write_profile_report(out / _REPORT, made, cohort, speech.left_out)
+        made, decodes = make_profile(executor, cohort, start)
+        for name, record in made.step(AcousticStep).records.items():
+            if record["adaptation"] == UNCHANGED:
+                log.warning("The acoustic model is unchanged for %s: %s", name, record["reason"])
+        write_profile(out, made, dirs, speech.left_out)
+        (out / TABLE).write_text(results_table(made.results) + "\n", encoding="utf-8")
+        write_profile_report(out / _REPORT, made, decodes, cohort, speech.left_out)
         log.info("Wrote %s, with its report in %s", profile, Path(profile, _REPORT))
     shutil.rmtree(run.home, ignore_errors=True)
 
 
-def _base(cohort: Cohort, dirs: BaseDirs) -> Base:
-    return dirs.to_learn(word for own in cohort.values() for said in own for word in said.words)
+def _contents(cohort: Cohort) -> Iterator[bytes]:
+    for each in (each for own in cohort.values() for each in own):
+        yield repr((each.utt, each.speaker, each.words)).encode() + each.raw.tobytes()
 
 
 def _check_same_base(pool: ProfileDir, dirs: BaseDirs) -> None:
@@ -122,17 +127,21 @@ class _Run:
     nj: int
     cmd: str | None
 
+    def read(self, speech: Corpus, most_frames: int) -> Cohort:
+        features = Features(speech.data, self.dirs.am, any_rate=True)
+        return read_cohort(speech, self.dirs.lang, features, most_frames)
+
     def prepared(
         self, name: str, speech: Corpus, cohort: Cohort, base: Base, files: Iterable[Path] = ()
-    ) -> tuple[CachingExecutor, Cohort]:
-        """A crew for the cohort, and the cohort without the recordings that do not fit their transcripts."""
-        key = fingerprint([*self.dirs.files.values(), *files], cohort)
-        crew = CachingExecutor(base, self.home / name, key, self.out, self.nj, self.cmd)
-        cohort, faults = screened(crew, cohort)
+    ) -> tuple[CachingExecutor[Base], Cohort]:
+        """An executor, and the cohort without the recordings that do not fit their transcripts."""
+        key = fingerprint([*self.dirs.files.values(), *files], _contents(cohort))
+        executor = CachingExecutor(base, self.home / name, key, self.out, self.nj, self.cmd)
+        cohort, faults = screened(executor, cohort)
         speech.leave_out(faults)
         if not cohort:
             raise bad_file(speech.source, "has no usable recording", "Mend those that the warnings name")
-        return crew, cohort
+        return executor, cohort
 
     def learned_pool(self, path: PathLike, without: Container[str]) -> ProfileDir:
         """A profile of no speakers. Those ``without`` would hear their own held-out speech in it."""
@@ -141,19 +150,21 @@ class _Run:
                 raise bad_file(path, "has no speaker but those to learn", "Give others, or leave --pool out")
             speech.data = speech.data.of_speakers({part[0] for part in split(names, _POOL_SPEAKERS)})
             log.info("First the pool: %d speakers", len(speech.data.spk2utt))
-            cohort = read_cohort(speech, self.dirs.lang, self.dirs.am, _POOL_SPEAKER_FRAMES)
-            crew, cohort = self.prepared("pool", speech, cohort, _base(cohort, self.dirs))
-        if not (done := crew.folder / "profile").exists():
-            made = make_profile(crew, cohort, plain_profile(crew.base), is_pool=True).profile
-            if made.common.pool is None:
+            cohort = self.read(speech, _POOL_SPEAKER_FRAMES)
+            executor, cohort = self.prepared("pool", speech, cohort, self.dirs.base(self.dirs.graphs()))
+        done = executor.folder / "profile"
+        if not done.exists():
+            made, _ = make_profile(executor, cohort, plain_profile(executor.base), is_pool=True)
+            if made.step(AcousticStep).pool is None:
                 log.warning(
                     "%s has too few of the grammar's words to lean on without harm to the others", path
                 )
-            for line in steps_table(
-                [step._replace(is_kept=True) for step in made.steps[1:2]] + [*made.steps[2:]]
-            ).splitlines():
+            # A pool's speakers are decoded with adapted models only, so that is where its table starts.
+            results = [each._replace(is_kept=each.is_kept or each.name == ACOUSTIC) for each in made.results]
+            for line in results_table([each for each in results if each.name != BEFORE]).splitlines():
                 log.info("The pool: %s", line)
-            shutil.rmtree(unfinished := crew.folder / "partial", ignore_errors=True)
+            unfinished = executor.folder / "partial"
+            shutil.rmtree(unfinished, ignore_errors=True)
             unfinished.mkdir()
             write_profile(unfinished, made, self.dirs, speech.left_out)
             unfinished.rename(done)

@@ -68,14 +68,14 @@ def prepare_lang(
     phone_ids = {phone: index for index, phone in enumerate(phones)}
     phone_ids |= {"#0": len(phones), "#1": len(phones) + 1}
     silence = phone_ids[silence_phones[0]]
-    skeleton, joints = LexiconSkeleton.usual(
+    skeleton, junctions = LexiconSkeleton.usual(
         silence, silence_probability, phone_ids["#1"], (phone_ids["#0"], word_ids["#0"])
     )
 
     def pronunciation(entry: Entry) -> WordPath:
         places = position_tags(len(entry.phones)) if position_dependent else [""] * len(entry.phones)
         spelling = tuple(phone_ids[phone + place] for phone, place in zip(entry.phones, places))
-        return WordPath(word_ids[entry.word], spelling, -math.log(entry.probability), joints)
+        return WordPath(word_ids[entry.word], spelling, -math.log(entry.probability), junctions)
 
     with output_dir(out_lang, "prepare_lang", [lexicon, arpa], LANG_FILES) as out:
         write_lexicon_files(out, skeleton, sorted(map(pronunciation, entries)), word_ids, phone_ids, silence)

@@ -1,7 +1,6 @@
 """The ``transcribe`` stage: a profile, or a plain model, applied to new speech."""
 
 import logging
-import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
@@ -14,14 +13,14 @@ import numpy as np
 from kaldi_ec.confusion.settings import check_choice
 from kaldi_ec.data.corpus import as_id, find_recordings, is_data_dir
 from kaldi_ec.data.features import Features
+from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.errors import KaldiEcError, PathLike, warn_count
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
 from kaldi_ec.formats.text import require_dir, write_rows
-from kaldi_ec.jobs.launcher import run_jobs, split_speakers
+from kaldi_ec.jobs.launcher import path_options, run_jobs, split_speakers
 from kaldi_ec.jobs.output import output_dir
-from kaldi_ec.live.offline import Raw
 from kaldi_ec.live.printing import FORMATS, printed
 from kaldi_ec.live.results import Alternative, Result, Word, joined_results, timed_result
 from kaldi_ec.live.session import (
@@ -85,7 +84,7 @@ def transcribe(
     folder = require_dir(data, "a data dir, or a folder of recordings")
     check_choice("format", format, FORMATS)
     paths = {"profile": profile, "data": data, "lang": lang, "mfcc_config": mfcc_config, "phrases": phrases}
-    shared: dict[str, Any] = {name: path and os.fspath(path) for name, path in paths.items()}
+    shared = path_options(paths)
     with (
         output_dir(out, "transcribe", paths.values(), [*DECODE_FILES, "ctm", "words.txt", format]) as staging,
         tempfile.TemporaryDirectory(dir=staging) as scratch,
@@ -93,37 +92,37 @@ def transcribe(
         source = ProfileSource(profile, lang, mfcc_config, lm_weight, scratch, bool(read_phrases(phrases)))
         speech = _speakers(folder, source, speaker)
         parts = [{utt: speech.utt2spk[utt] for utt in part} for part in split_speakers(speech, nj)]
-        source.tell_strangers(set(speech.spk2utt))
+        source.warn_of_new_speakers(set(speech.spk2utt))
         shared |= {"unsupervised": unsupervised, "lm_weight": lm_weight, "scratch": scratch}
         jobs = [shared | {"utt2spk": part} for part in parts]
-        results = run_jobs(_transcribe, jobs, staging, cmd)
-        heard = dict(sorted((utt, _restored(**each)) for part in results for utt, each in part[0].items()))
-        faults = {utt: each for part in results for utt, each in part[1].items()}
-        if len(faults) == len(heard):
+        outputs = run_jobs(_transcribe, jobs, staging, cmd)
+        results = dict(sorted((utt, _restored(**each)) for part in outputs for utt, each in part[0].items()))
+        faults = {utt: each for part in outputs for utt, each in part[1].items()}
+        if len(faults) == len(results):
             raise KaldiEcError(next(iter(faults.values())))
         for message in list(faults.values())[:5]:
             log.warning("%s", message)
         warn_count(log, faults, "utterances could not be read, and have no words")
         warn_count(
             log,
-            {utt for utt, own in heard.items() if not own.words} - faults.keys(),
+            {utt for utt, own in results.items() if not own.words} - faults.keys(),
             "utterances have no words",
         )
-        _write(staging, heard, format)
+        _write(staging, results, format)
         write_rows(staging / "num_jobs", [[len(parts)]])
         shutil.copyfile(source.dirs.lang.file("words.txt"), staging / "words.txt")
-        log.info("Transcribed %d utterances into %s", len(heard), Path(out, "text"))
+        log.info("Transcribed %d utterances into %s", len(results), Path(out, "text"))
 
 
 def _restored(words: list[Any], alternatives: list[Any], rejected: bool) -> Result:
     return Result([Word(**each) for each in words], [Alternative(**each) for each in alternatives], rejected)
 
 
-def _write(out: Path, heard: dict[str, Result], form: str) -> None:
-    write_rows(out / "text", ([utt, *(each.word for each in own.words)] for utt, own in heard.items()))
+def _write(out: Path, results: dict[str, Result], form: str) -> None:
+    write_rows(out / "text", ([utt, *(each.word for each in own.words)] for utt, own in results.items()))
     with open(out / "ctm", "w", encoding="utf-8") as stream:
-        stream.writelines(line for utt, own in heard.items() for line in printed([own], utt, "ctm"))
-    for utt, own in heard.items() if form not in ("text", "ctm") else ():
+        stream.writelines(line for utt, own in results.items() for line in printed([own], utt, "ctm"))
+    for utt, own in results.items() if form not in ("text", "ctm") else ():
         (out / form).mkdir(exist_ok=True)
         path = out / form / f"{utt.replace('%', '%25').replace('/', '%2F')}.{form}"
         path.write_text("".join(printed([own], utt, form)), encoding="utf-8")
@@ -133,7 +132,7 @@ def _reader(speech: DataDir, source: ProfileSource) -> Callable[[str], np.ndarra
     if is_data_dir(speech.path):
         features = Features(speech, source.am, any_rate=True)
         return lambda utt: (features.audio and long_utterance(features.audio, utt)) or features.raw(utt)
-    files, mfcc = find_recordings(speech.path), source.am.fitting_mfcc(speech.path)
+    files, mfcc = find_recordings(speech.path), source.am.checked_mfcc(speech.path)
     return lambda utt: file_recording(files[utt].path, mfcc, utt)
 
 
@@ -148,29 +147,35 @@ def _transcribe(
     **given: Any,
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """Returns each utterance's result, and why some could not be read."""
-    source = ProfileSource(**given, for_phrases=bool(listed := read_phrases(phrases)))
-    speech, heard, faults = DataDir(Path(data), utt2spk), dict[str, Result](), {}
-    read, profile, shift = _reader(speech, source), source.read(), source.dirs.frame_seconds
+    listed = read_phrases(phrases)
+    source = ProfileSource(**given, for_phrases=bool(listed))
+    speech = DataDir(Path(data), utt2spk)
+    read = _reader(speech, source)
+    profile = source.read()
+    results: dict[str, Result] = {}
+    faults = {}
 
-    def features(utts: Sequence[str], attendant: Session) -> Iterator[Raw]:
-        """None for a long recording, which is heard at once."""
+    def features(utts: Sequence[str], session: Session) -> Iterator[Utterance]:
+        """A long recording gets no frames, and is streamed at once."""
         for utt in utts:
             raw = np.zeros((0, 0))
             try:
                 if isinstance(found := read(utt), LongRecording):
-                    heard[utt] = joined_results(list(attendant.utterances(found)))
+                    results[utt] = joined_results(list(session.utterances(found)))
                 else:
                     raw = found
             except KaldiEcError as error:
                 faults[utt] = str(error)
-            yield utt, raw
+            yield Utterance(utt, raw=raw)
 
     with LatticeWriter(out / f"lat.{job}.gz") as writer:
         for name, utts in progress(speech.spk2utt.items(), f"transcribing speakers, job {job}"):
-            attendant = Session(source, SpeakerPipeline(profile, name, listed), unsupervised)
-            for found in attendant.scribe()(features(utts, attendant)):
-                words = heard.setdefault(found.utt, timed_result(found, shift)).words
+            session = Session(
+                source, SpeakerPipeline(profile.base, profile.params(name), listed), unsupervised
+            )
+            for found in session.offline()(features(utts, session)):
+                words = results.setdefault(found.utt, timed_result(found, profile.base.frame_seconds)).words
                 if len(found.lattice) or words:
                     ids = [profile.base.lang.word_ids[each.word] for each in words]
                     writer.write(found.utt, found.lattice or linear_lattice(ids))
-    return {utt: asdict(each) for utt, each in heard.items()}, faults
+    return {utt: asdict(each) for utt, each in results.items()}, faults

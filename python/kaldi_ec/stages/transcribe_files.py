@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_ec.data.corpus import as_id
+from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.errors import KaldiEcError, PathLike
 from kaldi_ec.formats.pipe import read_pipe
 from kaldi_ec.frontend.feed import checked_rate
@@ -28,36 +29,35 @@ def _opened(
     with one_blas_thread, quietly("kaldi_ec.graph"), tempfile.TemporaryDirectory() as scratch:
         listed = read_phrases(phrases)
         source = ProfileSource(profile, scratch=scratch, for_phrases=bool(listed), **given)
-        yield (
-            source,
-            Session(source, SpeakerPipeline(source.read(), source.chosen(speaker), listed), unsupervised),
-        )
+        loaded = source.read()
+        pipeline = SpeakerPipeline(loaded.base, loaded.params(source.chosen(speaker)), listed)
+        yield source, Session(source, pipeline, unsupervised)
 
 
 def print_files(files: Sequence[PathLike], form: str, **given: Any) -> Iterator[str]:
     """The pieces of the output for one speaker's recordings. The options are those of ``transcribe``."""
     if files[1:] and form in ("srt", "vtt"):
         raise KaldiEcError("Subtitles are for one recording. Give one file, or a folder and an OUT dir.")
-    with _opened(**given) as (source, attendant):
-        mfcc, names = source.am.fitting_mfcc(), [as_id(Path(path).stem) for path in files]
-        recordings = [file_recording(Path(path), mfcc, name) for path, name in zip(files, names)]
-        short = attendant.scribe()(
-            (str(at), each) for at, each in enumerate(recordings) if isinstance(each, np.ndarray)
+    with _opened(**given) as (source, session):
+        names = [as_id(Path(path).stem) for path in files]
+        recordings = [file_recording(Path(path), session.mfcc, name) for path, name in zip(files, names)]
+        short = session.offline()(
+            Utterance(str(at), raw=each) for at, each in enumerate(recordings) if isinstance(each, np.ndarray)
         )
         for name, each in zip(names, recordings):
             if isinstance(each, LongRecording):
-                yield from printed(attendant.utterances(each), name, form)
+                yield from printed(session.utterances(each), name, form)
             else:
                 yield from printed([timed_result(next(short), source.dirs.frame_seconds)], name, form)
 
 
 def print_pipe(read: Callable[[], bytes], rate: int | None, form: str, **given: Any) -> Iterator[str]:
     """``read`` gives the audio that has arrived. ``rate`` is that of raw samples; by default the model's."""
-    with _opened(**given) as (_, attendant):
+    with _opened(**given) as (_, session):
         try:
-            rate, chunks = read_pipe(read, rate or attendant.live[1].rate)
+            rate, chunks = read_pipe(read, rate or session.mfcc.rate)
             yield from printed(
-                attendant.utterances(LongRecording(chunks, checked_rate(rate))), "stdin", form, True
+                session.utterances(LongRecording(chunks, checked_rate(rate))), "stdin", form, True
             )
         except ValueError as error:
             fix = "Pipe in WAV or 16-bit samples, as 'sox FILE -t wav -' and 'arecord -f S16_LE' do"

@@ -72,7 +72,7 @@ def tune_am(
         tuner = HmmSearch(dev_set, source.family, alignments, search, generations, seed)
         splitter = Splitter(language)
         split = splitter.split(dev_set.recordings, FOLDS)
-        coverage = splitter.tell(split.coverage)
+        coverage = splitter.report(split.coverage)
         errors, gain = tuner.check(split)
         guard = Guard(split)
         baseline = dev_set.baseline[split.rows]

@@ -29,11 +29,13 @@ _OUTPUTS = ("text", "ctm", "rejected", "rejected_words")
 
 
 def _results(verifier: Verifier, decoded: DecodedCorpus, data: DataDir) -> Iterator[dict[str, Any]]:
-    estimator = decoded.listener(verifier)
+    estimator = decoded.estimator(verifier)
     for speaker, utts in progress(data.spk2utt.items(), "Verifying speakers"):
-        speaker_params = verifier.voice(speaker)
+        speaker_params = verifier.references(speaker)
         for utt, lattice in decoded.utterances(estimator, utts, speaker_params.seen):
-            (words, frames, _, _, distance), confidences = estimator.judge(utt, lattice, speaker_params)
+            (words, frames, _, _, distance), confidences = estimator.rerank_and_score(
+                utt, lattice, speaker_params
+            )
             yield {
                 "utt": utt.name,
                 "silent": utt.silent,

@@ -10,7 +10,6 @@ import numpy as np
 from kaldi_ec.adapt.dev_set import DevSet
 from kaldi_ec.adapt.dev_set_reader import read_dev_set
 from kaldi_ec.adapt.nnet.trainer import SCALES
-from kaldi_ec.adapt.nnet.tuning import tune_network
 from kaldi_ec.adapt.units import Units, make_units
 from kaldi_ec.adapt.weights import paper
 from kaldi_ec.adapt.weights.choice import UNIT, WeightChoice, choose_weights
@@ -28,6 +27,7 @@ from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.models.model_dir import UNWEIGHTED, ModelDir
+from kaldi_ec.profile.adapted_model import write_adapted_model
 
 log = logging.getLogger(__name__)
 
@@ -124,7 +124,7 @@ def weight_features(
             dev_set = read_dev_set(data_dir, language, source, Features(data_dir, source, transform_dir))
             splitter = Splitter(language)
             split = splitter.split(dev_set.recordings, FOLDS)
-            findings = splitter.tell(split.coverage)
+            findings = splitter.report(split.coverage)
             choice = choose_weights(
                 dev_set, split, units, starts | {"algorithm 1": paper_weights()}, weighted
             )
@@ -159,7 +159,7 @@ def _weight_units(lang: Lang, am: ModelDir, out_am: PathLike, data: PathLike, sp
         output_dir(out_am, "weight_features", [lang.path, am.path, data], [*am.files, _UNIT_RECORD]) as out,
         open_corpus(data, am, speaker) as corpus,
     ):
-        found = tune_network(corpus, lang, am, out, [SCALES])
+        found = write_adapted_model(corpus, lang, am, out, schedules=[SCALES])
         write_yaml(
             out / _UNIT_RECORD, {"format_version": FORMAT_VERSION} | found | {"left_out": corpus.left_out}
         )

@@ -126,7 +126,7 @@ def _add_sounds(page: Page, path: PathLike, data: DataDir, lang: Lang, prompts: 
     offered = read_prompts(prompts, words) if prompts else None
     text = data.transcripts() if (data.path / "text").exists() else {}
     if is_profile(path):
-        add_profile(page, ProfileDir(path).read(), text, offered)
+        add_profile(page, ProfileDir(path).read(with_graphs=False), text, offered)
         return
     model = load_model(path, vocabulary)
     add_model(page, model, words, text, offered)

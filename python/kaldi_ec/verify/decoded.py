@@ -92,7 +92,7 @@ class DecodedCorpus:
         fewest_frames = distances(lattice, np.diff(lattice.tid_first).astype(float))[1, 0]
         return lattice if fewest_frames else None
 
-    def listener(self, verifier: Verifier) -> ConfidenceEstimator:
+    def estimator(self, verifier: Verifier) -> ConfidenceEstimator:
         return ConfidenceEstimator(verifier, self.lang, self._model, self._stride)
 
     def utterances(

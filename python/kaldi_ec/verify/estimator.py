@@ -42,7 +42,7 @@ class ConfidenceEstimator:
         self._is_speech[list(lang.silence)] = False
         self._subspace_of = np.where(self._is_speech, phone_table(lang, verifier.phones), -1)
 
-    def of(self, verifier: Verifier) -> "ConfidenceEstimator":
+    def with_verifier(self, verifier: Verifier) -> "ConfidenceEstimator":
         """The same estimator with another verifier."""
         return ConfidenceEstimator(verifier, self.lang, self._model, self._stride)
 
@@ -125,7 +125,7 @@ class ConfidenceEstimator:
             evidence["likeness"] = np.full(len(words), self.verifier.gate.likeness(distance))
         return Hypothesis(names, bounds[spans], evidence, path_scores, distance)
 
-    def judge(
+    def rerank_and_score(
         self, utt: DecodedUtterance, lattice: Lattice, references: SpeakerReferences
     ) -> tuple[Hypothesis, np.ndarray]:
         """The best path after reranking, and the chance that each of its words is right."""

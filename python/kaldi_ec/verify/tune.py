@@ -130,7 +130,7 @@ class Tuner:
         ]
         gate = Gate.measure(queries) if queries else estimator.verifier.gate
         self.verifier = replace(estimator.verifier, gate=gate)
-        self.estimator = estimator.of(self.verifier)
+        self.estimator = estimator.with_verifier(self.verifier)
 
     def _recordings(self, name: str, own: Iterable[LabeledUtterance]) -> Recordings:
         return Recordings(recorded_commands(own, self.commands), self.front_end, self.moments[name])
@@ -165,7 +165,7 @@ class Tuner:
         title = "known speakers" if is_known else "new speakers"
         split = self.splitter.split(self.examples, FOLDS, learners)
         if is_known or not self.known:
-            self.splitter.tell(split.coverage)
+            self.splitter.report(split.coverage)
         rows = list(self._held_out(split, is_known, title))
         previous = self._priors.get("known_speakers") or self._priors.get("new_speakers")
         reranking, path_scores = self._reranking(split, rows, previous, title)
@@ -232,7 +232,7 @@ class Tuner:
             ]
             kept |= guard.accepts(*np.array(risks).T)
         # The paper's scores are there to be compared, so they rerank unless too few words were spoken.
-        kept |= not (self.is_full or split.coverage.is_thin)
+        kept |= not (self.is_full or split.coverage.has_few_words)
         verdict = "" if kept else ": no clear gain, so the first pass's words are kept"
         log.info(
             "Held out, %s: reranking turns %.0f errors into %.0f%s",

@@ -47,7 +47,7 @@ def tuned_on(verifier: Verifier, decoded: DecodedCorpus, choose_lm_weight: bool)
         split = splitter.split(list(transcripts.values()), FOLDS)
         verifier = replace(verifier, lm_weight=best_lm_weight(split, decoded.lattice, verifier.lm_weight))
         log.info("LM weight of the first pass: %g", verifier.lm_weight)
-    estimator = decoded.listener(verifier)
+    estimator = decoded.estimator(verifier)
     examples = []
     moments = {}
     for speaker, utts in progress(data.spk2utt.items(), "Reading the tuning speakers"):

@@ -56,7 +56,7 @@ class Verifier:
     def calibration_of(self, speaker: str) -> str:
         return "known_speakers" if speaker in self.speakers else "new_speakers"
 
-    def voice(self, speaker: str) -> SpeakerReferences:
+    def references(self, speaker: str) -> SpeakerReferences:
         """The references of a speaker of the tuning data, or else those for new speakers."""
         calibration = self.calibrations[self.calibration_of(speaker)]
         known = self.speakers.get(speaker)

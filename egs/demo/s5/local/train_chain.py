@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from kaldi_ec.adapt.gmm.adapter import Take
 from kaldi_ec.adapt.nnet.criterion import Criterion
 from kaldi_ec.adapt.nnet.trainer import Schedule, fine_tune
 from kaldi_ec.am.nnet3.layers import Affine
 from kaldi_ec.am.nnet3.model import NnetModel
+from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
@@ -39,15 +39,19 @@ def main() -> None:
     mfcc, text = am.mfcc(data.path), data.transcripts()
     raw = {utt: mfcc(*wave) for utt, wave in Audio(data.path).items()}
     write_matrix(am.path / "global_cmvn.stats", stats := cmvn_stats(np.concatenate(list(raw.values()))))
-    takes = []
+    utterances = []
     for own in data.spk2utt.values():  # every other utterance is normalised as a speaker's first is
         earlier = [None, cmvn_stats(np.concatenate([raw[utt] for utt in own]))]
-        takes += [
-            Take(utt, lang.ids(text[utt]), OnlineCmvn(stats)(raw[utt], earlier[at % 2]))
+        utterances += [
+            Utterance(
+                utt, alignable=lang.ids(text[utt]), features=OnlineCmvn(stats)(raw[utt], earlier[at % 2])
+            )
             for at, utt in enumerate(own)
         ]
-    model = started(am.network, np.concatenate([take.features for take in takes[::25]]))
-    model = fine_tune(model, takes, Criterion(lang, am.hmms, model), Schedule("start", 2, 0.003, 0.0, 0.02))
+    model = started(am.network, np.concatenate([each.features for each in utterances[::25]]))
+    model = fine_tune(
+        model, utterances, Criterion(lang, am.hmms, model), Schedule("start", 2, 0.003, 0.0, 0.02)
+    )
     am.file.write_bytes(model.stored(am.network))
 
 

@@ -16,7 +16,7 @@ _LEAST_SCALE = 0.1  # of a variance: digital silence would otherwise shrink it t
 class MapPrior(NamedTuple):
     """How far a model may follow its speech."""
 
-    spreads: PriorVariances
+    variances: PriorVariances
     variance_frames: float = math.inf  # what the model's own variances count for
     weight_frames: float = math.inf  # and its mixture weights
 
@@ -30,14 +30,14 @@ def with_parameters(
 
 
 def _variances(
-    old: Mixtures, means: np.ndarray, stats: GaussianStats, kinship: PdfKernel, frames: float
+    old: Mixtures, means: np.ndarray, stats: GaussianStats, kernel: PdfKernel, frames: float
 ) -> np.ndarray:
     """Scaled for silence and for speech, then for each phone, pdf and Gaussian."""
     squares = (stats.second - 2 * means * stats.first + stats.frames[:, None] * means**2) / old.variances
     scale, every = np.ones_like(means), np.arange(len(means))
     levels = (
-        (kinship.is_silence[old.pdf].astype(int), 10),
-        (kinship.phone[old.pdf], 2),
+        (kernel.is_silence[old.pdf].astype(int), 10),
+        (kernel.phone[old.pdf], 2),
         (old.pdf, 1),
         (every, 1),
     )
@@ -47,17 +47,17 @@ def _variances(
     return old.variances * np.maximum(scale, _LEAST_SCALE)
 
 
-def map_estimate(old: Mixtures, stats: GaussianStats, kinship: PdfKernel, freedom: MapPrior) -> Mixtures:
+def map_estimate(old: Mixtures, stats: GaussianStats, kernel: PdfKernel, prior: MapPrior) -> Mixtures:
     means, variances, weights = (
-        old.means + Residuals(old, stats, kinship, freedom.spreads).shifts(),
+        old.means + Residuals(old, stats, kernel, prior.variances).shifts(),
         None,
         None,
     )
-    if freedom.variance_frames < math.inf:
-        variances = _variances(old, means, stats, kinship, freedom.variance_frames)
-    if (prior := freedom.weight_frames) < math.inf:
-        weights = (stats.frames + prior * old.shares) / (
-            np.add.reduceat(stats.frames, old.first[:-1])[old.pdf] + prior
+    if prior.variance_frames < math.inf:
+        variances = _variances(old, means, stats, kernel, prior.variance_frames)
+    if (frames := prior.weight_frames) < math.inf:
+        weights = (stats.frames + frames * old.shares) / (
+            np.add.reduceat(stats.frames, old.first[:-1])[old.pdf] + frames
         )
     return with_parameters(old, means, variances, weights)
 

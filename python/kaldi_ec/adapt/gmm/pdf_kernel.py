@@ -56,7 +56,7 @@ class PdfKernel:
         """Each pdf's mean of its Gaussians' rows of features, in ``unit``."""
         return np.add.reduceat(mixtures.shares[:, None] * values, mixtures.first[:-1]) / self.unit
 
-    def covariance(self, pdfs: np.ndarray, spreads: PriorVariances) -> np.ndarray:
+    def covariance(self, pdfs: np.ndarray, variances: PriorVariances) -> np.ndarray:
         """Between the shifts of ``pdfs`` and of all pdfs."""
         products, squares = self._centres[pdfs] @ self._centres.T, (self._centres**2).sum(axis=1)
         same_class, same_phone, same_state = (
@@ -64,10 +64,10 @@ class PdfKernel:
         )
         related = np.exp(2 * products - squares[pdfs, None] - squares) + same_phone + same_state
         result = (
-            spreads.linear * (products + 0.5) * (1 + same_class.astype(np.float32))
-            + spreads.related * related
+            variances.linear * (products + 0.5) * (1 + same_class.astype(np.float32))
+            + variances.related * related
         )
-        result[np.arange(len(pdfs)), pdfs] += spreads.pdf
+        result[np.arange(len(pdfs)), pdfs] += variances.pdf
         return result
 
 
@@ -75,20 +75,20 @@ class Residuals:
     """How far some speech lies from a model's means, and the shifts that this makes likeliest."""
 
     def __init__(
-        self, mixtures: Mixtures, stats: GaussianStats, kinship: PdfKernel, spreads: PriorVariances
+        self, mixtures: Mixtures, stats: GaussianStats, kernel: PdfKernel, variances: PriorVariances
     ) -> None:
-        self._mixtures, self._frames, self._unit = mixtures, stats.frames, kinship.unit
-        self._sums = (stats.first - stats.frames[:, None] * mixtures.means) / kinship.unit
+        self._mixtures, self._frames, self._unit = mixtures, stats.frames, kernel.unit
+        self._sums = (stats.first - stats.frames[:, None] * mixtures.means) / kernel.unit
         # What a Gaussian's own shift can explain does not count towards its pdf's.
-        left = 1 / (1 + stats.frames * spreads.gaussian)
-        self._own = spreads.gaussian * left
+        left = 1 / (1 + stats.frames * variances.gaussian)
+        self._own = variances.gaussian * left
         frames, sums = (
             np.add.reduceat(each, mixtures.first[:-1])
             for each in (stats.frames * left, self._sums * left[:, None])
         )
         self._seen = np.flatnonzero(frames > 0.01)
         self._means = sums[self._seen] / frames[self._seen, None]
-        self._covariance = kinship.covariance(self._seen, spreads)
+        self._covariance = kernel.covariance(self._seen, variances)
         self._factor = scipy.linalg.cho_factor(
             self._covariance[:, self._seen] + np.diag(1 / frames[self._seen])
         )

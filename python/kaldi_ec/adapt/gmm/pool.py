@@ -23,13 +23,13 @@ class Pool:
     voices: np.ndarray  # [voice, pdf, feature]: how the speakers' own shifts vary about that (eigenvoices)
 
     @staticmethod
-    def learn(base: Mixtures, speakers: Sequence[GaussianStats], kinship: PdfKernel) -> "Pool":
+    def learn(base: Mixtures, speakers: Sequence[GaussianStats], kernel: PdfKernel) -> "Pool":
         """From each speaker's statistics, after fMLLR."""
         total = GaussianStats(*(sum(parts, np.zeros(parts[0].shape)) for parts in zip(*speakers)))
-        shift = Residuals(base, total, kinship, _COMMON).shifts()
+        shift = Residuals(base, total, kernel, _COMMON).shifts()
         common = with_parameters(base, base.means + shift)
         own = np.array(
-            [kinship.pdf_means(base, Residuals(common, each, kinship, _OWN).shifts()) for each in speakers],
+            [kernel.pdf_means(base, Residuals(common, each, kernel, _OWN).shifts()) for each in speakers],
             np.float32,
         )
         flat = own.reshape(len(own), -1)
@@ -37,15 +37,18 @@ class Pool:
         voices = mixes.T @ flat / np.float32(np.sqrt(_VOICE_PRECISION * len(own)))
         return Pool(shift.astype(np.float32), voices.reshape(-1, *own.shape[1:]))
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"shift": self.shift, "voices": self.voices.astype(np.float16)}
+
     def lean(
-        self, base: Mixtures, stats: GaussianStats, kinship: PdfKernel, spreads: PriorVariances
+        self, base: Mixtures, stats: GaussianStats, kernel: PdfKernel, variances: PriorVariances
     ) -> tuple[Mixtures, float]:
         """The model moved towards the pool, and those in it, as far as a speaker's speech agrees.
 
         Also returns the weight of the common shift: about 1 for a speaker like the pool's, and 0 for others.
         """
-        directions = np.concatenate([kinship.pdf_means(base, self.shift)[None], self.voices])
-        found = Residuals(base, stats, kinship, spreads).blend(directions, np.ones(len(directions)))
+        directions = np.concatenate([kernel.pdf_means(base, self.shift)[None], self.voices])
+        found = Residuals(base, stats, kernel, variances).blend(directions, np.ones(len(directions)))
         weight = float(np.clip(found[0], 0, _MOST_WEIGHT))
-        own = np.tensordot(found[1:], self.voices, 1)[base.pdf] * kinship.unit
+        own = np.tensordot(found[1:], self.voices, 1)[base.pdf] * kernel.unit
         return with_parameters(base, base.means + weight * self.shift + own), weight

@@ -1,34 +1,38 @@
-"""Finds recordings that would teach the wrong thing: another prompt, silence or clipping."""
+"""Finds recordings that would teach a Gaussian model the wrong thing: another prompt, silence or clipping."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from kaldi_ec.adapt.gmm.adapter import AdaptedGmm, GmmAdapter, Take
+from kaldi_ec.adapt.gmm.adapter import AdaptedGmm, GmmAdapter
+from kaldi_ec.adapt.screening import FEWEST, UNALIGNABLE, UNLIKE
+from kaldi_ec.data.utterance import Utterance
 
-UNLIKE = "unlike its transcript"
 # A misfit may be this many times its speaker's median, and more in a short recording, where it varies more.
-_RATIO, _RATIO_ONE_FRAME = 1.15, 7.3
-_FEWEST = 3  # recordings, for a median to mean something
+_RATIO = 1.15
+_RATIO_ONE_FRAME = 7.3
 
 
-def mismatches(adapter: GmmAdapter, takes: Sequence[Take]) -> dict[str, str]:
-    """Those of one speaker's takes that do not fit their transcripts, each with why, to follow "is".
+def misfits(adapter: GmmAdapter, utterances: Sequence[Utterance]) -> dict[str, str]:
+    """Those of one speaker's utterances that do not fit their transcripts, each with the reason.
 
-    A misfit is how much likelier each frame is under its best pdf than under the aligned one, on average.
+    The misfit is how much likelier each frame is under its best pdf than under the aligned one, on average.
     """
-    judge, is_silence = AdaptedGmm(adapter.family.unadapted), adapter.kinship.is_silence
-    scorer, faults, misfits = judge.model.scorer(), {}, {}
-    for take, (features, pdfs) in zip(takes, adapter.align(takes, judge)):
+    unadapted = AdaptedGmm(adapter.family.unadapted)
+    scorer = unadapted.model.scorer()
+    is_silence = adapter.kernel.is_silence
+    faults = {}
+    gaps = {}
+    for utterance, (features, pdfs) in zip(utterances, adapter.align(utterances, unadapted)):
         scores = scorer(features)
         counted = ~is_silence[pdfs] | ~is_silence[scores.argmax(axis=1)]
         if is_silence[pdfs].all():
-            faults[take.utt] = "too short for its transcript, or that has no word of the lexicon"
+            faults[utterance.utt] = UNALIGNABLE
         else:
-            misfits[take.utt] = (scores.max(axis=1) - scores[np.arange(len(pdfs)), pdfs])[counted]
-    if len(misfits) >= _FEWEST:
-        usual = np.median([each.mean() for each in misfits.values()])
-        for utt, each in misfits.items():
+            gaps[utterance.utt] = (scores.max(axis=1) - scores[np.arange(len(pdfs)), pdfs])[counted]
+    if len(gaps) >= FEWEST:
+        usual = np.median([each.mean() for each in gaps.values()])
+        for utt, each in gaps.items():
             if each.mean() > usual * (_RATIO + _RATIO_ONE_FRAME / np.sqrt(len(each))):
                 faults[utt] = UNLIKE
     return faults

@@ -13,14 +13,15 @@ import numpy as np
 import scipy
 from scipy.sparse import csr_array, vstack
 
-from kaldi_ec.adapt.dev_set import BEAMS, DevSet, Recording
+from kaldi_ec.adapt.dev_set import BEAMS, DevSet, DevUtterance
 from kaldi_ec.adapt.units import Units
 from kaldi_ec.am.gmm import GmmModel
 from kaldi_ec.am.likelihoods import gaussian_posteriors
 from kaldi_ec.decoder.decoder import Decoder
+from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.gmm import LOG_2PI, Mixtures
 from kaldi_ec.formats.lattice import Lattice
-from kaldi_ec.graph.hclg import GraphParts
+from kaldi_ec.graph.hclg import TranscriptPaths
 from kaldi_ec.progress import progress
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.paths import best_path, nbest
@@ -91,18 +92,17 @@ def _unit_scores(
 class StatsAccumulator:
     """Computes the ``DiscriminativeStats`` of utterances from their lattices.
 
-    ``start`` is the model ``original`` with the starting weights applied, and ``decoder`` searches with it.
-    ``parts`` cuts the paths of one word sequence out of the decoding graph, to align the reference with.
+    ``start`` is the model ``original`` with the starting weights applied. ``parts`` gives the paths of one
+    word sequence in the decoding graph, to align the reference with.
     """
 
-    decoder: Decoder
-    parts: GraphParts
+    parts: Callable[[Sequence[int]], Fst | None]
     original: GmmModel
     start: GmmModel
     units: Units
     lm_weight: float
 
-    def contest(self, recording: Recording, lattice: Lattice) -> DiscriminativeStats | None:
+    def accumulate(self, recording: DevUtterance, lattice: Lattice) -> DiscriminativeStats | None:
         """The reference against the lattice's other hypotheses. None if there are none, or it has no path."""
         utt, _, reference, features = recording
         weight = self.lm_weight
@@ -111,7 +111,7 @@ class StatsAccumulator:
         if not paths or (graph := self.parts(reference)) is None:
             return None
         exact = BEAMS._replace(beam=200, lattice_beam=1e-3, acwt=1 / weight)
-        ref_lattice, complete = self.decoder.search(utt, features, exact, graph)
+        ref_lattice, complete = Decoder(graph, self.start).search(utt, features, exact)
         if not complete:
             return None
         ref_path = best_path(ref_lattice, ref_lattice.costs(weight))
@@ -131,12 +131,12 @@ def accumulate_stats(dev_set: DevSet, units: Units, start: GmmModel) -> StackedS
     """Decode the dev set with the model ``start``, and gather its statistics. None without competitors."""
     decoder = Decoder(dev_set.graph, start)
     beams = BEAMS._replace(acwt=1 / dev_set.lm_weight)
-    parts = GraphParts(dev_set.graph)
-    accumulator = StatsAccumulator(decoder, parts, dev_set.model, start, units, dev_set.lm_weight)
+    parts = TranscriptPaths(dev_set.graph)
+    accumulator = StatsAccumulator(parts, dev_set.model, start, units, dev_set.lm_weight)
     stats = []
     for each in progress(dev_set.recordings, "collecting competing sentences"):
         lattice = decode_with_competitors(decoder.at_beams(each.utt, each.features), beams)
-        stats.append(accumulator.contest(each, lattice))
+        stats.append(accumulator.accumulate(each, lattice))
     return stack_stats(stats)
 
 

@@ -9,56 +9,77 @@ from kaldi_ec.am.nnet3.layers import Layer
 from kaldi_ec.am.nnet3.network import INPUT, OUTPUT, Network, joined_input, rows_of
 
 
-class _Step(NamedTuple):
+class _Read(NamedTuple):
+    """A term of a node's input. ``rows`` count from the end of what is held of the node ``source``."""
+
+    source: str
+    rows: slice
+    scale: float
+
+
+class _Node(NamedTuple):
     name: str
     layer: Layer
-    reads: list[list[tuple[str, slice, float]]]  # slices count from the end of what a node holds
+    reads: list[list[_Read]]  # the parts that are appended, each a sum of terms
 
 
 class BlockPlan:
-    """For blocks of ``frames`` outputs, one for every ``subsampling`` inputs. Threads may share it.
+    """How to compute blocks of ``frames`` outputs, one for every ``subsampling`` inputs.
 
     Each block needs the same frames of each node as the one before, moved on by the block's length.
+    Threads may share a plan.
     """
 
     def __init__(self, network: Network, frames: int, subsampling: int) -> None:
-        self.network, self.length = network, frames * subsampling
+        self.network = network
+        self.length = frames * subsampling
         self.first = range(0, self.length, subsampling)
-        times = network.times(self.first)
-        self.inputs = times[INPUT]
+        self.times = times = network.times(self.first)
+        # For each node: the rows that are new in each block, and those that must be held.
         self.fresh = {name: min(self.length // own.step, len(own)) for name, own in times.items()}
-        self.held, self.steps = dict(self.fresh), []
+        self.held = dict(self.fresh)
+        self.nodes = []
         for node in network.nodes:
-            reads: list[list[tuple[str, slice, float]]] = [[] for _ in node.reads]
+            reads: list[list[_Read]] = [[] for _ in node.reads]
             for part, terms in zip(reads, node.reads):
                 for term in terms:
-                    rows = range(-len(times[term.node]), 0)[rows_of(times, node, term)][
-                        -self.fresh[node.name] :
-                    ]
-                    part.append((term.node, slice(rows[0], rows[-1] + 1 or None, rows.step), term.scale))
+                    every = range(-len(times[term.node]), 0)[rows_of(times, node, term)]
+                    rows = every[-self.fresh[node.name] :]
+                    part.append(_Read(term.node, slice(rows[0], rows[-1] + 1 or None, rows.step), term.scale))
                     self.held[term.node] = max(self.held[term.node], -rows[0])
-            self.steps.append(_Step(node.name, network.layers[node.layer], reads))
+            self.nodes.append(_Node(node.name, network.layers[node.layer], reads))
+
+    @property
+    def needed(self) -> int:
+        """The frames of features that a block needs, counted from its start."""
+        return max(
+            self.length, *(self.times[name][-1] + 1 for name in (INPUT, IVECTOR) if name in self.times)
+        )
 
 
 class NetworkStream:
-    def __init__(self, plan: BlockPlan) -> None:
-        self._plan, self._held = plan, dict[str, np.ndarray]()
+    """The network's state in one utterance."""
 
-    def __call__(self, features: np.ndarray, begin: int, ivector: np.ndarray) -> np.ndarray:
+    def __init__(self, plan: BlockPlan) -> None:
+        self._plan = plan
+        self._held: dict[str, np.ndarray] = {}
+
+    def __call__(self, features: np.ndarray, begin: int) -> np.ndarray:
         """The next block's outputs. It begins at row ``begin``; the outer rows repeat beyond the ends."""
-        plan, held = self._plan, self._held
+        plan = self._plan
+        held = self._held
         if not held:
             frames = range(begin, begin + plan.length, plan.first.step)
-            outputs = plan.network.forward(features, frames, ivector).outputs
+            outputs = plan.network.forward(features, frames).outputs
             held |= {name: outputs[name][-rows:] for name, rows in plan.held.items()}
             return held[OUTPUT]
-        self._add(INPUT, features.take(begin + np.array(plan.inputs[-plan.fresh[INPUT] :]), 0, mode="clip"))
-        if IVECTOR in held:
-            self._add(IVECTOR, np.tile(ivector, (plan.fresh[IVECTOR], 1)))
-        for name, layer, reads in plan.steps:
-            self._add(
-                name, layer(joined_input([[(held[n][rows], x) for n, rows, x in part] for part in reads]))
-            )
+        for name, columns in zip((INPUT, IVECTOR), np.hsplit(features, [plan.network.dim])):
+            if name in held:
+                rows = begin + np.array(plan.times[name][-plan.fresh[name] :])
+                self._add(name, columns[np.clip(rows, 0, len(columns) - 1)])
+        for name, layer, reads in plan.nodes:
+            parts = [[(held[source][rows], scale) for source, rows, scale in part] for part in reads]
+            self._add(name, layer(joined_input(parts)))
         return held[OUTPUT]
 
     def _add(self, name: str, rows: np.ndarray) -> None:

@@ -70,7 +70,7 @@ class HeldOut:
         self._nj = nj
         examples = training.examples
         stride = math.ceil(len(examples) * len(split.rounds) / MAX_UTTERANCES)
-        self.split = split.judging(
+        self.split = split.testing_on(
             [at % stride == 0 and training.is_complete(e.utt) for at, e in enumerate(examples)]
         )
         self.guard = Guard(self.split)
@@ -157,12 +157,12 @@ class HeldOut:
             else:
                 hypotheses = self.finder.alone(example.heard, edits, weights)
                 if weights is ALONE and self.training.first_pass is not None:
-                    self._phone_nbests[key] = hypotheses.voters(ALONE) if hypotheses else None
+                    self._phone_nbests[key] = hypotheses.phone_nbest(ALONE) if hypotheses else None
             if weights.vote:
                 if key in self._phone_nbests:
                     phone_nbest = self._phone_nbests[key]
                 else:
-                    phone_nbest = self.finder.voters(example.heard, edits, ALONE)
+                    phone_nbest = self.finder.phone_nbest(example.heard, edits, ALONE)
             return Competitors.of(hypotheses, example.words, weights, self.finder, phone_nbest)
 
         lists = self._map_rows(

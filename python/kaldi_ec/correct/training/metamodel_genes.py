@@ -16,7 +16,7 @@ from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.correct.training.examples import Example, TrainingSet
 from kaldi_ec.correct.training.held_out import DEFAULT_SCALE
-from kaldi_ec.correct.training.verdict import SEARCH_FOLDS, Searcher, Verdict, forgetting
+from kaldi_ec.correct.training.verdict import SEARCH_FOLDS, Searcher, Verdict, without_utterances
 from kaldi_ec.errors import warn_count
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.optimize.space import Block, SearchResult
@@ -97,7 +97,7 @@ def tune_metamodels(
     spoken_words = [
         [word for each in examples for word in each.words] for examples in training.speakers.values()
     ]
-    training.splitter.tell(training.splitter.coverage(spoken_words))
+    training.splitter.report(training.splitter.coverage(spoken_words))
     for name, examples in training.speakers.items():
         if name not in speakers or len({example.words for example in examples}) < 2:
             skipped.append(name)
@@ -145,7 +145,7 @@ def _tune_speaker(
 
     def search(trained: ConfusionModel, searched: Sequence[Example]) -> tuple[_Chromosome, SearchResult]:
         """Search with most counts of ``searched`` removed, and copy the genes that changed to ``trained``."""
-        chromosome = chromosome_of(forgetting(trained, searched, _counted_part(searched, speaker)))
+        chromosome = chromosome_of(without_utterances(trained, searched, _counted_part(searched, speaker)))
 
         def fitness(genes: np.ndarray) -> float:
             quick = replace(
@@ -164,7 +164,7 @@ def _tune_speaker(
     after = []
     for fold in split.folds:
         held, rest = ([examples[at] for at in part] for part in fold)
-        trained = forgetting(model, examples, rest)
+        trained = without_utterances(model, examples, rest)
         chromosome, result = search(trained, rest)
         before += errors(held, trained.transducer(name), scaled(weights.scale))
         after += errors(held, chromosome.transducer(result.genes), scaled(chromosome.scale(result.genes)))

@@ -49,7 +49,7 @@ def learn_prior(
     if len(speakers) == 1:
         log.warning("The pool is one speaker, so its weights may be too trusting for others")
     split = training.splitter.split(examples, _FOLDS, Learners.NEW_SPEAKERS)
-    coverage = training.splitter.tell(split.coverage)
+    coverage = training.splitter.report(split.coverage)
     untrained = Estimator(inventory).transducer(Speaker(), Settings())
 
     def train(subset: Sequence[Example], _: str | None) -> Transducers:
@@ -86,7 +86,7 @@ def learn_speakers(
         log, speakers.keys() & start.pool.keys(), "speakers are in the pool too, so held-out gains mislead"
     )
     split = training.splitter.split(examples, _FOLDS, Learners.EACH_SPEAKER)
-    coverage = training.splitter.tell(split.coverage)
+    coverage = training.splitter.report(split.coverage)
     edits = estimator.transducer(Speaker(), Settings())
     # Aligned with the prior alone, so that no utterance shapes the counts of another.
     counts = {each.utt: counter.count([each], edits, patterns=True) for each in examples}

@@ -5,7 +5,6 @@ only crowd a graph. Here the acoustic model chooses among each transcript word's
 counted is what it clearly prefers.
 """
 
-import copy
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -25,7 +24,7 @@ from kaldi_ec.decoder.aligner import Aligner
 from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hmm import Hmms
-from kaldi_ec.graph.lexicon_fst import split_lexicon_fst
+from kaldi_ec.graph.lexicon_fst import LexiconSkeleton, split_lexicon_fst
 from kaldi_ec.progress import progress
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.phone_lattice import PhoneLattice
@@ -48,7 +47,7 @@ def if_alignable(required: bool) -> Iterator[None]:
 
 
 class Realigner:
-    """``features`` gives an utterance's features for ``model``."""
+    """``features`` gives an utterance's features for ``model``. ``lexicon`` saves reading the lang dir's."""
 
     def __init__(
         self,
@@ -58,20 +57,22 @@ class Realigner:
         model: AcousticModel,
         features: Callable[[str], np.ndarray],
         required: bool = True,
+        lexicon: tuple[LexiconSkeleton, Variants] | None = None,
     ) -> None:
-        self._lang, self._inventory, self._hmms, self._model = lang, inventory, hmms, model
-        self._features, self.required = features, required
-        self._frame, paths = split_lexicon_fst(lang)
-        self._variants = Variants(lang, paths, self._inventory)
+        self._lang = lang
+        self._inventory = inventory
+        self._hmms = hmms
+        self._model = model
+        self._features = features
+        self.required = required
+        if lexicon is None:
+            skeleton, paths = split_lexicon_fst(lang)
+            lexicon = skeleton, Variants(lang, paths, inventory)
+        self._frame, self._variants = lexicon
         self._symbol = np.full(max(lang.phones) + 1, -1)
         for phone, name in lang.bases.items():
             if phone != lang.optional_silence:
                 self._symbol[phone] = self._inventory.heard_ids.get(name, -1)
-
-    def using(self, model: AcousticModel, features: Callable[[str], np.ndarray]) -> "Realigner":
-        other = copy.copy(self)
-        other._model, other._features = model, features
-        return other
 
     def counts(
         self,

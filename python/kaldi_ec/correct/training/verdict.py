@@ -65,7 +65,9 @@ class Verdict:
         return {"errors_before": before, "errors_after": after, "accepted": self.accepted}
 
 
-def forgetting(model: ConfusionModel, examples: Sequence[Example], kept: Sequence[Example]) -> ConfusionModel:
+def without_utterances(
+    model: ConfusionModel, examples: Sequence[Example], kept: Sequence[Example]
+) -> ConfusionModel:
     """The model as if, of ``examples``, it had been trained only on ``kept``.
 
     The counts of the others are subtracted, so that they can serve as held-out data.

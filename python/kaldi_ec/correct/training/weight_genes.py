@@ -10,7 +10,7 @@ from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.correct.training.examples import Example, TrainingSet
 from kaldi_ec.correct.training.held_out import DEFAULT_SCALE, HeldOut, Transducers
-from kaldi_ec.correct.training.verdict import Searcher, Verdict, forgetting
+from kaldi_ec.correct.training.verdict import Searcher, Verdict, without_utterances
 from kaldi_ec.correct.training.weights import WeightFitter
 from kaldi_ec.heldout.folds import Learners
 from kaldi_ec.optimize.space import Block, SearchResult
@@ -29,11 +29,11 @@ def tune_weights(
     learners = Learners.EACH_SPEAKER if is_adapted else Learners.NEW_SPEAKERS
 
     def train(subset: Sequence[Example], speaker: str | None) -> Transducers:
-        trained = forgetting(model, training.speakers.get(speaker or "", training.examples), subset)
+        trained = without_utterances(model, training.speakers.get(speaker or "", training.examples), subset)
         return partial(trained.estimator.transducer, trained.speaker(speaker)[0])
 
     split = training.splitter.split(training.examples, _FOLDS, learners)
-    training.splitter.tell(split.coverage)
+    training.splitter.report(split.coverage)
     held_out = HeldOut(training, split, train, model.transducer(None))
     nbest_lists = held_out.nbest_lists(
         policy.settings, replace(weights, scale=weights.scale or DEFAULT_SCALE), has_first_pass

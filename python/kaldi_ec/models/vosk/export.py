@@ -12,7 +12,7 @@ from kaldi_ec.formats.lang_dir import Lang, Pronunciation
 from kaldi_ec.formats.text import read_bytes, write_rows
 from kaldi_ec.formats.vosk_fst import read_vosk_fst
 from kaldi_ec.formats.vosk_writing import ngram_with_unigrams, write_grammar_fst, write_lookahead_fst
-from kaldi_ec.graph.grafting import grafted
+from kaldi_ec.graph.grafting import Graft, grafted, variant_grafts
 from kaldi_ec.graph.hclg import compile_hcl
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.graph.lexicon_fst import split_lexicon_fst, with_pronunciations
@@ -63,12 +63,20 @@ class _Grammar:
             )
 
 
-def write_grafted_graph(out: Path, source: VoskDir, hmms: Hmms, own: Sequence[UserWord]) -> None:
-    """The model's own, with more paths."""
+def write_grafted_graph(
+    out: Path,
+    source: VoskDir,
+    lang: Lang,
+    hmms: Hmms,
+    added: Sequence[UserWord],
+    variants: Sequence[Pronunciation],
+) -> None:
+    """The model's own HCL, with paths for some added words and for variants of the words of ``lang``."""
     graph = read_vosk_fst(source.file(_LEXICON))[0]
-    grammar = _Grammar(source, (each.word for each in own), int(graph.arcs["olabel"].max(initial=0)))
-    words = [(grammar.label[word], phones) for word, phones in dict.fromkeys(own)]
-    grammar.write(out, grafted(graph, hmms, source.boundaries(), words))
+    grammar = _Grammar(source, (each.word for each in added), int(graph.arcs["olabel"].max(initial=0)))
+    grafts = [Graft(grammar.label[word], tuple(phones)) for word, phones in dict.fromkeys(added)]
+    grafts += variant_grafts(variants, lambda word: grammar.label[lang.words[word]])
+    grammar.write(out, grafted(graph, hmms, source.boundaries(), grafts))
 
 
 def write_compiled_graph(

@@ -73,7 +73,7 @@ class VoskDir:
         """The word table: the output symbols ``stored`` in the graph if it has any, or else ``words.txt``."""
         return stored or {index: word for word, index in read_symbols(self.file("graph/words.txt")).items()}
 
-    def whole_graph(self) -> Fst | None:
+    def read_hclg(self) -> Fst | None:
         """``HCLG.fst``; None for a model with a lookahead graph."""
         path = self.find("graph/HCLG.fst")
         return None if path is None else read_vosk_fst(path)[0]

@@ -13,7 +13,7 @@ from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_rows
 from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.formats.vosk_fst import read_vosk_fst
-from kaldi_ec.graph.grafting import grafted
+from kaldi_ec.graph.grafting import Graft, grafted
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.graph.new_words import with_new_words
 from kaldi_ec.models.user_words import UserWord
@@ -64,7 +64,7 @@ class VoskGraphs(NamedTuple):
         grammar = with_new_words(grammar, list(added), (0, self.back_off))
         for label, word in added.items():
             grammar.arcs["olabel"][grammar.arcs["ilabel"] == label], reads[word] = word, label
-        paths = [(reads[word], each.phones) for word, each in zip(ids, own)]
+        paths = [Graft(reads[word], tuple(each.phones)) for word, each in zip(ids, own)]
         graph = grafted(self.phones_to_words, hmms, source.boundaries(), paths)
         return self._replace(phones_to_words=graph, grammar=grammar)
 

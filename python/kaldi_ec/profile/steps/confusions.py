@@ -1,95 +1,150 @@
-"""Counts each speaker's confusions, in held-out phone decodes and forced alignments."""
+"""Counts each speaker's phone confusions, in held-out phone decodes and in forced alignments."""
 
-from collections.abc import Iterable, Sequence
-from itertools import islice
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 from kaldi_ec.confusion.counts import FROM_ALIGNED, TO_ALIGNED, Counts
 from kaldi_ec.confusion.estimator import Estimator, Speaker
+from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.confusion.settings import Settings
+from kaldi_ec.correct.confusion_dir import load_model, save_counts
 from kaldi_ec.correct.training.examples import Example
 from kaldi_ec.correct.training.learning import ConfusionCounter
 from kaldi_ec.data.utterance import Utterance
+from kaldi_ec.decoder.graph_decoder import GraphDecoder
 from kaldi_ec.formats.fst import Fst
+from kaldi_ec.heldout.folds import Split
 from kaldi_ec.profile.base import Base
-from kaldi_ec.profile.held_out import HeldOutDecodes, TrialRow, by_model
-from kaldi_ec.profile.pool_folds import PoolFolds
+from kaldi_ec.profile.held_out import HeldOutConfusions, HeldOutDecodes, Row, by_model
+from kaldi_ec.profile.params import SpeakerParams
+from kaldi_ec.profile.phone_set import PHONE_BEAMS
+from kaldi_ec.profile.steps.step import Membership, Run, Step
+from kaldi_ec.profile.steps.variants import plan_variants
+from kaldi_ec.profile.store import Store
 from kaldi_ec.search.edit_alignment import Reference, fits
 from kaldi_ec.search.phone_lattice import PhoneLattice
 
 
-class Priming(NamedTuple):
+class _Task(NamedTuple):
     phone_graph: Fst
     pool: Counts
-    realigns: bool  # only graphs need the counts from forced alignment, which is slow
+    realigns: bool  # only variants need the counts from forced alignment, which is slow
+    folds: Mapping[str, tuple[int, ...]]  # those that hold each utterance out, one for each round
 
 
-class Hearing(NamedTuple):
-    heard: PhoneLattice | None
-    counts: Counts  # of both kinds
+class PhoneDecode(NamedTuple):
+    phones: PhoneLattice | None
+    counts: Counts  # from the phone decode and from forced alignment; none in a second round
 
 
-def _example(base: Base, said: Utterance, heard: PhoneLattice | None) -> Example | None:
-    phonology = base.phonology
-    if heard is None or not phonology.vocabulary.words.issuperset(said.words):
+def _example(base: Base, utterance: Utterance, phones: PhoneLattice | None) -> Example | None:
+    if phones is None or not base.phones.vocabulary.words.issuperset(utterance.words):
         return None
-    reference = Reference(said.words, phonology.finder.spellings)
-    return (
-        Example(*said[:3], reference, heard, PhoneLattice.string(heard.best))
-        if fits(heard, reference)
-        else None
-    )
+    reference = Reference(utterance.words, base.phones.finder.spellings)
+    if not fits(phones, reference):
+        return None
+    return Example(*utterance[:3], reference, phones, PhoneLattice.string(phones.best))
 
 
-def _listen(base: Base, priming: Priming, rows: Sequence[TrialRow]) -> list[Hearing]:
-    """For one speaker's rows."""
-    (graph, pool, realigns), inventory = priming, base.phonology.inventory
-    learner, estimator = ConfusionCounter(inventory), Estimator(inventory, [pool])
-    runs, heard = list(by_model(base, rows)), list[PhoneLattice | None]()
-    for fitted, own in runs:
-        ear = base.phone_ear(fitted, graph)
-        heard += [base.phonology.heard(ear(base.take(said))) for said in own]
-    examples = [_example(base, row.said, each) for row, each in zip(rows, heard)]
-    # Aligned with the pool alone, so that no utterance shapes the counts of another.
+def _decode_phones(base: Base, task: _Task, rows: Sequence[Row]) -> list[PhoneDecode]:
+    """Work for an executor, on one speaker's rows.
+
+    An utterance's counts owe nothing to any utterance that is held out without it. So phone decodes are
+    aligned by the pool's error model alone, and the variants that a forced alignment may choose among come
+    only from the utterances of the same folds.
+    """
+    inventory = base.phones.inventory
+    counter = ConfusionCounter(inventory)
+    estimator = Estimator(inventory, [task.pool])
     prior = estimator.transducer(Speaker(), Settings())
-    counts = [learner.count([each] if each else [], prior) for each in examples]
+    aligned_prior = Estimator(inventory, [task.pool.renamed(FROM_ALIGNED)]).transducer(Speaker(), Settings())
+    decoder = GraphDecoder(task.phone_graph, base.hmms.transitions.pdf)
+    found = []
+    for model, run in by_model(base, rows):
+        score = model.scorer()
+        lattices = []
+        counts: dict[str, Counts] = {}
+        groups: dict[tuple[int, ...], list[Example]] = {}
+        for utterance, fold, *_ in run:
+            states = decoder.search(score(utterance.features), PHONE_BEAMS)[0]
+            lattices.append(base.phones.phone_lattice(states))
+            folds = task.folds[utterance.utt]
+            if fold == folds[0] and (example := _example(base, utterance, lattices[-1])):
+                counts[example.utt] = counter.count([example], prior)
+                groups.setdefault(folds, []).append(example)
+        features = {row.utterance.utt: model.features(row.utterance.features) for row in run}
+        for group in groups.values() if task.realigns else ():
+            own = Counts.total(counts[each.utt] for each in group)
+            edits = estimator.transducer(Speaker(own), Settings())
+            for each in base.phones.realigner(model.model, features.__getitem__).aligned(group, edits):
+                counts[each.utt] += counter.count([each], aligned_prior).renamed(TO_ALIGNED)
+        for row, lattice in zip(run, lattices):
+            found.append(PhoneDecode(lattice, counts.get(row.utterance.utt, Counts()).merged()))
+    return found
 
-    edits, waiting = (
-        estimator.transducer(Speaker(Counts.total(counts)), Settings()),
-        iter(enumerate(examples)),
-    )
-    prior = Estimator(inventory, [pool.renamed(FROM_ALIGNED)]).transducer(Speaker(), Settings())
-    for fitted, own in runs if realigns else ():
-        features = {said.utt: fitted.features(base.take(said).features) for said in own}
-        realigner = base.phonology.realigner(fitted.model, features.__getitem__)
-        usable = {each.utt: (row, each) for row, each in islice(waiting, len(own)) if each}
-        for each in realigner.aligned([each for _, each in usable.values()], edits) if usable else ():
-            counts[usable[each.utt][0]] += learner.count([each], prior).renamed(TO_ALIGNED)
-    return [Hearing(each, own.merged()) for each, own in zip(heard, counts)]
+
+def _folds_of(split: Split) -> dict[str, tuple[int, ...]]:
+    found: dict[str, tuple[int, ...]] = {}
+    for number, fold in enumerate(split.folds):
+        for utt in (split.items[at].utt for at in fold.held):
+            found[utt] = (*found.get(utt, ()), number)
+    return found
 
 
-class Confusions:
-    """What was heard in each row of some trials, and the counts that each learner may have of it."""
+@dataclass(frozen=True)
+class ConfusionsStep(Step):
+    """It changes no word by itself: the variants and the correction use its error model."""
 
-    def __init__(self, trials: HeldOutDecodes, priming: Priming, company: PoolFolds) -> None:
-        self.pool, self._company, self._split = priming.pool, company, trials.split
-        hearings = trials.joined(
-            trials.crew.run("listening to phones", _listen, priming, trials.split_up(trials.rows))
+    name = None
+    phone_graph: Fst | None = None
+    model: Callable[[], ConfusionModel] | None = None  # read when it is needed
+
+    def as_pool(self) -> "ConfusionsStep":
+        model = self.model
+        return replace(self, model=model and cache(lambda: replace(model(), speakers={})))
+
+    def fit(self, run: Run, decodes: HeldOutDecodes) -> tuple[Step, HeldOutDecodes]:
+        phones = run.base.phones
+        if (phone_graph := self.phone_graph or phones.phone_graph()) is None:
+            return self, decodes
+        pool = Counts.total(self.model().pool.values()) if self.model else Counts()
+        task = _Task(phone_graph, pool, plan_variants(run, decodes).learns, _folds_of(decodes.split))
+        phones.load(with_variants=task.realigns)
+        parts = run.executor.run(
+            "listening to phones", _decode_phones, task, decodes.per_speaker(decodes.rows)
         )
-        self.heard, self._counts = (
-            [each.heard for each in hearings],
-            trials.of_items([each.counts for each in hearings]),
+        found = decodes.joined(parts)
+        confusions = HeldOutConfusions(
+            [each.phones for each in found],
+            decodes.of_utterances([each.counts for each in found]),
+            [each.speaker for each in decodes.split.items],
+            pool,
+            decodes.leans_on,
         )
-        self.speakers = {name: self.taught(range(len(self._counts)), name) for name in trials.by_speaker}
+        pool = run.for_later_speakers(pool, Counts.total(confusions.by_speaker.values()).merged())
+        speakers = {
+            name: Speaker(counts, [each.utt for each in run.cohort[name]])
+            for name, counts in confusions.by_speaker.items()
+            if not run.is_pool
+        }
+        model = ConfusionModel(phones.inventory, {"pool": pool} if len(pool.rows) else {}, speakers)
+        return ConfusionsStep(phone_graph, lambda: model), replace(decodes, confusions=confusions)
 
-    def taught(self, utterances: Iterable[int], speaker: str | None = None) -> Counts:
-        """The counts of some of the split's utterances, or of a speaker's among them."""
-        items = self._split.items
-        return Counts.total(
-            self._counts[at] for at in utterances if speaker in (None, items[at].speaker)
-        ).merged()
+    def apply(self, params: SpeakerParams, who: Membership) -> SpeakerParams:
+        if (model := self.model) is None:
+            return params
+        return replace(
+            params, phone_graph=self.phone_graph, error_model=lambda: model().transducer(who.speaker)
+        )
 
-    def prior(self, speaker: str) -> Counts:
-        """The pool's, or those of the others whom the speaker leans on."""
-        others = (self.speakers.get(name, Counts()) for name in self._company.others(speaker))
-        return Counts.total([self.pool, *others]).merged()
+    def save(self, store: Store) -> None:
+        store.add_graph("phones.fst", self.phone_graph)
+        if self.model:
+            save_counts(self.model(), store.path / "confusions")
+
+    @classmethod
+    def load(cls, store: Store, base: Base) -> "ConfusionsStep":
+        model = cache(lambda: load_model(store.path / "confusions", base.phones.vocabulary))
+        return cls(store.graph("phones.fst"), model if store.has("confusions/model.yaml") else None)

@@ -1,8 +1,10 @@
-"""Confusions in the graph: the pool's, each speaker's own where graphs are cheap, or one for all."""
+"""Confusions in the graph: the pool's pronunciation variants, each speaker's own, or one set for all."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from enum import Enum
-from functools import reduce
+from functools import partial, reduce
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,24 +13,26 @@ from kaldi_ec.confusion.counts import FROM_ALIGNED, Counts
 from kaldi_ec.confusion.estimator import Estimator, Speaker
 from kaldi_ec.confusion.settings import Settings
 from kaldi_ec.data.utterance import count_frames
+from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.graph.optimize import GraphError
-from kaldi_ec.profile.base import Base, Origin
-from kaldi_ec.profile.held_out import HeldOutDecodes, TrialRow, decode_rows
-from kaldi_ec.profile.profile import VARIANTS, SpeakerPrior, Step, Variation
-from kaldi_ec.profile.steps.confusions import Confusions
+from kaldi_ec.profile.base import Arrays, Base
+from kaldi_ec.profile.graphs import ComposedGraphs, Variation, WholeGraphs
+from kaldi_ec.profile.held_out import HeldOutConfusions, HeldOutDecodes, Row, decode_rows
+from kaldi_ec.profile.params import SpeakerParams
+from kaldi_ec.profile.results import VARIANTS, StepResult
+from kaldi_ec.profile.steps.step import Membership, Run, Step
+from kaldi_ec.profile.store import POOL, SPEAKERS, Store
 
 _ARCS_A_FRAME = 20  # with a larger graph for a speaker's speech, compiling takes longer than all else
-_MOST_ARCS = 3_000_000
 
 
 class Plan(Enum):
-    """What is learned, beside trying the pool's graph. Each value is a note for the table."""
+    """What is learned, beside trying the pool's variants. Each value is a note for the table."""
 
     EACH_SPEAKER = "each speaker's own"
     TOGETHER = "of all speakers together"
-    TOO_LITTLE = "too little speech for a graph of this size"
-    TOO_LARGE = "the graph is too large to make again and again"
+    POOL_ONLY = "too little speech to add to the pool's"
     FIXED = "the model lacks the grammar to make another graph"
 
     @property
@@ -36,82 +40,166 @@ class Plan(Enum):
         return self in (Plan.EACH_SPEAKER, Plan.TOGETHER)
 
 
-class Lesson(NamedTuple):
-    """Counts to make a graph from, and the rows to decode with it."""
+def plan_variants(run: Run, decodes: HeldOutDecodes) -> Plan:
+    """Speakers get their own variants where those are grafted, or their graphs are quick to compile."""
+    graphs = run.base.graphs
+    if isinstance(graphs, WholeGraphs) and graphs.is_given:
+        return Plan.FIXED
+    if run.is_pool:  # its variants are to serve other speakers
+        return Plan.TOGETHER
+    if not isinstance(graphs, WholeGraphs):
+        is_quick = isinstance(graphs, ComposedGraphs) and graphs.takes_grafts
+        return Plan.EACH_SPEAKER if is_quick else Plan.TOGETHER
+    frames = [count_frames(row.utterance for row in own) for own in decodes.per_speaker(decodes.rows)]
+    if len(graphs.hclg.arcs) <= _ARCS_A_FRAME * np.median(frames) / len(decodes.split.rounds):
+        return Plan.EACH_SPEAKER
+    return Plan.POOL_ONLY if run.pool_size else Plan.TOGETHER
+
+
+class _Task(NamedTuple):
+    """Counts to make variants from, and the rows to decode with them."""
 
     prior: Counts
     own: Counts
-    rows: Sequence[TrialRow]
+    rows: Sequence[Row] = ()
 
 
-class Varied(NamedTuple):
-    shared: Variation | None
-    own: dict[str, Variation]
-
-
-def _compiled(base: Base, _: None, lesson: Lesson) -> Variation | None:
-    """None if the graph would grow too large."""
-    prior, own = (counts.renamed(FROM_ALIGNED) for counts in lesson[:2])
-    edits = Estimator(base.phonology.inventory, [prior]).transducer(Speaker(own), Settings())
-    variants = base.phonology.variants(edits)
+def _variation(base: Base, _: None, task: _Task) -> Variation | None:
+    """Work for an executor. None if the graph would grow too large."""
+    estimator = Estimator(base.phones.inventory, [task.prior.renamed(FROM_ALIGNED)])
+    edits = estimator.transducer(Speaker(task.own.renamed(FROM_ALIGNED)), Settings())
     try:
-        return Variation(variants, base.phonology.graph(variants))
+        return base.graphs.variation(base.phones.variants(edits))
     except GraphError:
         return None
 
 
-def _decoded(base: Base, _: None, lesson: Lesson) -> list[Lattice] | None:
-    return (variation := _compiled(base, None, lesson)) and decode_rows(base, variation.graph, lesson.rows)
+def _decoded(base: Base, _: None, task: _Task) -> list[Lattice] | None:
+    variation = _variation(base, None, task)
+    return variation and decode_rows(base, variation, task.rows)
 
 
-def _lessons(trials: HeldOutDecodes, confusions: Confusions, plan: Plan) -> list[tuple[Lesson, list[int]]]:
-    """Each with the indexes of its rows. Large graphs are made for two halves, and not for every fold."""
+def _task(
+    confusions: HeldOutConfusions, speaker: str | None, counts: Counts, rows: Sequence[Row] = ()
+) -> _Task:
+    """For one speaker's counts, or for those of all together."""
+    if speaker is None:
+        return _Task(Counts.total([confusions.pool, counts]), Counts(), rows)
+    return _Task(confusions.prior(speaker), counts, rows)
+
+
+def _held_out_lattices(
+    run: Run, decodes: HeldOutDecodes, confusions: HeldOutConfusions, plan: Plan
+) -> list[Lattice] | None:
+    """Each row, decoded with variants that were learned without it. None if a graph grew too large.
+
+    Large graphs are made for two halves, and not for every fold.
+    """
+    by_halves = plan is Plan.TOGETHER or isinstance(run.base.graphs, ComposedGraphs)
     groups: dict[tuple[int, int, str | None], list[int]] = {}
-    for index, (row, round_) in enumerate(zip(trials.rows, trials.split.round_of.tolist())):
-        key = (round_, row.fold % 2, None) if plan is Plan.TOGETHER else (round_, row.fold, row.said.speaker)
-        groups.setdefault(key, []).append(index)
-    found = []
-    for (_, _, name), own in groups.items():
-        rows = [trials.rows[at] for at in own]
-        rest = reduce(np.intersect1d, (trials.split.folds[fold].rest for fold in {row.fold for row in rows}))
-        taught = confusions.taught(rest, name)
-        counts = (taught, Counts()) if name is None else (confusions.prior(name), taught)
-        found.append((Lesson(*counts, rows), own))
-    return found
+    for index, (row, number) in enumerate(zip(decodes.rows, decodes.split.round_of.tolist())):
+        speaker = None if plan is Plan.TOGETHER else row.utterance.speaker
+        groups.setdefault((number, row.fold % 2 if by_halves else row.fold, speaker), []).append(index)
+    tasks = []
+    for (_, _, speaker), indexes in groups.items():
+        rows = [decodes.rows[at] for at in indexes]
+        rest = reduce(np.intersect1d, (decodes.split.folds[fold].rest for fold in {row.fold for row in rows}))
+        tasks.append(_task(confusions, speaker, confusions.of(rest, speaker), rows))
+    found = run.executor.run("graphs with confusions", _decoded, None, tasks)
+    return None if None in found else decodes.joined(filter(None, found), groups.values())
 
 
-def plan_variants(trials: HeldOutDecodes, common: SpeakerPrior, is_pool: bool) -> Plan:
-    """A pool learns one graph, which is to serve other speakers."""
-    if trials.base.origin is Origin.GIVEN:
-        return Plan.FIXED
-    if (arcs := len(trials.base.graph.arcs)) > _MOST_ARCS:
-        return Plan.TOO_LARGE
-    speech = np.array([count_frames([row.said for row in own]) for own in trials.split_up(trials.rows)])
-    affordable = _ARCS_A_FRAME * speech / len(trials.split.rounds)
-    if not is_pool and arcs <= np.median(affordable):
-        return Plan.EACH_SPEAKER
-    return Plan.TOGETHER if not common.speakers and arcs <= affordable.sum() else Plan.TOO_LITTLE
+def _arrays(variation: Variation | None) -> Arrays:
+    variants = variation.variants if variation else ()
+    return {
+        "words": np.array([each.word for each in variants], np.int32),
+        "costs": np.array([each.cost for each in variants], np.float64),
+        "lengths": np.array([len(each.phones) for each in variants], np.int32),
+        "phones": np.array([phone for each in variants for phone in each.phones], np.int32),
+    }
 
 
-def try_variants(trials: HeldOutDecodes, confusions: Confusions, common: SpeakerPrior, plan: Plan) -> Varied:
-    crew, kept = trials.crew, common.stack.variation
-    trials.record(Step(VARIANTS, None, False, plan.value))
-    if kept is not None:
-        lattices = trials.decoded("the pool's graph", trials.rows, kept.graph)
-        kept = kept if trials.offer(VARIANTS, lattices, common.vouches, "the pool's") else None
-    if not plan.learns:
-        return Varied(kept, {})
-    lessons, groups = zip(*_lessons(trials, confusions, plan))
-    found = crew.run("graphs with confusions", _decoded, None, lessons)
-    if None in found:
-        trials.record(Step(VARIANTS, None, False, "the graph would grow too large"))
-    if None in found or not trials.offer(
-        VARIANTS, trials.joined(filter(None, found), groups), note=plan.value
-    ):
-        return Varied(kept, {})
-    if plan is Plan.TOGETHER:
-        lesson = Lesson(Counts.total(confusions.speakers.values()), Counts(), ())
-        return Varied(crew.run("the graph", _compiled, None, [lesson])[0] or kept, {})
-    whole = [Lesson(confusions.prior(name), own, ()) for name, own in confusions.speakers.items()]
-    own = zip(confusions.speakers, crew.run("the speakers' graphs", _compiled, None, whole))
-    return Varied(kept, {name: variation for name, variation in own if variation})
+def _stored_variation(store: Store, arrays: Arrays, graph: str) -> Variation | None:
+    every = iter(arrays["phones"].tolist())
+    phones = (tuple(islice(every, length)) for length in arrays["lengths"].tolist())
+    rows = zip(arrays["words"].tolist(), phones, arrays["costs"].tolist())
+    variants = [Pronunciation(*row) for row in rows]
+    return Variation(variants, store.graph(graph)) if variants else None
+
+
+def _speaker_graph(store: Store, name: str) -> str:
+    return f"speaker_{store.speaker_file(name).stem}.fst.xz"
+
+
+@dataclass(frozen=True)
+class VariantsStep(Step):
+    name = VARIANTS
+    from_pool: Variation | None = None
+    shared: Variation | None = None  # for those of the profile's speakers who have none of their own
+    own: Mapping[str, Callable[[], Variation | None]] = field(default_factory=dict)
+
+    def as_pool(self) -> "VariantsStep":
+        return VariantsStep(self.from_pool)
+
+    def fit(self, run: Run, decodes: HeldOutDecodes) -> tuple[Step, HeldOutDecodes]:
+        """Tries the pool's variants, and then the cohort's."""
+        plan = plan_variants(run, decodes)
+        decodes = decodes.noting(StepResult(VARIANTS, None, False, plan.value))
+        shared = None
+        own = {}
+        if self.from_pool:
+            rows = decodes.per_speaker(decodes.rows)
+            parts = run.executor.run("the pool's graph", decode_rows, self.from_pool, rows)
+            is_kept, decodes = decodes.tried(VARIANTS, decodes.joined(parts), "the pool's", run.trusts_pool)
+            shared = self.from_pool if is_kept else None
+        if plan.learns and (confusions := decodes.confusions):
+            if (lattices := _held_out_lattices(run, decodes, confusions, plan)) is None:
+                is_kept = False
+                decodes = decodes.noting(StepResult(VARIANTS, None, False, "the graph would grow too large"))
+            else:
+                is_kept, decodes = decodes.tried(VARIANTS, lattices, plan.value)
+            if is_kept and plan is Plan.TOGETHER:
+                task = _task(confusions, None, Counts.total(confusions.by_speaker.values()))
+                shared = run.executor.run("the graph", _variation, None, [task])[0] or shared
+            elif is_kept:
+                tasks = [_task(confusions, *each) for each in confusions.by_speaker.items()]
+                found = run.executor.run("the speakers' graphs", _variation, None, tasks)
+                own = {
+                    name: partial(Variation, *each)
+                    for name, each in zip(confusions.by_speaker, found)
+                    if each
+                }
+        return VariantsStep(run.for_later_speakers(self.from_pool, shared), shared, own), decodes
+
+    def _own(self, speaker: str | None) -> Variation | None:
+        return self.own[speaker]() if speaker and speaker in self.own else None
+
+    def apply(self, params: SpeakerParams, who: Membership) -> SpeakerParams:
+        return replace(params, variation=self._own(who.speaker) or who.choose(self.shared, self.from_pool))
+
+    def save(self, store: Store) -> None:
+        for name, variation in ((POOL, self.from_pool), (SPEAKERS, self.shared)):
+            graph = POOL if variation is self.from_pool else name
+            store.stack(name)["graph"] = graph if variation and variation.compiled else None
+            store.add_arrays(store.stack_file(name), **_arrays(variation))
+            if variation and graph == name:
+                store.add_graph(f"{graph}.fst", variation.compiled)
+        for name in store.speakers:
+            variation = self._own(name)
+            store.add_arrays(store.speaker_file(name), **_arrays(variation))
+            store.add_graph(_speaker_graph(store, name), variation and variation.compiled)
+
+    @classmethod
+    def load(cls, store: Store, base: Base) -> "VariantsStep":
+        def of_stack(name: str) -> Variation | None:
+            arrays = store.arrays(store.stack_file(name))
+            return _stored_variation(store, arrays, f"{store.stack(name)['graph']}.fst")
+
+        def of_speaker(name: str) -> Variation | None:
+            return _stored_variation(
+                store, store.arrays(store.speaker_file(name)), _speaker_graph(store, name)
+            )
+
+        return cls(
+            of_stack(POOL), of_stack(SPEAKERS), {name: partial(of_speaker, name) for name in store.speakers}
+        )

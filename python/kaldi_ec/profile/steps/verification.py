@@ -1,38 +1,48 @@
-"""A verifier with no training data: every phone starts from one subspace, and held-out decodes move it."""
+"""Reranking and calibrated confidences, by a verifier that needs no training data of its own.
 
-from collections.abc import Sequence
-from dataclasses import replace
+Every phone starts from one subspace, and the held-out decodes move it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from kaldi_ec.data.utterance import Cohort
 from kaldi_ec.heldout.coverage import Transcript
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.held_out import HeldOutDecodes
-from kaldi_ec.profile.profile import LM_WEIGHT, RERANKING, Step
-from kaldi_ec.profile.scaling import rescaled
+from kaldi_ec.profile.params import LM_WEIGHT, SpeakerParams
+from kaldi_ec.profile.pipeline import rescaled
+from kaldi_ec.profile.results import RERANKING, StepResult
+from kaldi_ec.profile.steps.step import Membership, Run, Step
+from kaldi_ec.profile.store import Store
 from kaldi_ec.verify.calibration import Calibration, first_pass
 from kaldi_ec.verify.estimator import ConfidenceEstimator
 from kaldi_ec.verify.evidence import DecodedUtterance
 from kaldi_ec.verify.features import CONTEXT, DIMENSIONS, PatternFrontEnd, moments
-from kaldi_ec.verify.labeling import LabeledUtterance, label_utterance
+from kaldi_ec.verify.labeling import label_utterance
 from kaldi_ec.verify.subspace import Subspaces
 from kaldi_ec.verify.tune import Tuner
 from kaldi_ec.verify.verifier import Tuned, Verifier
+from kaldi_ec.verify.verifier_dir import read_verifier, write_verifier
 
-KIND, _NBEST, _EIGENVECTORS = "local", 50, 8
-_RATE = 16000  # a stored verifier has one; frames come from the cepstra here
+_KIND = "local"  # of the verifier's features
+_NBEST = 50
+_EIGENVECTORS = 8
+_RATE = 16000  # a stored verifier has one, though here its frames come from the model's own features
 _FROM_LATTICE = {"bias": 0.0, "flat_logit": 0.5}
-_FEWEST = 10  # utterances with words, to tune on
+_FEWEST = 10  # utterances with words, to tune a blank verifier on
+_DURATION_PRIOR = 5  # the phones that the durations of all speech count for
 
 
 def blank_verifier(base: Base) -> Verifier:
-    """It reranks nothing, and takes its confidences from the lattice alone."""
-    lang, size = base.lang, DIMENSIONS[KIND]
-    front_end = PatternFrontEnd(KIND, _RATE, CONTEXT, np.outer([1.0, 0.0, 1.0], np.ones(size)))
-    phones = sorted({lang.bases[phone] for phone in base.hmms.transitions.topology})
+    """One that reranks nothing, and takes its confidences from the lattice alone."""
+    front_end = PatternFrontEnd(_KIND, _RATE, CONTEXT, np.outer([1.0, 0.0, 1.0], np.ones(DIMENSIONS[_KIND])))
+    phones = sorted({base.lang.bases[phone] for phone in base.hmms.transitions.topology})
     shape = (len(phones), _EIGENVECTORS, front_end.pattern_size)
-    empty, durations = Subspaces(np.zeros(shape[:2]), np.zeros(shape)), np.tile([2.0, 0.5], (len(phones), 1))
+    empty = Subspaces(np.zeros(shape[:2]), np.zeros(shape))
+    durations = np.tile([2.0, 0.5], (len(phones), 1))
     calibrations = {"new_speakers": Calibration(first_pass(LM_WEIGHT), _FROM_LATTICE)}
     return Verifier(
         front_end, "full", _NBEST, LM_WEIGHT, phones, durations, 1.0, empty, Tuned(empty, empty), calibrations
@@ -43,18 +53,18 @@ def _is_blank(verifier: Verifier) -> bool:
     return not verifier.general.values.any()
 
 
-def _started(blank: Verifier, heard: Sequence[DecodedUtterance]) -> Verifier:
-    """With a subspace of all speech for every phone, which flatters no word, and the phones' durations."""
-    best = [(each, path[each.phones[path] >= 0]) for each in heard for path in [each.nbest.path(0)]]
-    patterns, phones, times = (
-        np.concatenate([getattr(each, name)[path] for each, path in best])
-        for name in ("patterns", "phones", "times")
-    )
+def _initialised(blank: Verifier, decoded: Sequence[DecodedUtterance]) -> Verifier:
+    """With one subspace of all speech for every phone, which flatters no word, and the phones' durations."""
+    best = [(each, path[each.phones[path] >= 0]) for each in decoded for path in [each.nbest.path(0)]]
+    patterns = np.concatenate([each.patterns[segments] for each, segments in best])
+    phones = np.concatenate([each.phones[segments] for each, segments in best])
+    lengths = np.concatenate([each.times[segments, 1:] for each, segments in best])
     one = Subspaces.fit((patterns.T @ patterns / max(len(patterns), 1))[None], _EIGENVECTORS)
     general = Subspaces(*(np.repeat(part, len(blank.phones), axis=0) for part in (one.values, one.vectors)))
-    logs = np.log(times[:, 1:]) ** np.arange(3)
-    sums = np.tile(5 * np.append(logs, [[1, 2, 4.25]], axis=0).mean(axis=0), (len(blank.phones), 1))
-    np.add.at(sums, phones, logs)
+    powers = np.log(lengths) ** np.arange(3)
+    usual = np.append(powers, [[1, 2, 4.25]], axis=0).mean(axis=0)  # with a made-up phone, lest there be none
+    sums = np.tile(_DURATION_PRIOR * usual, (len(blank.phones), 1))
+    np.add.at(sums, phones, powers)
     mean, square = (sums[:, 1:] / sums[:, :1]).T
     durations = np.stack([mean, np.sqrt(np.maximum(square - mean**2, 0.01))], axis=1)
     return replace(
@@ -62,37 +72,66 @@ def _started(blank: Verifier, heard: Sequence[DecodedUtterance]) -> Verifier:
     )
 
 
-def try_verifier(trials: HeldOutDecodes, cohort: Cohort, start: Verifier) -> Verifier:
-    """``start`` is the pool's verifier, or a blank one."""
-    base, verifier = trials.base, start
-    has_all = all(len(lattice.tids) for lattice in trials.lattices)
-    if not has_all or sum(map(bool, trials.of_items(trials.found))) < (_FEWEST if _is_blank(start) else 2):
-        trials.record(Step(RERANKING, None, False, "too little speech"))
-        return start
-    frames = {
-        said.utt: base.cepstra.frames(said.raw, KIND) for name in trials.by_speaker for said in cohort[name]
-    }
-    seen = {
-        name: np.sum([moments(frames[said.utt]) for said in cohort[name]], axis=0)
-        for name in trials.by_speaker
-    }
-    if _is_blank(start):
-        total = np.sum(list(seen.values()), axis=0)
-        verifier = replace(verifier, front_end=replace(start.front_end, prior=total / total[0]))
-    listener = ConfidenceEstimator(verifier, base.lang, base.hmms.transitions, base.subsampling)
-    lattices = {str(row): rescaled(lattice, trials.lm_weight) for row, lattice in enumerate(trials.lattices)}
-    marked: list[LabeledUtterance] = []
-    for (said, *_), (name, lattice) in zip(trials.rows, lattices.items()):
-        heard = listener.utterance(name, frames[said.utt], seen[said.speaker], lattice)
-        marked.append(label_utterance(listener, heard, Transcript(*said[:3]), said.reference))
-    examples, retakes = trials.of_items(marked), {each.utt: each for each in marked}
-    if _is_blank(start):
-        listener = listener.of(_started(verifier, [each.heard for each in examples]))
-    verifier, held_out = Tuner(listener, examples, lattices, seen, base.splitter, retakes).tuned()
-    known = verifier.calibrations.get("known_speakers")
-    if known is None or known.reranking == first_pass(LM_WEIGHT):
-        trials.record(Step(RERANKING, None, False, "no clear gain"))
-    else:
-        trials.found = [tuple(base.lang.word_ids[word] for word in each.words) for each in held_out]
-        trials.record(Step(RERANKING, trials.guard.wer(trials.errors(trials.found)), True))
-    return verifier
+@dataclass(frozen=True)
+class VerificationStep(Step):
+    name = RERANKING
+    verifier: Verifier
+    from_pool: Callable[[], Verifier] | None = None  # if it differs; only learning reads it
+
+    def as_pool(self) -> "VerificationStep":
+        return VerificationStep(self.from_pool()) if self.from_pool else self
+
+    def why_not(self, run: Run, decodes: HeldOutDecodes) -> str | None:
+        if (reason := super().why_not(run, decodes)) is not None:
+            return reason
+        with_words = sum(map(bool, decodes.of_utterances(decodes.words)))
+        return "too little speech" if with_words < (_FEWEST if _is_blank(self.verifier) else 2) else None
+
+    def fit(self, run: Run, decodes: HeldOutDecodes) -> tuple[Step, HeldOutDecodes]:
+        base = run.base
+        start = self.verifier
+        cohort = {name: run.cohort[name] for name in decodes.by_speaker}
+        frames = {each.utt: base.cepstra.frames(each.raw, _KIND) for own in cohort.values() for each in own}
+        seen = {
+            name: np.sum([moments(frames[each.utt]) for each in own], axis=0) for name, own in cohort.items()
+        }
+        if _is_blank(start):
+            total = np.sum(list(seen.values()), axis=0)
+            start = replace(start, front_end=replace(start.front_end, prior=total / total[0]))
+        estimator = ConfidenceEstimator(start, base.lang, base.hmms.transitions, base.subsampling)
+        lattices = {str(at): rescaled(each, decodes.lm_weight) for at, each in enumerate(decodes.lattices)}
+        labelled = []
+        for (each, *_), (name, lattice) in zip(decodes.rows, lattices.items()):
+            evidence = estimator.utterance(name, frames[each.utt], seen[each.speaker], lattice)
+            labelled.append(label_utterance(estimator, evidence, Transcript(*each[:3]), list(each.reference)))
+        examples = decodes.of_utterances(labelled)
+        last_round = {each.utt: each for each in labelled}
+        if _is_blank(start):
+            estimator = estimator.with_verifier(_initialised(start, [each.heard for each in examples]))
+        verifier, held_out = Tuner(estimator, examples, lattices, seen, base.splitter, last_round).tuned()
+        known = verifier.calibrations.get("known_speakers")
+        if known is None or known.reranking == first_pass(LM_WEIGHT):
+            result = StepResult(RERANKING, None, False, "no clear gain; confidences are calibrated")
+        else:
+            words = [tuple(base.lang.word_ids[word] for word in each.words) for each in held_out]
+            decodes = replace(decodes, words=words)
+            result = StepResult(RERANKING, decodes.wer(decodes.words), True)
+        shared = replace(verifier, speakers={})
+        for_later = run.for_later_speakers(self.verifier, shared)
+        return VerificationStep(shared if run.is_pool else verifier, lambda: for_later), decodes.noting(
+            result
+        )
+
+    def apply(self, params: SpeakerParams, who: Membership) -> SpeakerParams:
+        return replace(params, verifier=self.verifier)
+
+    def save(self, store: Store) -> None:
+        for name, step in (("verifier", self), ("pool_verifier", self.as_pool())):
+            (store.path / name).mkdir()
+            write_verifier(store.path / name, step.verifier)
+
+    @classmethod
+    def load(cls, store: Store, base: Base) -> "VerificationStep":
+        return cls(
+            read_verifier(store.path / "verifier"), partial(read_verifier, store.path / "pool_verifier")
+        )

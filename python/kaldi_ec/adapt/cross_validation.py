@@ -1,0 +1,89 @@
+"""Chooses by held-out word errors how far to adapt a model, if at all. It serves every kind of model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from kaldi_ec.adapt.decision import UNCHANGED, Menu, pick
+from kaldi_ec.data.utterance import Utterance
+from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.heldout.coverage import Coverage
+from kaldi_ec.heldout.folds import Split
+from kaldi_ec.heldout.guard import Guard
+from kaldi_ec.progress import progress
+
+Model = TypeVar("Model")
+
+
+class Adapter(Protocol[Model]):
+    """The back end that adapts one kind of model. A recipe is a way of adapting, and has a ``name``."""
+
+    @property
+    def menu(self) -> Menu:
+        """Which recipe to take when held-out speech cannot tell them apart."""
+
+    def start(self, utterances: Sequence[Utterance]) -> Model:
+        """The model that every recipe starts from."""
+
+    def recipes(self, start: Model, utterances: Sequence[Utterance], coverage: Coverage) -> list[Any]:
+        """Those that are worth trying, the safest first."""
+
+    def usual_recipe(self, start: Model, utterances: Sequence[Utterance], coverage: Coverage) -> Any:
+        """The one that is likeliest to be chosen, for when there is no time to try them."""
+
+    def adapted(self, start: Model, utterances: Sequence[Utterance], recipe: Any) -> Model:
+        """``start`` after learning from the utterances."""
+
+    def pool_weight(self, model: Model) -> float | None:
+        """How much of what a pool taught is in an adapted model; None without a pool."""
+
+
+@dataclass(frozen=True)
+class CvResult(Generic[Model]):
+    """The outcome of cross-validation. If the model is to stay as it is, ``model`` is None."""
+
+    model: Model | None
+    recipe: str
+    reason: str
+    wers: dict[str, float]  # held out, of each recipe and of the model unchanged
+    fold_models: list[Model]  # whose held-out errors stand for those of ``model``; none without it
+    lattices: list[Lattice]  # for each row of the split: by those, or else by the unchanged model
+
+
+def cross_validate(
+    adapter: Adapter[Model],
+    utterances: Sequence[Utterance],
+    split: Split,
+    baseline: Sequence[Lattice],
+    decode: Callable[[Model, Sequence[Utterance]], list[Lattice]],
+    errors_of: Callable[[Utterance, Lattice], float],
+) -> CvResult[Model]:
+    """Tries each recipe on every fold, and adapts to all the utterances by the one that is chosen.
+
+    ``baseline`` has each utterance's lattice by the unchanged model.
+    """
+    start = adapter.start(utterances)
+    recipes = {each.name: each for each in adapter.recipes(start, utterances, split.coverage)}
+    models: dict[str, list[Model]] = {name: [] for name in recipes}
+    lattices: dict[str, list[Lattice]] = {UNCHANGED: [baseline[at] for at in split.rows]}
+    for held, rest in progress(split.folds, "held-out adaptation"):
+        training = [utterances[at] for at in rest]
+        fold_start = adapter.start(training)
+        for name, recipe in recipes.items():
+            models[name].append(model := adapter.adapted(fold_start, training, recipe))
+            lattices.setdefault(name, []).extend(decode(model, [utterances[at] for at in held]))
+    errors = {
+        name: np.array([errors_of(utterances[at], lattice) for at, lattice in zip(split.rows, own)])
+        for name, own in lattices.items()
+    }
+    guard = Guard(split)
+    chosen, reason = pick(errors, guard, adapter.menu)
+    wers = {name: guard.wer(own) for name, own in errors.items()}
+    if chosen == UNCHANGED:
+        return CvResult(None, chosen, reason, wers, [], lattices[UNCHANGED])
+    # Where holding out takes a word away altogether, only the safest recipe's figures are fair.
+    judged = next(iter(recipes)) if split.is_stricter_than_use else chosen
+    model = adapter.adapted(start, utterances, recipes[chosen])
+    return CvResult(model, chosen, reason, wers, models[judged], lattices[judged])

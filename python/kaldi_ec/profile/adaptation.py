@@ -1,0 +1,118 @@
+"""Adapts the acoustic model to some speech, and decodes each utterance with a model that never heard it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kaldi_ec.adapt.cross_validation import Adapter, CvResult, Model, cross_validate
+from kaldi_ec.data.utterance import Utterance, speaker_cmvn
+from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.heldout.folds import Split
+from kaldi_ec.profile.base import Base, ModelDelta
+from kaldi_ec.profile.held_out import (
+    FOLDS,
+    LM_WEIGHTS,
+    Sentence,
+    best_words,
+    falls_within,
+    judged_errors,
+)
+
+_MOST_SAMPLED = 8  # utterances that are decoded of a speaker of the pool
+
+Pools = Mapping[str, ModelDelta | None]  # what each speaker leans on
+
+
+class HeldOutDecode(NamedTuple):
+    delta: ModelDelta
+    lattice: Lattice
+    baseline: list[Sentence]  # what the unchanged model finds, at each of ``LM_WEIGHTS``
+
+
+class SpeakerAdaptation(NamedTuple):
+    decodes: dict[str, list[HeldOutDecode]]  # by utterance: one for each round of the speaker's own split
+    strict_share: float = 0.0  # the weight of the second round
+    delta: ModelDelta | None = None  # None if adapting was not found safe
+    record: Mapping[str, object] = {}
+
+    def decode(self, utt: str, wanted_round: int | None) -> HeldOutDecode:
+        """With no round wanted, they are mixed as in use."""
+        if wanted_round is None:
+            wanted_round = falls_within(utt, self.strict_share)
+        return self.decodes[utt][-1 if wanted_round else 0]
+
+
+def adapt(
+    base: Base[Model],
+    adapter: Adapter[Model],
+    utterances: Sequence[Utterance],
+    split: Split,
+    baseline: Sequence[Lattice],
+) -> CvResult[Model]:
+    """Cross-validation with the recogniser's own first pass. ``baseline`` is by the unchanged model."""
+    first_pass = base.first_pass()
+
+    def decode(model: Model, held_out: Sequence[Utterance]) -> list[Lattice]:
+        return first_pass.lattices(base.speaker_model(model), held_out)
+
+    def errors_of(utterance: Utterance, lattice: Lattice) -> float:
+        return float(np.mean(judged_errors(base, utterance, lattice)))
+
+    return cross_validate(adapter, utterances, split, baseline, decode, errors_of)
+
+
+def _at_each_weight(lattice: Lattice) -> list[Sentence]:
+    return [best_words(lattice, weight) for weight in LM_WEIGHTS]
+
+
+def _unprimed(base: Base, utterances: list[Utterance]) -> list[Utterance]:
+    """With the features of the unchanged recogniser, whose online CMVN starts from its own statistics."""
+    if not base.front_end.is_online:
+        return utterances
+    features = base.front_end.of_speaker([each.raw for each in utterances], speaker_cmvn(utterances))
+    return [each._replace(features=own) for each, own in zip(utterances, features)]
+
+
+def adapt_speaker(base: Base, pools: Pools, utterances: list[Utterance]) -> SpeakerAdaptation:
+    """Work for an executor."""
+    unchanged = base.baseline(utterances)
+    baseline = base.first_pass().lattices(base.speaker_model(unchanged), _unprimed(base, utterances))
+    adapter = base.adapter(pools[utterances[0].speaker], utterances)
+    split = base.splitter.split(utterances, FOLDS)
+    found = adapt(base, adapter, utterances, split, baseline)
+    decodes: dict[str, list[HeldOutDecode]] = {}
+    lattices = iter(found.lattices)
+    for model, (held, _) in zip(found.fold_models or [unchanged] * len(split.folds), split.folds):
+        delta = base.delta(model)
+        for at in held:
+            decode = HeldOutDecode(delta, next(lattices), _at_each_weight(baseline[at]))
+            decodes.setdefault(utterances[at].utt, []).append(decode)
+    record: dict[str, Any] = {
+        "utterances": len(utterances),
+        "adaptation": found.recipe,
+        "reason": found.reason,
+    }
+    if found.model is None:
+        return SpeakerAdaptation(decodes, split.rounds[-1].weight, None, record)
+    if (pool_weight := adapter.pool_weight(found.model)) is not None:
+        record["pool_weight"] = pool_weight
+    return SpeakerAdaptation(decodes, split.rounds[-1].weight, base.delta(found.model), record)
+
+
+def sample_speaker(base: Base, pools: Pools, utterances: list[Utterance]) -> SpeakerAdaptation:
+    """The same for a speaker of the pool, who needs no model: it adapts to one half, and decodes a few."""
+    held, rest = max(base.splitter.split(utterances, 2).rounds, key=lambda each: each.weight).folds[0]
+    training = [utterances[at] for at in rest]
+    held_out = [utterances[at] for at in held[:_MOST_SAMPLED]]
+    if not training:
+        return SpeakerAdaptation({})
+    adapter = base.adapter(pools[utterances[0].speaker], training)
+    start = adapter.start(training)
+    coverage = base.splitter.coverage([[word for each in training for word in each.words]])
+    model = adapter.adapted(start, training, adapter.usual_recipe(start, training, coverage))
+    delta = base.delta(model)
+    lattices = base.first_pass().lattices(base.speaker_model(model), held_out)
+    return SpeakerAdaptation(
+        {each.utt: [HeldOutDecode(delta, own, _at_each_weight(own))] for each, own in zip(held_out, lattices)}
+    )
