@@ -7,7 +7,7 @@ other words end. It costs what the cheapest word with its beginning does, howeve
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -95,6 +95,7 @@ class _Grafter:
     def __init__(self, graph: Fst, hmms: Hmms, boundaries: Mapping[int, str]) -> None:
         self._graph = graph
         self._hmms = hmms
+        self._first_id = cache(hmms.first_id)
         model = hmms.transitions
         src = graph.src
         dst = graph.arcs["dst"]
@@ -177,7 +178,7 @@ class _Grafter:
             if not (found := self._followed(before, phones[-1])):
                 by_tid: dict[int, _Branch] = {}
                 for state, left, cost in before:
-                    if (tid := self._hmms.first_id((left, phones[-1]))) not in by_tid:
+                    if (tid := self._first_id((left, phones[-1]))) not in by_tid:
                         by_tid[tid] = self._new_state(tid)
                     self._rows.append((state, by_tid[tid].state, tid, 0, cost))
                 found = list(by_tid.values())
@@ -196,7 +197,7 @@ class _Grafter:
 
     def add(self, label: int, phones: tuple[int, ...], extra: float) -> None:
         for state, left, cost in self._after(phones[:-1]):
-            tid = self._hmms.first_id((left, phones[-1]))
+            tid = self._first_id((left, phones[-1]))
             end, still_to_pay = self._word_end(tid, phones[-1])
             self._rows.append((state, end, tid, label, cost + extra - still_to_pay))
 

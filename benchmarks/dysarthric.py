@@ -1,0 +1,120 @@
+"""Speakers with dysarthria and a downloaded Vosk model: files, streams and the export."""
+
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import chain
+from pathlib import Path
+
+import kaldi_ec
+from common import ROOT, enter_pack, link, parser, print_table, run_parts, subset
+from kaldi_ec.formats.text import read_table, write_rows
+from kaldi_ec.profile.profile_dir import ProfileDir
+from live import streamed, waves
+from personalize import HOME, measured, up_to
+
+MODEL = Path("model")
+TEST = "data/test"
+PROFILE = HOME / "adapt34"
+
+
+def enter(arguments) -> dict[str, str]:
+    """Returns a data dir of each speaker's test speech, with no transcripts."""
+    enter_pack(arguments, "dysarthric")
+    link("corpus", arguments.torgo)
+    link(str(MODEL), arguments.published)
+    speakers = sorted({name for (name,) in read_table(f"{TEST}/utt2spk").values()})
+    parts = {name: subset(TEST, HOME / f"test_{name}", speakers=[name]) for name in speakers}
+    for part in parts.values():
+        Path(part, "text").unlink()
+    return parts
+
+
+def in_parallel(work, *arguments) -> list:
+    with ProcessPoolExecutor(2) as workers:
+        return list(workers.map(work, *arguments))
+
+
+def text_file(name: str, parts) -> Path:
+    write_rows(HOME / name, sorted(chain(*parts)))
+    return HOME / name
+
+
+def vosk_ctm(model: Path, data: str) -> str:
+    command = [sys.executable, ROOT / "benchmarks" / "vosk_ctm.py", model, f"{data}/wav.scp"]
+    return subprocess.check_output(command, text=True)
+
+
+def exported_ctm(name: str, data: str) -> str:
+    kaldi_ec.export(PROFILE, model := HOME / f"export_{name}", speaker=name)
+    return vosk_ctm(model, data)
+
+
+def streamed_words(name: str, data: str) -> list[list[str]]:
+    recognizer = kaldi_ec.Recognizer(PROFILE, speaker=name)
+    return [[utt, *streamed(recognizer, samples)[0]] for utt, samples in waves(Path(data)).items()]
+
+
+def show(systems: dict[str, Path | str]) -> None:
+    rows = []
+    for title, path in systems.items():
+        (score,) = kaldi_ec.score(TEST, path)
+        total = score.total
+        right = 100 * (total.words - total.substitutions - total.deletions) / total.words
+        rates = [score.wer, right, *(each.wer for each in score.speakers.values())]
+        curve = score._confidence and score._confidence.words
+        quality = (f"{curve.auc:.3f}", f"{curve.nce:.3f}") if curve else ("", "")
+        rows.append((title, *(f"{each:.1f}" for each in rates), *quality))
+    print_table(("", "% WER", "% of words right", *score.speakers, "AUC", "NCE"), rows)
+
+
+def rivals(arguments) -> None:
+    """Whisper's words come with the pack."""
+    parts = enter(arguments)
+    (HOME / "vosk.ctm").write_text("".join(in_parallel(partial(vosk_ctm, MODEL), parts.values())))
+    show({"Vosk": HOME / "vosk.ctm", "Whisper small, not adapted": "whisper_small.txt"})
+
+
+def files(arguments) -> None:
+    enter(arguments)
+    costs = measured("--nj=2", MODEL, "data/adapt34", PROFILE)
+    print_table(("learning", "seconds", "CPU seconds", "MB"), [("four speakers", *costs)])
+    kaldi_ec.transcribe(PROFILE, TEST, HOME / "decode", nj=2)
+    show({"`personalize` and `transcribe`": HOME / "decode"})
+
+
+def streams(arguments) -> None:
+    """After ``files``."""
+    parts = enter(arguments)
+    show({"`Recognizer`": text_file("streams", in_parallel(streamed_words, parts, parts.values()))})
+
+
+def export(arguments) -> None:
+    """After ``files``."""
+    parts = enter(arguments)
+    (HOME / "export.ctm").write_text("".join(in_parallel(exported_ctm, parts, parts.values())))
+    show({"Vosk with the export": HOME / "export.ctm"})
+
+
+def stages(arguments) -> None:
+    """After ``files``, which gives the figure of the last stage that was kept."""
+    parts = [Path(each) for each in enter(arguments).values()]
+    results = ProfileDir(PROFILE).read(with_graphs=False).results
+    kept = [at for at, result in enumerate(results) if at and result.is_kept]
+    kaldi_ec.transcribe(MODEL, TEST, HOME / "plain", nj=2)
+    systems: dict[str, Path | str] = {"`transcribe` with the plain model": HOME / "plain"}
+    for at in kept[:-1]:
+        systems[results[at].name] = text_file(f"stage{at}", in_parallel(partial(up_to, at, PROFILE), parts))
+    show(systems | {results[kept[-1]].name: HOME / "decode"})
+
+
+def main() -> None:
+    options = parser(__doc__)
+    for name, what in (("torgo", "the pack's audio"), ("published", "vosk-model-small-en-us")):
+        options.add_argument(f"--{name}", type=lambda path: Path(path).resolve(), required=True, help=what)
+    run_parts(options, (rivals, files, streams, export, stages))
+
+
+if __name__ == "__main__":
+    main()
