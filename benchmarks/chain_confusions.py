@@ -35,11 +35,13 @@ def evidence(model, test, lang, phones, first_pass, lm_weight) -> tuple[float, f
             if each.reference is None or (lattice := training.lattice(each.utt)) is None:
                 continue
             both = each.words, tuple(lattice.words(best_path(lattice, lattice.costs(lm_weight))))
-            heard = [loaded.inventory.heard[symbol] for symbol in each.heard.best]
+            heard = [loaded.inventory.recognised[symbol] for symbol in each.phones.best]
             errors.append([count_errors([p for w in words for p in spelled[w]], heard) for words in both])
             if both[0] != both[1]:
                 references = (Reference(words, training.finder.spellings) for words in both)
-                said, found = (align_edits(each.best, edits, one, posteriors=True).cost for one in references)
+                said, found = (
+                    align_edits(each.best_phones, edits, one, posteriors=True).cost for one in references
+                )
                 wins.append(said < found)
     return *(sum_errors(column).wer for column in zip(*errors)), 100 * float(np.mean(wins))
 

@@ -170,7 +170,9 @@ def overlaps_on_ocean(arguments) -> None:
         ours = overlaps(mixtures, units, [feature])[0]
         middle, densities = time.process_time(), []
         for unit in range(len(units)):
-            share = units.state_pdfs[units.unit_of_state == unit][:, mixtures.pdf] * mixtures.shares
+            share = (
+                units.state_pdfs[units.unit_of_state == unit][:, mixtures.pdf] * mixtures.normalized_weights
+            )
             used = share.any(axis=0)
             mean, variance = mixtures.means[used, feature, None], mixtures.variances[used, feature, None]
             curves = np.exp(-0.5 * (x - mean) ** 2 / variance) / np.sqrt(2 * np.pi * variance)

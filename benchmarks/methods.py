@@ -41,7 +41,7 @@ def nmf_distances(protocol, full, partial):
 
     heard = ()
     whole = learned(full)
-    heard = whole.inventory.heard
+    heard = whole.inventory.recognised
     for size in (5, 10):
         model, rows = learned(first_utterances(partial, size)), []
         for name, speaker in model.speakers.items():

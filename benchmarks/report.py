@@ -84,7 +84,7 @@ def prompt_gains(prior):
 
         def fit(utts, counts=counts, truth=truth, real=real):
             rates = model.estimator.rates(Counts.total(counts[utt] for utt in utts), model.unseen.settings)
-            logs = np.log(rates.heard[truth.rows[real, 1], truth.rows[real, 2]])
+            logs = np.log(rates.recognised[truth.rows[real, 1], truth.rows[real, 2]])
             return np.average(logs, weights=truth.weight[real])
 
         gains = []

@@ -69,7 +69,7 @@ def against_openfst():
     weights = replace(
         weights, word_penalty=max(weights.word_penalty, 0.0)
     )  # a bonus has no exact twin in OpenFst
-    strings = [example.best for example in inputs.examples(model.inventory, finder.spellings)]
+    strings = [example.best_phones for example in inputs.examples(model.inventory, finder.spellings)]
     sample, search, rows = strings[:: len(strings) // SAMPLE], finder.search(weights), []
     plain = phone_rates(model, None).transducer(model.inventory, model.inventory.phone)
     for name, edits in (("default (context)", model.transducer(None)), ("context-free", plain)):

@@ -132,7 +132,7 @@ def test_an_edited_count_changes_the_model(toy, tmp_path):
     chances = []
     for path in (toy.model, edited):
         model = load_model(path, Vocabulary(Lang(toy.lang)))
-        cell = (model.inventory.heard_ids["S"], model.inventory.unit_ids["#", "G", "OW"])
+        cell = (model.inventory.recognised_ids["S"], model.inventory.unit_ids["#", "G", "OW"])
         chances.append(np.exp(-model.transducer("spk1").substitute[cell]))
     assert chances[0] < 0.05 and chances[1] > 0.5
 
@@ -279,7 +279,7 @@ def test_edit_distances_are_kaldialigns():
 
 @pytest.mark.parametrize("search", [genetic_search, tabu_search])
 def test_searches_climb_and_repeat_with_any_number_of_threads(search):
-    target, blocks = np.array([3.0, 7, 1, 9, 4]), [Block(0, 5, 0, 10, 2, 1.5, whole=True)]
+    target, blocks = np.array([3.0, 7, 1, 9, 4]), [Block(0, 5, 0, 10, 2, 1.5, is_integer=True)]
     runs = [
         search(
             np.zeros(5),

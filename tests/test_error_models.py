@@ -23,7 +23,7 @@ from oracles import openfst_best_cost
 
 PHONES = ["AA", "D", "G", "K", "S", "T"]
 INVENTORY = Inventory(PHONES, PHONES, [*word_units(["K", "AA", "T"]), *word_units(["T", "AA", "K"])])
-ID, HEARD = INVENTORY.phone_ids, INVENTORY.heard_ids
+ID, HEARD = INVENTORY.phone_ids, INVENTORY.recognised_ids
 
 
 def reference(*units):
@@ -33,7 +33,7 @@ def reference(*units):
 def alignment(pairs, inventory):
     kinds = [INSERT if p == "-" else DELETE if h == "-" else SUBSTITUTE for p, h in pairs]
     units = list(itertools.accumulate((inventory.phone_ids.get(p, 0) for p, _ in pairs), lambda a, b: b or a))
-    heard, ones = [inventory.heard_ids.get(h, -1) for _, h in pairs], np.ones(len(pairs))
+    heard, ones = [inventory.recognised_ids.get(h, -1) for _, h in pairs], np.ones(len(pairs))
     return Alignment(0.0, np.array(kinds), np.array(units), ones, np.array(heard), ones, ones)
 
 
@@ -87,12 +87,17 @@ def test_the_papers_table_1_gives_its_rules():
     inventory = Inventory(set(intended) - {"-"}, set(heard) - {"-"}, [])
     counts = count_patterns(alignment(list(zip(intended, heard, strict=True)), inventory), inventory)
     rules = {
-        (" ".join(inventory.heard[h] for h in symbols), " ".join(inventory.phones[p] for p in phones))
+        (" ".join(inventory.recognised[h] for h in symbols), " ".join(inventory.phones[p] for p in phones))
         for phones, symbols in counts.rules
     }
     assert rules == {("ax", "ax b aa"), ("ih ng dh", "ih"), ("b", "eh t")}
-    assert counts.matrix(Event.AFTER1, inventory)[inventory.phone_ids["ih"], inventory.heard_ids["ng"]] == 1
-    assert counts.matrix(Event.BEFORE1, inventory)[inventory.phone_ids["ax"], inventory.heard_ids["dh"]] == 1
+    assert (
+        counts.matrix(Event.AFTER1, inventory)[inventory.phone_ids["ih"], inventory.recognised_ids["ng"]] == 1
+    )
+    assert (
+        counts.matrix(Event.BEFORE1, inventory)[inventory.phone_ids["ax"], inventory.recognised_ids["dh"]]
+        == 1
+    )
 
 
 def test_a_rule_takes_its_mass_from_the_single_edit():
@@ -131,11 +136,13 @@ def test_the_prior_yields_as_counts_grow_and_shares_between_like_phones():
     estimator = ContextEstimator(INVENTORY)
 
     def adapted(count):
-        return estimator.adapt(estimator.default, Counts.of(Event.HEARD, ID["K"], HEARD["T"], count)).heard
+        return estimator.adapt(
+            estimator.default, Counts.of(Event.HEARD, ID["K"], HEARD["T"], count)
+        ).recognised
 
     chances = [adapted(count)[ID["K"], HEARD["T"]] for count in (0, 1, 10, 1000)]
     assert chances == sorted(chances) and chances[0] < 0.1 and chances[-1] > 0.95
-    gain = adapted(20) / estimator.default.heard
+    gain = adapted(20) / estimator.default.recognised
     assert gain[ID["G"], HEARD["D"]] > 1.2 * gain[ID["G"], HEARD["K"]]
 
 
@@ -143,16 +150,18 @@ def test_confusions_depend_on_position():
     estimator = ContextEstimator(INVENTORY)
     last, first = INVENTORY.unit_ids["AA", "T", "#"], INVENTORY.unit_ids["#", "T", "AA"]
     counts = Counts.of(Event.HEARD, [last, first], [INVENTORY.nothing, HEARD["T"]], 20.0)
-    deleted = estimator.adapt(estimator.default, counts).heard[:, -1]
+    deleted = estimator.adapt(estimator.default, counts).recognised[:, -1]
     assert deleted[last] > 0.7 > 0.3 > deleted[first]
 
 
 def test_alphabets_are_matched_by_articulation():
     inventory = Inventory(["CH", "AY", "R", "TH", "Y"], ["tʃ", "aɪ", "ɹ", "θ", "j", "y", "th", "iː"], [])
-    right = {p: inventory.heard[row.argmax()] for p, row in zip(inventory.phones[1:], inventory.correct[1:])}
+    right = {
+        p: inventory.recognised[row.argmax()] for p, row in zip(inventory.phones[1:], inventory.correct[1:])
+    }
     assert right == {"CH": "tʃ", "AY": "aɪ", "R": "ɹ", "TH": "θ", "Y": "j"}
-    assert inventory.heard[inventory.nearest_heard_id("i5")] == "iː"
-    assert inventory.heard[inventory.nearest_heard_id("☃")] == "<unk>"
+    assert inventory.recognised[inventory.nearest_recognised_id("i5")] == "iː"
+    assert inventory.recognised[inventory.nearest_recognised_id("☃")] == "<unk>"
     assert "ʒ" in full_alphabet(["AA", "ZH"], {"ɑ", "t"})
     assert articulation.describe(["th", "aa", "y"]) == articulation.describe(["TH", "AA", "Y"])
 

@@ -98,7 +98,7 @@ def test_the_best_path_so_far_ends_as_the_batch_search_does():
     assert len(search.best().tids) == 50
     search.advance(scores[50:])
     best, (theirs, _) = search.best(), Viterbi(graph, column).search(scores, beams)
-    assert best.words == theirs.words(best_path(theirs, theirs.costs(12))) and best.ending < 10
+    assert best.words == theirs.words(best_path(theirs, theirs.costs(12))) and best.final_relative_cost < 10
     assert sentences(search.finish()[0], beams) == pytest.approx(sentences(theirs, beams), abs=0.01)
 
 

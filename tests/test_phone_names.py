@@ -156,11 +156,11 @@ def test_an_import_names_each_phone_rightly_or_by_a_word_that_has_it(imports):
 def test_the_articulatory_prior_knows_the_named_phones_and_only_those(imports):
     phones = Vocabulary(Lang(imports / "new/lang")).phones
     inventory = Inventory(phones, phones, ())
-    from_p = dict(zip(inventory.heard, inventory.distance[inventory.phone_ids["P"]]))
+    from_p = dict(zip(inventory.recognised, inventory.distance[inventory.phone_ids["P"]]))
     assert from_p["P"] < from_p["B"] < from_p["Z"] < from_p["AE"]
     assert all(
         (sound.manner == "other")
-        for name, sound in zip(inventory.heard, inventory.heard_sounds)
+        for name, sound in zip(inventory.recognised, inventory.recognised_sounds)
         if "[" in name
     )
     short = Inventory(["pa[1]", "ba[1]", "Ba[1]"], ["pa[1]", "ba[1]", "Ba[1]"], ())  # these spell IPA
@@ -192,7 +192,7 @@ def test_the_report_of_an_old_model_is_that_of_a_new_one(imports, tmp_path):
             Counts.of(
                 Event.HEARD,
                 inventory.phone_ids[lang.bases[true[meant]]],
-                inventory.heard_ids[lang.bases[true[heard]]],
+                inventory.recognised_ids[lang.bases[true[heard]]],
                 times,
             )
             for meant, heard, times in [("K", "T", 9), ("K", "K", 1), ("OY", "AE", 5)]

@@ -94,7 +94,7 @@ def counts_of(inventory, habit, times=4):
     found = []
     for unit in (unit for word in SAID for unit in word_units(LEXICON[word].split())):
         heard = habit.get(unit[1:], habit.get(unit[1], IPA[unit[1]]))
-        outcome = inventory.nothing if heard is None else inventory.heard_ids[heard]
+        outcome = inventory.nothing if heard is None else inventory.recognised_ids[heard]
         found.append(Counts.of(Event.HEARD, inventory.unit_ids[unit], outcome, times))
     return Counts.total(found)
 
@@ -310,7 +310,7 @@ def test_overlap_is_the_best_of_all_alignments(task):
 
     found = confusable.Confusable(inventory, task.words)
     assert len(found.pairs) == 9 * 8 / 2
-    heard = {w: [rates.heard[inventory.unit_ids[u]] for u in task.words.units(w)] for w in LEXICON}
+    heard = {w: [rates.recognised[inventory.unit_ids[u]] for u in task.words.units(w)] for w in LEXICON}
     assert found.overlaps(rates) == pytest.approx([best(heard[a], heard[b]) for a, b in found.pairs])
 
 
@@ -347,7 +347,9 @@ def test_changes_have_their_textbook_names(meant, heard, name):
 def test_notation_is_not_an_error():
     def right(phones, heard):
         inventory = Inventory(phones, heard, [])
-        return {(inventory.phones[p], inventory.heard[h]) for p, h in np.argwhere(heard_right(inventory))}
+        return {
+            (inventory.phones[p], inventory.recognised[h]) for p, h in np.argwhere(heard_right(inventory))
+        }
 
     pairs = {("AH", "ʌ"), ("AH", "ə"), ("AA", "ɑ"), ("AA", "ɑːɹ")}
     assert right(["AH", "AA"], ["ʌ", "ə", "ɑ", "ɑːɹ"]) == pairs

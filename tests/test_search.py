@@ -75,7 +75,7 @@ def test_posteriors_are_those_of_every_alignment_listed():
     )
     assert found.cost == pytest.approx(-np.log(total), abs=1e-5)
     for (kind, unit, h), expected in mass.items():
-        chosen = (found.kind == kind) & (found.unit == unit) & (found.heard == h)
+        chosen = (found.kind == kind) & (found.unit == unit) & (found.recognised == h)
         assert found.weight[chosen].sum() == pytest.approx(expected / total, abs=5e-3)
 
 

@@ -244,7 +244,7 @@ def test_the_limit_on_distance_keeps_a_margin_and_gives_way_to_commands_that_are
     own, far = np.linspace(0.2, 0.4, 101), np.linspace(0.6, 0.8, 101)
     assert Gate(own, [far, far + 0.2]).limit(0.05) == (pytest.approx((0.61 + 0.38) / 2), True)
     assert Gate(own, [far, own]).limit(0.05) == (pytest.approx(0.36), False)
-    assert "too alike" in limits_for(Calibration({}, {}), Gate(own, [far, own]), 0.05).doubt
+    assert "too alike" in limits_for(Calibration({}, {}), Gate(own, [far, own]), 0.05).warning
 
 
 def test_confident_impostors_raise_the_threshold_only_if_distance_cannot_keep_the_rate():
@@ -260,6 +260,6 @@ def test_many_repetitions_of_few_impostors_promise_nothing():
     repeated = limits_for(
         Calibration({}, {}, {}, wrong, {level: [confident, others] for level in LEVELS}, 2), None, 0.05
     )
-    assert repeated.utterances == pytest.approx(0.88, abs=0.021) and "only 2 different" in repeated.doubt
+    assert repeated.utterances == pytest.approx(0.88, abs=0.021) and "only 2 different" in repeated.warning
     varied = limits_for(Calibration({}, {}, {}, wrong, {}, 2000), None, 0.05)
-    assert varied.utterances < 0.1 and varied.doubt is None
+    assert varied.utterances < 0.1 and varied.warning is None

@@ -33,16 +33,16 @@ class DevSet:
     """Utterances, addressed by index, with the baseline ``model`` and its HCLG ``graph`` for ``lang``."""
 
     def __init__(
-        self, recordings: Sequence[DevUtterance], lang: Lang, model: GmmModel, hmms: Hmms, graph: Fst
+        self, utterances: Sequence[DevUtterance], lang: Lang, model: GmmModel, hmms: Hmms, graph: Fst
     ) -> None:
-        self.recordings = recordings
+        self.utterances = utterances
         self.lang = lang
         self.model = model
         self.hmms = hmms
         self.graph = graph
 
     def __len__(self) -> int:
-        return len(self.recordings)
+        return len(self.utterances)
 
     @property
     def lm_weight(self) -> float:
@@ -57,7 +57,7 @@ class DevSet:
     @cached_property
     def _baseline_result(self) -> tuple[float, np.ndarray]:
         """The LM weight is tuned first, so that a model gains nothing by shifting the acoustic scale."""
-        errors = self._errors(self.model, self.graph, self.recordings, _LM_WEIGHTS)
+        errors = self._errors(self.model, self.graph, self.utterances, _LM_WEIGHTS)
         best = int(errors.sum(axis=0).argmin())
         return float(_LM_WEIGHTS[best]), errors[:, best]
 
@@ -72,18 +72,18 @@ class DevSet:
 
         ``graph`` replaces the baseline's HCLG, and ``features`` those of the chosen utterances.
         """
-        chosen = self.recordings if which is None else [self.recordings[index] for index in which]
+        chosen = self.utterances if which is None else [self.utterances[index] for index in which]
         if features is not None:
             chosen = [each._replace(features=frames) for each, frames in zip(chosen, features)]
         return self._errors(model, graph or self.graph, chosen, [self.lm_weight])[:, 0]
 
     def _errors(
-        self, model: GmmModel, graph: Fst, recordings: Sequence[DevUtterance], lm_weights: Sequence[float]
+        self, model: GmmModel, graph: Fst, utterances: Sequence[DevUtterance], lm_weights: Sequence[float]
     ) -> np.ndarray:
         """Word errors, indexed by [utterance, LM weight]."""
         decoder = Decoder(graph, model)
-        errors = np.zeros((len(recordings), len(lm_weights)), np.int64)
-        for row, (utt, _, reference, features) in zip(errors, progress(recordings, "recognising")):
+        errors = np.zeros((len(utterances), len(lm_weights)), np.int64)
+        for row, (utt, _, reference, features) in zip(errors, progress(utterances, "recognising")):
             lattice = decoder.search(utt, features, BEAMS)[0]
             best = (lattice.words(best_path(lattice, lattice.costs(weight))) for weight in lm_weights)
             row[:] = [count_errors(reference, words).total for words in best]
@@ -93,7 +93,7 @@ class DevSet:
         """The phones along the baseline model's best path through each utterance."""
         decoder = Decoder(self.graph, self.model)
         strings = {}
-        for utt, _, _, features in progress(self.recordings, "recognising"):
+        for utt, _, _, features in progress(self.utterances, "recognising"):
             lattice = decoder.search(utt, features, BEAMS)[0]
             tids = lattice.alignment(best_path(lattice, lattice.costs(1 / BEAMS.acwt)))
             strings[utt] = self.model.transitions.segments(tids)[:, 0].tolist()

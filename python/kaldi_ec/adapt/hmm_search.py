@@ -30,7 +30,7 @@ class HmmSearch(NamedTuple):
     seed: int
 
     def _aligned(self, which: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        pairs = ((self.dev_set.recordings[index].features, self.alignments[index]) for index in which)
+        pairs = ((self.dev_set.utterances[index].features, self.alignments[index]) for index in which)
         return [(features, tids) for features, tids in pairs if len(tids)]
 
     def check(self, split: Split) -> tuple[np.ndarray, float]:

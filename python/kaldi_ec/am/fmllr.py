@@ -89,7 +89,7 @@ class FmllrStats:
         """Adds frames that the model fits exactly: a prior that draws the transform to the identity."""
         mixtures = self._mixtures
         diagonal = range(self._mixtures.dim)
-        share = (mixtures.shares * frames / mixtures.num_pdfs)[:, None]
+        share = (mixtures.normalized_weights * frames / mixtures.num_pdfs)[:, None]
         means = np.c_[mixtures.means, np.ones(len(share))]
         precision = share * mixtures.inv_vars
         self._count += frames

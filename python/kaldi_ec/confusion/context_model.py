@@ -51,20 +51,24 @@ _TINY = 1e-12
 class Rates:
     """The probabilities of a context model, with a row for each unit and a column for each outcome."""
 
-    heard: np.ndarray  # what the unit is recognised as; the last column is a deletion
+    recognised: np.ndarray  # what the unit is recognised as; the last column is a deletion
     inserted: np.ndarray  # what is inserted after it; the last column ends the insertions
 
     def blended(self, other: "Rates", share: float) -> "Rates":
         """Linear interpolation, in which ``other`` has the weight ``share``."""
-        pairs = ((self.heard, other.heard), (self.inserted, other.inserted))
+        pairs = ((self.recognised, other.recognised), (self.inserted, other.inserted))
         return Rates(*((1 - share) * ours + share * theirs for ours, theirs in pairs))
 
     def transducer(self, inventory: Inventory, column: np.ndarray | None = None) -> EditTransducer:
         """The edit transducer. If the rows here are not the units, ``column`` gives each unit's row."""
-        heard, inserted = (-np.log(np.maximum(table, _TINY)) for table in (self.heard, self.inserted))
-        heard += inserted[:, -1:]  # every unit ends one run of insertions
-        column = np.arange(len(heard)) if column is None else column
-        return EditTransducer(inventory.phone, column, heard[:, :-1].T, heard[:, -1], inserted[:, :-1].T)
+        recognised, inserted = (
+            -np.log(np.maximum(table, _TINY)) for table in (self.recognised, self.inserted)
+        )
+        recognised += inserted[:, -1:]  # every unit ends one run of insertions
+        column = np.arange(len(recognised)) if column is None else column
+        return EditTransducer(
+            inventory.phone, column, recognised[:, :-1].T, recognised[:, -1], inserted[:, :-1].T
+        )
 
 
 def default_rates(inventory: Inventory) -> Rates:
@@ -74,11 +78,13 @@ def default_rates(inventory: Inventory) -> Rates:
     """
     near = np.exp(-2.0 * inventory.distance) + 0.002
     correct = inventory.correct / np.maximum(inventory.correct.sum(axis=1, keepdims=True), 1)
-    heard = normalised(0.4 * correct + 0.6 * normalised(near))
-    num_phones, num_symbols = heard.shape
+    recognised = normalised(0.4 * correct + 0.6 * normalised(near))
+    num_phones, num_symbols = recognised.shape
     inserted = np.append(np.full(num_symbols, _DEFAULT_INSERTION / num_symbols), 1 - _DEFAULT_INSERTION)
-    heard = np.column_stack([(1 - _DEFAULT_DELETION) * heard, np.full(num_phones, _DEFAULT_DELETION)])
-    return Rates(heard.astype(np.float32), np.tile(inserted, (num_phones, 1)).astype(np.float32))
+    recognised = np.column_stack(
+        [(1 - _DEFAULT_DELETION) * recognised, np.full(num_phones, _DEFAULT_DELETION)]
+    )
+    return Rates(recognised.astype(np.float32), np.tile(inserted, (num_phones, 1)).astype(np.float32))
 
 
 def normalised(table: np.ndarray) -> np.ndarray:
@@ -180,7 +186,7 @@ class ContextEstimator:
             "left manner": manner[left],
             "right manner": manner[right],
         }
-        outcomes = articulation.classes(inventory.heard_sounds)
+        outcomes = articulation.classes(inventory.recognised_sounds)
         keys = []
         outcome_classes = []
         for shared, outcome, _ in STAGES:
@@ -194,7 +200,7 @@ class ContextEstimator:
         strengths = np.array([strength for _, _, strength in STAGES], np.float64)
         self._stages = np.array(keys, np.uint32), np.array(outcome_classes, np.uint32), strengths
         by_phone = default_rates(inventory)
-        self.default = Rates(by_phone.heard[phone], by_phone.inserted[phone])
+        self.default = Rates(by_phone.recognised[phone], by_phone.inserted[phone])
 
     def adapt(
         self, start: Rates, counts: Counts, prior_strength: float = 1.0, units: np.ndarray | None = None
@@ -203,7 +209,7 @@ class ContextEstimator:
 
         ``prior_strength`` scales every ``a``: the higher it is, the more counts it takes to leave ``start``.
         """
-        units = np.arange(len(start.heard)) if units is None else units
+        units = np.arange(len(start.recognised)) if units is None else units
         counts = counts.only(Event.HEARD, Event.INSERTED)
         counted_units, row = np.unique(counts.rows[:, 1], return_inverse=True)
         observed = np.zeros((2, len(counted_units), self.inventory.nothing + 1))
@@ -212,7 +218,7 @@ class ContextEstimator:
         observed[Event.HEARD, counted_units == 0] = 0.0  # the start of an utterance is not a phone
         insertion_strength = _INSERTION_PRIOR_STRENGTH * prior_strength
         return Rates(
-            self._fit(start.heard, counted_units, observed[Event.HEARD], prior_strength, units),
+            self._fit(start.recognised, counted_units, observed[Event.HEARD], prior_strength, units),
             self._fit(start.inserted, counted_units, observed[Event.INSERTED], insertion_strength, units),
         )
 

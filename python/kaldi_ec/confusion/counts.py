@@ -119,7 +119,7 @@ class Counts:
 
 def count_edits(alignment: Alignment, inventory: Inventory) -> Counts:
     """Count the substitutions, deletions and insertions of an alignment, and one start of an utterance."""
-    outcome = np.where(alignment.heard < 0, inventory.nothing, alignment.heard)
+    outcome = np.where(alignment.recognised < 0, inventory.nothing, alignment.recognised)
     return Counts.of(
         np.append(np.where(alignment.kind == INSERT, Event.INSERTED, Event.HEARD), Event.HEARD),
         np.append(alignment.unit, 0),
@@ -130,7 +130,7 @@ def count_edits(alignment: Alignment, inventory: Inventory) -> Counts:
 
 def count_patterns(best: Alignment, inventory: Inventory) -> Counts:
     """Count the multi-phone rules of a Viterbi alignment, and its insertions by distance from a phone."""
-    steps = list(zip(best.kind.tolist(), inventory.phone[best.unit].tolist(), best.heard.tolist()))
+    steps = list(zip(best.kind.tolist(), inventory.phone[best.unit].tolist(), best.recognised.tolist()))
     rules: Counter[Rule] = Counter()
     # A rule is a recognised phone together with the insertions and deletions that follow it.
     anchors = [at for at, (kind, _, _) in enumerate(steps) if kind not in (INSERT, DELETE)]

@@ -76,7 +76,7 @@ class Estimator:
     def _pool_joint(self) -> np.ndarray:
         """The pool's counts, and a few from the default so that no cell is empty."""
         default = default_rates(self.inventory)
-        floor = np.vstack([default.inserted[:1] * len(default.heard), default.heard[1:]])
+        floor = np.vstack([default.inserted[:1] * len(default.recognised), default.recognised[1:]])
         return smoothing.joint_counts(self._pooled, self.inventory) + smoothing.PRIOR_COUNT * floor
 
     def matrix(self, joint: np.ndarray, settings: Settings, transposed: bool = False) -> np.ndarray:

@@ -14,7 +14,7 @@ def phone_rates(model: ConfusionModel, name: str | None) -> Rates:
     speaker, policy = model.speaker(name)
     rates = model.estimator.rates(speaker.counts, policy.settings)
     heard = np.zeros((len(model.inventory.phones), model.inventory.nothing + 1))
-    np.add.at(heard, model.inventory.phone, rates.heard)
+    np.add.at(heard, model.inventory.phone, rates.recognised)
     return Rates(normalised(heard), np.tile(rates.inserted.mean(axis=0), (len(heard), 1)))
 
 

@@ -139,7 +139,9 @@ def expected_state_counts(
         emits = on_arc | (alignment.kind == SUBSTITUTE)
         deleted = (alignment.kind == DELETE) | (on_arc & deletes[arc])
         event = np.where(on_arc, events[arc], Event.CENTRAL)
-        parts.append(Counts.of(event[emits], phone[emits], alignment.heard[emits], alignment.weight[emits]))
+        parts.append(
+            Counts.of(event[emits], phone[emits], alignment.recognised[emits], alignment.weight[emits])
+        )
         parts.append(Counts.of(Event.CENTRAL, phone[deleted], inventory.nothing, alignment.weight[deleted]))
     return Counts.total(parts).merged()
 

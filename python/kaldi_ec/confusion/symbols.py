@@ -30,7 +30,7 @@ def is_silence_symbol(symbol: str, lang: Lang) -> bool:
     return symbol.lower() in ("sil", "sp") or symbol not in sounds
 
 
-def heard_names(symbols: Collection[str], lang: Lang, trained: Collection[str] = ()) -> dict[str, str]:
+def recognised_names(symbols: Collection[str], lang: Lang, trained: Collection[str] = ()) -> dict[str, str]:
     """Map each symbol to its name without position tag or stress. Silence and markers are left out.
 
     ``trained`` holds the heard symbols of an existing error model, which the names should match.

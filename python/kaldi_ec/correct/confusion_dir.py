@@ -67,7 +67,7 @@ def save_counts(model: ConfusionModel, out: Path) -> None:
         "adapted": asdict(model.adapted),
         "unseen": asdict(model.unseen),
         "phones": model.inventory.phones[1:],
-        "heard": model.inventory.heard[:-1],
+        "heard": model.inventory.recognised[:-1],
         "speakers": {name: _speaker_entry(speaker) for name, speaker in model.speakers.items()},
     }
     write_yaml(out / "model.yaml", content)
@@ -77,7 +77,7 @@ def save_counts(model: ConfusionModel, out: Path) -> None:
 
 
 def _count_rows(counts: Mapping[str, Counts], inventory: Inventory) -> Iterator[tuple[str, ...]]:
-    outcomes = [*inventory.heard, NOTHING]
+    outcomes = [*inventory.recognised, NOTHING]
     events = [event.name.lower() for event in Event]
     for name, speaker_counts in counts.items():
         merged = speaker_counts.merged(_MIN_COUNT)
@@ -112,7 +112,7 @@ def _read_table(path: Path) -> list[tuple[int, list[str]]]:
 
 def _parse_counts(path: Path, table: list[tuple[int, list[str]]], inventory: Inventory) -> dict[str, Counts]:
     events = {event.name.lower(): event.value for event in Event}
-    outcomes = inventory.heard_ids | {NOTHING: inventory.nothing}
+    outcomes = inventory.recognised_ids | {NOTHING: inventory.nothing}
     by_speaker: dict[str, tuple[list[tuple[int, int, int]], list[float], Counter[Rule]]] = {}
     for line, (name, event, left, phone, right, heard, number) in table:
         if name not in by_speaker:
@@ -124,7 +124,7 @@ def _parse_counts(path: Path, table: list[tuple[int, list[str]]], inventory: Inv
         try:
             if event == "rule":
                 intended = tuple(inventory.phone_ids[p] for p in phone.split() or [phone])
-                recognised = tuple(inventory.heard_ids[h] for h in heard.split() or [heard])
+                recognised = tuple(inventory.recognised_ids[h] for h in heard.split() or [heard])
                 rules[intended, recognised] += round(count)
             else:
                 rows.append((events[event], inventory.unit_ids[left, phone, right], outcomes[heard]))
@@ -232,7 +232,7 @@ def file_name(speaker: str) -> str:
 def _write_transducers(model: ConfusionModel, out: Path) -> None:
     """``C.fst`` for a speaker never seen, and ``C/<speaker>.fst``, with their symbol tables."""
     inventory: Inventory = model.inventory
-    write_rows(out / "heard.txt", ((name, i) for i, name in enumerate(["<eps>", *inventory.heard])))
+    write_rows(out / "heard.txt", ((name, i) for i, name in enumerate(["<eps>", *inventory.recognised])))
     write_rows(out / "phones.txt", ((name, i) for i, name in enumerate(["<eps>", *inventory.phones[1:]])))
     for name in (None, *model.speakers):
         if model.speaker(name)[1].settings.method == "context":

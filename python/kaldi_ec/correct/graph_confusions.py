@@ -19,7 +19,7 @@ class GraphConfusions(NamedTuple):
 
     edits: EditTransducer
     words: list[int]  # those that the counts cover: the speaker's counts if there are any, else the pool's
-    doubts: list[str]  # reasons to expect that the variants will do harm
+    warnings: list[str]  # reasons to expect that the variants will do harm
 
 
 def _counted_words(counts: Counts, inventory: Inventory, vocabulary: Vocabulary) -> list[int]:

@@ -114,9 +114,9 @@ class CorrectionInputs:
         unknown: set[str] = set()
         skipped: dict[str, list[str]] = {}
         for utt, speaker in self.data.utt2spk.items():
-            phones = self.phones.heard(utt, labels) if utt in text else None
+            phones = self.phones.lattice(utt, labels) if utt in text else None
             if phones is None:
-                why = self.phones.lack(utt) if utt in text else "have no transcript"
+                why = self.phones.why_missing(utt) if utt in text else "have no transcript"
                 skipped.setdefault(why, []).append(utt)
                 continue
             tokens = self.lang.speller.spell_all(text[utt])
@@ -130,11 +130,11 @@ class CorrectionInputs:
                 reference = None
             usable.append(Example(utt, speaker, words, reference, phones, PhoneLattice.string(phones.best)))
         warn_count(log, unknown, "transcript words are not in the lexicon")
-        for token in sorted(token for token in unknown if len(self.lang.speller.rivals(token)) > 1)[:5]:
+        for token in sorted(token for token in unknown if len(self.lang.speller.candidates(token)) > 1)[:5]:
             log.warning(
                 "%s could be %s: type it as words.txt does",
                 token,
-                " or ".join(self.lang.speller.rivals(token)),
+                " or ".join(self.lang.speller.candidates(token)),
             )
         for why, utts in skipped.items():
             warn_count(log, utts, f"utterances {why}, and no confusions are counted from them")

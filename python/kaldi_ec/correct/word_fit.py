@@ -35,6 +35,9 @@ class WordFit:
         if phones is not None and len(known) and fits(phones, reference):
             edits, background = self._cached_models(speaker)
             alignment = align_edits(PhoneLattice.string(phones.best), edits, reference)
-            log_ratio = np.where(alignment.heard >= 0, background[alignment.heard], 0.0) - alignment.edit_cost
+            log_ratio = (
+                np.where(alignment.recognised >= 0, background[alignment.recognised], 0.0)
+                - alignment.edit_cost
+            )
             scores[known] = np.bincount(np.maximum(alignment.position, 0), log_ratio, len(known))
         return scores

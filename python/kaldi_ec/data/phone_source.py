@@ -13,7 +13,7 @@ from kaldi_ec.confusion.phone_lattices import (
     phones_of_alignments,
     to_phone_lattice,
 )
-from kaldi_ec.confusion.symbols import heard_names, is_silence_symbol
+from kaldi_ec.confusion.symbols import is_silence_symbol, recognised_names
 from kaldi_ec.data.phone_strings import WORDS_GIVEN, read_phone_strings
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
 from kaldi_ec.formats.lang_dir import Lang
@@ -60,7 +60,7 @@ class PhoneSource:
             names = dict(enumerate(sorted({token for string in strings.values() for token in string}), 1))
             ids = {token: label for label, token in names.items()}
             self._strings = {utt: [ids[token] for token in string] for utt, string in strings.items()}
-        base_names = heard_names(set(names.values()), lang, trained)
+        base_names = recognised_names(set(names.values()), lang, trained)
         self._names = {label: base_names[name] for label, name in names.items() if name in base_names}
         self._size = max(names, default=0) + 1
 
@@ -71,18 +71,18 @@ class PhoneSource:
     def __contains__(self, utt: str) -> bool:
         return utt in (self._strings if self._lattices is None else self._lattices)
 
-    def lack(self, utt: str) -> str:
-        """Why ``heard`` returned None for an utterance, worded to follow "N utterances"."""
+    def why_missing(self, utt: str) -> str:
+        """Why ``lattice`` returned None for an utterance, worded to follow "N utterances"."""
         return "have an empty phone string" if utt in self else ABSENT
 
     def labels(self, inventory: Inventory) -> np.ndarray:
         """Maps this source's labels to 1 + the inventory's recognised-phone ids, and silence to 0."""
         table = np.zeros(self._size, np.int32)
         for label, name in self._names.items():
-            table[label] = 1 + inventory.nearest_heard_id(name)
+            table[label] = 1 + inventory.nearest_recognised_id(name)
         return table
 
-    def heard(self, utt: str, labels: np.ndarray, best_only: bool = False) -> PhoneLattice | None:
+    def lattice(self, utt: str, labels: np.ndarray, best_only: bool = False) -> PhoneLattice | None:
         """An utterance's recognised phones, mapped through the table from ``labels``.
 
         None if its lattice or string is missing or empty. A result with only silence still counts as

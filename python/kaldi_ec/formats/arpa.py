@@ -89,7 +89,7 @@ def _spellings(path: PathLike, words: Collection[str], vocabulary: set[str]) -> 
     """For each of the model's ``words``, the words of the lexicon's ``vocabulary`` that it stands for."""
     # A word that the model has exactly as the lexicon does must not also stand for another spelling.
     speller = Speller(vocabulary.difference(words))
-    spellings = {word: [word] if word in vocabulary else speller.rivals(word) for word in words}
+    spellings = {word: [word] if word in vocabulary else speller.candidates(word) for word in words}
     if not {each for matches in spellings.values() for each in matches} - _SENTENCE_MARKS.keys():
         raise bad_file(path, "shares no word with the lexicon", "Give a lexicon and a model that match")
     missing = [word for word, matches in spellings.items() if not matches]

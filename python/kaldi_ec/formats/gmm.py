@@ -53,7 +53,7 @@ class Mixtures:
         return np.log(np.maximum(self.weights.astype(np.float64), 1e-300))
 
     @cached_property
-    def shares(self) -> np.ndarray:
+    def normalized_weights(self) -> np.ndarray:
         """The weights normalised to sum to 1 in each pdf, which those of a feature-weighted model do not."""
         return np.exp(self.log_weights - np.logaddexp.reduceat(self.log_weights, self.first[:-1])[self.pdf])
 

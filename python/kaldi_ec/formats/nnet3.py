@@ -79,7 +79,7 @@ class NnetFile:
     priors: np.ndarray  # empty for a chain model
     reader: ObjectReader
 
-    def changed(self, tensors: Tensors) -> bytes:
+    def bytes_with(self, tensors: Tensors) -> bytes:
         """The file's content with these vectors and matrices replaced, and every other byte as it was."""
         data = self.reader.data
         spans = sorted((self.components[name].spans[tag], name, tag) for name, tag in tensors)

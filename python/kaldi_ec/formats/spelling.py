@@ -54,7 +54,7 @@ class Speller:
                 return [word for word in found if word == _without_invisibles(word)] or found
         return []
 
-    def rivals(self, token: str) -> list[str]:
+    def candidates(self, token: str) -> list[str]:
         """The words that an unknown token could equally stand for, such as ``US`` and ``us``."""
         return [] if token in self._words else self._find(token)
 

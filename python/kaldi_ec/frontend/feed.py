@@ -73,7 +73,7 @@ class Feed:
         self._mfcc = mfcc
         self._block = round(rate * _BLOCK_SECONDS)
         self._resampler = None if rate == mfcc.rate else soxr.ResampleStream(rate, mfcc.rate, 1)
-        self._hop = int(mfcc.rate * mfcc.given["frame-shift"] / 1000)
+        self._hop = int(mfcc.rate * mfcc.options["frame-shift"] / 1000)
         self._pause = pause * mfcc.rate / self._hop
         self._gate = NoiseGate(max(2 * pause, _MIN_GATE_SECONDS) / _BLOCK_SECONDS)
         self._odd_byte = b""

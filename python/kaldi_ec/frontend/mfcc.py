@@ -56,37 +56,39 @@ class Mfcc:
     def __init__(self, options: Mapping[str, Any], is_filter_bank: bool = False) -> None:
         self.is_filter_bank = is_filter_bank
         defaults = FILTER_BANK_DEFAULTS if is_filter_bank else MFCC_DEFAULTS
-        self.given: dict[str, Any] = defaults | dict(options)
+        self.options: dict[str, Any] = defaults | dict(options)
         self._check()
-        self.rate = round(self.given["sample-frequency"])
-        self._options = knf.FbankOptions() if is_filter_bank else knf.MfccOptions()
-        self._options.frame_opts.dither = 0.0
+        self.rate = round(self.options["sample-frequency"])
+        self._knf_options = knf.FbankOptions() if is_filter_bank else knf.MfccOptions()
+        self._knf_options.frame_opts.dither = 0.0
         for name, (_, target) in (_FILTER_BANK if is_filter_bank else _MFCC).items():
             group, _, attribute = target.rpartition(".")
             if attribute:
-                owner = getattr(self._options, group) if group else self._options
-                setattr(owner, attribute, self.given[name])
+                owner = getattr(self._knf_options, group) if group else self._knf_options
+                setattr(owner, attribute, self.options[name])
 
     @property
     def dim(self) -> int:
-        given = self.given
-        return int(given["num-mel-bins"] + given["use-energy"] if self.is_filter_bank else given["num-ceps"])
+        options = self.options
+        return int(
+            options["num-mel-bins"] + options["use-energy"] if self.is_filter_bank else options["num-ceps"]
+        )
 
     def _check(self) -> None:
         """Checks first, because kaldi-native-fbank ends the process on options that make no sense."""
-        given = self.given
-        rate = given["sample-frequency"]
-        high = given["high-freq"] if given["high-freq"] > 0 else rate / 2 + given["high-freq"]
-        window = int(rate * given["frame-length"] / 1000)
+        options = self.options
+        rate = options["sample-frequency"]
+        high = options["high-freq"] if options["high-freq"] > 0 else rate / 2 + options["high-freq"]
+        window = int(rate * options["frame-length"] / 1000)
         valid = {
             "sample-frequency": 1000 <= rate <= MAX_RATE,
-            "frame-length": 16 <= window <= rate and (given["round-to-power-of-two"] or window % 2 == 0),
-            "frame-shift": 1 <= given["frame-shift"] <= 1000,
-            "window-type": given["window-type"] in _WINDOWS,
-            "preemphasis-coefficient": 0 <= given["preemphasis-coefficient"] <= 1,
-            "low-freq or --high-freq": 0 <= given["low-freq"] < high <= rate / 2,
-            "num-mel-bins": 3 <= given["num-mel-bins"] <= window // 2,
-            "num-ceps": 1 <= given.get("num-ceps", 1) <= given["num-mel-bins"],
+            "frame-length": 16 <= window <= rate and (options["round-to-power-of-two"] or window % 2 == 0),
+            "frame-shift": 1 <= options["frame-shift"] <= 1000,
+            "window-type": options["window-type"] in _WINDOWS,
+            "preemphasis-coefficient": 0 <= options["preemphasis-coefficient"] <= 1,
+            "low-freq or --high-freq": 0 <= options["low-freq"] < high <= rate / 2,
+            "num-mel-bins": 3 <= options["num-mel-bins"] <= window // 2,
+            "num-ceps": 1 <= options.get("num-ceps", 1) <= options["num-mel-bins"],
         }
         for name, is_valid in valid.items():
             if not is_valid:
@@ -95,7 +97,7 @@ class Mfcc:
     def lacking_option(self, rate: int) -> str | None:
         """The option that would have to be set for audio at this rate, if it is not."""
         flag = "allow-downsample" if rate > self.rate else "allow-upsample"
-        return None if rate == self.rate or self.given[flag] else flag
+        return None if rate == self.rate or self.options[flag] else flag
 
     def __call__(self, samples: np.ndarray, rate: int, seed: int = 0) -> np.ndarray:
         """A recording's features, resampled if need be. Full scale is 32768; ``seed`` is the dither's."""
@@ -107,7 +109,7 @@ class Mfcc:
         return MfccStream(self, seed)(samples, is_last=True)
 
     def computer(self) -> Any:
-        return (knf.OnlineFbank if self.is_filter_bank else knf.OnlineMfcc)(self._options)
+        return (knf.OnlineFbank if self.is_filter_bank else knf.OnlineMfcc)(self._knf_options)
 
 
 class MfccStream:
@@ -123,7 +125,7 @@ class MfccStream:
         """Takes more samples, and returns the frames that they complete."""
         computer = self._computer
         mfcc = self._mfcc
-        if dither := mfcc.given["dither"]:
+        if dither := mfcc.options["dither"]:
             samples = samples + dither * self._noise.standard_normal(len(samples), np.float32)
         computer.accept_waveform(mfcc.rate, samples.tolist())
         if is_last:

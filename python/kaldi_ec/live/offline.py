@@ -36,7 +36,7 @@ class OfflineRecognizer:
         self._pipeline = pipeline
         self._unsupervised = unsupervised
         self._cmvn = 0.0 if pipeline.params.cmvn is None else pipeline.params.cmvn
-        self._moments = pipeline.references.seen.copy()
+        self._moments = pipeline.references.moments.copy()
 
     def __call__(self, utterances: Iterable[Utterance]) -> Iterator[Transcription]:
         """From their raw features, in their order. One with no frames has no words."""

@@ -35,7 +35,7 @@ class Stream:
         self._feed: Feed | None = Feed(mfcc, rate, pause)
         self._current: OnlineUtterance | None = None
         self._history = History(model.pipeline.params.cmvn)
-        self._moments = model.pipeline.references.seen.copy()
+        self._moments = model.pipeline.references.moments.copy()
         self._results: list[Result] = []
         self._is_first = True
 

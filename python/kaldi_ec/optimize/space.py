@@ -14,7 +14,7 @@ Fitness = Callable[[np.ndarray], float]
 
 @dataclass(frozen=True)
 class Block:
-    """Genes ``begin:end``, which range over ``low`` to ``high``, as integers if ``whole``.
+    """Genes ``begin:end``, which range over ``low`` to ``high``, as integers if ``is_integer``.
 
     A mutation or a move changes ``changes`` of them. Tabu search nudges a gene by about ``step``. The
     genetic search draws it anew from the whole range, unless ``local`` makes it nudge too.
@@ -26,7 +26,7 @@ class Block:
     high: float
     changes: int
     step: float
-    whole: bool = False
+    is_integer: bool = False
     local: bool = False
 
     def pick(self, rng: np.random.Generator) -> np.ndarray:
@@ -35,12 +35,12 @@ class Block:
 
     def nudge(self, genes: np.ndarray, which: np.ndarray, rng: np.random.Generator) -> None:
         moved = genes[which] + self.step * rng.standard_normal(len(which))
-        genes[which] = np.clip(np.round(moved) if self.whole else moved, self.low, self.high)
+        genes[which] = np.clip(np.round(moved) if self.is_integer else moved, self.low, self.high)
 
     def change(self, genes: np.ndarray, which: np.ndarray, rng: np.random.Generator) -> None:
         if self.local:
             self.nudge(genes, which, rng)
-        elif self.whole:
+        elif self.is_integer:
             genes[which] = rng.integers(int(self.low), int(self.high) + 1, len(which))
         else:
             genes[which] = rng.uniform(self.low, self.high, len(which))

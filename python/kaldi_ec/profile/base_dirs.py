@@ -112,7 +112,7 @@ class BaseDirs(NamedTuple):
         cepstra = Cepstra()
         if am.mfcc_config:
             mfcc = am.mfcc()
-            options = mfcc.given
+            options = mfcc.options
             lifter = options.get("cepstral-lifter", 0)
             cepstra = Cepstra(lifter, options["num-mel-bins"], options["use-energy"], mfcc.is_filter_bank)
         graphs = graphs or WholeGraphs(self.lang, am.hmms, NO_GRAPH)
@@ -128,7 +128,7 @@ class BaseDirs(NamedTuple):
 
     @property
     def frame_seconds(self) -> float:
-        return float(self.am.mfcc().given["frame-shift"]) / 1000 if self.am.mfcc_config else 0.01
+        return float(self.am.mfcc().options["frame-shift"]) / 1000 if self.am.mfcc_config else 0.01
 
     @property
     def files(self) -> dict[str, Path]:

@@ -43,7 +43,7 @@ class PhoneSet:
         # Each phone's label in a phone lattice; 0 for the optional silence.
         self._labels = np.zeros(max(lang.phones) + 1, np.int32)
         for phone, name in lang.bases.items():
-            self._labels[phone] = 1 + self.inventory.heard_ids.get(name, -1)
+            self._labels[phone] = 1 + self.inventory.recognised_ids.get(name, -1)
 
     @cached_property
     def finder(self) -> WordFinder:

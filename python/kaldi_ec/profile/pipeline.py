@@ -123,8 +123,8 @@ class SpeakerPipeline:
             return Transcription(utt, [], empty_lattice())
         evidence = self._estimator.utterance(utt, frames, moments, lattice)
         best, confidences = self._estimator.rerank_and_score(evidence, lattice, self.references)
-        order = np.argsort(-best.ranks, kind="stable")
-        chances = np.exp(best.ranks - np.logaddexp.reduce(best.ranks)).tolist()
+        order = np.argsort(-best.path_scores, kind="stable")
+        chances = np.exp(best.path_scores - np.logaddexp.reduce(best.path_scores)).tolist()
         alternatives = [
             (" ".join(self.base.lang.words[word] for word in evidence.nbest.words[at]), chances[at])
             for at in order[:ALTERNATIVES]

@@ -14,7 +14,7 @@ from kaldi_ec.jobs.executor import Executor
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.held_out import judged_errors
 from kaldi_ec.profile.steps.verification import blank_verifier
-from kaldi_ec.verify.commands import Command, Recordings, outline
+from kaldi_ec.verify.commands import Command, Recordings, template
 from kaldi_ec.verify.features import moments
 
 _REPEATS = 3  # the fewest recordings of a prompt for them to be compared
@@ -52,9 +52,9 @@ def _distances(base: Base, utterances: Sequence[Utterance]) -> dict[str, _Distan
     repeats = Counter(tuple(each.reference) for each in utterances)
     repeated = [each for each in utterances if repeats[tuple(each.reference)] >= _REPEATS]
     frames = [base.cepstra.frames(each.raw, front_end.kind) for each in repeated]
-    outlines = [outline(each) for each in frames]
+    templates = [template(each) for each in frames]
     commands: dict[Command, list[np.ndarray]] = {}
-    for each, own in zip(repeated, outlines):
+    for each, own in zip(repeated, templates):
         commands.setdefault(tuple(each.reference), []).append(own)
     if len(commands) < 2:
         return {}
@@ -62,7 +62,7 @@ def _distances(base: Base, utterances: Sequence[Utterance]) -> dict[str, _Distan
     compared = {name: each[:: math.ceil(len(each) / _COMPARED)] for name, each in commands.items()}
     recordings = Recordings(compared, replace(front_end, prior=seen / seen[0]), seen)
     found = {}
-    for each, own in zip(repeated, outlines):
+    for each, own in zip(repeated, templates):
         apart = {name: recordings.distance(own, name) or math.inf for name in commands}
         to_own = apart.pop(tuple(each.reference))
         nearest = min(apart, key=apart.__getitem__)

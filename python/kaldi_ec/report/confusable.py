@@ -93,7 +93,7 @@ class Confusable:
 
     def overlaps(self, rates: Rates) -> np.ndarray:
         """The overlap of each of ``pairs``, under one speaker's confusion rates."""
-        roots = np.sqrt(rates.heard)
+        roots = np.sqrt(rates.recognised)
         # A phone with no partner is either dropped, or heard as something that the other word inserts.
         skip = np.minimum(roots @ np.sqrt(rates.inserted.mean(axis=0)), 1.0)
         found = np.zeros(len(self._pairs))

@@ -39,8 +39,8 @@ def _holds_liquid(sound: Sound) -> bool:
 def heard_right(inventory: Inventory) -> np.ndarray:
     """``inventory.correct``, widened to symbols that differ only in notation, such as ``ə`` for ``AH``."""
     right = inventory.correct.copy()
-    for symbol, heard in enumerate(inventory.heard_sounds):
-        if inventory.heard[symbol] not in inventory.phone_ids:  # else the lexicon tells the two apart
+    for symbol, heard in enumerate(inventory.recognised_sounds):
+        if inventory.recognised[symbol] not in inventory.phone_ids:  # else the lexicon tells the two apart
             spelling = heard.spelling[:-1] if _holds_liquid(heard) else heard.spelling
             for phone, meant in enumerate(inventory.phone_sounds):
                 same = meant.spelling == spelling or (meant.spelling, spelling) in _ALSO_WRITTEN

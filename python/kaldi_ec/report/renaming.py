@@ -26,9 +26,9 @@ def for_display(model: ConfusionModel, words: WordStats) -> tuple[ConfusionModel
 
     old = model.inventory
     units: list[Unit] = [(rename(left), rename(phone), rename(right)) for left, phone, right in old.units]
-    new = Inventory(map(rename, old.phones), map(rename, old.heard), units)
+    new = Inventory(map(rename, old.phones), map(rename, old.recognised), units)
     unit_ids = np.array([new.unit_ids[unit] for unit in units])
-    outcome_ids = np.array([*(new.heard_ids[rename(symbol)] for symbol in old.heard), new.nothing])
+    outcome_ids = np.array([*(new.recognised_ids[rename(symbol)] for symbol in old.recognised), new.nothing])
 
     def renumbered(counts: Counts) -> Counts:
         event, unit, outcome = counts.rows.T

@@ -97,7 +97,7 @@ class SoundTables:
         self._words = words
         self._pool = pool.matrix(Event.HEARD, inventory)
         self._phones = _symbols(inventory.phones, words)
-        self._heard = _symbols(inventory.heard, words)
+        self._heard = _symbols(inventory.recognised, words)
         speech = [p for p, name in enumerate(inventory.phones) if p and name not in words.silence]
         self._order = sorted(speech, key=lambda p: chart_order(inventory.phone_sounds[p]))
         self._correct = np.pad(heard_right(inventory), ((0, 0), (0, 1)))
@@ -124,7 +124,9 @@ class SoundTables:
         judged = [(row.right, row.said) for row in rows if row.right is not None]
         inserted = counts.matrix(Event.INSERTED, inventory).sum(axis=0)[:-1]
         often = [
-            h for h in np.argsort(-inserted, kind="stable") if inventory.heard[h] not in self._words.silence
+            h
+            for h in np.argsort(-inserted, kind="stable")
+            if inventory.recognised[h] not in self._words.silence
         ]
         others = self._pool - matrix if in_pool else self._pool
         return Sounds(
@@ -166,7 +168,7 @@ class SoundTables:
             Cell(row, column, _rounded(table[row, column]), share[row, column], right[row, column])
             for row, column in np.argwhere((table >= ONCE) & (share >= _MIN_CELL_SHARE)).tolist()
         ]
-        return [*(self._inventory.heard[h] for h in kept), "other", "dropped"], cells
+        return [*(self._inventory.recognised[h] for h in kept), "other", "dropped"], cells
 
     def _confusions(
         self,
@@ -213,9 +215,15 @@ class SoundTables:
         inventory = self._inventory
         meant = inventory.phone_sounds[phone]
         if outcome != inventory.nothing:
-            return change(meant, inventory.heard_sounds[outcome])
-        hosts = np.where([may_contain(meant, sound) for sound in inventory.heard_sounds], totals[:-1], 0.0)
-        return f"may be inside symbols like {inventory.heard[hosts.argmax()]}" if hosts.max() >= ONCE else ""
+            return change(meant, inventory.recognised_sounds[outcome])
+        hosts = np.where(
+            [may_contain(meant, sound) for sound in inventory.recognised_sounds], totals[:-1], 0.0
+        )
+        return (
+            f"may be inside symbols like {inventory.recognised[hosts.argmax()]}"
+            if hosts.max() >= ONCE
+            else ""
+        )
 
     def _examples(self, units: list[Unit], own: dict[Unit, Pronounced]) -> list[ShownWord]:
         found: dict[str, ShownWord] = {}

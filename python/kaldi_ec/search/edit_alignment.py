@@ -56,7 +56,7 @@ class Alignment:
     kind: np.ndarray
     unit: np.ndarray  # for an insertion, the unit before it
     position: np.ndarray  # of the unit's word; -1 before the first
-    heard: np.ndarray  # the recognised symbol; -1 for none
+    recognised: np.ndarray  # the recognised symbol; -1 for none
     weight: np.ndarray
     edit_cost: np.ndarray
 

@@ -83,7 +83,7 @@ class PartialPath(NamedTuple):
 
     words: list[int]
     tids: np.ndarray
-    ending: float  # Kaldi's FinalRelativeCost: the extra cost of ending here; infinite if no path can
+    final_relative_cost: float  # the extra cost of ending here; infinite if no path can
 
 
 class OnlineSearch:
@@ -147,8 +147,10 @@ class OnlineSearch:
             path = _doubled(path)
         arcs = work.arcs.take(path[:count][::-1])
         costs = self._last_tokens()["cost"]
-        ending = float((costs + self._final_costs()).min() - costs.min())
-        return PartialPath(arcs["word"][arcs["word"] > 0].tolist(), arcs["tid"][arcs["tid"] > 0], ending)
+        relative_cost = float((costs + self._final_costs()).min() - costs.min())
+        return PartialPath(
+            arcs["word"][arcs["word"] > 0].tolist(), arcs["tid"][arcs["tid"] > 0], relative_cost
+        )
 
     def finish(self) -> tuple[Lattice, bool]:
         """Ends the search, and returns the raw lattice and whether it ends in final states.

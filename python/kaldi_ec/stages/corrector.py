@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from kaldi_ec.confusion.inventory import Vocabulary
-from kaldi_ec.confusion.symbols import heard_names, spaced
+from kaldi_ec.confusion.symbols import recognised_names, spaced
 from kaldi_ec.correct.confusion_dir import lang_for_model, load_model
 from kaldi_ec.correct.speaker import SpeakerCorrector
 from kaldi_ec.correct.word_finder import WordFinder
@@ -56,8 +56,8 @@ class Corrector:
         lang = self._lang
         given = [symbol for token in tokens for symbol in str(token).split()]
         string = spaced({"": given}, lang, self._alphabet)[""]
-        names = heard_names(set(string), lang, self._alphabet)
-        symbols = [self._inventory.nearest_heard_id(names[token]) for token in string if token in names]
+        names = recognised_names(set(string), lang, self._alphabet)
+        symbols = [self._inventory.nearest_recognised_id(names[token]) for token in string if token in names]
         if not symbols or (found := self._corrector(PhoneLattice.string(symbols), None)) is None:
             return Result()
         lattice = found.lattice

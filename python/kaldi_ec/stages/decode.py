@@ -157,14 +157,14 @@ class _DecodeJob:
         self._finder = WordFinder(inputs.lang, inputs.vocabulary, inventory, beam, lattice_beam)
         self._labels = inputs.phones.labels(inventory)
         self.warnings: dict[str, list[str]] = {}  # message -> the utterances, speakers or symbols concerned
-        for symbol in inputs.phones.symbols - set(inventory.heard):
+        for symbol in inputs.phones.symbols - set(inventory.recognised):
             self._warn("heard symbols were not seen in training, and count as the nearest that was", symbol)
 
     def _warn(self, message: str, item: str) -> None:
         self.warnings.setdefault(message, []).append(item)
 
     def _read_lattices(self, utt: str) -> tuple[PhoneLattice | None, Lattice | None]:
-        return self.inputs.phones.heard(utt, self._labels), self.inputs.lattice(utt)
+        return self.inputs.phones.lattice(utt, self._labels), self.inputs.lattice(utt)
 
     def corrections(self) -> Iterator[Correction | None]:
         has_first_pass = self.inputs.first_pass is not None
@@ -190,7 +190,7 @@ class _DecodeJob:
     def _correct(self, utt: str, corrector: SpeakerCorrector, edits: EditTransducer) -> Correction | None:
         phones, first_pass = self._read_lattices(utt)
         if phones is None:
-            self._warn(f"utterances {self.inputs.phones.lack(utt)}", utt)
+            self._warn(f"utterances {self.inputs.phones.why_missing(utt)}", utt)
         if first_pass is None and self.inputs.first_pass is not None:
             self._warn(_NO_FIRST_PASS, utt)
         if (found := corrector(phones, first_pass, edits)) is None and phones is not None:

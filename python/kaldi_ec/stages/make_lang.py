@@ -95,9 +95,9 @@ def make_lang(
         variants = (
             Variants(source, paths, confusions.inventory).for_growth(found.edits, growth) if found else []
         )
-        if found and variants and tune_split is None and found.doubts:
+        if found and variants and tune_split is None and found.warnings:
             fix = "Give --tune-data and --am, to keep them only if they help"
-            log.warning("These confusions may do harm: %s. %s", "; and ".join(found.doubts), fix)
+            log.warning("These confusions may do harm: %s. %s", "; and ".join(found.warnings), fix)
         if variants and tune_split is not None and tune_data is not None and am is not None:
 
             def errors(scale: float) -> dict[str, Errors]:

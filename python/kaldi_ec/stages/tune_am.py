@@ -66,12 +66,12 @@ def tune_am(
         transcriber = Transcriber(language)
         aligner = Aligner(language, dev_set.hmms, dev_set.model)
         text = data_dir.transcripts()
-        alignments = [aligner(r.utt, r.features, transcriber(text[r.utt])).tids for r in dev_set.recordings]
-        failed = [each.utt for each, tids in zip(dev_set.recordings, alignments) if not len(tids)]
+        alignments = [aligner(r.utt, r.features, transcriber(text[r.utt])).tids for r in dev_set.utterances]
+        failed = [each.utt for each, tids in zip(dev_set.utterances, alignments) if not len(tids)]
         report_failures(data_dir.path, len(dev_set), failed, set())
         tuner = HmmSearch(dev_set, source.family, alignments, search, generations, seed)
         splitter = Splitter(language)
-        split = splitter.split(dev_set.recordings, FOLDS)
+        split = splitter.split(dev_set.utterances, FOLDS)
         coverage = splitter.report(split.coverage)
         errors, gain = tuner.check(split)
         guard = Guard(split)

@@ -32,7 +32,7 @@ def _results(verifier: Verifier, decoded: DecodedCorpus, data: DataDir) -> Itera
     estimator = decoded.estimator(verifier)
     for speaker, utts in progress(data.spk2utt.items(), "Verifying speakers"):
         speaker_params = verifier.references(speaker)
-        for utt, lattice in decoded.utterances(estimator, utts, speaker_params.seen):
+        for utt, lattice in decoded.utterances(estimator, utts, speaker_params.moments):
             (words, frames, _, _, distance), confidences = estimator.rerank_and_score(
                 utt, lattice, speaker_params
             )
@@ -84,13 +84,13 @@ def _limits(
             *limits[:2],
             near,
         )
-        if limits.doubt:
+        if limits.warning:
             log.warning(
                 "A false-accept rate of %g cannot be promised for %s: %s. "
                 "Tune on each speaker saying each command a few times, and some other words",
                 rate,
                 examples(names),
-                limits.doubt,
+                limits.warning,
             )
         found |= dict.fromkeys(names, limits)
     return found

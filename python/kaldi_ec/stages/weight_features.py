@@ -123,7 +123,7 @@ def weight_features(
             starts = {"algorithm 2" if remove else UNIT: paper.greedy_removal(overlap, units, remove)}
             dev_set = read_dev_set(data_dir, language, source, Features(data_dir, source, transform_dir))
             splitter = Splitter(language)
-            split = splitter.split(dev_set.recordings, FOLDS)
+            split = splitter.split(dev_set.utterances, FOLDS)
             findings = splitter.report(split.coverage)
             choice = choose_weights(
                 dev_set, split, units, starts | {"algorithm 1": paper_weights()}, weighted

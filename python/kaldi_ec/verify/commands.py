@@ -26,7 +26,7 @@ _MAX_FALSE_REJECT = 0.2  # of true commands in tuning; commands that are very al
 Command = tuple[str, ...]
 
 
-def outline(frames: np.ndarray) -> np.ndarray:
+def template(frames: np.ndarray) -> np.ndarray:
     """An utterance as a DTW template: raw ``frame_features``, trimmed of silence, at a lower frame rate."""
     audible = np.flatnonzero(frames[:, -1] >= frames[:, -1].max() - _AUDIBLE)
     kept = frames[audible[0] : audible[-1] + 1]
@@ -51,19 +51,19 @@ def _dtw_distance(local: np.ndarray) -> float:
 
 
 class Recordings:
-    """One speaker's ``outline`` of each recording of each command, and the moments to normalise them by."""
+    """One speaker's ``template`` of each recording of each command, and the moments to normalise them by."""
 
     def __init__(
         self,
-        outlines: Mapping[Command, Sequence[np.ndarray]],
+        templates: Mapping[Command, Sequence[np.ndarray]],
         front_end: PatternFrontEnd,
         speaker_moments: np.ndarray,
     ) -> None:
-        self.outlines = outlines
+        self.templates = templates
         self._front_end = front_end
         self._moments = speaker_moments
         self._normalised = {
-            command: [self._normalise(each) for each in templates] for command, templates in outlines.items()
+            command: [self._normalise(each) for each in own] for command, own in templates.items()
         }
 
     def _normalise(self, rows: np.ndarray) -> np.ndarray:
@@ -73,12 +73,10 @@ class Recordings:
         return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-6)
 
     def distance(self, query: np.ndarray, command: Command) -> float | None:
-        """From an outline to the command's nearest recordings, itself excepted. None if there are none."""
+        """From a template to the command's nearest recordings, itself excepted. None if there are none."""
         frames = self._normalise(query)
-        pairs = zip(self.outlines.get(command, ()), self._normalised.get(command, ()))
-        distances = sorted(
-            _dtw_distance(1 - frames @ template.T) for raw, template in pairs if raw is not query
-        )
+        pairs = zip(self.templates.get(command, ()), self._normalised.get(command, ()))
+        distances = sorted(_dtw_distance(1 - frames @ other.T) for raw, other in pairs if raw is not query)
         return max(float(np.mean(distances[:_NEAREST])), 1e-3) if distances else None
 
 
@@ -95,11 +93,11 @@ class Gate:
 
     @staticmethod
     def measure(utterances: Iterable[tuple[Recordings, Command, np.ndarray]]) -> "Gate":
-        """From each tuning utterance's (speaker's recordings, transcript, outline)."""
+        """From each tuning utterance's (speaker's recordings, transcript, template)."""
         own: list[float] = []
         others = defaultdict(list)
         for recordings, prompt, query in utterances:
-            distances = {command: recordings.distance(query, command) for command in recordings.outlines}
+            distances = {command: recordings.distance(query, command) for command in recordings.templates}
             to_own = distances.pop(prompt, None)
             if to_own is not None:
                 own.append(to_own)

@@ -37,7 +37,9 @@ def _word_fit(
     fit = WordFit(model, vocabulary)
     source = PhoneSource(phones, data.utt2spk, lang, am, model_symbols)
     labels = source.labels(model.inventory)
-    return lambda utt, words: fit.scores(data.utt2spk[utt], source.heard(utt, labels, best_only=True), words)
+    return lambda utt, words: fit.scores(
+        data.utt2spk[utt], source.lattice(utt, labels, best_only=True), words
+    )
 
 
 class DecodedCorpus:

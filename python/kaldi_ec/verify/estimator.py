@@ -8,7 +8,7 @@ from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.verify.calibration import FLOOR, Evidence, weigh
-from kaldi_ec.verify.commands import Recordings, outline
+from kaldi_ec.verify.commands import Recordings, template
 from kaldi_ec.verify.evidence import LOUD, DecodedUtterance, path_evidence, segment_evidence, word_evidence
 from kaldi_ec.verify.segments import WordSplitter, find_nbest, phone_table, stretched
 from kaldi_ec.verify.verifier import SpeakerReferences, Verifier
@@ -22,7 +22,7 @@ class Hypothesis(NamedTuple):
     words: list[str]
     frames: np.ndarray  # each word's first frame and last frame + 1
     evidence: Evidence
-    ranks: np.ndarray  # the reranking score of every N-best path; the highest is this one's
+    path_scores: np.ndarray  # the reranking score of every N-best path; the highest is this one's
     distance: float | None = None  # from the speaker's recordings of these words as a command
 
 
@@ -76,7 +76,7 @@ class ConfidenceEstimator:
             self._subspace_of[segments[:, 0]],
             self._is_speech[segments[:, 0]],
             (loud_after - loud_before) / loud_so_far[-1],
-            outline(frames if silent else raw),
+            template(frames if silent else raw),
             silent,
         )
 
@@ -94,7 +94,7 @@ class ConfidenceEstimator:
         distances: list[float | None] = [None] * len(utt.nbest.words)
         if recordings is not None and not utt.silent:
             commands = (tuple(self.lang.words[word] for word in words) for words in utt.nbest.words)
-            distances = [recordings.distance(utt.outline, command) for command in commands]
+            distances = [recordings.distance(utt.template, command) for command in commands]
         nearness = [np.log(distances[0] / each) if distances[0] and each else 0.0 for each in distances]
         return {**path_evidence(utt, segments), "nearness": np.array(nearness)}
 
@@ -120,7 +120,7 @@ class ConfidenceEstimator:
         names = [self.lang.words[word] for word in words]
         distance = None
         if recordings is not None and not utt.silent:
-            distance = recordings.distance(utt.outline, tuple(names))
+            distance = recordings.distance(utt.template, tuple(names))
         if self.verifier.gate is not None:
             evidence["likeness"] = np.full(len(words), self.verifier.gate.likeness(distance))
         return Hypothesis(names, bounds[spans], evidence, path_scores, distance)

@@ -32,7 +32,7 @@ class DecodedUtterance:
     phones: np.ndarray  # the verifier's phone; -1 for silence, noise and phones without a subspace
     speech: np.ndarray  # False for silence and noise
     loud: np.ndarray  # the segment's share of the utterance's loud frames
-    outline: np.ndarray  # the whole utterance's ``commands.outline``
+    template: np.ndarray  # the whole utterance's ``commands.template``
     silent: bool  # the audio is empty, or digital silence
     phone_loop: float | None = None  # the acoustic cost of the best phone string
     word_fit: Callable[[Sequence[int]], np.ndarray] | None = None  # ``WordFit.scores`` of some word ids

@@ -25,7 +25,7 @@ EXAMPLE_PATHS = 10  # the best paths whose words, with those of the least wrong 
 class LabeledUtterance:
     """A decoded utterance with its transcript, and which of its N-best paths and segments are right."""
 
-    heard: DecodedUtterance
+    decoded: DecodedUtterance
     utt: str
     speaker: str
     words: tuple[int, ...]  # the transcript as word ids
@@ -61,8 +61,8 @@ def adapted(base: Tuned, examples: Sequence[LabeledUtterance]) -> Tuned:
         return base
 
     def adapt(subspaces: Subspaces, masks: list[np.ndarray]) -> Subspaces:
-        patterns = np.concatenate([each.heard.patterns[mask] for each, mask in zip(examples, masks)])
-        phones = np.concatenate([each.heard.phones[mask] for each, mask in zip(examples, masks)])
+        patterns = np.concatenate([each.decoded.patterns[mask] for each, mask in zip(examples, masks)])
+        phones = np.concatenate([each.decoded.phones[mask] for each, mask in zip(examples, masks)])
         return subspaces.adapted(patterns, phones)
 
     return Tuned(
@@ -81,7 +81,7 @@ def commands_among(examples: Sequence[LabeledUtterance], splitter: Splitter) -> 
     competitors = [
         words
         for each in examples
-        for words in map(tuple, each.heard.nbest.words[:3])
+        for words in map(tuple, each.decoded.nbest.words[:3])
         if words and words != each.words
     ]
     num_commands = sum(words in commands for words in competitors)
@@ -91,9 +91,9 @@ def commands_among(examples: Sequence[LabeledUtterance], splitter: Splitter) -> 
 def recorded_commands(
     examples: Iterable[LabeledUtterance], commands: Container[tuple[int, ...]]
 ) -> dict[Command, list[np.ndarray]]:
-    """The outlines of each of ``commands`` among one speaker's examples, thinned evenly if they are many."""
-    outlines: dict[Command, list[np.ndarray]] = {}
+    """The templates of each of ``commands`` among one speaker's examples, thinned evenly if they are many."""
+    templates: dict[Command, list[np.ndarray]] = {}
     for each in examples:
         if each.words in commands:
-            outlines.setdefault(tuple(each.reference), []).append(each.heard.outline)
-    return {command: kept[:: math.ceil(len(kept) / MAX_RECORDINGS)] for command, kept in outlines.items()}
+            templates.setdefault(tuple(each.reference), []).append(each.decoded.template)
+    return {command: kept[:: math.ceil(len(kept) / MAX_RECORDINGS)] for command, kept in templates.items()}

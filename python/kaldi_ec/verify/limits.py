@@ -24,7 +24,7 @@ class Limits(NamedTuple):
     words: float  # a word's confidence must be above this
     utterances: float  # and an utterance's above this
     distance: float  # the greatest DTW distance from the speaker's recordings of the command
-    doubt: str | None  # why the rate cannot be promised; None if it can
+    warning: str | None  # why the rate cannot be promised; None if it can
 
     def is_far(self, distance: float | None) -> bool:
         return distance is not None and distance > self.distance

@@ -122,9 +122,9 @@ class Tuner:
         ]
         self.commands = commands_among(examples, splitter)
         recorded = {name: self._recordings(name, self.speakers[name]) for name in self.known}
-        self.recorded = {name: own for name, own in recorded.items() if len(own.outlines) > 1}
+        self.recorded = {name: own for name, own in recorded.items() if len(own.templates) > 1}
         queries = [
-            (recordings, tuple(each.reference), each.heard.outline)
+            (recordings, tuple(each.reference), each.decoded.template)
             for name, recordings in self.recorded.items()
             for each in self.speakers[name]
         ]
@@ -152,7 +152,7 @@ class Tuner:
             name: KnownSpeaker(
                 self.moments[name],
                 partial(adapted, shared, self.speakers[name]),
-                partial(dict, self.recorded[name].outlines) if name in self.recorded else None,
+                partial(dict, self.recorded[name].templates) if name in self.recorded else None,
             )
             for name in self.known
         }
@@ -171,7 +171,7 @@ class Tuner:
         reranking, path_scores = self._reranking(split, rows, previous, title)
         hypotheses = [
             self.estimator.hypothesis(
-                each.heard, self.lattices[each.heard.name], segments, scores, recordings
+                each.decoded, self.lattices[each.decoded.name], segments, scores, recordings
             )
             for (each, segments, recordings), scores in zip(rows, path_scores)
         ]
@@ -188,7 +188,7 @@ class Tuner:
                 tuned = adapted(shared, own)
                 recordings = self._recordings(name, own) if name in self.recorded else None
                 for each in (second_round.get(each.utt, each) for each in held):
-                    yield _Row(each, segment_evidence(self.verifier, tuned, each.heard), recordings)
+                    yield _Row(each, segment_evidence(self.verifier, tuned, each.decoded), recordings)
 
     def _reranking(
         self, split: Split, rows: list[_Row], previous: Calibration | None, title: str
@@ -204,7 +204,7 @@ class Tuner:
         uses_recordings = self._is_adapted_model and bool(self.recorded)
         prior = (COMMAND_PRIOR if uses_recordings else {}) | prior
         paths = [
-            self.estimator.paths(each.heard, segments, recordings if uses_recordings else None)
+            self.estimator.paths(each.decoded, segments, recordings if uses_recordings else None)
             for each, segments, recordings in rows
         ]
 

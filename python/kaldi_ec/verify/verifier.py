@@ -24,7 +24,7 @@ class KnownSpeaker(NamedTuple):
 
     moments: np.ndarray
     tuned: Callable[[], Tuned]
-    commands: Callable[[], Mapping[Command, Sequence[np.ndarray]]] | None = None  # outlines of each
+    commands: Callable[[], Mapping[Command, Sequence[np.ndarray]]] | None = None  # templates of each
 
 
 class SpeakerReferences(NamedTuple):
@@ -32,7 +32,7 @@ class SpeakerReferences(NamedTuple):
 
     tuned: Tuned
     calibration: Calibration
-    seen: np.ndarray  # the feature ``moments`` of the speaker's speech so far; callers add to them
+    moments: np.ndarray  # the feature ``moments`` of the speaker's speech so far; callers add to them
     recordings: Recordings | None
 
 

@@ -53,11 +53,11 @@ def _format_subspaces(phones: list[str], sets: Mapping[str, tuple[Subspaces, Sub
 
 
 def _write_commands(path: Path, commands: Mapping[Command, Sequence[np.ndarray]]) -> None:
-    """A row for each recording: its number of words, the words, and its outline in thousandths."""
+    """A row for each recording: its number of words, the words, and its template in thousandths."""
     rows = (
         [len(command), *command, *np.rint(each.ravel() * _UNIT).astype(int).tolist()]
-        for command, outlines in commands.items()
-        for each in outlines
+        for command, templates in commands.items()
+        for each in templates
     )
     path.write_bytes(
         gzip.compress("".join(" ".join(map(str, row)) + "\n" for row in rows).encode(), 1, mtime=0)

@@ -56,7 +56,7 @@ def map_estimate(old: Mixtures, stats: GaussianStats, kernel: PdfKernel, prior: 
     if prior.variance_frames < math.inf:
         variances = _variances(old, means, stats, kernel, prior.variance_frames)
     if (frames := prior.weight_frames) < math.inf:
-        weights = (stats.frames + frames * old.shares) / (
+        weights = (stats.frames + frames * old.normalized_weights) / (
             np.add.reduceat(stats.frames, old.first[:-1])[old.pdf] + frames
         )
     return with_parameters(old, means, variances, weights)

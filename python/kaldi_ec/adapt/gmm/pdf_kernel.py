@@ -42,7 +42,9 @@ class PdfKernel:
         )
         self.is_silence = np.zeros(model.num_pdfs, bool)
         self.is_silence[transitions.pdf[1:][np.isin(transitions.phone[1:], list(lang.silence))]] = True
-        self.unit = np.sqrt(mixtures.shares @ mixtures.variances / model.num_pdfs)  # of each feature
+        self.unit = np.sqrt(
+            mixtures.normalized_weights @ mixtures.variances / model.num_pdfs
+        )  # of each feature
         centres = self.pdf_means(mixtures, mixtures.means)
         centres -= centres.mean(axis=0)
         self._centres = (centres / max(np.sqrt((centres**2).sum(axis=1).mean()), 1e-9)).astype(np.float32)
@@ -54,7 +56,7 @@ class PdfKernel:
 
     def pdf_means(self, mixtures: Mixtures, values: np.ndarray) -> np.ndarray:
         """Each pdf's mean of its Gaussians' rows of features, in ``unit``."""
-        return np.add.reduceat(mixtures.shares[:, None] * values, mixtures.first[:-1]) / self.unit
+        return np.add.reduceat(mixtures.normalized_weights[:, None] * values, mixtures.first[:-1]) / self.unit
 
     def covariance(self, pdfs: np.ndarray, variances: PriorVariances) -> np.ndarray:
         """Between the shifts of ``pdfs`` and of all pdfs."""

@@ -39,16 +39,16 @@ class StackedStats:
     """The ``DiscriminativeStats`` of many utterances, with their rows concatenated."""
 
     utterance: np.ndarray  # the index of each row's utterance
-    lead: np.ndarray
-    slope: csr_array
+    score_diff: np.ndarray
+    gradient: csr_array
     errors: np.ndarray
 
 
 class DiscriminativeStats(NamedTuple):
     """One utterance's statistics, with a row for each competing hypothesis."""
 
-    lead: np.ndarray  # the competitor's score minus the reference's, at the starting weights
-    slope: csr_array  # the gradient of ``lead`` in the flattened [unit, feature] weights
+    score_diff: np.ndarray  # the competitor's score minus the reference's, at the starting weights
+    gradient: csr_array  # the gradient of ``score_diff`` in the flattened [unit, feature] weights
     errors: np.ndarray  # the competitor's word errors
 
 
@@ -56,9 +56,11 @@ def stack_stats(stats: Sequence[DiscriminativeStats | None]) -> StackedStats | N
     """Concatenate the utterances' statistics. None if no utterance has a competitor."""
     if not (found := {index: each for index, each in enumerate(stats) if each is not None}):
         return None
-    lead, slope, errors = zip(*found.values())
-    utterance = np.repeat(list(found), [len(each) for each in lead])
-    return StackedStats(utterance, np.concatenate(lead), csr_array(vstack(slope)), np.concatenate(errors))
+    score_diff, gradient, errors = zip(*found.values())
+    utterance = np.repeat(list(found), [len(each) for each in score_diff])
+    return StackedStats(
+        utterance, np.concatenate(score_diff), csr_array(vstack(gradient)), np.concatenate(errors)
+    )
 
 
 def decode_with_competitors(decode: Callable[[Beams], Lattice], beams: Beams) -> Lattice:
@@ -134,7 +136,7 @@ def accumulate_stats(dev_set: DevSet, units: Units, start: GmmModel) -> StackedS
     parts = TranscriptPaths(dev_set.graph)
     accumulator = StatsAccumulator(parts, dev_set.model, start, units, dev_set.lm_weight)
     stats = []
-    for each in progress(dev_set.recordings, "collecting competing sentences"):
+    for each in progress(dev_set.utterances, "collecting competing sentences"):
         lattice = decode_with_competitors(decoder.at_beams(each.utt, each.features), beams)
         stats.append(accumulator.accumulate(each, lattice))
     return stack_stats(stats)
@@ -158,10 +160,10 @@ def learn(stats: StackedStats, start: np.ndarray, used: np.ndarray, strength: fl
         return centred(table[1:] + SHARED_SCALE * table[0]) / np.sqrt(strength)
 
     def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        lead = stats.lead + stats.slope @ change_of(parameters).ravel().astype(np.float32)
-        scores = lead + MARGIN * stats.errors
+        score_diff = stats.score_diff + stats.gradient @ change_of(parameters).ravel().astype(np.float32)
+        scores = score_diff + MARGIN * stats.errors
         total = np.logaddexp(0, np.logaddexp.reduceat(scores, begins))
-        weight_gradient = (is_used[group] * np.exp(scores - total[group])).astype(np.float32) @ stats.slope
+        weight_gradient = (is_used[group] * np.exp(scores - total[group])).astype(np.float32) @ stats.gradient
         weight_gradient = centred(weight_gradient.reshape(start.shape)) / np.sqrt(strength)
         gradient = np.r_[SHARED_SCALE * weight_gradient.sum(axis=0), weight_gradient.ravel()] + parameters
         return float(is_used @ total + 0.5 * parameters @ parameters), gradient

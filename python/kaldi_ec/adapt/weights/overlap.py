@@ -82,7 +82,7 @@ def _grid(means: np.ndarray, deviations: np.ndarray, mass: np.ndarray) -> tuple[
 def overlaps(mixtures: Mixtures, units: Units, features: list[int] | None = None) -> np.ndarray:
     """[feature, i, j]: the overlap of units i and j (equation 4). For j = i, the expected duration."""
     state_pdfs = csr_array(units.state_pdfs.astype(np.float32))
-    mass = units.state_pdfs.sum(axis=0)[mixtures.pdf] * mixtures.shares
+    mass = units.state_pdfs.sum(axis=0)[mixtures.pdf] * mixtures.normalized_weights
     belongs = units.unit_of_state == np.arange(len(units))[:, None]
     # Values near 0 are made 0: products of them would be denormal numbers, which are very slow.
     evolution = np.where(units.evolution > _MIN_OCCUPANCY, units.evolution, 0)
@@ -94,7 +94,9 @@ def overlaps(mixtures: Mixtures, units: Units, features: list[int] | None = None
         deviations = np.sqrt(mixtures.variances[:, feature])
         low, step, points = _grid(means, deviations, mass)
         pdfs = np.zeros((mixtures.num_pdfs, points), np.float32)
-        _add_gaussians(pdfs, mixtures.pdf, (means - low) / step, deviations / step, mixtures.shares)
+        _add_gaussians(
+            pdfs, mixtures.pdf, (means - low) / step, deviations / step, mixtures.normalized_weights
+        )
         states = state_pdfs @ pdfs
         for frame in mixing:
             _add_overlaps(frame @ states, np.flatnonzero(frame.any(axis=1)), total)

@@ -21,8 +21,10 @@ def _read_phones(path: PathLike, data: DataDir, lang: Lang) -> dict[str, list[st
     names = set(lang.bases.values())
     inventory = Inventory(names, names, ())
     labels = source.labels(inventory)
-    found = ((utt, source.heard(utt, labels, best_only=True)) for utt in data.utterances)
-    strings = {utt: [inventory.heard[symbol] for symbol in lattice.best] for utt, lattice in found if lattice}
+    found = ((utt, source.lattice(utt, labels, best_only=True)) for utt in data.utterances)
+    strings = {
+        utt: [inventory.recognised[symbol] for symbol in lattice.best] for utt, lattice in found if lattice
+    }
     if not strings:
         raise bad_file(path, f"has no phones for the utterances of {data.path}", "Give their phone decode")
     return strings

@@ -19,7 +19,7 @@ _LOG_RANGE = 80.0  # the largest magnitude of a log mixture weight that is safe 
 
 def background(mixtures: Mixtures) -> tuple[np.ndarray, np.ndarray]:
     """Mean and variance of each feature over all pdfs."""
-    share = mixtures.shares / mixtures.num_pdfs
+    share = mixtures.normalized_weights / mixtures.num_pdfs
     mean = share @ mixtures.means
     return mean, share @ (mixtures.variances + (mixtures.means - mean) ** 2)
 

@@ -89,7 +89,7 @@ class NnetModel:
 
     def stored(self, original: "NnetModel") -> bytes:
         """The file that ``original`` was read from, with the layers that have changed since."""
-        return self.file.changed(
+        return self.file.bytes_with(
             {
                 (name, tag): values
                 for name, layer in self.adaptable.items()

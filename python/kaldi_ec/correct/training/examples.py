@@ -19,8 +19,8 @@ class Example:
     speaker: str
     words: tuple[int, ...]  # -1 for a word outside the lexicon
     reference: Reference | None  # the words' pronunciations; None if the utterance cannot be aligned
-    heard: PhoneLattice  # the recognised phones
-    best: PhoneLattice  # their best path only
+    phones: PhoneLattice  # the recognised phones
+    best_phones: PhoneLattice  # their best path only
 
 
 def group_by_speaker(examples: Iterable[Example]) -> dict[str, list[Example]]:

@@ -106,7 +106,9 @@ class HeldOut:
             units = np.unique(np.concatenate([[0], *(e.reference.unit for e in examples if e.reference)]))
             edits = transducers(settings, units)
             return [
-                align_edits(each.best, edits, each.reference, posteriors=True).cost if each.reference else 0.0
+                align_edits(each.best_phones, edits, each.reference, posteriors=True).cost
+                if each.reference
+                else 0.0
                 for each in examples
             ]
 
@@ -130,7 +132,7 @@ class HeldOut:
     def explained(self, settings: Settings) -> float:
         """The share of the held-out phones' cost under a unigram that is saved by knowing their words."""
         rows = [self.training.examples[at] for at in self.split.rows]
-        strings = [np.append(e.best.best + 1, 0) if e.reference else np.zeros(0, int) for e in rows]
+        strings = [np.append(e.best_phones.best + 1, 0) if e.reference else np.zeros(0, int) for e in rows]
         counts = np.bincount(np.concatenate([[0], *strings])) + 0.5
         unigram_costs = np.array([-np.log(counts[each] / counts.sum()).sum() for each in strings])
         return 1 - self.cost(settings) / max(self.guard.total(unigram_costs), 1e-9)
@@ -141,7 +143,7 @@ class HeldOut:
         tree = self.finder.tree
 
         def errors(_: int, example: Example, edits: EditTransducer) -> int:
-            return count_errors(example.words, search.best(example.heard, edits, tree)[0]).total
+            return count_errors(example.words, search.best(example.phones, edits, tree)[0]).total
 
         return np.array(self._map_rows(errors, None, "decoding untrained"))
 
@@ -153,16 +155,16 @@ class HeldOut:
             key = (settings, row)
             lattice = self.training.lattice(example.utt) if with_first_pass else None
             if lattice is not None:
-                hypotheses: Hypotheses | None = self.finder.combined(example.heard, edits, lattice, weights)
+                hypotheses: Hypotheses | None = self.finder.combined(example.phones, edits, lattice, weights)
             else:
-                hypotheses = self.finder.alone(example.heard, edits, weights)
+                hypotheses = self.finder.alone(example.phones, edits, weights)
                 if weights is ALONE and self.training.first_pass is not None:
                     self._phone_nbests[key] = hypotheses.phone_nbest(ALONE) if hypotheses else None
             if weights.vote:
                 if key in self._phone_nbests:
                     phone_nbest = self._phone_nbests[key]
                 else:
-                    phone_nbest = self.finder.phone_nbest(example.heard, edits, ALONE)
+                    phone_nbest = self.finder.phone_nbest(example.phones, edits, ALONE)
             return Competitors.of(hypotheses, example.words, weights, self.finder, phone_nbest)
 
         lists = self._map_rows(

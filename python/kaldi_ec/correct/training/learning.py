@@ -34,7 +34,7 @@ class ConfusionCounter:
     def alignments(self, examples: Iterable[Example], edits: EditTransducer) -> Iterable[Alignment]:
         for example in examples:
             if example.reference is not None:
-                phones = example.best if self.source == "best-path" else example.heard
+                phones = example.best_phones if self.source == "best-path" else example.phones
                 yield align_edits(phones, edits, example.reference, posteriors=True)
 
     def count(self, examples: Sequence[Example], edits: EditTransducer, patterns: bool = False) -> Counts:
@@ -42,7 +42,7 @@ class ConfusionCounter:
         parts = [count_edits(alignment, self.inventory) for alignment in self.alignments(examples, edits)]
         for example in examples:
             if patterns and example.reference is not None:
-                viterbi = align_edits(example.best, edits, example.reference)
+                viterbi = align_edits(example.best_phones, edits, example.reference)
                 parts.append(count_patterns(viterbi, self.inventory))
         return Counts.total(parts).merged()
 

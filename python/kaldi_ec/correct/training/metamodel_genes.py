@@ -58,9 +58,9 @@ class _Chromosome:
         lengths = model.estimator.context_lengths(speaker)[1:]
         self.start = np.concatenate([lengths.ravel(), [1 / _GRAMMAR_STEP], self._counted.ravel()])
         self.blocks = [
-            Block(0, self._scale_gene, 0, MAX_CONTEXT, 5, 1.0, whole=True),
-            Block(self._scale_gene, self._scale_gene + 1, 0, MAX_GRAMMAR_SCALE, 1, 1.0, whole=True),
-            Block(self._scale_gene + 1, len(self.start), 0, MAX_COUNT, 94, 1.0, whole=True),
+            Block(0, self._scale_gene, 0, MAX_CONTEXT, 5, 1.0, is_integer=True),
+            Block(self._scale_gene, self._scale_gene + 1, 0, MAX_GRAMMAR_SCALE, 1, 1.0, is_integer=True),
+            Block(self._scale_gene + 1, len(self.start), 0, MAX_COUNT, 94, 1.0, is_integer=True),
         ]
 
     def scale(self, genes: np.ndarray) -> float:
@@ -135,7 +135,7 @@ def _tune_speaker(
     trees = {example.utt: tree(example) for example in examples}
 
     def errors(part: Sequence[Example], edits: EditTransducer, search: Search) -> list[int]:
-        return [count_errors(e.words, search.best(e.heard, edits, trees[e.utt])[0]).total for e in part]
+        return [count_errors(e.words, search.best(e.phones, edits, trees[e.utt])[0]).total for e in part]
 
     def scaled(scale: float) -> Search:
         return replace(finder.search(weights), scale=max(scale, _MIN_SCALE))

@@ -72,7 +72,7 @@ class Realigner:
         self._symbol = np.full(max(lang.phones) + 1, -1)
         for phone, name in lang.bases.items():
             if phone != lang.optional_silence:
-                self._symbol[phone] = self._inventory.heard_ids.get(name, -1)
+                self._symbol[phone] = self._inventory.recognised_ids.get(name, -1)
 
     def counts(
         self,
@@ -107,5 +107,5 @@ class Realigner:
         for example in progress(examples, "forced alignment"):
             if len(path := aligner(example.utt, self._features(example.utt), example.words)):
                 symbols = self._symbol[self._model.transitions.segments(path.tids)[:, 0]]
-                aligned.append(replace(example, best=PhoneLattice.string(symbols[symbols >= 0])))
+                aligned.append(replace(example, best_phones=PhoneLattice.string(symbols[symbols >= 0])))
         return aligned

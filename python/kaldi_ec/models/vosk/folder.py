@@ -12,7 +12,7 @@ from kaldi_ec.formats.text import read_rows, read_symbols, read_text, require_di
 from kaldi_ec.formats.vosk_fst import read_vosk_fst
 from kaldi_ec.jobs.output import MANIFEST
 
-WHOLE = "Copy or unpack the whole model again"
+COPY_AGAIN = "Copy or unpack the whole model again"
 BOUNDARIES = {"nonword": "", "begin": "_B", "end": "_E", "internal": "_I", "singleton": "_S"}
 
 
@@ -44,7 +44,7 @@ class VoskDir:
         return path if path.is_file() else None
 
     def file(self, name: str) -> Path:
-        return self.find(name) or require_file(self.path / self.place(name), WHOLE)
+        return self.find(name) or require_file(self.path / self.place(name), COPY_AGAIN)
 
     def _option(self, name: str, pattern: str, default: str) -> str:
         """The option's last value in ``model.conf`` that matches ``pattern``."""
@@ -65,7 +65,7 @@ class VoskDir:
         found = {}
         for line, fields in read_rows(path):
             if len(fields) != 2 or not re.fullmatch("[0-9]{1,6}", fields[0]) or fields[1] not in BOUNDARIES:
-                raise bad_file(path, "expected a phone's number and its place in a word", WHOLE, line)
+                raise bad_file(path, "expected a phone's number and its place in a word", COPY_AGAIN, line)
             found[int(fields[0])] = fields[1]
         return found
 

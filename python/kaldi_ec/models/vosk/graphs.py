@@ -17,7 +17,7 @@ from kaldi_ec.graph.grafting import Graft, grafted
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.graph.new_words import with_new_words
 from kaldi_ec.models.user_words import UserWord
-from kaldi_ec.models.vosk.folder import WHOLE, VoskDir
+from kaldi_ec.models.vosk.folder import COPY_AGAIN, VoskDir
 from kaldi_ec.search.composition import Composition
 
 
@@ -46,10 +46,10 @@ class VoskGraphs(NamedTuple):
         labels, listed = self.phones_to_words.arcs["ilabel"], source.find("graph/disambig_tid.int")
         allowed = {field for _, row in read_rows(listed) for field in row} if listed else set()
         if not allowed.issuperset(map(str, np.unique(labels[labels > model.num_ids]).tolist())):
-            raise bad_file(self.path, "does not fit the model: it has other transition-ids", WHOLE)
+            raise bad_file(self.path, "does not fit the model: it has other transition-ids", COPY_AGAIN)
         written = (self.grammar or self.phones_to_words).arcs["olabel"]
         if not np.isin(written, [0, *self.words]).all():
-            raise bad_file(self.path.parent, "its graph has words that its list of words lacks", WHOLE)
+            raise bad_file(self.path.parent, "its graph has words that its list of words lacks", COPY_AGAIN)
 
     def with_words(self, source: VoskDir, lang: Lang, hmms: Hmms, own: Sequence[UserWord]) -> "VoskGraphs":
         """``lang`` was imported from ``source``, and has been given the words ``own``."""

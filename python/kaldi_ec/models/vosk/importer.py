@@ -28,7 +28,7 @@ from kaldi_ec.models.nnet_dir import (
     STREAMING,
 )
 from kaldi_ec.models.phone_names import placeholder_names, readable_names
-from kaldi_ec.models.vosk.folder import BOUNDARIES, WHOLE, VoskDir
+from kaldi_ec.models.vosk.folder import BOUNDARIES, COPY_AGAIN, VoskDir
 from kaldi_ec.models.vosk.graphs import VoskGraphs
 
 log = logging.getLogger(__name__)
@@ -90,7 +90,7 @@ def _read_phones(source: VoskDir, graphs: VoskGraphs, model: TransitionModel) ->
     boundaries = source.boundaries()
     if boundaries.keys() != model.topology.keys() or "nonword" not in boundaries.values():
         path = source.file("graph/phones/word_boundary.int")
-        raise bad_file(path, "does not fit the model's phones", WHOLE)
+        raise bad_file(path, "does not fit the model's phones", COPY_AGAIN)
     own_names = _own_names(source, boundaries)
     names = own_names or placeholder_names({phone: BOUNDARIES[kind] for phone, kind in boundaries.items()})
     nonwords = [phone for phone, kind in sorted(boundaries.items()) if kind == "nonword"]
@@ -147,9 +147,9 @@ def _recover_lexicon(
     try:
         lexicon = recover_lexicon(graphs.phones_to_words, model, boundaries, listed)
     except GraphError as error:
-        raise bad_file(graphs.path, f"does not fit the model: {error}", WHOLE) from None
+        raise bad_file(graphs.path, f"does not fit the model: {error}", COPY_AGAIN) from None
     if not lexicon:
-        raise bad_file(graphs.path, "does not fit the model: it spells no word", WHOLE)
+        raise bad_file(graphs.path, "does not fit the model: it spells no word", COPY_AGAIN)
     missing = listed - {each.word for each in lexicon}
     warn_count(log, {graphs.words[word] for word in missing}, "words are not in the graph")
     return lexicon
@@ -210,7 +210,7 @@ def _write_tree(
             fix = "Get the model's tree from its maker, and put it beside final.mdl"
             raise bad_file(graphs.path, f"does not show the phones' contexts: {error}", fix) from None
     elif read_tree(tree := source.file("am/tree")).num_pdfs != model.num_pdfs:
-        raise bad_file(tree, "does not fit the model beside it", WHOLE)
+        raise bad_file(tree, "does not fit the model beside it", COPY_AGAIN)
 
 
 def _grammar(graphs: VoskGraphs, spoken: Sequence[int]) -> Fst:

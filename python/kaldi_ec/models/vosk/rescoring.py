@@ -13,7 +13,7 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.formats.text import require_file
 from kaldi_ec.formats.vosk_fst import read_vosk_fst
-from kaldi_ec.models.vosk.folder import WHOLE, VoskDir
+from kaldi_ec.models.vosk.folder import COPY_AGAIN, VoskDir
 from kaldi_ec.search.rescoring import DamagedLmError, rescore
 
 log = logging.getLogger(__name__)
@@ -64,7 +64,7 @@ class LmRescorer:
         with _LOADING:
             if self._models is None:
                 new = read_const_arpa(self.new_path)
-                stat = require_file(self.old_path, WHOLE).stat()
+                stat = require_file(self.old_path, COPY_AGAIN).stat()
                 old = _read_grammar(self.old_path, (stat.st_ino, stat.st_size, stat.st_mtime_ns))
                 self._models = (old, new)
             return self._models
@@ -77,5 +77,5 @@ class LmRescorer:
         try:
             rescored = rescore(lattice, old, new, lm_weight=CHAIN_SCALE)
         except DamagedLmError:
-            raise bad_file(self.new_path, "its n-grams are corrupt", WHOLE) from None
+            raise bad_file(self.new_path, "its n-grams are corrupt", COPY_AGAIN) from None
         return rescored if len(rescored) else lattice

@@ -47,7 +47,7 @@ def _statistics(
 
 def _expected_errors(stats: StackedStats, change: np.ndarray, rows: int) -> np.ndarray:
     """In each row after a change of the weights, if its competitors and their alignments stay as they are."""
-    odds = np.exp(np.minimum(stats.lead + stats.slope @ change.ravel().astype(np.float32), 200))
+    odds = np.exp(np.minimum(stats.score_diff + stats.gradient @ change.ravel().astype(np.float32), 200))
     total = 1 + np.bincount(stats.utterance, odds, rows)
     return np.bincount(stats.utterance, odds * stats.errors, rows) / total
 
@@ -112,7 +112,9 @@ class FeatureWeightsStep(Step):
             kept = self.from_pool if is_kept else None
         if stats is not None:
             start = np.ones((len(base.units), base.family.target.dim)) if kept is None else kept
-            stats = replace(stats, lead=stats.lead + stats.slope @ (start - 1).ravel().astype(np.float32))
+            stats = replace(
+                stats, score_diff=stats.score_diff + stats.gradient @ (start - 1).ravel().astype(np.float32)
+            )
             if best := _best_strength(decodes, stats, start):
                 strength, by_fold = best
                 is_kept, decodes = _tried(run, decodes, by_fold, "learned")

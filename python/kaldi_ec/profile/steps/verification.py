@@ -107,7 +107,7 @@ class VerificationStep(Step):
         examples = decodes.of_utterances(labelled)
         last_round = {each.utt: each for each in labelled}
         if _is_blank(start):
-            estimator = estimator.with_verifier(_initialised(start, [each.heard for each in examples]))
+            estimator = estimator.with_verifier(_initialised(start, [each.decoded for each in examples]))
         verifier, held_out = Tuner(estimator, examples, lattices, seen, base.splitter, last_round).tuned()
         known = verifier.calibrations.get("known_speakers")
         if known is None or known.reranking == first_pass(LM_WEIGHT):
