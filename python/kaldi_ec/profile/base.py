@@ -36,7 +36,7 @@ class DecodeConfig(NamedTuple):
     """The settings that suit a kind of acoustic model."""
 
     beams: Beams
-    plain_lm_weight: int  # for the model as it is
+    plain_lm_weight: float  # for the model as it is
     adapted_lm_weight: int  # the likeliest one once it is adapted
     lm_weight_spread: float  # how far the log of the LM weight strays from that for half an error
     judged_lm_weights: range  # adaptation is judged by the mean errors at these: the best would be chance

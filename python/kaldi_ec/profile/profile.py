@@ -17,7 +17,7 @@ from kaldi_ec.profile.steps.correction import CorrectionStep
 from kaldi_ec.profile.steps.feature_weights import FeatureWeightsStep
 from kaldi_ec.profile.steps.step import MANY_SPEAKERS, Membership, Run, Step
 from kaldi_ec.profile.steps.variants import VariantsStep
-from kaldi_ec.profile.steps.verification import VerificationStep, blank_verifier
+from kaldi_ec.profile.steps.verification import VerificationStep
 
 # In the order in which they are learned.
 STEPS: tuple[type[Step], ...] = (
@@ -54,11 +54,9 @@ class Profile:
         return params
 
 
-def plain_profile(base: Base, lm_weight: float | None = None) -> Profile:
+def plain_profile(base: Base) -> Profile:
     """The recogniser as it is, with steps that have learned nothing."""
-    acoustic = AcousticStep(lm_weight or base.config.plain_lm_weight)
-    others = (kind() for kind in STEPS[1:-1])
-    return Profile(base, [acoustic, *others, VerificationStep(blank_verifier(base))])
+    return Profile(base, [kind.blank(base) for kind in STEPS])
 
 
 def make_profile(

@@ -1,6 +1,7 @@
 """What is to be recognised with: a profile, a model dir with its lang dir, or a Vosk folder."""
 
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 from kaldi_ec.confusion.settings import check_range
@@ -71,7 +72,10 @@ class ProfileSource:
     def read(self) -> Profile:
         if self.stored:
             return self.stored.read()
-        return plain_profile(self.dirs.base(self._graphs or self.dirs.graphs()), self._lm_weight)
+        base = self.dirs.base(self._graphs or self.dirs.graphs())
+        if self._lm_weight is not None:
+            base = replace(base, config=base.config._replace(plain_lm_weight=self._lm_weight))
+        return plain_profile(base)
 
     def or_only(self, speaker: str | None) -> str | None:
         """The profile's speaker if it has only one, for recordings that do not say whose they are."""

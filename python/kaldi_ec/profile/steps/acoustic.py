@@ -42,6 +42,10 @@ class AcousticStep(Step):
     speakers: Mapping[str, Callable[[], SpeakerAcoustics]] = field(default_factory=dict)
     records: Mapping[str, Mapping[str, object]] = field(default_factory=dict)  # for people to read
 
+    @classmethod
+    def blank(cls, base: Base) -> "AcousticStep":
+        return cls(base.config.plain_lm_weight)
+
     def as_pool(self) -> "AcousticStep":
         return AcousticStep(self.pool_lm_weight, self.pool, self.average_cmvn)
 

@@ -117,7 +117,7 @@ class FeatureWeightsStep(Step):
             )
             if best := _best_strength(decodes, stats, start):
                 strength, by_fold = best
-                is_kept, decodes = _tried(run, decodes, by_fold, "learned")
+                is_kept, decodes = _tried(run, decodes, by_fold, "the speakers' own")
                 if is_kept:
                     kept = learn(stats, start, np.arange(len(decodes.rows)), strength)
         return FeatureWeightsStep(run.for_later_speakers(self.from_pool, kept), kept), decodes

@@ -54,10 +54,15 @@ class Membership(NamedTuple):
 class Step(ABC):
     """What one method has learned: for a profile's own speakers, and as a pool for later ones.
 
-    A step is never changed. Made with no arguments, it has learned nothing and changes nothing.
+    A step is never changed: fitting it makes a new one.
     """
 
     name: ClassVar[str | None]  # in the table of results; None if it only prepares for other steps
+
+    @classmethod
+    def blank(cls, base: Base) -> "Step":
+        """The step before it has learned anything, which leaves the recogniser as it is."""
+        return cls()
 
     @abstractmethod
     def as_pool(self) -> "Step":

@@ -32,7 +32,7 @@ class Plan(Enum):
 
     EACH_SPEAKER = "each speaker's own"
     TOGETHER = "of all speakers together"
-    POOL_ONLY = "too little speech to add to the pool's"
+    POOL_ONLY = "too little speech to be worth compiling a graph"
     FIXED = "the model lacks the grammar to make another graph"
 
     @property

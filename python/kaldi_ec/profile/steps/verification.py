@@ -78,6 +78,10 @@ class VerificationStep(Step):
     verifier: Verifier
     from_pool: Callable[[], Verifier] | None = None  # if it differs; only learning reads it
 
+    @classmethod
+    def blank(cls, base: Base) -> "VerificationStep":
+        return cls(blank_verifier(base))
+
     def as_pool(self) -> "VerificationStep":
         return VerificationStep(self.from_pool()) if self.from_pool else self
 
