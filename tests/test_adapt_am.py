@@ -29,7 +29,7 @@ from kaldi_ec.frontend.pipeline import FrontEnd, transform
 from kaldi_ec.models.model_dir import read_gmm_model
 
 MODEL = read_gmm_model(AM / "final.mdl")
-MIXTURES, KINSHIP = MODEL.mixtures, PdfKernel(MODEL, Lang(LANG))
+MIXTURES, KERNEL = MODEL.mixtures, PdfKernel(MODEL, Lang(LANG))
 PDFS = MODEL.transitions.pdf[np.concatenate([tids for _, tids in read_alignments(ANSWERS)])]
 STATS = GaussianStats.gather(
     MIXTURES, np.concatenate(list(kaldi_matrices(ANSWERS / "feats.ark").values())), PDFS
@@ -43,17 +43,17 @@ def test_without_kinship_the_means_are_those_of_kaldis_map(kaldi, tmp_path):
         f"'ark:gunzip -c {ANSWERS}/ali.1.gz |' - |"
         f"gmm-est-map --update-flags=m --mean-tau=10 '{AM}/final.mdl' - map.mdl"
     )
-    ours = map_estimate(MIXTURES, STATS, KINSHIP, MapPrior(PriorVariances(0, 0, 0, 0.1)))
+    ours = map_estimate(MIXTURES, STATS, KERNEL, MapPrior(PriorVariances(0, 0, 0, 0.1)))
     for each in (ours, plain_map(MIXTURES, STATS)):
         np.testing.assert_allclose(each.means, read_gmm_model(tmp_path / "map.mdl").mixtures.means, atol=2e-3)
 
 
 def test_the_shifts_are_the_posterior_mean_over_all_gaussians():
-    prior = KINSHIP.covariance(np.arange(MODEL.num_pdfs), SPREADS)[np.ix_(MIXTURES.pdf, MIXTURES.pdf)]
+    prior = KERNEL.covariance(np.arange(MODEL.num_pdfs), SPREADS)[np.ix_(MIXTURES.pdf, MIXTURES.pdf)]
     prior = prior + SPREADS.gaussian * np.eye(len(prior))
     sums = STATS.first - STATS.frames[:, None] * MIXTURES.means
     expected = np.linalg.solve(np.eye(len(prior)) + prior * STATS.frames, prior @ sums)
-    np.testing.assert_allclose(Residuals(MIXTURES, STATS, KINSHIP, SPREADS).shifts(), expected, atol=2e-3)
+    np.testing.assert_allclose(Residuals(MIXTURES, STATS, KERNEL, SPREADS).shifts(), expected, atol=2e-3)
 
 
 def sampled(shift, frames, scale=1.0):
@@ -65,14 +65,14 @@ def sampled(shift, frames, scale=1.0):
 
 
 def test_a_change_reaches_the_phones_that_were_never_spoken():
-    shift, spoken = 0.2 * MIXTURES.means + 0.3 * KINSHIP.unit, KINSHIP.phone[MIXTURES.pdf] % 2
-    found = Residuals(MIXTURES, sampled(shift, 20 * spoken), KINSHIP, SPREADS).shifts()
+    shift, spoken = 0.2 * MIXTURES.means + 0.3 * KERNEL.stddev, KERNEL.phone[MIXTURES.pdf] % 2
+    found = Residuals(MIXTURES, sampled(shift, 20 * spoken), KERNEL, SPREADS).shifts()
     assert np.abs(found - shift)[spoken == 0].mean() < 0.6 * np.abs(shift)[spoken == 0].mean()
 
 
 def test_much_speech_gives_its_own_means_variances_and_weights():
     frames = np.random.default_rng(0).uniform(1e5, 1e6, len(MIXTURES.weights))
-    found = map_estimate(MIXTURES, sampled(1.0, frames, 0.5), KINSHIP, MapPrior(SPREADS, 50, 4))
+    found = map_estimate(MIXTURES, sampled(1.0, frames, 0.5), KERNEL, MapPrior(SPREADS, 50, 4))
     np.testing.assert_allclose(found.means, MIXTURES.means + 1, atol=1e-2)
     np.testing.assert_allclose(found.variances, 0.5 * MIXTURES.variances, rtol=1e-2)
     np.testing.assert_allclose(
@@ -83,14 +83,14 @@ def test_much_speech_gives_its_own_means_variances_and_weights():
 def test_a_speaker_leans_on_the_pool_and_on_its_like_members_only_as_far_as_they_fit():
     common, kind = (
         np.random.default_rng(0).normal(0, 0.3, (2, MODEL.num_pdfs, MODEL.dim))[:, MIXTURES.pdf]
-        * KINSHIP.unit
+        * KERNEL.stddev
     )
-    pool = Pool.learn(MIXTURES, [sampled(common + sign * kind, 50) for sign in (1, -1) * 3], KINSHIP)
+    pool = Pool.learn(MIXTURES, [sampled(common + sign * kind, 50) for sign in (1, -1) * 3], KERNEL)
     few = 2.0 * (MIXTURES.pdf % 3 == 0)
-    like, weight = pool.lean(MIXTURES, sampled(common + kind, few), KINSHIP, SPREADS)
+    like, weight = pool.adapt(MIXTURES, sampled(common + kind, few), KERNEL, SPREADS)
     assert weight == pytest.approx(1, abs=0.15)
     assert np.abs(like.means - MIXTURES.means - common - kind)[few == 0].mean() < 0.3 * np.abs(kind).mean()
-    assert pool.lean(MIXTURES, sampled(0.0, few), KINSHIP, SPREADS)[1] < 0.05
+    assert pool.adapt(MIXTURES, sampled(0.0, few), KERNEL, SPREADS)[1] < 0.05
 
 
 @pytest.mark.parametrize("columns", [None, 39, 40])

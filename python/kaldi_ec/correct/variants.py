@@ -1,4 +1,4 @@
-"""Pronunciation variants: the likely paths of C ∘ L, and those that earn their place in a graph."""
+"""Pronunciation variants: the likely paths of the error model C composed with L, within a size budget."""
 
 import difflib
 import math
@@ -18,88 +18,100 @@ from kaldi_ec.graph.word_use import WordUse, word_use
 from kaldi_ec.progress import progress
 from kaldi_ec.search.edit_transducer import NONE, EditTransducer
 
-GROWTH, COST_SCALE = 2.5, 1.2  # the defaults
+GROWTH = 2.5  # the default factor by which variants may enlarge a graph
+COST_SCALE = 1.2  # the default scale of their costs
 _GROWTH_PER_BUDGET = 0.75  # measured with triphones and a bigram: variants share much of the graph
 _BEAM = 5.0
 # Frequent words are cheap to vary for what they cover, but their variants are short and confusable.
 FREQUENCY_POWER = 0.5
 MAX_WORDS = 30_000  # only the most frequent get variants
-_KEPT = 24  # partial strings kept after each phone
+_MAX_PATHS = 24  # partial strings kept after each phone
+_MAX_INSERTIONS = 2  # after each phone
 
-PhoneString = tuple[int, ...]  # phones of the inventory
+PhoneString = tuple[int, ...]  # phone ids of the inventory
+_Paths = dict[tuple[PhoneString, int], float]  # the cost of each (output so far, state of the transducer)
+_Arc = tuple[float, PhoneString, int]  # cost, output, next state
 
 
 class EditExpander:
-    """Runs an edit transducer forwards: from a word's units to the phone strings it may be heard as."""
+    """Runs an edit transducer forwards: from a word's units to the phone strings it may be recognised as."""
 
-    def __init__(self, edits: EditTransducer, inventory: Inventory, sayable: np.ndarray) -> None:
-        """``sayable`` marks the phones that a variant may use. Heard symbols become the nearest of them."""
-        self._edits, self._columns = edits, edits.column.tolist()
-        apart = np.where(sayable[:, None], inventory.distance, np.inf)
-        usable = (apart.min(axis=0) < 1.5) & (np.arange(inventory.nothing) < inventory.nothing - 1)
-        self._as_phone = np.eye(len(sayable))[apart.argmin(axis=0)].T * usable
-        self._moves: dict[tuple[int, int, bool], list[tuple[float, PhoneString, int]]] = {}
+    def __init__(self, edits: EditTransducer, inventory: Inventory, allowed: np.ndarray) -> None:
+        """``allowed`` masks the phones that a variant may use. A recognised symbol becomes the nearest."""
+        self._edits = edits
+        self._columns = edits.column.tolist()
+        distance = np.where(allowed[:, None], inventory.distance, np.inf)
+        is_usable = distance.min(axis=0) < 1.5
+        is_usable[-1] = False  # the symbol ``UNKNOWN``
+        self._symbol_to_phone = np.eye(len(allowed))[distance.argmin(axis=0)].T * is_usable
+        self._arc_cache: dict[tuple[int, int, bool], list[_Arc]] = {}
 
-    def _choices(self, costs: np.ndarray) -> list[tuple[float, PhoneString]]:
-        mass = self._as_phone @ np.exp(-costs)
+    def _outputs(self, symbol_costs: np.ndarray) -> list[tuple[float, PhoneString]]:
+        """The likely phones with their costs, each summed over the recognised symbols that map to it."""
+        mass = self._symbol_to_phone @ np.exp(-symbol_costs)
         likely = np.flatnonzero(mass > math.exp(-2 * _BEAM))
         return [(cost, (phone,)) for cost, phone in zip((-np.log(mass[likely])).tolist(), likely.tolist())]
 
-    def _steps(self, state: int, unit: int, inserting: bool) -> list[tuple[float, PhoneString, int]]:
-        """(cost, sounds, next state) for taking ``unit``, or for one insertion after it. Cheapest first."""
-        edits, key = self._edits, (state, self._columns[unit], inserting)
-        if key not in self._moves:
-            found: list[tuple[float, PhoneString, int]] = []
-            if state == 0:
-                found += [
-                    (*c, 0)
-                    for c in self._choices((edits.insert if inserting else edits.substitute)[:, key[1]])
-                ]
-                found += [] if inserting else [(edits.delete[key[1]], (), 0)]
+    def _arcs(self, state: int, unit: int, inserting: bool) -> list[_Arc]:
+        """The arcs from ``state`` that consume ``unit``, or insert one phone after it. Cheapest first."""
+        column = self._columns[unit]
+        key = (state, column, inserting)
+        if key in self._arc_cache:
+            return self._arc_cache[key]
+        edits = self._edits
+        found: list[_Arc] = []
+        if state == 0:
+            table = edits.insert if inserting else edits.substitute
+            found += [(cost, output, 0) for cost, output in self._outputs(table[:, column])]
+            if not inserting:
+                found.append((edits.delete[column], (), 0))
+        if len(edits.arcs):
             phone = NONE if inserting else edits.phone[unit]
-            arcs = edits.arcs
-            for _, dst, _, emission, cost in (
-                arcs[(arcs["src"] == state) & (arcs["phone"] == phone)] if len(arcs) else ()
-            ):
-                choices = [(0.0, ())] if emission == NONE else self._choices(edits.emissions[:, emission])
-                found += [(cost + extra, sounds, int(dst)) for extra, sounds in choices]
-            self._moves[key] = sorted((float(cost), sounds, dst) for cost, sounds, dst in found)
-        return self._moves[key]
+            matches = (edits.arcs["src"] == state) & (edits.arcs["phone"] == phone)
+            for _, dst, _, emission, cost in edits.arcs[matches]:
+                outputs = [(0.0, ())] if emission == NONE else self._outputs(edits.emissions[:, emission])
+                found += [(cost + extra, output, int(dst)) for extra, output in outputs]
+        self._arc_cache[key] = sorted((float(cost), output, dst) for cost, output, dst in found)
+        return self._arc_cache[key]
 
     def strings(self, units: Iterable[int]) -> dict[PhoneString, float]:
-        """The likeliest strings that keep at least one phone, with their costs."""
-        paths: dict[tuple[PhoneString, int], float] = {((), 0): 0.0}
+        """The likeliest non-empty outputs for ``units`` with their costs, cheapest first, by beam search."""
+        paths: _Paths = {((), 0): 0.0}
         for unit in units:
             paths = frontier = self._extend(paths, unit, False, np.inf)
-            for _ in range(2):
+            for _ in range(_MAX_INSERTIONS):
                 frontier = self._extend(frontier, unit, True, min(paths.values(), default=0.0) + _BEAM)
                 paths = paths | {key: min(cost, paths.get(key, cost)) for key, cost in frontier.items()}
-            paths = dict(sorted(paths.items(), key=itemgetter(1))[:_KEPT])
-        return {sounds: cost for (sounds, state), cost in paths.items() if sounds and not state}
+            paths = dict(sorted(paths.items(), key=itemgetter(1))[:_MAX_PATHS])
+        return {phones: cost for (phones, state), cost in paths.items() if phones and state == 0}
 
-    def _extend(
-        self, paths: dict[tuple[PhoneString, int], float], unit: int, inserting: bool, cutoff: float
-    ) -> dict[tuple[PhoneString, int], float]:
-        longer: dict[tuple[PhoneString, int], float] = {}
-        steps = {state: self._steps(state, unit, inserting) for state in {state for _, state in paths}}
-        for (sounds, state), paid in paths.items():
-            for cost, more, dst in steps[state]:
-                if (total := paid + cost) > cutoff:
+    def _extend(self, paths: _Paths, unit: int, inserting: bool, cutoff: float) -> _Paths:
+        """Extend each path by one arc. ``cutoff`` tightens to the beam around the best so far."""
+        extended: _Paths = {}
+        arcs = {state: self._arcs(state, unit, inserting) for state in {state for _, state in paths}}
+        for (phones, state), path_cost in paths.items():
+            for cost, output, dst in arcs[state]:
+                total = path_cost + cost
+                if total > cutoff:
                     break
                 if total + _BEAM < cutoff:
                     cutoff = total + _BEAM
-                if total < longer.get(key := (sounds + more, dst), math.inf):
-                    longer[key] = total
-        return longer
+                key = (phones + output, dst)
+                if total < extended.get(key, math.inf):
+                    extended[key] = total
+        return extended
 
 
 class Variant(NamedTuple):
+    """Another pronunciation of a word, derived from its lexicon entry ``source``."""
+
     source: WordPath
-    phones: tuple[int, ...]
-    cost: float  # of being heard so
-    excess: float  # that cost less the source's own
+    phones: tuple[int, ...]  # phone ids of the lang dir
+    cost: float  # of ``source`` being recognised as these phones
+    excess: float  # that cost, less the cost of its being recognised as itself
 
     def path(self, scale: float) -> WordPath:
+        """The variant as a lexicon entry, with ``scale`` times its excess cost."""
         return self.source._replace(phones=self.phones, cost=self.source.cost + scale * max(self.excess, 0.0))
 
 
@@ -107,55 +119,61 @@ class Variants:
     """Proposes variants in a lang dir's own phones, with their stress digits and position tags."""
 
     def __init__(self, lang: Lang, paths: Sequence[WordPath], inventory: Inventory) -> None:
-        self._lang, self._inventory, self._base = lang, inventory, lang.bases
+        self._lang = lang
+        self._inventory = inventory
+        self._base = lang.bases
         self.by_word: dict[int, list[WordPath]] = {}
         for path in paths:
             self.by_word.setdefault(path.word, []).append(path)
         used = Counter(phone for path in paths for phone in path.phones if phone not in lang.silence)
-        self._usual = {
+        # Each base phone with its commonest stress digit, as in AH -> AH0.
+        self._commonest = {
             self._base[p]: lang.marks.plain(lang.phones[p]) for p, _ in reversed(used.most_common())
         }
-        self._sayable = np.array([phone in self._usual for phone in inventory.phones])
+        self._allowed = np.array([phone in self._commonest for phone in inventory.phones])
 
-    def _spell(self, sounds: list[str], source: WordPath) -> tuple[int, ...] | None:
-        """Kept phones keep their stress, and a changed vowel takes that of the one it replaces."""
-        ids, bases = self._lang.phone_ids, [self._base[phone] for phone in source.phones]
-        stress = [
-            self._lang.marks.plain(self._lang.phones[p])[len(base) :] for p, base in zip(source.phones, bases)
-        ]
-        marks = [""] * len(sounds)
-        if any(stress):
-            for _, a, a_end, b, b_end in difflib.SequenceMatcher(None, bases, sounds).get_opcodes():
-                marks[b:b_end] = (stress[a:a_end] + marks[b:b_end])[: b_end - b]
-        tags = position_tags(len(sounds)) if self._lang.marks.positions else [""] * len(sounds)
-        found = [
-            ids.get(s + mark + tag) or ids.get(self._usual[s] + tag, 0)
-            for s, mark, tag in zip(sounds, marks, tags)
-        ]
-        return tuple(found) if all(found) else None
+    def _lang_phones(self, names: list[str], source: WordPath) -> tuple[int, ...] | None:
+        """The lang dir's phone ids for a variant's base phones, or None if it lacks one.
 
-    def of(self, word: int, speech: EditExpander, most: int = _KEPT) -> list[Variant]:
-        """The ``most`` likeliest of each pronunciation, without those that the word already has.
-
-        Words of silence or noise get none.
+        Phones kept from ``source`` keep their stress, and a changed vowel takes that of the one it replaces.
         """
-        inventory, sources = self._inventory, self.by_word.get(word, [])
+        lang = self._lang
+        bases = [self._base[phone] for phone in source.phones]
+        old_stress = [lang.marks.plain(lang.phones[p])[len(base) :] for p, base in zip(source.phones, bases)]
+        stress = [""] * len(names)
+        if any(old_stress):
+            for _, old, old_end, new, new_end in difflib.SequenceMatcher(None, bases, names).get_opcodes():
+                stress[new:new_end] = (old_stress[old:old_end] + stress[new:new_end])[: new_end - new]
+        tags = position_tags(len(names)) if lang.marks.positions else [""] * len(names)
+        ids = [
+            lang.phone_ids.get(name + digit + tag) or lang.phone_ids.get(self._commonest[name] + tag, 0)
+            for name, digit, tag in zip(names, stress, tags)
+        ]
+        return tuple(ids) if all(ids) else None
+
+    def of(self, word: int, expander: EditExpander, limit: int = _MAX_PATHS) -> list[Variant]:
+        """The likeliest variants of a word, up to ``limit`` for each pronunciation.
+
+        Pronunciations that the word already has are left out. Words of silence or noise get no variants.
+        """
+        inventory = self._inventory
+        sources = self.by_word.get(word, [])
         known = [[self._base[phone] for phone in source.phones] for source in sources]
         found: dict[PhoneString, Variant] = {}
         for source, bases in zip(sources, known):
             if not self._lang.silence.isdisjoint(source.phones):
                 continue
-            strings = speech.strings(inventory.unit_ids[unit] for unit in word_units(bases))
-            own = strings.get(
-                tuple(inventory.phone_ids[p] for p in bases), max(strings.values(), default=0.0)
-            )
-            left = most
-            for sounds, cost in strings.items():
-                names = [inventory.phones[sound] for sound in sounds]
-                better = sounds not in found or cost < found[sounds].cost
-                if better and names not in known and (phones := self._spell(names, source)):
-                    found[sounds] = Variant(source, phones, cost, cost - own)
-                    if not (left := left - 1):
+            strings = expander.strings(inventory.unit_ids[unit] for unit in word_units(bases))
+            unchanged = tuple(inventory.phone_ids[name] for name in bases)
+            own_cost = strings.get(unchanged, max(strings.values(), default=0.0))
+            count = 0
+            for string, cost in strings.items():
+                names = [inventory.phones[phone] for phone in string]
+                is_cheapest = string not in found or cost < found[string].cost
+                if is_cheapest and names not in known and (phones := self._lang_phones(names, source)):
+                    found[string] = Variant(source, phones, cost, cost - own_cost)
+                    count += 1
+                    if count == limit:
                         break
         return list(found.values())
 
@@ -163,36 +181,28 @@ class Variants:
     def _word_use(self) -> WordUse:
         return word_use(self._lang.grammar, max(self._lang.words) + 1)
 
-    def speech(self, edits: EditTransducer) -> EditExpander:
-        return EditExpander(edits, self._inventory, self._sayable)
+    def expander(self, edits: EditTransducer) -> EditExpander:
+        return EditExpander(edits, self._inventory, self._allowed)
 
-    def for_growth(
-        self, edits: EditTransducer, growth: float, most_words: int | None = None
-    ) -> list[Variant]:
-        """Those that make the graph about ``growth`` times as large, or its ``most_words`` commonest."""
-        return self.within_budget(edits, (growth - 1) / _GROWTH_PER_BUDGET, most_words)
+    def for_growth(self, edits: EditTransducer, growth: float, max_words: int | None = None) -> list[Variant]:
+        """The variants of most use for their size, enough to make the graph about ``growth`` times as large.
 
-    def within_budget(
-        self, edits: EditTransducer, budget: float, most_words: int | None = None
-    ) -> list[Variant]:
-        """The variants of most use for their size, up to ``budget`` times the size of the words of G.
-
-        A pronunciation's size is its length, plus the arcs of G that carry its word.
+        A pronunciation's size is its length, plus the arcs of G that carry its word. With ``max_words``, only
+        that many of the commonest words are varied, and only their part of the graph counts.
         """
         share, arcs = self._word_use
-        words = sorted((word for word in self.by_word if arcs[word]), key=lambda word: -share[word])[
-            :most_words
-        ]
-        paths = [path for word in words for path in self.by_word[word]]
-        room = budget * sum(arcs[path.word] + len(path.phones) for path in paths)
-        speech = self.speech(edits)
+        words = sorted((word for word in self.by_word if arcs[word]), key=lambda word: -share[word])
+        words = words[:max_words]
+        old_size = sum(arcs[word] + len(path.phones) for word in words for path in self.by_word[word])
+        budget = (growth - 1) / _GROWTH_PER_BUDGET * old_size
+        expander = self.expander(edits)
         variants = [
             variant
             for word in progress(words[:MAX_WORDS], "proposing variants")
-            for variant in self.of(word, speech)
+            for variant in self.of(word, expander)
         ]
-        owner = np.array([variant.source.word for variant in variants], int)
-        size = arcs[owner] + [len(variant.phones) for variant in variants]
-        use = share[owner] ** FREQUENCY_POWER * np.exp([-variant.cost for variant in variants])
+        word_of = np.array([variant.source.word for variant in variants], int)
+        size = arcs[word_of] + [len(variant.phones) for variant in variants]
+        use = share[word_of] ** FREQUENCY_POWER * np.exp([-variant.cost for variant in variants])
         order = np.argsort(-use / size, kind="stable")
-        return [variants[index] for index in order[np.cumsum(size[order]) <= room]]
+        return [variants[index] for index in order[np.cumsum(size[order]) <= budget]]

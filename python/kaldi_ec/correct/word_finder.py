@@ -1,4 +1,4 @@
-"""Searches for one utterance's words: through the grammar, or through its first-pass lattice."""
+"""Decodes recognised phones into words through the error model C, with the grammar or a word lattice."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -19,10 +19,13 @@ from kaldi_ec.search.word_tree import WordTree, grammar_tree, lattice_tree
 
 LATTICE_BEAM = 6.0
 # A first-pass lattice is small, so its search can afford to keep nearly all of it.
-_FIRST_PASS_WIDER_BEAM, _FIRST_PASS_WIDER_LATTICE = 7.5, 4.0
+_FIRST_PASS_EXTRA_BEAM = 7.5
+_FIRST_PASS_EXTRA_LATTICE_BEAM = 4.0
 
 
 class WordFinder:
+    """Searches C ∘ L ∘ G for one lang dir. ``first_pass_tokens`` is max-active with a lattice as G."""
+
     def __init__(
         self,
         lang: Lang,
@@ -32,12 +35,17 @@ class WordFinder:
         lattice_beam: float = LATTICE_BEAM,
         first_pass_tokens: int = MAX_ACTIVE,
     ) -> None:
-        self.lang, self.vocabulary, self.inventory = lang, vocabulary, inventory
-        self.beam, self.lattice_beam, self.first_pass_tokens = beam, lattice_beam, first_pass_tokens
+        self.lang = lang
+        self.vocabulary = vocabulary
+        self.inventory = inventory
+        self.beam = beam
+        self.lattice_beam = lattice_beam
+        self.first_pass_tokens = first_pass_tokens
         self.spellings = vocabulary.spellings(inventory)
 
     @cached_property
     def tree(self) -> WordTree:
+        """L ∘ G, as prefix trees of pronunciations."""
         tree = grammar_tree(self.spellings, self.lang.grammar)
         self.lang.release()
         if not tree.exits["word"].any():
@@ -46,7 +54,7 @@ class WordFinder:
 
     @cached_property
     def word_phones(self) -> np.ndarray:
-        """Words by phones: how often each phone is in the word's first pronunciation."""
+        """A [word, phone] table of how often the phone is in the word's first pronunciation."""
         first = self.vocabulary.first_pronunciations
         rows = [word for word, phones in first.items() for _ in phones]
         columns = [self.inventory.phone_ids[phone] for phones in first.values() for phone in phones]
@@ -55,6 +63,7 @@ class WordFinder:
         return table
 
     def word_costs(self, weights: Weights) -> np.ndarray:
+        """Each word's insertion penalty, plus the penalties of its phones."""
         costs = np.full(self.vocabulary.num_words, float(weights.word_penalty))
         if weights.phone_penalties:
             penalties = [weights.phone_penalties.get(phone, 0.0) for phone in self.inventory.phones]
@@ -63,38 +72,42 @@ class WordFinder:
         return costs
 
     def search(self, weights: Weights) -> Search:
-        """The limit on tokens grows with the grammar, and with a beam that the user has widened."""
-        most = np.clip(self.tree.size / 70, 1200, MAX_ACTIVE) * 2.0 ** np.clip(self.beam - BEAM, 0, 10)
-        return Search(weights.scale, weights.word_penalty, self.beam, int(most))
+        """The search through the grammar. Max-active grows with its size, and with a widened beam."""
+        max_active = np.clip(self.tree.size / 70, 1200, MAX_ACTIVE) * 2.0 ** np.clip(self.beam - BEAM, 0, 10)
+        return Search(weights.scale, weights.word_penalty, self.beam, int(max_active))
 
-    def alone(self, heard: PhoneLattice, edits: EditTransducer, weights: Weights) -> Hypotheses | None:
-        """None if no sentence of the grammar can be reached."""
-        found = self.search(weights).lattice(heard, edits, self.tree, self.lattice_beam)
+    def alone(self, phones: PhoneLattice, edits: EditTransducer, weights: Weights) -> Hypotheses | None:
+        """Decode the phones with the grammar, without the first pass. None if no sentence can be reached."""
+        found = self.search(weights).lattice(phones, edits, self.tree, self.lattice_beam)
         if not len(found):
             return None
         graph = found.graph - weights.word_penalty * (found.label > 0)
-        bare = replace(
-            found, graph=graph, acoustic=0 * graph, tid_first=0 * found.tid_first, tids=found.tids[:0]
+        unaligned = replace(
+            found,
+            graph=graph,
+            acoustic=np.zeros_like(graph),
+            tid_first=np.zeros_like(found.tid_first),
+            tids=found.tids[:0],
         )
-        return Hypotheses(bare, found.acoustic, from_first_pass=False)
+        return Hypotheses(unaligned, found.acoustic, from_first_pass=False)
 
     def phone_nbest(
-        self, heard: PhoneLattice | None, edits: EditTransducer, weights: Weights
+        self, phones: PhoneLattice | None, edits: EditTransducer, weights: Weights
     ) -> NBest | None:
         """The best hypotheses without the first pass. They err differently, which makes their vote useful."""
-        found = None if heard is None else self.alone(heard, edits, weights)
+        found = None if phones is None else self.alone(phones, edits, weights)
         return found.phone_nbest(weights) if found else None
 
     def combined(
-        self, heard: PhoneLattice | None, edits: EditTransducer, first_pass: Lattice, weights: Weights
+        self, phones: PhoneLattice | None, edits: EditTransducer, first_pass: Lattice, weights: Weights
     ) -> Hypotheses:
-        """The first pass's paths, with their alignments and costs, each also scored by C."""
-        if heard is not None and weights.scale:
+        """Rescore the first pass's lattice with C. Its paths keep their alignments and their own costs."""
+        if phones is not None and weights.scale:
             tree = lattice_tree(
                 self.spellings, first_pass, first_pass.costs(weights.lm_weight, weights.word_penalty)
             )
-            search = Search(weights.scale, 0.0, self.beam + _FIRST_PASS_WIDER_BEAM, self.first_pass_tokens)
-            found = search.lattice(heard, edits, tree, self.lattice_beam + _FIRST_PASS_WIDER_LATTICE)
+            search = Search(weights.scale, 0.0, self.beam + _FIRST_PASS_EXTRA_BEAM, self.first_pass_tokens)
+            found = search.lattice(phones, edits, tree, self.lattice_beam + _FIRST_PASS_EXTRA_LATTICE_BEAM)
             if len(found):
                 costs = (first_pass.graph, first_pass.acoustic)
                 own = found.with_costs(*(ragged_sums(found.tid_first, cost[found.tids]) for cost in costs))

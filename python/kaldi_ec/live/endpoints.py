@@ -1,23 +1,24 @@
-"""When an utterance has ended, by rules like Kaldi's: the less complete it looks, the longer the pause."""
+"""Endpointing by rules like Kaldi's: the less complete a sentence looks, the longer the pause must be."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-PAUSE = 0.8  # seconds
-_LIKELY_END = 2.0  # the most that ending here may cost, for the shortest pause to do
-_IDLE = 3.0  # seconds of nothing, which are then forgotten
-_LONG, _BREATH = 20.0, 0.1  # once it is so long, such a silence ends it
-_LONGEST = 40.0  # here it is cut anywhere
-_OVERLAP = 0.3
+PAUSE = 0.8  # the default for the seconds of trailing silence that end a complete sentence
+_MAX_RELATIVE_COST = 2.0  # up to this final relative cost, a sentence counts as complete
+_IDLE_SECONDS = 3.0  # an utterance of nothing but silence ends after this long
+_LONG_SECONDS = 20.0  # after this long, ``_SHORT_PAUSE`` is enough
+_SHORT_PAUSE = 0.1
+_MAX_SECONDS = 40.0  # after this long, an utterance is cut even in speech
+_MAX_OVERLAP = 0.3
 
 
 class Progress(NamedTuple):
-    """Of the best path so far."""
+    """What the endpointing rules need to know of the best path so far."""
 
-    seconds: float
-    silence: float  # at its end
-    ending: float  # the cost of ending here
+    seconds: float  # its length
+    silence: float  # the seconds of trailing silence
+    final_relative_cost: float  # the extra cost of ending here; infinite if no path can
 
     @property
     def is_silent(self) -> bool:
@@ -25,13 +26,21 @@ class Progress(NamedTuple):
 
     @property
     def overlap(self) -> float:
-        """How much of its end the next utterance should hear too, lest a word has just begun."""
-        return min(self.silence / 2, _OVERLAP)
+        """The seconds at its end to decode again with the next utterance, in case a word has just begun."""
+        return min(self.silence / 2, _MAX_OVERLAP)
 
     def has_ended(self, pause: float) -> bool:
+        """Whether this is an endpoint, if ``pause`` seconds of silence end a complete sentence."""
         if self.is_silent:
-            return self.seconds >= _IDLE
-        enough = pause * (1 if self.ending <= _LIKELY_END else 2 if self.ending < np.inf else 4)
-        return self.silence >= (
-            0 if self.seconds >= _LONGEST else min(enough, _BREATH) if self.seconds >= _LONG else enough
-        )
+            return self.seconds >= _IDLE_SECONDS
+        if self.seconds >= _MAX_SECONDS:
+            return True
+        if self.final_relative_cost <= _MAX_RELATIVE_COST:
+            needed = pause
+        elif self.final_relative_cost < np.inf:
+            needed = 2 * pause
+        else:
+            needed = 4 * pause
+        if self.seconds >= _LONG_SECONDS:
+            needed = min(needed, _SHORT_PAUSE)
+        return self.silence >= needed

@@ -1,4 +1,4 @@
-"""A recording's results as text, CTM, JSON or subtitles, a piece for each utterance as it ends."""
+"""Formats a recording's results as text, CTM, JSON or subtitles, piece by piece as its utterances end."""
 
 import json
 import textwrap
@@ -10,18 +10,33 @@ from kaldi_ec.live.results import Result, Word, joined_results
 from kaldi_ec.verify.calibration import DECIMALS
 
 FORMATS = ("text", "ctm", "json", "srt", "vtt")
-_WIDTH, _CUE_SECONDS, _GAP = 42, 7.0, 1.0  # a cue has at most two lines, and no long pause
+# A subtitle cue has at most two lines, and spans no long pause.
+_LINE_WIDTH = 42
+_MAX_CUE_SECONDS = 7.0
+_MAX_PAUSE_SECONDS = 1.0
 
 
-def _span(word: Word) -> tuple[float, float]:
-    return word.start or 0.0, word.end or 0.0
+def _start(word: Word) -> float:
+    return word.start or 0.0
+
+
+def _end(word: Word) -> float:
+    return word.end or 0.0
+
+
+def _fits(cue: list[Word], word: Word) -> bool:
+    """Whether a subtitle cue has room for one more word."""
+    return (
+        len(textwrap.wrap(Result([*cue, word]).text, _LINE_WIDTH)) <= 2
+        and _end(word) - _start(cue[0]) <= _MAX_CUE_SECONDS
+        and _start(word) - _end(cue[-1]) <= _MAX_PAUSE_SECONDS
+    )
 
 
 def _cues(words: Sequence[Word]) -> Iterator[list[Word]]:
     cue: list[Word] = []
     for word in words:
-        (start, end), lines = _span(word), textwrap.wrap(Result([*cue, word]).text, _WIDTH)
-        if cue and (lines[2:] or end - _span(cue[0])[0] > _CUE_SECONDS or start - _span(cue[-1])[1] > _GAP):
+        if cue and not _fits(cue, word):
             yield cue
             cue = []
         cue.append(word)
@@ -29,20 +44,22 @@ def _cues(words: Sequence[Word]) -> Iterator[list[Word]]:
         yield cue
 
 
-def _clock(seconds: float, mark: str) -> str:
+def _timestamp(seconds: float, decimal_mark: str) -> str:
     whole, thousandths = divmod(round(1000 * seconds), 1000)
-    return f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}{mark}{thousandths:03}"
+    return f"{whole // 3600:02}:{whole // 60 % 60:02}:{whole % 60:02}{decimal_mark}{thousandths:03}"
 
 
 def _subtitles(results: Iterable[Result], is_vtt: bool) -> Iterator[str]:
-    yield "WEBVTT\n\n" * is_vtt
+    """The cues of a WebVTT or SRT file."""
+    if is_vtt:
+        yield "WEBVTT\n\n"
     for number, cue in enumerate((cue for each in results for cue in _cues(each.words)), 1):
-        start, end = _span(cue[0])[0], max(_span(cue[-1])[1], _span(cue[0])[0] + 0.01)
-        lines = "\n".join(
-            textwrap.wrap(Result(cue).text, _WIDTH, break_long_words=False, break_on_hyphens=False)
-        )
-        times = " --> ".join(_clock(each, "." if is_vtt else ",") for each in (start, end))
-        yield f"{number}\n{times}\n{escape(lines, quote=False) if is_vtt else lines}\n\n"
+        start = _start(cue[0])
+        end = max(_end(cue[-1]), start + 0.01)
+        times = " --> ".join(_timestamp(each, "." if is_vtt else ",") for each in (start, end))
+        lines = textwrap.wrap(Result(cue).text, _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
+        text = "\n".join(lines)
+        yield f"{number}\n{times}\n{escape(text, quote=False) if is_vtt else text}\n\n"
 
 
 def _json(name: str, result: Result) -> str:
@@ -50,19 +67,21 @@ def _json(name: str, result: Result) -> str:
 
 
 def printed(results: Iterable[Result], name: str, form: str, is_live: bool = False) -> Iterator[str]:
-    """Text and JSON have a line for the recording, or if it ``is_live`` for each utterance."""
+    """Format the utterances of the recording ``name`` in ``form``, one of ``FORMATS``.
+
+    Text and JSON have one line for the whole recording, or with ``is_live`` one for each utterance.
+    """
     if form in ("srt", "vtt"):
         yield from _subtitles(results, form == "vtt")
     elif form == "ctm":
         for word in (word for each in results for word in each.words):
-            start, end = _span(word)
-            yield f"{name} 1 {start:.2f} {end - start:.2f} {word.word} {word.confidence:.{DECIMALS}f}\n"
+            duration = _end(word) - _start(word)
+            yield f"{name} 1 {_start(word):.2f} {duration:.2f} {word.word} {word.confidence:.{DECIMALS}f}\n"
     elif form == "json":
         yield from (_json(name, each) for each in (results if is_live else [joined_results(list(results))]))
     elif is_live:
         yield from (each.text + "\n" for each in results if each.words)
     else:
-        yield from (
-            " " * (at > 0) + text for at, text in enumerate(each.text for each in results if each.words)
-        )
+        for index, text in enumerate(each.text for each in results if each.words):
+            yield f" {text}" if index else text
         yield "\n"

@@ -1,4 +1,4 @@
-"""What a recogniser gives back."""
+"""Recognition results: words with times and confidences, and alternative sentences."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,7 @@ from kaldi_ec.profile.pipeline import ALTERNATIVES, Transcription
 
 @dataclass(frozen=True)
 class Word:
-    """``start`` and ``end`` are seconds from the beginning of the audio; None if there was none."""
+    """A recognised word. Its times are seconds from the beginning of the audio, or None without audio."""
 
     word: str
     start: float | None
@@ -19,17 +19,22 @@ class Word:
 
 @dataclass(frozen=True)
 class Alternative:
+    """An entry of the N-best list."""
+
     text: str
-    confidence: float  # its share among the sentences that were weighed
+    confidence: float  # its posterior among the N-best sentences
 
 
 @dataclass(frozen=True)
 class Result:
-    """``alternatives`` begin with the result itself. What is ``rejected`` has them too, but no words."""
+    """The recognised words of an utterance or a recording.
+
+    ``alternatives`` begin with the result itself. A ``rejected`` result has alternatives, but no words.
+    """
 
     words: list[Word] = field(default_factory=list)
     alternatives: list[Alternative] = field(default_factory=list)
-    rejected: bool = False  # something was said, and it was none of the phrases
+    rejected: bool = False  # there was speech, but it was none of the phrases
 
     @property
     def text(self) -> str:
@@ -39,28 +44,36 @@ class Result:
         return self.text
 
 
-def timed_result(found: Transcription, shift: float, times: Sequence[int] = range(2**31)) -> Result:
-    """``times`` says where each of the utterance's frames is in the audio, and ``shift`` how long one is."""
-    words, last = [], len(times) - 1
+def timed_result(found: Transcription, frame_shift: float, times: Sequence[int] = range(2**31)) -> Result:
+    """Convert a transcription's frame numbers to seconds.
+
+    ``times`` gives the index in the whole audio of each of the utterance's frames.
+    """
+    last = len(times) - 1
+    words = []
     for word, start, end, confidence in found.words:
         first = times[min(start, last)]
         after = times[min(end - 1, last)] + 1 if end > start else first
-        words.append(Word(word, round(first * shift, 4), round(after * shift, 4), confidence))
+        words.append(Word(word, round(first * frame_shift, 4), round(after * frame_shift, 4), confidence))
     return Result(words, [Alternative(*each) for each in found.alternatives], found.is_rejected)
 
 
 def joined_results(parts: Sequence[Result]) -> Result:
-    """One after another. Each alternative differs in one of them."""
-    if len(kept := [each for each in parts if each.words] or parts[-1:]) < 2:
-        return kept[0] if kept else Result()
-    texts, best = [each.text for each in kept], prod(each.alternatives[0].confidence for each in kept)
+    """Concatenate the results of consecutive utterances. Each alternative changes one utterance."""
+    kept = [each for each in parts if each.words]
+    if not kept:
+        return parts[-1] if parts else Result()
+    if len(kept) == 1:
+        return kept[0]
+    texts = [each.text for each in kept]
+    best = prod(each.alternatives[0].confidence for each in kept)
     changes = [
-        (other.confidence / each.alternatives[0].confidence, at, other.text)
-        for at, each in enumerate(kept)
+        (other.confidence / each.alternatives[0].confidence, index, other.text)
+        for index, each in enumerate(kept)
         for other in each.alternatives[1:]
     ]
-    alternatives = [
-        Alternative(" ".join(filter(None, [*texts[:at], text, *texts[at + 1 :]])), best * ratio)
-        for ratio, at, text in [(1.0, 0, texts[0]), *sorted(changes, reverse=True)[: ALTERNATIVES - 1]]
-    ]
+    alternatives = [Alternative(" ".join(texts), best)]
+    for ratio, index, text in sorted(changes, reverse=True)[: ALTERNATIVES - 1]:
+        changed = [*texts[:index], text, *texts[index + 1 :]]
+        alternatives.append(Alternative(" ".join(filter(None, changed)), best * ratio))
     return Result([word for each in kept for word in each.words], alternatives)

@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 
 def _speakers(folder: Path, source: ProfileSource, speaker: str | None) -> DataDir:
-    """Each utterance with the speaker whose part of the profile it gets."""
+    """The utterances in ``folder``, each under the speaker whose adaptation it is decoded with."""
     if is_data_dir(folder):
         utt2spk = read_data_dir(folder).utt2spk
     else:
@@ -96,43 +96,46 @@ def transcribe(
         shared |= {"unsupervised": unsupervised, "lm_weight": lm_weight, "scratch": scratch}
         jobs = [shared | {"utt2spk": part} for part in parts]
         outputs = run_jobs(_transcribe, jobs, staging, cmd)
-        results = dict(sorted((utt, _restored(**each)) for part in outputs for utt, each in part[0].items()))
-        faults = {utt: each for part in outputs for utt, each in part[1].items()}
+        results = dict(sorted((utt, _result(**each)) for own, _ in outputs for utt, each in own.items()))
+        faults = {utt: message for _, own in outputs for utt, message in own.items()}
         if len(faults) == len(results):
             raise KaldiEcError(next(iter(faults.values())))
         for message in list(faults.values())[:5]:
             log.warning("%s", message)
         warn_count(log, faults, "utterances could not be read, and have no words")
-        warn_count(
-            log,
-            {utt for utt, own in results.items() if not own.words} - faults.keys(),
-            "utterances have no words",
-        )
+        empty = {utt for utt, result in results.items() if not result.words}
+        warn_count(log, empty - faults.keys(), "utterances have no words")
         _write(staging, results, format)
         write_rows(staging / "num_jobs", [[len(parts)]])
         shutil.copyfile(source.dirs.lang.file("words.txt"), staging / "words.txt")
         log.info("Transcribed %d utterances into %s", len(results), Path(out, "text"))
 
 
-def _restored(words: list[Any], alternatives: list[Any], rejected: bool) -> Result:
+def _result(words: list[Any], alternatives: list[Any], rejected: bool) -> Result:
+    """Rebuild a result from the plain data that a job returns."""
     return Result([Word(**each) for each in words], [Alternative(**each) for each in alternatives], rejected)
 
 
 def _write(out: Path, results: dict[str, Result], form: str) -> None:
+    """Write ``text`` and ``ctm``, and for any other format a subfolder with a file for each utterance."""
     write_rows(out / "text", ([utt, *(each.word for each in own.words)] for utt, own in results.items()))
     with open(out / "ctm", "w", encoding="utf-8") as stream:
         stream.writelines(line for utt, own in results.items() for line in printed([own], utt, "ctm"))
-    for utt, own in results.items() if form not in ("text", "ctm") else ():
+    if form in ("text", "ctm"):
+        return
+    for utt, own in results.items():
         (out / form).mkdir(exist_ok=True)
         path = out / form / f"{utt.replace('%', '%25').replace('/', '%2F')}.{form}"
         path.write_text("".join(printed([own], utt, form)), encoding="utf-8")
 
 
 def _reader(speech: DataDir, source: ProfileSource) -> Callable[[str], np.ndarray | LongRecording]:
+    """A function from an utterance id to its raw features, or to its audio if it is long."""
     if is_data_dir(speech.path):
         features = Features(speech, source.am, any_rate=True)
         return lambda utt: (features.audio and long_utterance(features.audio, utt)) or features.raw(utt)
-    files, mfcc = find_recordings(speech.path), source.am.checked_mfcc(speech.path)
+    files = find_recordings(speech.path)
+    mfcc = source.am.checked_mfcc(speech.path)
     return lambda utt: file_recording(files[utt].path, mfcc, utt)
 
 
@@ -144,11 +147,11 @@ def _transcribe(
     data: str,
     unsupervised: bool | None,
     phrases: str | None,
-    **given: Any,
+    **source_options: Any,
 ) -> tuple[dict[str, Any], dict[str, str]]:
-    """Returns each utterance's result, and why some could not be read."""
-    listed = read_phrases(phrases)
-    source = ProfileSource(**given, for_phrases=bool(listed))
+    """One job. Writes its lattices, and returns each utterance's result and the errors of unreadable ones."""
+    phrase_list = read_phrases(phrases)
+    source = ProfileSource(**source_options, for_phrases=bool(phrase_list))
     speech = DataDir(Path(data), utt2spk)
     read = _reader(speech, source)
     profile = source.read()
@@ -156,25 +159,27 @@ def _transcribe(
     faults = {}
 
     def features(utts: Sequence[str], session: Session) -> Iterator[Utterance]:
-        """A long recording gets no frames, and is streamed at once."""
+        """A long recording is transcribed here as a stream. Like an unreadable one, it is yielded empty."""
         for utt in utts:
             raw = np.zeros((0, 0))
             try:
-                if isinstance(found := read(utt), LongRecording):
-                    results[utt] = joined_results(list(session.utterances(found)))
+                recording = read(utt)
+                if isinstance(recording, LongRecording):
+                    results[utt] = joined_results(list(session.utterances(recording)))
                 else:
-                    raw = found
+                    raw = recording
             except KaldiEcError as error:
                 faults[utt] = str(error)
             yield Utterance(utt, raw=raw)
 
     with LatticeWriter(out / f"lat.{job}.gz") as writer:
         for name, utts in progress(speech.spk2utt.items(), f"transcribing speakers, job {job}"):
-            session = Session(
-                source, SpeakerPipeline(profile.base, profile.params(name), listed), unsupervised
-            )
+            pipeline = SpeakerPipeline(profile.base, profile.params(name), phrase_list)
+            session = Session(source, pipeline, unsupervised)
             for found in session.offline()(features(utts, session)):
-                words = results.setdefault(found.utt, timed_result(found, profile.base.frame_seconds)).words
+                if found.utt not in results:  # else it was streamed
+                    results[found.utt] = timed_result(found, profile.base.frame_seconds)
+                words = results[found.utt].words
                 if len(found.lattice) or words:
                     ids = [profile.base.lang.word_ids[each.word] for each in words]
                     writer.write(found.utt, found.lattice or linear_lattice(ids))

@@ -20,6 +20,7 @@ HERTZ = np.fft.rfftfreq(4 * HOP, 1 / RATE)
 
 
 def _entries(text: str) -> dict[str, list[str]]:
+    """Parse comma-separated entries, each a key and its phones."""
     return {word: phones for word, *phones in map(str.split, text.split(","))}
 
 
@@ -71,6 +72,7 @@ STOPS = {
 
 
 def _phone_parts() -> dict[str, list[Part]]:
+    """The acoustic targets of every phone. A stop is a closure and a burst, and a diphthong two vowels."""
     parts: dict[str, list[Part]] = {"HH": [(75, 500, 1500, 2500, 0, 0.08, 1600)]}
     for phone, targets in VOWELS.items():
         length = 80 if len(targets) > 1 else 90 if phone in ("IH", "EH", "UH", "AH") else 130
@@ -88,7 +90,7 @@ def _phone_parts() -> dict[str, list[Part]]:
 
 
 PARTS = _phone_parts()
-# Substitutions that many impaired speakers share, and those that each has few of.
+# Substitutions that many impaired speakers share, and rarer ones.
 COMMON = _entries("K T, G D, S T, SH S, CH T, R W, L W, F P, B P, D T, AE EH, IY IH, EY EH, OW AO, NG N")
 RARE = _entries("""
     P B, T K, M B, N D, HH F, V B, JH D, Z S, DH D, AA AH, AY AA, IH EH, EH IH, UH UW, AO AA, OY AO,
@@ -97,34 +99,38 @@ RARE = _entries("""
 
 @dataclass(frozen=True)
 class Speaker:
+    """A synthetic voice, and the errors of its speech."""
+
     name: str
     pitch: float
     tract: float  # scales every resonance
-    slowness: float
-    tilt: float
-    hiss: float
+    slowness: float  # scales every duration
+    tilt: float  # the spectral tilt of the voicing
+    hiss: float  # the level of background noise
     accent: dict[str, np.ndarray]  # scales each phone's formants
     substitutions: dict[str, str]
     dropping: float  # the chance that a word loses its final consonant
-    inserting: float
+    inserting: float  # the chance that AH is inserted after a consonant
 
 
 def make_speaker(number: int, impaired: bool, rng: np.random.Generator) -> Speaker:
-    size = rng.uniform(0, 1)
+    height = rng.uniform(0, 1)  # from a deep voice to a high one
     substitutions = {}
-    for table, count in ((COMMON, 8), (RARE, 3)) if impaired else ():
-        substitutions.update({str(p): table[p][0] for p in rng.choice(list(table), count, replace=False)})
+    if impaired:
+        for table, count in ((COMMON, 8), (RARE, 3)):
+            substitutions.update({str(p): table[p][0] for p in rng.choice(list(table), count, replace=False)})
+    severity = 1.0 if impaired else 0.0  # a factor, so that both kinds draw the same random numbers
     return Speaker(
         name=f"synth{number:02d}",
-        pitch=95 + 110 * size + rng.uniform(-10, 10),
-        tract=0.93 + 0.16 * size + rng.normal(0, 0.015),
-        slowness=rng.uniform(0.85, 1.15) + 0.1 * impaired,
+        pitch=95 + 110 * height + rng.uniform(-10, 10),
+        tract=0.93 + 0.16 * height + rng.normal(0, 0.015),
+        slowness=rng.uniform(0.85, 1.15) + 0.1 * severity,
         tilt=rng.uniform(-0.3, 0.3),
         hiss=10 ** rng.uniform(-2.1, -1.6),
         accent={phone: np.exp(rng.normal(0, 0.03, 3)) for phone in PARTS},
         substitutions=substitutions,
-        dropping=rng.uniform(0.2, 0.4) * impaired,
-        inserting=rng.uniform(0.02, 0.05) * impaired,
+        dropping=rng.uniform(0.2, 0.4) * severity,
+        inserting=rng.uniform(0.02, 0.05) * severity,
     )
 
 
@@ -195,24 +201,27 @@ def speak(words: list[str], speaker: Speaker, rng: np.random.Generator) -> np.nd
 
 
 def sentences(count: int, rng: np.random.Generator) -> list[list[str]]:
-    nouns, verbs = rng.choice(list(NOUNS), (count, 2)).tolist(), rng.choice(list(VERBS), count).tolist()
+    """Random sentences of the form THE noun IS verb THE noun."""
+    nouns = rng.choice(list(NOUNS), (count, 2)).tolist()
+    verbs = rng.choice(list(VERBS), count).tolist()
     return [["THE", first, "IS", verb, "THE", second] for (first, second), verb in zip(nouns, verbs)]
 
 
-def write_set(out: Path, name: str, speakers: range, each: int, impaired: bool, seed: int) -> None:
-    """A data dir of ``each`` utterances by every speaker. A number is always the same voice."""
+def write_set(out: Path, name: str, speakers: range, count: int, impaired: bool, seed: int) -> None:
+    """A data dir of ``count`` utterances by every speaker. A speaker number is always the same voice."""
     folder = out / name
     (folder / "wav").mkdir(parents=True, exist_ok=True)
     tables: dict[str, list[str]] = {"wav.scp": [], "text": [], "utt2spk": [], "spk2utt": []}
     for number in speakers:
         speaker = make_speaker(number, impaired, np.random.default_rng([seed, number]))
         rng = np.random.default_rng([seed, number, *name.encode()])
-        prompts = sentences(each, rng)
+        prompts = sentences(count, rng)
         # Commands are all digits; in training every fifth utterance is one.
-        step = 1 if name.startswith("commands") else 5 if name == "train" else 0
-        for turn, index in enumerate(range(0, each, step) if step else ()):
-            prompts[index] = [list(DIGITS)[(turn + number * (each // step)) % 10]]
-        ids = [f"{speaker.name}-{name}-{index:03d}" for index in range(each)]
+        if name == "train" or name.startswith("commands"):
+            step = 5 if name == "train" else 1
+            for turn, index in enumerate(range(0, count, step)):
+                prompts[index] = [list(DIGITS)[(turn + number * (count // step)) % 10]]
+        ids = [f"{speaker.name}-{name}-{index:03d}" for index in range(count)]
         for utt, words in zip(ids, prompts):
             path = (folder / "wav" / f"{utt}.wav").absolute()
             with wave.open(str(path), "wb") as audio:
@@ -232,15 +241,15 @@ def bigram() -> str:
     follows = {"<s>": ["THE"], "THE": list(NOUNS), "IS": list(VERBS)}
     follows |= {word: ["IS", "</s>"] for word in NOUNS} | {word: ["THE"] for word in VERBS}
     follows |= {word: ["</s>"] for word in DIGITS}
-    ones = [f"{math.log10(unigram['</s>']):.5f}\t</s>", "-99\t<s>\t-1"]
-    ones += [f"{math.log10(unigram[word]):.5f}\t{word}\t-1" for word in LEXICON]
-    twos = [
+    unigrams = [f"{math.log10(unigram['</s>']):.5f}\t</s>", "-99\t<s>\t-1"]
+    unigrams += [f"{math.log10(unigram[word]):.5f}\t{word}\t-1" for word in LEXICON]
+    bigrams = [
         f"{math.log10(0.9 / len(words) + 0.1 * unigram[word]):.5f}\t{history} {word}"
         for history, words in follows.items()
         for word in words
     ]
-    head = ["\\data\\", f"ngram 1={len(ones)}", f"ngram 2={len(twos)}"]
-    return "\n".join([*head, "", "\\1-grams:", *ones, "", "\\2-grams:", *twos, "", "\\end\\", ""])
+    head = ["\\data\\", f"ngram 1={len(unigrams)}", f"ngram 2={len(bigrams)}"]
+    return "\n".join([*head, "", "\\1-grams:", *unigrams, "", "\\2-grams:", *bigrams, "", "\\end\\", ""])
 
 
 def main() -> None:
@@ -248,17 +257,17 @@ def main() -> None:
     parser.add_argument("out", type=Path, help="gets pool, adapt, test, train, commands_* and local")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--train-speakers", type=int, default=8, help="unimpaired, 25 utterances each")
-    given = parser.parse_args()
-    write_set(given.out, "adapt", range(1, 4), 20, True, given.seed)
-    write_set(given.out, "test", range(1, 4), 25, True, given.seed)
-    write_set(given.out, "pool", range(4, 12), 15, True, given.seed)
-    write_set(given.out, "commands_tune", range(12, 16), 20, False, given.seed)
-    write_set(given.out, "commands_test", range(14, 18), 20, False, given.seed)  # two are new
-    write_set(given.out, "train", range(20, 20 + given.train_speakers), 25, False, given.seed)
-    (given.out / "local").mkdir(exist_ok=True)
+    args = parser.parse_args()
+    write_set(args.out, "adapt", range(1, 4), 20, True, args.seed)
+    write_set(args.out, "test", range(1, 4), 25, True, args.seed)
+    write_set(args.out, "pool", range(4, 12), 15, True, args.seed)
+    write_set(args.out, "commands_tune", range(12, 16), 20, False, args.seed)
+    write_set(args.out, "commands_test", range(14, 18), 20, False, args.seed)  # two are new
+    write_set(args.out, "train", range(20, 20 + args.train_speakers), 25, False, args.seed)
+    (args.out / "local").mkdir(exist_ok=True)
     lexicon = "".join(f"{word} {' '.join(phones)}\n" for word, phones in sorted(LEXICON.items()))
-    (given.out / "local" / "lexicon.txt").write_text(lexicon, encoding="utf-8")
-    (given.out / "local" / "lm.arpa").write_text(bigram(), encoding="utf-8")
+    (args.out / "local" / "lexicon.txt").write_text(lexicon, encoding="utf-8")
+    (args.out / "local" / "lm.arpa").write_text(bigram(), encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -19,39 +19,39 @@ from kaldi_ec.frontend.pipeline import cmvn_stats
 from kaldi_ec.models.model_dir import ModelDir
 
 
-def started(model: NnetModel, features: np.ndarray) -> NnetModel:
-    """With batch norms that fit the speech, and an output layer that is not all zeros."""
+def initialised(model: NnetModel, features: np.ndarray) -> NnetModel:
+    """Set the batch norms from ``features``, and randomise the output layer, which Kaldi starts at zero."""
     for name, layer in model.adaptable.items():
         if not isinstance(layer, Affine):
             x = model.network.forward(features, range(0, len(features), 3)).inputs[name]
             weights = 1 / np.sqrt(x.var(axis=0) + 1e-3)
             layer = replace(layer, weights=weights, bias=-weights * x.mean(axis=0))
         elif not layer.weights.any():
-            layer = replace(
-                layer, weights=np.random.default_rng(0).normal(0, 0.05, layer.weights.shape).astype("f4")
-            )
+            weights = np.random.default_rng(0).normal(0, 0.05, layer.weights.shape)
+            layer = replace(layer, weights=weights.astype(np.float32))
         model = model.with_layers({name: layer})
     return model
 
 
 def main() -> None:
-    data, lang, am = read_data_dir(sys.argv[1]), Lang(sys.argv[2]), ModelDir(sys.argv[3])
-    mfcc, text = am.mfcc(data.path), data.transcripts()
+    data = read_data_dir(sys.argv[1])
+    lang = Lang(sys.argv[2])
+    am = ModelDir(sys.argv[3])
+    mfcc = am.mfcc(data.path)
+    text = data.transcripts()
     raw = {utt: mfcc(*wave) for utt, wave in Audio(data.path).items()}
-    write_matrix(am.path / "global_cmvn.stats", stats := cmvn_stats(np.concatenate(list(raw.values()))))
+    global_stats = cmvn_stats(np.concatenate(list(raw.values())))
+    write_matrix(am.path / "global_cmvn.stats", global_stats)
     utterances = []
-    for own in data.spk2utt.values():  # every other utterance is normalised as a speaker's first is
-        earlier = [None, cmvn_stats(np.concatenate([raw[utt] for utt in own]))]
-        utterances += [
-            Utterance(
-                utt, alignable=lang.ids(text[utt]), features=OnlineCmvn(stats)(raw[utt], earlier[at % 2])
-            )
-            for at, utt in enumerate(own)
-        ]
-    model = started(am.network, np.concatenate([each.features for each in utterances[::25]]))
-    model = fine_tune(
-        model, utterances, Criterion(lang, am.hmms, model), Schedule("start", 2, 0.003, 0.0, 0.02)
-    )
+    for utts in data.spk2utt.values():
+        speaker_stats = cmvn_stats(np.concatenate([raw[utt] for utt in utts]))
+        for index, utt in enumerate(utts):
+            # Every other utterance has no speaker statistics, like the first of a stream.
+            features = OnlineCmvn(global_stats)(raw[utt], speaker_stats if index % 2 else None)
+            utterances.append(Utterance(utt, alignable=lang.ids(text[utt]), features=features))
+    model = initialised(am.network, np.concatenate([each.features for each in utterances[::25]]))
+    schedule = Schedule("start", 2, 0.003, 0.0, 0.02)
+    model = fine_tune(model, utterances, Criterion(lang, am.hmms, model), schedule)
     am.file.write_bytes(model.stored(am.network))
 
 

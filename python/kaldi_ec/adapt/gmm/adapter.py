@@ -74,7 +74,7 @@ class GmmAdapter:
         self._is_noise = np.isin(family.adapted.transitions.phone, noises)
 
     def using(self, pool: Pool | None, is_one_speaker: bool = True) -> "GmmAdapter":
-        """One that leans on a pool. Several speakers' features are already transformed, and get no more."""
+        """A copy with ``pool`` as prior. Several speakers' features are already transformed: no more fMLLR."""
         other = copy.copy(self)
         other._pool = pool
         other._is_one_speaker = is_one_speaker
@@ -105,7 +105,7 @@ class GmmAdapter:
         return GaussianStats.gather(by.model.mixtures, by.features(features), pdfs)
 
     def start(self, utterances: Sequence[Utterance]) -> AdaptedGmm:
-        """A speaker's fMLLR transform in two passes, with the model leaning on the pool as far as fits."""
+        """A speaker's fMLLR transform in two passes, with eigenvoice adaptation if there is a pool."""
         plain = AdaptedGmm(self.family.target)
         if not utterances or not self._is_one_speaker:
             return plain
@@ -124,7 +124,7 @@ class GmmAdapter:
             return found
         target = self.family.target
         own = GaussianStats.gather(found.model.mixtures, found.features(features), pdfs)
-        mixtures, weight = self._pool.lean(target.mixtures, own, self.kernel, self.cautious.prior.variances)
+        mixtures, weight = self._pool.adapt(target.mixtures, own, self.kernel, self.cautious.prior.variances)
         return AdaptedGmm(replace(target, mixtures=mixtures), found.transform, weight)
 
     @property

@@ -1,4 +1,4 @@
-"""What aligned speech says of each Gaussian."""
+"""The sufficient statistics of aligned speech for a GMM."""
 
 from typing import NamedTuple
 
@@ -12,17 +12,19 @@ _FRAMES_AT_ONCE = 8192
 
 
 class GaussianStats(NamedTuple):
-    frames: np.ndarray
-    first: np.ndarray  # the sums of the frames that belong to each Gaussian
+    """The statistics of Kaldi's ``AccumAmDiagGmm``, with a row for each Gaussian of the model."""
+
+    frames: np.ndarray  # the occupancies
+    first: np.ndarray  # the posterior-weighted sums of the features
     second: np.ndarray  # and of their squares
 
     @staticmethod
-    def gather(judge: Mixtures, features: np.ndarray, pdfs: np.ndarray) -> "GaussianStats":
-        """``judge`` divides each frame among the Gaussians of its pdf."""
-        sums = np.zeros((len(judge.weights), 2 * judge.dim + 1))
+    def gather(mixtures: Mixtures, features: np.ndarray, pdfs: np.ndarray) -> "GaussianStats":
+        """Accumulate frames that are aligned to ``pdfs``, with the Gaussian posteriors of ``mixtures``."""
+        sums = np.zeros((len(mixtures.weights), 2 * mixtures.dim + 1))
         for begin in range(0, len(pdfs), _FRAMES_AT_ONCE):
             frames = features[begin : begin + _FRAMES_AT_ONCE]
-            shares = gaussian_posteriors(judge, frames, pdfs[begin : begin + _FRAMES_AT_ONCE])
-            owners = csr_array((shares.share, (shares.gaussian, shares.pair)), (len(sums), len(frames)))
-            sums += owners @ np.c_[np.ones(len(frames)), frames, frames.astype(np.float64) ** 2]
+            found = gaussian_posteriors(mixtures, frames, pdfs[begin : begin + _FRAMES_AT_ONCE])
+            posteriors = csr_array((found.share, (found.gaussian, found.pair)), (len(sums), len(frames)))
+            sums += posteriors @ np.c_[np.ones(len(frames)), frames, frames.astype(np.float64) ** 2]
         return GaussianStats(sums[:, 0], *np.split(sums[:, 1:], 2, axis=1))

@@ -31,7 +31,7 @@ from kaldi_ec.search.phone_lattice import PhoneLattice
 
 log = logging.getLogger(__name__)
 
-COST_SCALE = 0.6
+COST_SCALE = 0.6  # of the variants' costs in alignment
 VARIANTS = 10  # for each word; the graph of a transcript grows with their square
 
 
@@ -47,7 +47,11 @@ def if_alignable(required: bool) -> Iterator[None]:
 
 
 class Realigner:
-    """``features`` gives an utterance's features for ``model``. ``lexicon`` saves reading the lang dir's."""
+    """Aligns transcripts with a lexicon that includes variants, and counts the confusions in the result.
+
+    ``features`` gives an utterance's features for ``model``. ``required`` is for callers to pass to
+    ``if_alignable``. ``lexicon`` saves reading the lang dir's ``L.fst`` again.
+    """
 
     def __init__(
         self,
@@ -68,7 +72,8 @@ class Realigner:
         if lexicon is None:
             skeleton, paths = split_lexicon_fst(lang)
             lexicon = skeleton, Variants(lang, paths, inventory)
-        self._frame, self._variants = lexicon
+        self._skeleton, self._variants = lexicon
+        # The recognised symbol of each phone id; -1 for optional silence, and for phones that have none.
         self._symbol = np.full(max(lang.phones) + 1, -1)
         for phone, name in lang.bases.items():
             if phone != lang.optional_silence:
@@ -81,31 +86,35 @@ class Realigner:
         estimator: Estimator,
         settings: Settings,
     ) -> dict[str, Counts]:
-        """``edits`` proposes the first variants; ``estimator`` holds the pool's own aligned counts."""
-        learner, found = ConfusionCounter(self._inventory), {}
-        aligned = self.aligned(
-            [e for own in speakers.values() for e in own if e.reference is not None], edits
-        )
+        """Each speaker's confusion counts from forced alignment.
+
+        ``edits`` proposes the variants, and ``estimator`` holds the pool's own aligned counts. The chosen
+        phones are counted twice over: the second time with an error model estimated from the first.
+        """
+        counter = ConfusionCounter(self._inventory)
+        alignable = [each for own in speakers.values() for each in own if each.reference is not None]
+        aligned = self.aligned(alignable, edits)
+        counts = {}
         for _ in range(2):
-            found = {
-                name: learner.count([e for e in aligned if e.speaker == name], edits) for name in speakers
-            }
-            edits = estimator.rates(Counts.total(found.values()), settings).transducer(self._inventory)
-        return {name: counts.renamed(TO_ALIGNED) for name, counts in found.items()}
+            for name in speakers:
+                counts[name] = counter.count([each for each in aligned if each.speaker == name], edits)
+            edits = estimator.rates(Counts.total(counts.values()), settings).transducer(self._inventory)
+        return {name: own.renamed(TO_ALIGNED) for name, own in counts.items()}
 
     def aligned(self, examples: Sequence[Example], edits: EditTransducer) -> list[Example]:
-        """The examples with the phones that the acoustic model chose in place of those heard."""
-        speech, paths = self._variants.speech(edits), []
+        """The examples that can be aligned, with the phones of the alignment as their ``best_phones``."""
+        expander = self._variants.expander(edits)
+        paths = []
         for word in sorted({word for example in examples for word in example.words}):
             paths += self._variants.by_word.get(word, [])
-            likeliest = sorted(self._variants.of(word, speech, VARIANTS), key=lambda variant: variant.cost)[
-                :VARIANTS
-            ]
-            paths += [variant.path(COST_SCALE) for variant in likeliest]
-        lexicon = self._frame.build(paths, [0] * len(paths), sorted(self._lang.disambig))
-        aligner, aligned = Aligner(self._lang, self._hmms, self._model, lexicon), []
+            variants = sorted(self._variants.of(word, expander, VARIANTS), key=lambda variant: variant.cost)
+            paths += [variant.path(COST_SCALE) for variant in variants[:VARIANTS]]
+        lexicon = self._skeleton.build(paths, [0] * len(paths), sorted(self._lang.disambig))
+        aligner = Aligner(self._lang, self._hmms, self._model, lexicon)
+        aligned = []
         for example in progress(examples, "forced alignment"):
-            if len(path := aligner(example.utt, self._features(example.utt), example.words)):
+            path = aligner(example.utt, self._features(example.utt), example.words)
+            if len(path):
                 symbols = self._symbol[self._model.transitions.segments(path.tids)[:, 0]]
                 aligned.append(replace(example, best_phones=PhoneLattice.string(symbols[symbols >= 0])))
         return aligned

@@ -1,4 +1,4 @@
-"""Gives a copy of a Vosk model other pronunciations, and more words."""
+"""Writes the graphs of an exported Vosk model, with pronunciation variants and new words."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -21,46 +21,52 @@ from kaldi_ec.graph.optimize import GraphError
 from kaldi_ec.models.user_words import UserWord
 from kaldi_ec.models.vosk.folder import VoskDir
 
-_LEXICON, _GRAMMAR = "graph/HCLr.fst", "graph/Gr.fst"
+_HCL = "graph/HCLr.fst"
+_GRAMMAR = "graph/Gr.fst"
 
 
 class _Grammar:
-    """A Vosk model's, with some ``words`` that it may lack. The others keep their labels."""
+    """A Vosk model's ``Gr.fst``, extended by those of ``words`` that it lacks.
 
-    def __init__(self, source: VoskDir, words: Iterable[str], taken: int = 0) -> None:
-        self._source, (self._fst, stored) = source, read_vosk_fst(source.file(_GRAMMAR))
-        self._table, self._has_table = source.words(stored), bool(stored)
-        ids, arcs = {word: index for index, word in self._table.items()}, self._fst.arcs
+    Old words keep their labels. New ones are numbered above those, and above ``max_used_label``.
+    """
+
+    def __init__(self, source: VoskDir, words: Iterable[str], max_used_label: int = 0) -> None:
+        self._source = source
+        self._fst, symbols = read_vosk_fst(source.file(_GRAMMAR))
+        self._table = source.words(symbols)
+        self._embeds_symbols = bool(symbols)
+        ids = {word: index for index, word in self._table.items()}
         self._back_offs = (0, ids.get("#0", 0))
-        first = 1 + max(*self._table, int(arcs["ilabel"].max(initial=0)), taken)
-        self._added = dict(enumerate(sorted(set(words) - ids.keys()), first))
-        self.labels = range(first, first + len(self._added))
-        reads, is_word = np.arange(first), ~np.isin(arcs["olabel"], self._back_offs)
-        reads[arcs["olabel"][is_word]] = arcs["ilabel"][is_word]
-        # The label under which it reads each word.
-        self.label = dict(zip(ids, reads[list(ids.values())].tolist())) | {
-            w: at for at, w in self._added.items()
-        }
+        arcs = self._fst.arcs
+        first_new = 1 + max(*self._table, int(arcs["ilabel"].max(initial=0)), max_used_label)
+        self._added = dict(enumerate(sorted(set(words) - ids.keys()), first_new))
+        self._new_labels = range(first_new, first_new + len(self._added))
+        is_word = ~np.isin(arcs["olabel"], self._back_offs)
+        ilabel_of = np.arange(first_new)
+        ilabel_of[arcs["olabel"][is_word]] = arcs["ilabel"][is_word]
+        # Each word's input label in Gr, which is its output label in HCLr.
+        self.label = dict(zip(ids, ilabel_of[list(ids.values())].tolist()))
+        self.label |= {word: label for label, word in self._added.items()}
         self.label["#0"] = int(arcs["ilabel"][~is_word].max(initial=0))
 
     def write(self, out: Path, hcl: Fst) -> None:
-        source, words = self._source, self._table | self._added
-        write_lookahead_fst(out / source.place(_LEXICON), hcl, self.labels.stop)
+        """Write ``hcl`` into the folder ``out``, and the grammar and its symbols if words were added."""
+        source = self._source
+        write_lookahead_fst(out / source.place(_HCL), hcl, self._new_labels.stop)
         if not self._added:
             return
-        path, data, inside = (
-            out / source.place(_GRAMMAR),
-            read_bytes(source.file(_GRAMMAR)),
-            words if self._has_table else {},
-        )
+        words = self._table | self._added
+        symbols = words if self._embeds_symbols else {}
+        path = out / source.place(_GRAMMAR)
+        data = read_bytes(source.file(_GRAMMAR))
         if parse_header(data).fst_type == "ngram":
-            path.write_bytes(ngram_with_unigrams(data, self.labels, new_word_cost(self._fst), inside))
+            path.write_bytes(ngram_with_unigrams(data, self._new_labels, new_word_cost(self._fst), symbols))
         else:
-            write_grammar_fst(path, with_new_words(self._fst, self.labels, self._back_offs), inside)
+            write_grammar_fst(path, with_new_words(self._fst, self._new_labels, self._back_offs), symbols)
         if source.find("graph/words.txt"):
-            write_rows(
-                out / source.place("graph/words.txt"), ((word, at) for at, word in sorted(words.items()))
-            )
+            rows = ((word, index) for index, word in sorted(words.items()))
+            write_rows(out / source.place("graph/words.txt"), rows)
 
 
 def write_grafted_graph(
@@ -71,8 +77,8 @@ def write_grafted_graph(
     added: Sequence[UserWord],
     variants: Sequence[Pronunciation],
 ) -> None:
-    """The model's own HCL, with paths for some added words and for variants of the words of ``lang``."""
-    graph = read_vosk_fst(source.file(_LEXICON))[0]
+    """Write the model's own HCL, with paths grafted in for the ``added`` words and for the ``variants``."""
+    graph = read_vosk_fst(source.file(_HCL))[0]
     grammar = _Grammar(source, (each.word for each in added), int(graph.arcs["olabel"].max(initial=0)))
     grafts = [Graft(grammar.label[word], tuple(phones)) for word, phones in dict.fromkeys(added)]
     grafts += variant_grafts(variants, lambda word: grammar.label[lang.words[word]])
@@ -82,16 +88,16 @@ def write_grafted_graph(
 def write_compiled_graph(
     out: Path, source: VoskDir, lang: Lang, hmms: Hmms, variants: Sequence[Pronunciation]
 ) -> None:
-    """``lang`` was imported from ``source``, and may have more words."""
-    frame, paths = with_pronunciations(*split_lexicon_fst(lang), variants)
+    """Compile HCL anew with the ``variants``. ``lang`` is imported from ``source``, plus any new words."""
+    skeleton, paths = with_pronunciations(*split_lexicon_fst(lang), variants)
     grammar = _Grammar(source, (lang.words[path.word] for path in paths))
     if not grammar.label["#0"]:
-        frame = replace(frame, arcs=[arc for arc in frame.arcs if arc[3] != lang.word_ids["#0"]])
+        skeleton = replace(skeleton, arcs=[arc for arc in skeleton.arcs if arc[3] != lang.word_ids["#0"]])
     try:
-        graph = compile_hcl(frame, paths, lang, hmms)
+        graph = compile_hcl(skeleton, paths, lang, hmms)
     except GraphError as error:
         raise bad_file(source.path, f"its lexicon makes no graph: {error}", "Add fewer words") from None
     labels = np.zeros(max(lang.words) + 1, np.int32)
-    labels[list(lang.words)] = [index and grammar.label[word] for index, word in lang.words.items()]
+    labels[list(lang.words)] = [grammar.label[word] if index else 0 for index, word in lang.words.items()]
     graph.arcs["olabel"] = labels[graph.arcs["olabel"]]
     grammar.write(out, graph)
