@@ -10,7 +10,8 @@ import kaldi_ec
 from demo_fixtures import AM, ANSWERS, LANG, VOSK, answers_data, answers_graph
 from kaldi_ec import KaldiEcError
 from kaldi_ec.jobs import output
-from kaldi_ec.jobs.output import MANIFEST, output_dir
+from kaldi_ec.jobs.manifest import MANIFEST
+from kaldi_ec.jobs.output import output_dir
 from test_verifier import STORED
 
 log = logging.getLogger("kaldi_ec.test")

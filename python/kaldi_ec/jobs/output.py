@@ -11,13 +11,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from kaldi_ec.errors import PathLike, bad_file, examples
+from kaldi_ec.jobs.manifest import MANIFEST, check_same_command, user_files, write_manifest, written_entries
 
 log = logging.getLogger(__name__)
-
-
-MANIFEST = ".kaldi-ec"  # in each output dir, the list of the entries that kaldi-ec wrote
-# What Kaldi's scripts derive from an output: wrong once that output is replaced.
-_DERIVED = ("wer_*", "cer_*", "scoring", "scoring_*", "score_[0-9]*", "tmp")
 
 
 def _check_spares_inputs(out: Path, inputs: Iterable[PathLike | None]) -> None:
@@ -33,7 +29,7 @@ def _staging(out: Path) -> Path:
     for entry in out.parent.iterdir():
         owner = entry.name.removeprefix(prefix)
         if entry.name.startswith(prefix) and owner.isdecimal() and not _is_other_run(int(owner)):
-            _remove(entry)
+            remove(entry)
     return out.parent / f"{prefix}{os.getpid()}"
 
 
@@ -47,25 +43,17 @@ def _is_other_run(pid: int) -> bool:
     return pid != os.getpid()
 
 
-def _remove(path: Path) -> None:
+def remove(path: Path) -> None:
+    """Delete a file, a link or a whole directory, if it is there."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path, ignore_errors=True)
     else:
         path.unlink(missing_ok=True)
 
 
-def _user_files(directory: Path) -> set[str]:
-    """The entries of an output dir that kaldi-ec did not write, and must keep when it replaces the dir."""
-    names = {entry.name for entry in directory.iterdir()} - {"log"}
-    if MANIFEST not in names:
-        return names
-    ours = {MANIFEST, *(directory / MANIFEST).read_text("utf-8", "replace").splitlines()}
-    return {name for name in names - ours if not any(fnmatch.fnmatch(name, p) for p in _DERIVED)}
-
-
 def _check_no_clash(path: PathLike, out: Path, patterns: Iterable[str]) -> None:
-    user_files = _user_files(out) if out.exists() else set()
-    if clash := {name for pattern in patterns for name in fnmatch.filter(user_files, pattern)}:
+    theirs = user_files(out) if out.exists() else set()
+    if clash := {name for pattern in patterns for name in fnmatch.filter(theirs, pattern)}:
         problem = f"already holds files that kaldi-ec did not write ({examples(clash)})"
         raise bad_file(path, problem, "Remove them or give another output directory")
 
@@ -75,8 +63,8 @@ def _failure_dir(out: Path) -> Path:
 
 
 def _remove_failure_dir(out: Path) -> None:
-    if (_failure_dir(out) / MANIFEST).exists() and not _user_files(_failure_dir(out)):
-        _remove(_failure_dir(out))
+    if (_failure_dir(out) / MANIFEST).exists() and not user_files(_failure_dir(out)):
+        remove(_failure_dir(out))
 
 
 def keep_logs(logs: Path, out: Path, error: BaseException) -> None:
@@ -95,15 +83,25 @@ def keep_logs(logs: Path, out: Path, error: BaseException) -> None:
             log.warning("The logs of this run are kept in %s", kept / "log")
 
 
+def _nested_outputs(out: Path) -> list[str]:
+    """The output dirs within those that ``out`` has as its own, outermost first."""
+    own = [entry for entry in out.iterdir() if entry.name in written_entries(out) and not entry.is_symlink()]
+    manifests = (path for entry in own for path in entry.glob(f"*/**/{MANIFEST}"))
+    return sorted(str(path.parent.relative_to(out)) for path in manifests)
+
+
 def _finish_replacing(old: Path, out: Path) -> None:
-    """Move the user's files and the logs from the replaced directory into the new one, and delete it."""
+    """Move what is not being replaced from the old directory into the new one, and delete the old.
+
+    That is the user's files, the logs, and outputs that were later written inside, such as ``am/graph``.
+    """
     if not out.exists():  # a run died between its two renames
         old.rename(out)
         return
     logs = [f"log/{entry.name}" for entry in old.glob("log/*")]
-    for name in [*_user_files(old), *logs]:
+    for name in [*user_files(old), *logs, *_nested_outputs(old)]:
         if not os.path.lexists(out / name):
-            (out / name).parent.mkdir(exist_ok=True)
+            (out / name).parent.mkdir(parents=True, exist_ok=True)
             (old / name).rename(out / name)
     shutil.rmtree(old)
 
@@ -114,7 +112,7 @@ def output_dir(
 ) -> Iterator[Path]:
     """Yield a directory to fill; it becomes ``path`` when the block ends without an error.
 
-    An earlier output of ours is replaced, and other files beside it are kept. ``writes`` has shell
+    An earlier output of the same ``stage`` is replaced, and other files beside it are kept. ``writes`` has shell
     patterns of the names to come, so that a clash with those files is found before the work. What the
     package logs meanwhile is saved as ``log/<stage>.log``, and after a failure in ``<path>.failed``.
     """
@@ -125,8 +123,11 @@ def output_dir(
     if Path.cwd().is_relative_to(out):
         raise bad_file(path, "the output would replace the working directory", "Give a directory of its own")
     old = out.parent / f".{out.name}.replaced"
+    if old.is_symlink():
+        old.unlink()
     if old.exists():
         _finish_replacing(old, out)
+    check_same_command(path, out, stage)
     _check_no_clash(path, out, writes)
     staging = _staging(out)
     try:
@@ -134,8 +135,9 @@ def output_dir(
         with _log_to(staging / "log" / f"{stage}.log"):
             yield staging
         names = {entry.name for entry in staging.iterdir()}
+        check_same_command(path, out, stage)  # another may have run meanwhile
         _check_no_clash(path, out, map(glob.escape, names))
-        (staging / MANIFEST).write_text("".join(f"{name}\n" for name in sorted(names)), encoding="utf-8")
+        write_manifest(staging, stage, names)
         if out.exists():
             out.rename(old)
         staging.rename(out)
@@ -146,7 +148,7 @@ def output_dir(
         keep_logs(staging / "log", out, error)
         raise
     finally:
-        _remove(staging)
+        remove(staging)
 
 
 @contextlib.contextmanager
@@ -156,12 +158,16 @@ def output_file(path: PathLike, inputs: Iterable[PathLike | None] = ()) -> Itera
     _check_spares_inputs(out, inputs)
     if out.is_dir():
         raise bad_file(path, "is a directory, and the output is a file", "Give a file name")
+    for folder in out.parents if out.exists() else ():
+        if out.relative_to(folder).parts[0] in written_entries(folder):
+            problem = f"is part of {folder}, which another command wrote"
+            raise bad_file(path, problem, "Give another file name")
     staging = _staging(out)
     try:
         yield staging
         staging.replace(out)
     finally:
-        _remove(staging)
+        remove(staging)
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from kaldi_ec.formats.marks import PhoneMarks
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import LexiconSkeleton, WordPath, disambiguators
 from kaldi_ec.graph.new_words import with_new_words
-from kaldi_ec.jobs.output import MANIFEST
+from kaldi_ec.jobs.manifest import MANIFEST
 
 LANG_FILES = (
     "L.fst",

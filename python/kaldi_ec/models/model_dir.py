@@ -21,6 +21,7 @@ from kaldi_ec.frontend.feature_pipeline import FeaturePipeline
 from kaldi_ec.frontend.mfcc import FILTER_BANK_DEFAULTS, MFCC_DEFAULTS, Mfcc
 from kaldi_ec.frontend.pipeline import FrontEnd
 from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.models.download import model_folder
 from kaldi_ec.models.nnet_dir import (
     EXTRACTOR_FILES,
     IVECTOR_DIR,
@@ -73,7 +74,10 @@ class ModelDir:
     """
 
     def __init__(self, path: PathLike, model: PathLike | None = None, mfcc_config: PathLike | None = None):
-        self.path = require_dir(path, "a Kaldi model dir, such as exp/tri3")
+        self.path = require_dir(
+            path if model and Path(path).is_dir() else model_folder(path),
+            "a Kaldi model dir, such as exp/tri3",
+        )
         self.file = require_file(model or self.path / "final.mdl", "Give a dir with a trained model")
         self._mfcc_config = require_file(mfcc_config) if mfcc_config else None
 

@@ -82,6 +82,11 @@ class BaseDirs(NamedTuple):
     def with_words(self, own: Sequence[UserWord], scratch: Path) -> "BaseDirs":
         return self._replace(lang=with_user_words(self.lang, own, scratch / "own_words")) if own else self
 
+    @property
+    def takes_grafts(self) -> bool:
+        """Whether pronunciations can be added to a compiled HCL. If not, it is compiled anew."""
+        return takes_grafts(self.am.hmms) and self.lang.marks.positions
+
     def graphs(self) -> Graphs:
         """A small grammar is compiled into an HCLG."""
         has_hclg = self.vosk and self.vosk.find("graph/HCLG.fst")
@@ -100,8 +105,8 @@ class BaseDirs(NamedTuple):
         hmms = self.am.hmms
         if self.vosk and hcl is None:
             added = added_user_words(self.lang)
-            if not added or takes_grafts(hmms):
-                own = VoskGraphs.of(self.vosk).with_words(self.vosk, self.lang, hmms, added)
+            if not added or self.takes_grafts:
+                own = VoskGraphs.of(self.vosk).with_words(self.lang, hmms, added)
                 return vosk_graphs(own, self.lang, hmms) or self._compiled()
         composed = None if self.lang.has_nonterminals else ComposedGraphs.of_lang(self.lang, hmms, hcl)
         return composed or self._compiled()

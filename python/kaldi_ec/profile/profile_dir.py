@@ -1,12 +1,16 @@
 """A stored profile. docs/formats.md describes the files."""
 
+import logging
+import os
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
+from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_yaml, require_dir, write_yaml
+from kaldi_ec.jobs.scratch import lasting_temp_dir
+from kaldi_ec.models.download import model_folder, unwrapped
 from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.models.vosk.folder import VoskDir, is_vosk
 from kaldi_ec.profile.base_dirs import BaseDirs
@@ -15,6 +19,8 @@ from kaldi_ec.profile.profile import STEPS, Profile
 from kaldi_ec.profile.results import StepResult
 from kaldi_ec.profile.store import Store
 from kaldi_ec.verify.verifier_dir import verifier_phones
+
+log = logging.getLogger(__name__)
 
 _FORMAT = "kaldi-ec profile"
 _VERSION = 2
@@ -26,7 +32,26 @@ _AGAIN = "Copy the whole profile again, or run personalize again"
 
 def is_profile(path: PathLike) -> bool:
     """Also true of one that has lost its index, so that opening it says so."""
-    return Path(path, INDEX).exists() or (Path(path, "am", "final.mdl").exists() and not is_vosk(path))
+    folder = unwrapped(path)
+    return (folder / INDEX).exists() or ((folder / "am/final.mdl").exists() and not is_vosk(folder))
+
+
+def _without_stray_links(path: Path, listed: Collection[str]) -> Path:
+    """The profile; or, if it has links that are none of its ``listed`` files, a view of just those files."""
+    own = {each for name in map(Path, listed) for each in (name, *name.parents)}
+    entries = [path / part for part in _PARTS]
+    for part in _PARTS:
+        for folder, folders, files in os.walk(path / part) if Path(part) in own else ():
+            entries += [Path(folder, name) for name in folders + files]
+    stray = [each for each in entries if each.is_symlink() and each.relative_to(path) not in own]
+    if not stray:
+        return path
+    warn_count(log, list(map(str, stray)), "links are no part of the profile, and are not followed")
+    view = lasting_temp_dir()
+    for name in set(map(Path, listed)):
+        (view / name).parent.mkdir(parents=True, exist_ok=True)
+        (view / name).symlink_to(path.absolute() / name)
+    return view
 
 
 def _checksum(path: Path) -> list[int]:
@@ -61,7 +86,7 @@ class ProfileDir:
     """Opening it checks that every file is as it was written."""
 
     def __init__(self, path: PathLike, mfcc_config: PathLike | None = None) -> None:
-        self.path = require_dir(path, "a profile from kaldi-ec personalize")
+        self.path = require_dir(model_folder(path), "a profile from kaldi-ec personalize")
         self.index = self.path / INDEX
         if not self.index.is_file():
             raise bad_file(path, f"has no {INDEX}, so it is cut short or is no profile", _AGAIN)
@@ -76,17 +101,29 @@ class ProfileDir:
         is_whole = content.get("whole") is True and isinstance(content.get("files"), dict)
         if content.get("format") != _FORMAT or not is_whole:
             raise bad_file(self.index, "is cut short or damaged", _AGAIN)
-        for name, expected in content["files"].items():
-            if not (file := self.path / str(name)).is_file():
+        self._listed = [str(name) for name in content["files"]]
+        for name, expected in zip(self._listed, content["files"].values()):
+            if Path(name).is_absolute() or ".." in Path(name).parts:
+                raise bad_file(self.index, f"lists {name}, which is outside the profile", _AGAIN)
+            if not (file := self.path / name).is_file():
                 raise bad_file(file, "is missing, so the profile is cut short", _AGAIN)
             if _checksum(file) != expected:
                 raise bad_file(file, "is cut short, or was changed", _AGAIN)
-        self._store = Store(self.path, content)
-        vosk = VoskDir(self.path / "vosk") if (self.path / "vosk").exists() else None
-        lang = Lang(self.path / "lang").as_stored(verifier_phones(self.path / "verifier"), path)
-        self.dirs = BaseDirs(ModelDir(self.path / "am", None, mfcc_config), lang, vosk)
+        root = _without_stray_links(self.path, self._listed)
+        self._store = Store(root, content)
+        vosk = VoskDir(root / "vosk") if (root / "vosk").exists() else None
+        lang = Lang(root / "lang").as_stored(verifier_phones(root / "verifier"), path)
+        self.dirs = BaseDirs(ModelDir(root / "am", None, mfcc_config), lang, vosk)
         self.speakers = [str(name) for name in content.get("speakers") or ()]
         self.has_hclg = self._store.has("graphs/base.fst")
+
+    def check_holds_its_files(self) -> None:
+        """Refuse a profile whose files are links to others, before any is copied for passing on."""
+        top = self.path.resolve()
+        for name in self._listed:
+            if not (target := (top / name).resolve()).is_relative_to(top):
+                fix = "If that is as you meant it, give a copy made with cp -rL"
+                raise bad_file(self.path / name, f"is a link to {target}, outside the profile", fix)
 
     def _graphs(self) -> Graphs:
         if hclg := self._store.graph("base.fst"):

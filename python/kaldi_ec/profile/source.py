@@ -10,6 +10,7 @@ from kaldi_ec.errors import PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import require_dir
 from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.models.download import model_folder
 from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.models.vosk.folder import VoskDir, is_vosk
 from kaldi_ec.models.vosk.graphs import VoskGraphs
@@ -39,7 +40,8 @@ class ProfileSource:
     ) -> None:
         check_range("--lm-weight", 1 if lm_weight is None else lm_weight, 1, 1000)
         path = require_dir(
-            profile, "a profile from kaldi-ec personalize, a Vosk model, or a model dir with --lang"
+            model_folder(profile),
+            "a profile from kaldi-ec personalize, a Vosk model, or a model dir with --lang",
         )
         is_plain = ((path / "final.mdl").exists() or is_vosk(path)) and not is_profile(path)
         self.stored = None if is_plain else ProfileDir(path, mfcc_config)

@@ -13,15 +13,16 @@ from kaldi_ec.data.corpus import as_id
 from kaldi_ec.errors import PathLike, bad_file, examples
 from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.matrices import write_matrix
-from kaldi_ec.graph.grafting import takes_grafts
+from kaldi_ec.formats.text import require_file
 from kaldi_ec.graph.lexicon_fst import split_lexicon_fst, with_pronunciations
 from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.download import model_folder
 from kaldi_ec.models.lang_files import copy_lang, write_lang
 from kaldi_ec.models.model_dir import UNWEIGHTED, ModelDir
 from kaldi_ec.models.nnet_dir import GLOBAL_STATS
 from kaldi_ec.models.user_words import UserWord, added_user_words
 from kaldi_ec.models.vosk.export import write_compiled_graph, write_grafted_graph
-from kaldi_ec.models.vosk.folder import VoskDir
+from kaldi_ec.models.vosk.folder import VoskDir, is_vosk
 from kaldi_ec.profile.adapted_model import write_gaussians
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.base_dirs import SHARED_WITH_VOSK, BaseDirs
@@ -44,28 +45,35 @@ def export(
     """Write one speaker's recogniser, as the kind of directory that the profile was made from.
 
     Args:
-        profile: From ``personalize``.
+        profile: From ``personalize``; or a Vosk model, which then gains only the ``words``.
         out: The Vosk model to write; or the Kaldi model dir, with ``lang`` and ``graph`` in it.
         speaker: Whose model it is. It may be left out if the profile has only one.
         words: A lexicon of words to add, each with its phones, or with "=" and words that sound like it.
     """
+    if is_vosk(profile):
+        _export_plain(VoskDir(profile), out, speaker, words)
+        return
+    if (model_folder(profile) / "final.mdl").exists():
+        fix = "Give a profile from kaldi-ec personalize, or a Vosk model"
+        raise bad_file(profile, "is a Kaldi model dir, which has no lexicon or grammar to export", fix)
     stored = ProfileDir(profile)
+    stored.check_holds_its_files()
     loaded = stored.read(with_graphs=False)
     base = loaded.base
     am, _, vosk = stored.dirs
     params = loaded.params(_chosen(loaded, speaker, profile))
     variants = params.variation.variants if params.variation else ()
     if vosk:
-        writes = ["am", "final.mdl", *(entry.name for entry in vosk.path.iterdir())]
+        writes = _vosk_entries(vosk)
     else:
         writes = [*am.files, UNWEIGHTED, "final.mat", "splice_opts", "lang", "graph"]
     with (
-        output_dir(out, "export", [profile, words], writes) as staging,
+        output_dir(out, "export", [stored.path, words], writes) as staging,
         tempfile.TemporaryDirectory(dir=staging) as scratch,
     ):
         added = stored.dirs.own_words(words)
         if vosk and isinstance(base, NnetBase):
-            _write_vosk(staging, vosk, stored, added, variants, Path(scratch))
+            _write_vosk(staging, vosk, stored.dirs, added, variants, Path(scratch), stored.has_hclg)
             _write_network(staging / vosk.place("am/final.mdl"), base, params)
             log.info("Give %s to vosk.Model in place of the old folder", out)
         else:
@@ -75,16 +83,42 @@ def export(
         log.info("%s", _left_behind(loaded, "Vosk" if vosk else "Kaldi"))
 
 
+def _export_plain(vosk: VoskDir, out: PathLike, speaker: str | None, words: PathLike | None) -> None:
+    """A Vosk model with the user's words, and nothing learned."""
+    if speaker is not None:
+        raise bad_file(vosk.path, "is a Vosk model, which has no speakers", "Leave out --speaker")
+    with (
+        output_dir(out, "export", [vosk.path, words], _vosk_entries(vosk)) as staging,
+        tempfile.TemporaryDirectory(dir=staging) as scratch,
+    ):
+        if words is None:
+            log.warning("With neither a profile nor --words, the export is only a copy of the model")
+            vosk.copy_to(staging)
+        else:
+            require_file(words)
+            vosk.check_takes_words()
+            dirs = BaseDirs.given(vosk.path, None, None, Path(scratch))
+            _write_vosk(staging, vosk, dirs, dirs.own_words(words), (), Path(scratch))
+        log.info("Give %s to vosk.Model in place of the old folder", out)
+
+
+def _vosk_entries(vosk: VoskDir) -> list[str]:
+    return ["am", "final.mdl", *(entry.name for entry in vosk.path.iterdir())]
+
+
 def _write_vosk(
     out: Path,
     vosk: VoskDir,
-    stored: ProfileDir,
+    dirs: BaseDirs,
     added: Sequence[UserWord],
     variants: Sequence[Pronunciation],
     scratch: Path,
+    has_hclg: bool = False,
 ) -> None:
-    """Its graph changes no more than it has to, and in the way that the profile's own does."""
-    dirs = stored.dirs
+    """Its graph changes no more than it has to, and in the way that the profile's own does.
+
+    ``has_hclg`` says that the profile compiles its variants into a whole graph.
+    """
     vosk.copy_to(out)
     for name, place in SHARED_WITH_VOSK.items():
         if (dirs.am.path / place).exists():
@@ -94,7 +128,7 @@ def _write_vosk(
     hmms = dirs.am.hmms
     if not (words or variants):
         return
-    if takes_grafts(hmms) and not (variants and stored.has_hclg):
+    if dirs.takes_grafts and not (variants and has_hclg):
         write_grafted_graph(out, vosk, dirs.lang, hmms, words, variants)
     else:
         write_compiled_graph(out, vosk, dirs.with_words(added, scratch).lang, hmms, variants)

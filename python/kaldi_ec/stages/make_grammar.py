@@ -7,7 +7,8 @@ from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.fst import Fst, write_fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_rows
-from kaldi_ec.jobs.output import MANIFEST, output_dir
+from kaldi_ec.jobs.manifest import MANIFEST
+from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.models.lang_files import LANG_FILES
 
 # mkgraph.sh would trust the old grammar's tmp/LG.fst, and rescoring scripts its G.carpa.

@@ -12,6 +12,7 @@ from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.graph.hclg import compile_hclg, word_graph
 from kaldi_ec.graph.optimize import MAX_GROWTH, GraphError
 from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.download import model_folder
 from kaldi_ec.models.model_dir import read_hmms
 
 _PHONE_LISTS = ("disambig.*", "optional_silence.*", "silence.*")
@@ -42,7 +43,7 @@ def make_graph(
     if not 0 < max_growth <= 1e6 or not 0 <= (self_loop_scale or 0) <= 1e6:
         raise KaldiEcError("--max-growth must be above 0, and --self-loop-scale at least 0.")
     language = Lang(lang)
-    am = require_dir(am, "a Kaldi model dir, such as exp/tri3")
+    am = require_dir(model_folder(am), "a Kaldi model dir, such as exp/tri3")
     transitions = read_transition_model(am / "final.mdl")
     language.check_model(transitions, am / "final.mdl")
     hmms = read_hmms(am, transitions)

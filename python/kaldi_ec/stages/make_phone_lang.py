@@ -1,7 +1,6 @@
 """A lang dir whose words are the phones, for a phone decode with stock Kaldi."""
 
 import shutil
-from pathlib import Path
 
 from kaldi_ec.data.bigram_source import read_phone_bigram
 from kaldi_ec.errors import PathLike
@@ -9,6 +8,7 @@ from kaldi_ec.formats.fst import Fst, write_fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.download import model_folder
 from kaldi_ec.models.lang_files import LANG_FILES
 
 
@@ -17,8 +17,9 @@ def make_phone_lang(
 ) -> None:
     """Write the lang dir. Its G is a bigram from ``source``: an alignment dir, or a transcribed data dir."""
     language = Lang(lang)
-    model = read_transition_model(Path(am) / "final.mdl")
-    language.check_model(model, Path(am) / "final.mdl")
+    model_file = model_folder(am) / "final.mdl"
+    model = read_transition_model(model_file)
+    language.check_model(model, model_file)
     with output_dir(out_lang, "make_phone_lang", [source, lang, am], LANG_FILES) as out:
         write_fst(out / "G.fst", read_phone_bigram(source, language, model, bigram_scale).sorted_by("ilabel"))
         loop = Fst.from_arcs([(0, 0, phone, phone, 0.0) for phone in sorted(model.topology)], {0: 0.0})

@@ -12,7 +12,7 @@ from kaldi_ec.formats.lang_dir import Lang, Pronunciation
 from kaldi_ec.formats.text import read_bytes, write_rows
 from kaldi_ec.formats.vosk_fst import read_vosk_fst
 from kaldi_ec.formats.vosk_writing import ngram_with_unigrams, write_grammar_fst, write_lookahead_fst
-from kaldi_ec.graph.grafting import Graft, grafted, variant_grafts
+from kaldi_ec.graph.grafting import Graft, grafted, variant_grafts, word_boundaries
 from kaldi_ec.graph.hclg import compile_hcl
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.graph.lexicon_fst import split_lexicon_fst, with_pronunciations
@@ -82,7 +82,7 @@ def write_grafted_graph(
     grammar = _Grammar(source, (each.word for each in added), int(graph.arcs["olabel"].max(initial=0)))
     grafts = [Graft(grammar.label[word], tuple(phones)) for word, phones in dict.fromkeys(added)]
     grafts += variant_grafts(variants, lambda word: grammar.label[lang.words[word]])
-    grammar.write(out, grafted(graph, hmms, source.boundaries(), grafts))
+    grammar.write(out, grafted(graph, hmms, word_boundaries(lang), grafts))
 
 
 def write_compiled_graph(

@@ -1,37 +1,54 @@
 """A Vosk model folder, in the layout with ``am``, ``conf`` and ``graph`` or in the older, flat one."""
 
+import logging
 import os
 import re
 import shutil
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from fnmatch import fnmatchcase
 from pathlib import Path
 
-from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.errors import PathLike, bad_file, warn_count
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.text import read_rows, read_symbols, read_text, require_dir, require_file
 from kaldi_ec.formats.vosk_fst import read_vosk_fst
-from kaldi_ec.jobs.output import MANIFEST
+from kaldi_ec.jobs.manifest import MANIFEST, is_output
+from kaldi_ec.models.download import model_folder
+
+log = logging.getLogger(__name__)
 
 COPY_AGAIN = "Copy or unpack the whole model again"
 BOUNDARIES = {"nonword": "", "begin": "_B", "end": "_E", "internal": "_I", "singleton": "_S"}
+# The folders that Vosk reads, and the kinds of file that it reads in them.
+_PARTS = ("am", "conf", "graph", "graph/phones", "ivector", "rescore", "rnnlm")
+_MODEL_FILES = (
+    *("final.*", "tree", "global_cmvn.stats", "HCL[Gr].fst", "Gr.fst", "G.fst", "G.carpa"),
+    *("words.txt", "phones.txt", "disambig_tid.int", "word_boundary.int"),
+    *("model.conf", "mfcc.conf", "fbank.conf", "online_cmvn.conf", "splice.conf", "splice_opts"),
+    *("word_feats.txt", "feat_embedding.final.mat", "special_symbol_opts.conf"),
+)
 
 
 def is_vosk(path: PathLike) -> bool:
-    has = {
-        name
-        for name in ("am/final.mdl", "conf", "final.mdl", "word_boundary.int")
-        if Path(path, name).exists()
-    }
-    return has >= {"am/final.mdl", "conf"} or has >= {"final.mdl", "word_boundary.int"}
+    """Also true of a zip of a Vosk model, and of the folder around one."""
+    folder = model_folder(path)
+    return ((folder / "am/final.mdl").exists() and (folder / "conf").exists()) or _is_flat_model(folder)
+
+
+def _is_flat_model(folder: Path) -> bool:
+    """Unlike a Kaldi model dir, it has the files of a graph dir too."""
+    has_graph_files = (folder / "word_boundary.int").exists() or (folder / "HCLr.fst").exists()
+    has_only_hclg = (folder / "HCLG.fst").exists() and not (folder / "tree").exists()
+    return (folder / "final.mdl").exists() and (has_graph_files or has_only_hclg)
 
 
 class VoskDir:
     """Methods take a file's name in the usual layout, such as ``am/final.mdl``, for a flat folder too."""
 
     def __init__(self, path: PathLike) -> None:
-        self.path = require_dir(path, "an unpacked Vosk model")
+        self.path = require_dir(model_folder(path), "a Vosk model, as a folder or a zip")
         self._is_flat = not any((self.path / name).is_dir() for name in ("am", "conf"))
-        if self._is_flat and not self.find("graph/phones/word_boundary.int"):
+        if self._is_flat and not _is_flat_model(self.path):
             raise bad_file(path, "has no am/final.mdl", "Give the folder that you give to vosk.Model")
 
     def place(self, name: str) -> Path:
@@ -85,10 +102,35 @@ class VoskDir:
             raise bad_file(path, "has the words built in, and no more can be added", fix)
 
     def copy_to(self, out: Path, without: Collection[str] = ()) -> None:
-        """Copy all but the files ``without`` and our own logs. Links are followed, and modes are not kept."""
-        skipped = {Path(MANIFEST), *map(self.place, without)}
-        for folder, _, names in os.walk(self.path, followlinks=True):
-            for name in {Path(folder, each).relative_to(self.path) for each in names} - skipped:
-                if name.parts[0] != "log":
-                    (out / name).parent.mkdir(parents=True, exist_ok=True)
-                    shutil.copyfile(self.path / name, out / name)
+        """Copy the model, but for the files ``without``. Modes are not kept.
+
+        What kaldi-ec has written into the folder is no part of it. Links that lead out of it are followed
+        only to what Vosk reads.
+        """
+        skipped = set(map(self.place, without))
+        stray_links: list[str] = []
+        for name in list(self._files(Path(), stray_links)):
+            if name not in skipped:
+                (out / name).parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(self.path / name, out / name)
+        warn_count(log, stray_links, f"links in {self.path} are not followed, since Vosk does not need them")
+
+    def _files(self, folder: Path, stray_links: list[str]) -> Iterator[Path]:
+        """The model's files under ``folder``. Both are relative to its top."""
+        for entry in sorted((self.path / folder).iterdir()):
+            name = folder / entry.name
+            if name.as_posix() in _PARTS and entry.is_dir():
+                yield from self._files(name, stray_links)
+            elif entry.name == MANIFEST or name == Path("log") or is_output(entry):
+                continue
+            elif entry.is_symlink() and not self._is_link_to_own_file(entry):
+                stray_links.append(str(name))
+            elif entry.is_dir():
+                yield from self._files(name, stray_links)
+            elif entry.is_file():
+                yield name
+
+    def _is_link_to_own_file(self, link: Path) -> bool:
+        is_inside = Path(os.path.realpath(link)).is_relative_to(self.path.resolve())
+        is_read = any(fnmatchcase(link.name, pattern) for pattern in _MODEL_FILES)
+        return (is_inside or is_read) and link.is_file()

@@ -13,7 +13,7 @@ from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_rows
 from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.formats.vosk_fst import read_vosk_fst
-from kaldi_ec.graph.grafting import Graft, grafted
+from kaldi_ec.graph.grafting import Graft, grafted, word_boundaries
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.graph.new_words import with_new_words
 from kaldi_ec.models.user_words import UserWord
@@ -58,10 +58,10 @@ class VoskGraphs(NamedTuple):
         if not np.isin(olabels, [0, *self.words]).all():
             raise bad_file(self.path.parent, "its graph has words that its list of words lacks", COPY_AGAIN)
 
-    def with_words(self, source: VoskDir, lang: Lang, hmms: Hmms, words: Sequence[UserWord]) -> "VoskGraphs":
+    def with_words(self, lang: Lang, hmms: Hmms, words: Sequence[UserWord]) -> "VoskGraphs":
         """Add the user's pronunciations to HCLr, and any new words to Gr. An HCLG is left as it is.
 
-        ``lang`` was imported from ``source``, and already has the ``words``.
+        ``lang`` was imported from this model, and already has the ``words``.
         """
         if not words or self.grammar is None:
             return self
@@ -76,7 +76,7 @@ class VoskGraphs(NamedTuple):
             grammar.arcs["olabel"][grammar.arcs["ilabel"] == label] = word
             label_of[word] = label
         grafts = [Graft(label_of[word], tuple(each.phones)) for word, each in zip(ids, words)]
-        graph = grafted(self.phones_to_words, hmms, source.boundaries(), grafts)
+        graph = grafted(self.phones_to_words, hmms, word_boundaries(lang), grafts)
         return self._replace(phones_to_words=graph, grammar=grammar)
 
     def composition(self) -> Composition | None:
