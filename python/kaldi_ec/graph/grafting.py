@@ -3,6 +3,7 @@
 HCL is a tree of the words' beginnings, in which a word's label comes out once it is the only one left. A
 new pronunciation follows that tree as far as it can, goes on through new states, and ends in a state where
 other words end. It costs what the cheapest word with its beginning does, however the weights were pushed.
+If no word ends as it does, another word's last state is copied, with the right contexts for what follows.
 """
 
 import math
@@ -21,7 +22,7 @@ from kaldi_ec.graph.hmm import Hmms
 
 _MOST_EPSILONS = 10  # in a row
 _LONGEST_WORD = 100  # arcs
-_PAUSE_OR_NOT = math.log(2)  # what a lexicon's words pay as they end
+_PAUSE_OR_NOT = math.log(2)  # what the words of an imported lexicon pay as they end
 _PLACES = {"_B": "begin", "_E": "end", "_I": "internal", "_S": "singleton"}
 
 
@@ -39,6 +40,14 @@ class _Branch(NamedTuple):
     cost: float  # of leaving it for a new state
 
 
+class _Copy(NamedTuple):
+    """A new state that goes on as another does, but after its own phone."""
+
+    original: int
+    left: int  # the phone before it
+    leave: float  # the cost of leaving its self-loop
+
+
 def takes_grafts(hmms: Hmms) -> bool:
     """Whether a phone is one state that depends on its left neighbour alone, as in most chain models."""
     is_plain = all(len(states) == 2 for states in hmms.transitions.topology.values())
@@ -51,7 +60,7 @@ def word_boundaries(lang: Lang) -> dict[int, str]:
 
 
 def variant_grafts(variants: Iterable[Pronunciation], label_of: Callable[[int], int]) -> list[Graft]:
-    """``variants`` have their costs in L, and ``label_of`` gives a word's label in HCL."""
+    """``variants`` have their costs in an imported L, and ``label_of`` gives a word's label in HCL."""
     return [Graft(label_of(word), phones, max(cost - _PAUSE_OR_NOT, 0.0)) for word, phones, cost in variants]
 
 
@@ -107,25 +116,27 @@ class _Grafter:
         # Every arc out of a state with a self-loop pays for leaving the loop.
         self._leave = np.zeros(graph.num_states)
         self._leave[src[self._is_loop]] = self._leave_cost(self._tids[self._is_loop])
-        self._to_end, self._through_word = self._lexicon_costs()
 
         def at_edge(edge: str) -> np.ndarray:
             return np.isin(self._phone, [p for p, kind in boundaries.items() if kind in (edge, "singleton")])
 
+        # Between words, an arc that begins none may still have a label: that of the grammar's back-off.
+        is_of_word = at_edge("begin") | ~self._can_end[src]
+        self._to_end, self._through_word = self._lexicon_costs(is_of_word)
         starts = np.unique(src[at_edge("begin") & self._can_end[src]])
         self._branches: dict[tuple[int, ...], list[_Branch]] = {
             (): self._old_branches(starts, _last_phones(graph, self._phone)[starts])
         }
         self._closing = np.flatnonzero(at_edge("end") & self._can_end[dst])
         self._ends = dict(zip(self._tids[self._closing].tolist(), dst[self._closing].tolist()))
-        self._models: dict[int, int] = {}  # for each new state at a word's end, the old one that it copies
+        self._copies: dict[int, _Copy] = {}  # by new state
         self._rows: list[tuple[int, int, int, int, float]] = []
         self._size = graph.num_states
 
     def _leave_cost(self, loop: np.ndarray) -> np.ndarray:
         return -self._hmms.self_loop_scale * self._hmms.transitions.non_self_loop_log_probs[loop]
 
-    def _lexicon_costs(self) -> tuple[np.ndarray, np.ndarray]:
+    def _lexicon_costs(self, is_of_word: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each state's least cost to the end without the HMMs' own: with no more words, and with one."""
         graph = self._graph
         src = graph.src
@@ -135,7 +146,7 @@ class _Grafter:
         after = silent & self._can_end[dst]
         to_end = _distances(graph.final - self._leave, src[after], dst[after], weight[after])
         at_label = np.full(graph.num_states, np.inf)
-        labelled = graph.arcs["olabel"] > 0
+        labelled = (graph.arcs["olabel"] > 0) & is_of_word
         np.minimum.at(at_label, src[labelled], weight[labelled] + to_end[dst[labelled]])
         before = silent & ~self._can_end[dst]
         return to_end, _distances(at_label, src[before], dst[before], weight[before])
@@ -190,10 +201,23 @@ class _Grafter:
         if tid not in self._ends:
             alike = self._closing[self._phone[self._closing] == phone]
             endings = self._graph.arcs["dst"][alike if len(alike) else self._closing]
-            self._ends[tid] = self._new_state(tid).state
-            self._models[self._ends[tid]] = int(np.bincount(endings).argmax())
+            self._ends[tid] = self._new_copy(int(np.bincount(endings).argmax()), tid, phone)
         state = self._ends[tid]
-        return state, float(self._to_end[self._models.get(state, state)])
+        return state, float(self._to_end[self._original(state)])
+
+    def _original(self, state: int) -> int:
+        return self._copies[state].original if state in self._copies else state
+
+    def _new_copy(self, state: int, tid: int, left: int) -> int:
+        """A state to stand for ``state`` after a transition-id or an epsilon. It gets its arcs last."""
+        new, _, leave = self._new_state(tid)
+        self._copies[new] = _Copy(self._original(state), left, leave)
+        return new
+
+    def cheapest_word(self) -> float:
+        """What one more word adds to the cost of an utterance at least, without the HMMs' own."""
+        starts = [each.state for each in self._branches[()]]
+        return float(np.median(self._through_word[starts] - self._to_end[starts]))
 
     def add(self, label: int, phones: tuple[int, ...], extra: float) -> None:
         for state, left, cost in self._after(phones[:-1]):
@@ -201,31 +225,71 @@ class _Grafter:
             end, still_to_pay = self._word_end(tid, phones[-1])
             self._rows.append((state, end, tid, label, cost + extra - still_to_pay))
 
-    def graph(self) -> Fst:
-        """The graph with all that was added."""
+    def _with_rows(self, final: np.ndarray) -> Fst:
         old = self._graph
         new = Fst.from_arcs(self._rows, {})
-        final = np.r_[old.final, np.full(self._size - old.num_states, math.inf)]
-        src = np.r_[old.src, new.src]
-        arcs = np.concatenate([old.arcs, new.arcs])
-        grown = Fst.from_arrays(old.start, src, arcs, final)
-        sources, copies = [src], [arcs]
-        for state, model in self._models.items():
-            onward = grown.arcs[grown.first[model] : grown.first[model + 1]]
-            is_loop = (onward["dst"] == model) & np.isin(onward["ilabel"], self._loop_ids)
-            copies.append(onward[~is_loop])
-            sources.append(np.full(len(copies[-1]), state))
-            final[state] = final[model]
-        return Fst.from_arrays(old.start, np.concatenate(sources), np.concatenate(copies), final)
+        return Fst.from_arrays(
+            old.start, np.r_[old.src, new.src], np.concatenate([old.arcs, new.arcs]), final
+        )
 
-    @cached_property
-    def _loop_ids(self) -> np.ndarray:
-        return np.flatnonzero(self._hmms.transitions.is_self_loop)
+    def _old_finals(self) -> np.ndarray:
+        return np.r_[self._graph.final, np.full(self._size - self._graph.num_states, math.inf)]
+
+    def _fill_copies(self, grown: Fst) -> dict[int, float]:
+        """Gives each copy its original's arcs in ``grown``, and returns the copies' final costs.
+
+        A next phone with another transition-id needs another self-loop, so its state is copied in turn.
+        """
+        model = self._hmms.transitions
+        waiting = list(self._copies)
+        finals = {}
+
+        @cache
+        def copy_of(state: int, tid: int, left: int) -> int:
+            waiting.append(self._new_copy(state, tid, left))
+            return waiting[-1]
+
+        for state in waiting:
+            original, left, leave = self._copies[state]
+            arcs = grown.arcs[grown.first[original] : grown.first[original + 1]].tolist()
+            loops = {tid for tid, *_ in arcs if 0 < tid <= model.num_ids and model.is_self_loop[tid]}
+            change = leave - sum(float(self._leave_cost(tid)) for tid in loops)
+            finals[state] = float(grown.final[original]) + change
+            for tid, word, weight, dst in arcs:
+                if tid in loops:
+                    continue
+                if not 0 < tid <= model.num_ids:
+                    dst = copy_of(dst, 0, left)
+                elif (in_context := self._first_id((left, phone := int(model.phone[tid])))) != tid:
+                    tid = in_context
+                    dst = copy_of(dst, tid, phone)
+                self._rows.append((state, dst, tid, word, weight + change))
+        return finals
+
+    def graph(self) -> Fst:
+        """The graph with all that was added."""
+        grown = self._with_rows(self._old_finals())
+        if not self._copies:
+            return grown
+        finals = self._fill_copies(grown)
+        final = self._old_finals()
+        final[list(finals)] = list(finals.values())
+        return self._with_rows(final)
 
 
-def grafted(graph: Fst, hmms: Hmms, boundaries: Mapping[int, str], grafts: Iterable[Graft]) -> Fst:
-    """HCL with more pronunciations. ``boundaries`` is each phone's place in a word."""
+def grafted(
+    graph: Fst,
+    hmms: Hmms,
+    boundaries: Mapping[int, str],
+    grafts: Iterable[Graft],
+    has_whole_costs: bool = False,
+) -> Fst:
+    """HCL with more pronunciations. ``boundaries`` is each phone's place in a word.
+
+    With ``has_whole_costs``, a graft's cost is its whole cost in the L that ``graph`` was compiled from.
+    """
     grafter = _Grafter(graph, hmms, boundaries)
-    for graft in grafts:
-        grafter.add(*graft)
+    usual = grafter.cheapest_word() if has_whole_costs else 0.0
+    for label, phones, cost in grafts:
+        grafter.add(label, phones, cost - usual)
     return grafter.graph()

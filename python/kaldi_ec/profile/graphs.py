@@ -17,7 +17,7 @@ from kaldi_ec.decoder.graph_decoder import Graph, GraphDecoder
 from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang, Pronunciation
-from kaldi_ec.graph.grafting import grafted, takes_grafts, variant_grafts, word_boundaries
+from kaldi_ec.graph.grafting import Graft, grafted, takes_grafts, variant_grafts, word_boundaries
 from kaldi_ec.graph.hclg import TranscriptGraphs, TranscriptPaths, compile_hcl, compile_hclg, compile_lg
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.graph.lexicon_fst import (
@@ -204,9 +204,17 @@ class ComposedGraphs(Graphs):
         if variation.compiled:
             hcl = relabelled(variation.compiled, "olabel", self._labels)
         else:
-            grafts = variant_grafts(variation.variants, lambda word: int(self._labels[word]))
-            hcl = grafted(self.composition.hcl, self.hmms, word_boundaries(self.lang), grafts)
+            hcl = self._grafted(variation.variants)
         return replace(self.composition, hcl=hcl, reach=Composition.of(hcl, NO_GRAPH).reach)
+
+    def _grafted(self, variants: Sequence[Pronunciation]) -> Fst:
+        """The costs in the lang dir's L are those in HCL only if that was compiled from it."""
+        is_compiled = self.compiled is not None
+        if is_compiled:
+            grafts = [Graft(int(self._labels[word]), phones, cost) for word, phones, cost in variants]
+        else:
+            grafts = variant_grafts(variants, lambda word: int(self._labels[word]))
+        return grafted(self.composition.hcl, self.hmms, word_boundaries(self.lang), grafts, is_compiled)
 
     def with_grammar(self, grammar: Fst, variation: Variation | None) -> Graph:
         return self.graph(variation).with_grammar(grammar)
