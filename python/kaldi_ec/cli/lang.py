@@ -16,6 +16,7 @@ from kaldi_ec.cli import options
     default=0.5,
     help="Probability of optional silence between words.",
 )
+@click.option("--am", type=options.PATH, help="A Kaldi or MFA model whose phones the lang dir is to have.")
 def prepare_lang(**arguments: Any) -> None:
     """Make a lang dir from a lexicon and an ARPA model.
 

@@ -282,7 +282,7 @@ class Lang:
     def check_model(self, model: TransitionModel, path: Path) -> None:
         """Refuse an acoustic model (the file ``path``) that was trained with other phones."""
         ours = self.phones.keys() - self.disambig - {0}
-        fix = "Give the lang dir that the model was trained with"
+        fix = "Give the lang dir that the model was trained with, or make one with kaldi-ec prepare-lang --am"
         if ours != model.topology.keys():
             problem = f"its {len(ours)} phones do not fit the {len(model.topology)} phones of {path}"
             raise bad_file(self.path / "phones.txt", problem, fix)

@@ -9,6 +9,7 @@ import numpy as np
 
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.objects import ObjectReader, ObjectWriter
+from kaldi_ec.formats.options import options_by_name
 from kaldi_ec.formats.text import parse_number, read_rows, read_text, require_file
 
 MAX_ID = 10_000_000  # of a phone or a pdf
@@ -302,14 +303,27 @@ def model_file(decode_dir: PathLike, model: PathLike | None = None) -> Path:
     return require_file((found or parents)[0] / "final.mdl", fix)
 
 
+def chain2_info(model_dir: Path) -> dict[str, list[str]]:
+    """The settings of a dir from ``steps/chain2``, by name. Empty for any other."""
+    path = model_dir / "init/info.txt"
+    return {name: values for _, (name, *values) in read_rows(path)} if path.is_file() else {}
+
+
+def stated_subsampling(model_dir: Path) -> int | None:
+    """The frame subsampling factor in its own file, in a chain2 dir's settings, or in ``online.conf``."""
+    path = model_dir / "frame_subsampling_factor"
+    for line, fields in read_rows(path) if path.exists() else ():
+        return max(1, int(parse_number(fields[0], path, line)))
+    if values := chain2_info(model_dir).get("frame_subsampling_factor"):
+        return max(1, int(parse_number(values[0], model_dir / "init/info.txt", 0)))
+    if option := options_by_name(model_dir / "conf/online.conf").get("frame-subsampling-factor"):
+        return max(1, int(parse_number(option.value, option.path, option.line)))
+    return None
+
+
 def frame_subsampling(model_dir: Path) -> int:
     """Feature frames for each frame of a lattice: 3 for most chain models, otherwise 1."""
-    path = model_dir / "frame_subsampling_factor"
-    rows = list(read_rows(path)) if path.exists() else []
-    if not rows:
-        return 1
-    line, fields = rows[0]
-    return max(1, int(parse_number(fields[0], path, line)))
+    return stated_subsampling(model_dir) or 1
 
 
 def lattice_frame_seconds(model_dir: Path, data_dir: Path) -> float:

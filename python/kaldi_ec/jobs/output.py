@@ -112,9 +112,9 @@ def output_dir(
 ) -> Iterator[Path]:
     """Yield a directory to fill; it becomes ``path`` when the block ends without an error.
 
-    An earlier output of the same ``stage`` is replaced, and other files beside it are kept. ``writes`` has shell
-    patterns of the names to come, so that a clash with those files is found before the work. What the
-    package logs meanwhile is saved as ``log/<stage>.log``, and after a failure in ``<path>.failed``.
+    An earlier output of the same ``stage`` is replaced, and other files beside it are kept. ``writes`` has
+    shell patterns of the names to come, so that a clash with those files is found before the work. What
+    the package logs meanwhile is saved as ``log/<stage>.log``, and after a failure in ``<path>.failed``.
     """
     out = Path(path).resolve()
     _check_spares_inputs(out, inputs)

@@ -22,15 +22,8 @@ from kaldi_ec.frontend.mfcc import FILTER_BANK_DEFAULTS, MFCC_DEFAULTS, Mfcc
 from kaldi_ec.frontend.pipeline import FrontEnd
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.models.download import model_folder
-from kaldi_ec.models.nnet_dir import (
-    EXTRACTOR_FILES,
-    IVECTOR_DIR,
-    IVECTOR_OPTIONS,
-    NEURAL_SETTINGS,
-    find_extractor,
-    read_neural_front_end,
-    read_nnet_model,
-)
+from kaldi_ec.models.layout import IVECTOR_DIR, ModelLayout, self_contained
+from kaldi_ec.models.nnet_dir import NEURAL_SETTINGS, read_neural_front_end, read_nnet_model
 
 UNWEIGHTED = "unweighted.mdl"  # in a feature-weighted model dir, the model that it was made from
 # The files that are copied along with the models into a derived model dir.
@@ -62,7 +55,7 @@ def write_gmm_model(path: Path, model: GmmModel, binary: bool = True) -> None:
 
 def read_hmms(am: Path, transitions: TransitionModel) -> Hmms:
     """The tree of the model dir ``am`` with a transition model: what is needed to build H and C."""
-    path = require_file(am / "tree", "Give the model dir as Kaldi's training left it")
+    path = require_file(ModelLayout(am)["tree"], "Give the model dir as Kaldi's training left it")
     return Hmms(read_tree(path), transitions, path, frame_subsampling(am) > 1)
 
 
@@ -79,6 +72,7 @@ class ModelDir:
             "a Kaldi model dir, such as exp/tri3",
         )
         self.file = require_file(model or self.path / "final.mdl", "Give a dir with a trained model")
+        self.layout = ModelLayout(self.path)
         self._mfcc_config = require_file(mfcc_config) if mfcc_config else None
 
     @cached_property
@@ -106,7 +100,7 @@ class ModelDir:
     @property
     def is_speaker_adapted(self) -> bool:
         """Whether this is a SAT model, which expects fMLLR features."""
-        return self.file.suffix != ".alimdl" and (self.path / "final.alimdl").exists()
+        return self.file.suffix != ".alimdl" and self.layout["final.alimdl"].exists()
 
     @cached_property
     def unadapted_model(self) -> GmmModel:
@@ -130,24 +124,26 @@ class ModelDir:
     @cached_property
     def front_end(self) -> FrontEnd:
         """A GMM's feature pipeline: CMVN, then deltas, or splicing and LDA."""
-        cmvn = read_options(self.path / "cmvn_opts", {"norm-means": True, "norm-vars": False})
+        cmvn = read_options(self.layout["cmvn_opts"], {"norm-means": True, "norm-vars": False})
         left, right = read_options(
-            self.path / "splice_opts", {"left-context": 4, "right-context": 4}
+            self.layout["splice_opts"], {"left-context": 4, "right-context": 4}
         ).values()
-        order, window = read_options(self.path / "delta_opts", {"delta-order": 2, "delta-window": 2}).values()
+        order, window = read_options(
+            self.layout["delta_opts"], {"delta-order": 2, "delta-window": 2}
+        ).values()
         if not window:
-            raise bad_file(self.path / "delta_opts", "--delta-window is 0", "Give at least 1")
-        lda = read_matrix(self.path / "final.mat") if (self.path / "final.mat").exists() else None
+            raise bad_file(self.layout["delta_opts"], "--delta-window is 0", "Give at least 1")
+        lda = read_matrix(self.layout["final.mat"]) if self.layout["final.mat"].exists() else None
         if lda is not None and len(lda) != self.model.dim:
             problem = f"makes {len(lda)} features, and the dimension of {self.file} is {self.model.dim}"
-            raise bad_file(self.path / "final.mat", problem, "Copy both from one model dir")
+            raise bad_file(self.layout["final.mat"], problem, "Copy both from one model dir")
         return FrontEnd(cmvn["norm-means"], cmvn["norm-vars"], (order, window), (left, right), lda)
 
     def _read_sibling(self, name: str) -> GmmModel:
         """Another GMM of this dir, which must have the main model's dimension and pdfs."""
-        other = read_gmm_model(self.path / name)
+        other = read_gmm_model(self.layout[name])
         if (other.dim, other.num_pdfs) != (self.model.dim, self.model.num_pdfs):
-            raise bad_file(self.path / name, f"does not fit {self.file}", "Copy both from one model dir")
+            raise bad_file(self.layout[name], f"does not fit {self.file}", "Copy both from one model dir")
         return other
 
     def require_transforms(self, transform_dir: PathLike | None, hint: str = "") -> None:
@@ -175,8 +171,8 @@ class ModelDir:
     @cached_property
     def mfcc_config(self) -> Path | None:
         """The feature config: the given one, the model dir's, or that of the recipe around the model dir."""
-        if self._mfcc_config:
-            return self._mfcc_config
+        if config := self._mfcc_config or self.layout.feature_config():
+            return config
         # A GMM is in RECIPE/exp/tri3, and a network may be a level deeper, in RECIPE/exp/chain/tdnn.
         recipes = self.path.absolute().parents[1 : 3 if self.is_neural else 2]
         places = [self.path, self.path / "conf", *(each / "conf" for each in recipes), Path("conf")]
@@ -215,6 +211,7 @@ class ModelDir:
 
     def checked_mfcc(self, data: Path | None = None) -> Mfcc:
         """As ``mfcc``, but checks that the model takes features of that dimension."""
+        self.layout.check_features()
         mfcc = self.mfcc(data)
         if misfit := self.misfit(mfcc.dim):
             fix = "Give the options that the model was trained with, with --mfcc-config"
@@ -227,20 +224,23 @@ class ModelDir:
     def _settings(self) -> dict[str, Path]:
         """The files other than models that a derived model dir needs, keyed by their names in it."""
         names = _SETTINGS + _OPTION_FILES + (NEURAL_SETTINGS if self.is_neural else ())
-        found = {name: self.path / name for name in names}
+        found = {name: self.layout[name] for name in names}
         if config := self.mfcc_config:
             found["fbank.conf" if _is_filter_bank(config) else "mfcc.conf"] = config
-        if self.is_neural and (extractor := find_extractor(self.path)):
-            found |= {f"{IVECTOR_DIR}/{name}": extractor / name for name in EXTRACTOR_FILES}
-            if not (extractor / IVECTOR_OPTIONS).exists():
-                found[f"{IVECTOR_DIR}/{IVECTOR_OPTIONS}"] = self.path / "conf" / IVECTOR_OPTIONS
+        if self.is_neural and self.network.network.ivector_dim:
+            found |= {f"{IVECTOR_DIR}/{name}": path for name, path in self.layout.extractor.items()}
+        return {name: self_contained(path) for name, path in found.items() if path.is_file()}
+
+    @property
+    def models(self) -> dict[str, Path]:
+        """The model files, keyed by their names in a copy of this model dir."""
+        found = {name: self.layout[name] for name in ("final.mdl", "final.alimdl", UNWEIGHTED)}
         return {name: path for name, path in found.items() if path.is_file()}
 
     @property
     def sources(self) -> dict[str, Path]:
         """All the files that a copy of this model dir needs, keyed by their names in it."""
-        models = (name for name in ("final.mdl", "final.alimdl", UNWEIGHTED) if (self.path / name).is_file())
-        return {name: self.path / name for name in models} | self._settings
+        return self.models | self._settings
 
     @property
     def files(self) -> list[str]:
@@ -250,6 +250,10 @@ class ModelDir:
     def copy_settings(self, out: Path) -> None:
         for name, path in self._settings.items():
             (out / name).parent.mkdir(exist_ok=True)
+            shutil.copyfile(path, out / name)
+
+    def copy_models(self, out: Path) -> None:
+        for name, path in self.models.items():
             shutil.copyfile(path, out / name)
 
     def write_changed(self, out: Path, family: GmmFamily) -> None:

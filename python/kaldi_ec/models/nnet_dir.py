@@ -1,6 +1,6 @@
 """Reads an nnet3 model dir: the network, its CMVN, and the i-vector extractor that it was trained with."""
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,22 +12,16 @@ from kaldi_ec.formats.ivector import read_background_model, read_ivector_model
 from kaldi_ec.formats.matrices import read_matrix
 from kaldi_ec.formats.nnet3 import read_nnet_file
 from kaldi_ec.formats.options import read_options
-from kaldi_ec.formats.text import read_bytes, require_file
-from kaldi_ec.formats.transitions import frame_subsampling
+from kaldi_ec.formats.text import require_file
+from kaldi_ec.formats.transitions import stated_subsampling
 from kaldi_ec.frontend.feature_pipeline import FeaturePipeline
 from kaldi_ec.frontend.ivector import IvectorExtractor, IvectorOptions
 from kaldi_ec.frontend.online_cmvn import OnlineCmvn
 from kaldi_ec.frontend.pipeline import FrontEnd
+from kaldi_ec.models.layout import EXTRACTOR_OPTIONS, GLOBAL_STATS, IVECTOR_DIR, IVECTOR_OPTIONS, ModelLayout
 
-GLOBAL_STATS = "global_cmvn.stats"
-IVECTOR_DIR = "ivector"
-IVECTOR_OPTIONS = "ivector_extractor.conf"
 STREAMING = "streaming"  # marks a model that is used as Vosk uses it, with an i-vector for every frame
 NEURAL_SETTINGS = ("frame_subsampling_factor", "online_cmvn", GLOBAL_STATS, "final.ie.id", STREAMING)
-EXTRACTOR_FILES = (
-    *("final.ie", "final.dubm", "final.mat", GLOBAL_STATS, "online_cmvn.conf", "online_cmvn_iextractor"),
-    *("splice.conf", "splice_opts", IVECTOR_OPTIONS),
-)
 _UNSUPPORTED_FIX = (
     "Decode with Kaldi itself. These work with any model's lattices: train (without forced alignment), "
     "decode, tune, make-lang, make-graph, train-verifier, verify, score and report"
@@ -41,19 +35,16 @@ _ONLINE_CMVN_DEFAULTS = {
     "global-frames": 200,
 }
 # Those of Kaldi's options that name the extractor's files, or choose how to solve for an i-vector.
-_IGNORED_OPTIONS = (
-    *("cmvn-config", "splice-config", "lda-matrix", "global-cmvn-stats", "diag-ubm", "ivector-extractor"),
-    *("num-cg-iters", "use-most-recent-ivector", "greedy-ivector-extractor"),
-)
+_IGNORED_OPTIONS = (*EXTRACTOR_OPTIONS, "num-cg-iters", "use-most-recent-ivector", "greedy-ivector-extractor")
 
 
 def read_nnet_model(path: Path, model_dir: Path) -> NnetModel:
     """The network in ``path``. A chain model whose dir states no frame subsampling gets the usual 3."""
     file = read_nnet_file(path, LAYERS)
-    is_stated = (model_dir / "frame_subsampling_factor").exists() or not file.transitions.is_chain
+    subsampling = stated_subsampling(model_dir) or (3 if file.transitions.is_chain else 1)
     is_streaming = (model_dir / STREAMING).exists()
     try:
-        return NnetModel.of(file, frame_subsampling(model_dir) if is_stated else 3, not is_streaming)
+        return NnetModel.of(file, subsampling, not is_streaming)
     except UnsupportedError as error:
         raise bad_file(
             path, f"kaldi-ec cannot run this network, which has a {error}", _UNSUPPORTED_FIX
@@ -72,24 +63,9 @@ def _online_cmvn(stats_file: Path, options_file: Path, dim: int) -> OnlineCmvn:
     return cmvn
 
 
-def _extractor_dirs(model_dir: Path) -> Iterator[Path]:
-    """The places where the i-vector extractor may be: in the model dir, or nearby with the same id."""
-    yield from (model_dir / name for name in (IVECTOR_DIR, "ivector_extractor"))
-    if (model_dir / "final.ie.id").is_file():  # Kaldi's scripts copy it from the extractor's dir
-        wanted = read_bytes(model_dir / "final.ie.id").strip()
-        for exp in model_dir.resolve().parents[:2]:
-            others = sorted([*exp.glob("extractor*/final.ie.id"), *exp.glob("*/extractor*/final.ie.id")])
-            yield from (each.parent for each in others if read_bytes(each).strip() == wanted)
-
-
-def find_extractor(model_dir: Path) -> Path | None:
-    return next((each for each in _extractor_dirs(model_dir) if (each / "final.ie").is_file()), None)
-
-
-def _ivector_options(model_dir: Path, folder: Path) -> IvectorOptions:
-    standard = IvectorOptions(online_cmvn_iextractor=(folder / "online_cmvn_iextractor").exists())
-    places = (folder / IVECTOR_OPTIONS, model_dir / "conf" / IVECTOR_OPTIONS)
-    path = next(filter(Path.exists, places), None)
+def _ivector_options(files: Mapping[str, Path]) -> IvectorOptions:
+    standard = IvectorOptions(online_cmvn_iextractor="online_cmvn_iextractor" in files)
+    path = files.get(IVECTOR_OPTIONS)
     if path is None:
         return standard
     defaults = {name.replace("_", "-"): value for name, value in standard._asdict().items()}
@@ -102,32 +78,38 @@ def _ivector_options(model_dir: Path, folder: Path) -> IvectorOptions:
 
 
 def _extractor(model_dir: Path, model: NnetModel) -> IvectorExtractor:
-    if (folder := find_extractor(model_dir)) is None:
+    files = ModelLayout(model_dir).extractor
+    if "final.ie" not in files:
         link = model_dir / IVECTOR_DIR
         fix = f"Link the one that it was trained with, such as exp/nnet3/extractor, as {link}"
         raise bad_file(model_dir, "the network needs i-vectors, and there is no i-vector extractor", fix)
-    splice_file = folder / ("splice.conf" if (folder / "splice.conf").exists() else "splice_opts")
+
+    def file(name: str) -> Path:
+        return files.get(name, files["final.ie"].with_name(name))
+
+    splice_file = files.get("splice.conf") or file("splice_opts")
     left, right = read_options(splice_file, {"left-context": 4, "right-context": 4}).values()
-    lda = read_matrix(require_file(folder / "final.mat", _MISMATCH_FIX))
+    lda = read_matrix(require_file(file("final.mat"), _MISMATCH_FIX))
     dim = model.network.dim
-    ubm = read_background_model(require_file(folder / "final.dubm", _MISMATCH_FIX))
-    ivectors = read_ivector_model(folder / "final.ie")
+    ubm = read_background_model(require_file(file("final.dubm"), _MISMATCH_FIX))
+    ivectors = read_ivector_model(file("final.ie"))
     if not 0 <= lda.shape[1] - (left + right + 1) * dim <= 1 or len(lda) != ubm.dim:
         raise bad_file(
-            folder / "final.mat", "does not fit the features, their splicing or final.dubm", _MISMATCH_FIX
+            file("final.mat"), "does not fit the features, their splicing or final.dubm", _MISMATCH_FIX
         )
     if ivectors.projections.shape != (len(ubm.weights), len(lda), model.network.ivector_dim):
-        raise bad_file(folder / "final.ie", "does not fit final.dubm or the network", _MISMATCH_FIX)
-    cmvn = _online_cmvn(folder / GLOBAL_STATS, folder / "online_cmvn.conf", dim)
+        raise bad_file(file("final.ie"), "does not fit final.dubm or the network", _MISMATCH_FIX)
+    cmvn = _online_cmvn(file(GLOBAL_STATS), file("online_cmvn.conf"), dim)
     projection = FrontEnd(False, False, splice=(left, right), lda=lda)
-    return IvectorExtractor(cmvn, projection, ubm, ivectors, _ivector_options(model_dir, folder))
+    return IvectorExtractor(cmvn, projection, ubm, ivectors, _ivector_options(files))
 
 
 def read_neural_front_end(model_dir: Path, model: NnetModel) -> FeaturePipeline:
-    options = model_dir / "cmvn_opts"
+    layout = ModelLayout(model_dir)
+    options = layout["cmvn_opts"]
     cmvn: OnlineCmvn | FrontEnd
-    if (model_dir / "online_cmvn").exists():
-        cmvn = _online_cmvn(model_dir / GLOBAL_STATS, options, model.network.dim)
+    if layout["online_cmvn"].exists():
+        cmvn = _online_cmvn(layout[GLOBAL_STATS], options, model.network.dim)
     else:  # a dir made for online decoding has no cmvn_opts, and no normalisation
         means, variances = read_options(
             options, {"norm-means": options.exists(), "norm-vars": False}

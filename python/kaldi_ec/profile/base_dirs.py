@@ -1,6 +1,5 @@
 """The base recogniser of a profile: from the directories that it is given as, and back into such."""
 
-import shutil
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -146,8 +145,6 @@ class BaseDirs(NamedTuple):
         copy_lang(self.lang, out / "lang")
         (out / "am").mkdir()
         self.am.copy_settings(out / "am")
-        for name in self.am.files:
-            if name.endswith("mdl"):
-                shutil.copyfile(self.am.path / name, out / "am" / name)
+        self.am.copy_models(out / "am")
         if self.vosk:
             self.vosk.copy_to(out / "vosk", SHARED_WITH_VOSK)

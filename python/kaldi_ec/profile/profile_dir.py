@@ -118,12 +118,15 @@ class ProfileDir:
         self.has_hclg = self._store.has("graphs/base.fst")
 
     def check_holds_its_files(self) -> None:
-        """Refuse a profile whose files are links to others, before any is copied for passing on."""
+        """Refuse a profile that leads to other files than its own, before any is copied for passing on."""
         top = self.path.resolve()
         for name in self._listed:
             if not (target := (top / name).resolve()).is_relative_to(top):
                 fix = "If that is as you meant it, give a copy made with cp -rL"
                 raise bad_file(self.path / name, f"is a link to {target}, outside the profile", fix)
+        for name, source in self.dirs.am.sources.items():
+            if source != self.dirs.am.mfcc_config and not source.resolve().is_relative_to(top):
+                raise bad_file(self.path / "am", f"takes its {name} from outside the profile", _AGAIN)
 
     def _graphs(self) -> Graphs:
         if hclg := self._store.graph("base.fst"):

@@ -61,13 +61,18 @@ class ProfileSource:
         self.am = self.dirs.am
 
     def _outline(self, vosk: VoskDir, mfcc_config: PathLike | None, home: Path) -> BaseDirs | None:
-        """Dirs with no lexicon, grammar or tree. None if the folder's own graphs cannot be searched."""
+        """Dirs with no lexicon, grammar or tree.
+
+        None if the folder's own graphs cannot be searched, or if it takes a lexicon to tell where words end.
+        """
         own = VoskGraphs.of(vosk)
         if not home.exists():
             write_outline(vosk, own, home)
         am = ModelDir(home / "am", None, mfcc_config)
         lang = Lang(home / "lang")
         own.check(vosk, am.acoustic.transitions)
+        if not lang.marks.positions:
+            return None
         self._graphs = vosk_graphs(own, lang, Hmms(None, am.acoustic.transitions, am.path / "tree"))
         return BaseDirs(am, lang, vosk) if self._graphs else None
 

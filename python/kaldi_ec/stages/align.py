@@ -18,7 +18,7 @@ from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.jobs.launcher import path_options, run_jobs, split_speakers
 from kaldi_ec.jobs.output import output_dir
-from kaldi_ec.models.model_dir import UNWEIGHTED, ModelDir
+from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.progress import progress
 
 log = logging.getLogger(__name__)
@@ -83,9 +83,7 @@ def align(
         report_failures(data_dir.path, len(data_dir.utt2spk), failed, unknown)
         model_dir.copy_settings(out)
         shutil.copyfile(Path(lang) / "phones.txt", out / "phones.txt")
-        for name in ("final.mdl", "final.alimdl", UNWEIGHTED):
-            if name in model_dir.files:
-                shutil.copyfile(model_dir.path / name, out / name)
+        model_dir.copy_models(out)
         write_rows(out / "num_jobs", [[len(parts)]])
         log.info("aligned %d utterances into %s", len(data_dir.utt2spk) - len(failed), out_ali)
 

@@ -14,6 +14,7 @@ from kaldi_ec.formats.text import write_rows
 from kaldi_ec.graph.lexicon_fst import LexiconSkeleton, WordPath
 from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.models.lang_files import LANG_FILES, write_lexicon_files, write_phone_set
+from kaldi_ec.models.phone_sets import PhoneSets, model_phone_sets
 
 log = logging.getLogger(__name__)
 
@@ -28,6 +29,7 @@ def prepare_lang(
     *,
     position_dependent: bool = True,
     silence_probability: float = 0.5,
+    am: PathLike | None = None,
 ) -> None:
     """Write a lang dir, ``G.fst`` included. ``SIL``, ``SPN`` and ``<UNK>`` are added if missing.
 
@@ -37,6 +39,7 @@ def prepare_lang(
         out_lang: The lang dir to write.
         position_dependent: Tag phones with ``_B``, ``_I``, ``_E`` and ``_S``.
         silence_probability: The probability of optional silence between words.
+        am: A model whose phones the lang dir is to have, with its numbers and with or without its tags.
     """
     if not 0 <= silence_probability < 1:
         raise KaldiEcError(f"The silence probability is {silence_probability}. Give one in [0, 1).")
@@ -48,36 +51,32 @@ def prepare_lang(
     entries = [entry._replace(phones=tuple(plain[phone] for phone in entry.phones)) for entry in entries]
     entries = list({(entry.word, entry.phones): entry for entry in entries}.values())
     used = set(plain.values())
-    silence_phones = _silence_phones(entries)
     meaning = marks.meaning(given)
-    marks = PhoneMarks(position_dependent, marks.stress)
+    if am is None:
+        phone_sets = _new_phone_sets(entries, PhoneMarks(position_dependent, marks.stress))
+    else:
+        phone_sets = model_phone_sets(am)
+        entries = phone_sets.sayable(entries, lexicon)
+    marks = phone_sets.marks
     unknown = next((entry.word for entry in entries if entry.word.upper() == "<UNK>"), "<UNK>")
     if all(entry.word != unknown for entry in entries):
-        entries.append(Entry(unknown, 1.0, (silence_phones[1],)))
+        entries.append(Entry(unknown, 1.0, (phone_sets.noise,)))
 
-    # Phones that differ only in stress or position share a line, and so a root of the tree.
-    tags = list(_BOUNDARIES)[1:] if position_dependent else [""]
-    silence_sets = [[phone + tag for tag in dict.fromkeys(["", *tags])] for phone in silence_phones]
-    speech_sets: dict[str, list[str]] = {}
-    for phone in sorted(used - set(silence_phones)):
-        base = PhoneMarks(False, marks.stress).base(phone)
-        speech_sets.setdefault(base, []).extend(phone + tag for tag in tags)
-    phones = ["<eps>", *(phone for line in (*silence_sets, *speech_sets.values()) for phone in line)]
     words = ["<eps>", *sorted({entry.word for entry in entries}), "#0", "<s>", "</s>"]
     word_ids = {word: index for index, word in enumerate(words)}
-    phone_ids = {phone: index for index, phone in enumerate(phones)}
-    phone_ids |= {"#0": len(phones), "#1": len(phones) + 1}
-    silence = phone_ids[silence_phones[0]]
+    last_phone = max(phone_sets.ids.values())
+    phone_ids = phone_sets.ids | {"#0": last_phone + 1, "#1": last_phone + 2}
+    silence = phone_ids[phone_sets.optional_silence]
     skeleton, junctions = LexiconSkeleton.usual(
         silence, silence_probability, phone_ids["#1"], (phone_ids["#0"], word_ids["#0"])
     )
 
     def pronunciation(entry: Entry) -> WordPath:
-        places = position_tags(len(entry.phones)) if position_dependent else [""] * len(entry.phones)
+        places = position_tags(len(entry.phones)) if marks.positions else [""] * len(entry.phones)
         spelling = tuple(phone_ids[phone + place] for phone, place in zip(entry.phones, places))
         return WordPath(word_ids[entry.word], spelling, -math.log(entry.probability), junctions)
 
-    with output_dir(out_lang, "prepare_lang", [lexicon, arpa], LANG_FILES) as out:
+    with output_dir(out_lang, "prepare_lang", [lexicon, arpa, am], LANG_FILES) as out:
         write_lexicon_files(out, skeleton, sorted(map(pronunciation, entries)), word_ids, phone_ids, silence)
         write_rows(out / "words.txt", word_ids.items())
         write_rows(out / "oov.txt", [[unknown]])
@@ -85,11 +84,27 @@ def prepare_lang(
         write_rows(out / "phones" / "wdisambig.txt", [["#0"]])
         write_rows(out / "phones" / "wdisambig_words.int", [[word_ids["#0"]]])
         write_rows(out / "phones" / "wdisambig_phones.int", [[phone_ids["#0"]]])
-        _write_phone_lists(out, silence_sets, list(speech_sets.values()), phone_ids, marks)
+        _write_phone_lists(out, phone_sets)
+        if am is None:  # a trained model has its own
+            _write_topology(out / "topo", phone_sets)
         write_grammar(arpa, word_ids, out)
         if meaning:
             log.info("In the phones of %s, %s", lexicon, meaning)
         log.info("Wrote %d words and %d phones to %s", len(words) - 4, len(used), out_lang)
+
+
+def _new_phone_sets(entries: Sequence[Entry], marks: PhoneMarks) -> PhoneSets:
+    """The lexicon's phones, numbered as ``utils/prepare_lang.sh`` does."""
+    silence = _silence_phones(entries)
+    tags = list(_BOUNDARIES)[1:] if marks.positions else [""]
+    silence_sets = [[phone + tag for tag in dict.fromkeys(["", *tags])] for phone in silence]
+    speech_sets: dict[str, list[str]] = {}
+    for phone in sorted({phone for entry in entries for phone in entry.phones} - set(silence)):
+        base = PhoneMarks(False, marks.stress).base(phone)
+        speech_sets.setdefault(base, []).extend(phone + tag for tag in tags)
+    phones = ["<eps>", *(phone for line in (*silence_sets, *speech_sets.values()) for phone in line)]
+    ids = {phone: index for index, phone in enumerate(phones)}
+    return PhoneSets(ids, silence_sets, list(speech_sets.values()), marks, silence[0], silence[1])
 
 
 def _silence_phones(entries: Sequence[Entry]) -> list[str]:
@@ -109,18 +124,13 @@ def _silence_phones(entries: Sequence[Entry]) -> list[str]:
     return [spelled.get(name, name) for name in _SILENCE_PHONES if name in spelled or name in ("SIL", "SPN")]
 
 
-def _write_phone_lists(
-    out: Path,
-    silence_sets: list[list[str]],
-    speech_sets: list[list[str]],
-    ids: dict[str, int],
-    marks: PhoneMarks,
-) -> None:
-    """Write ``phones/`` and ``topo``. Each set holds the stress and position variants of one phone."""
+def _write_phone_lists(out: Path, phone_sets: PhoneSets) -> None:
+    """Write ``phones/``."""
+    ids, silence_sets, speech_sets, marks, optional_silence, _ = phone_sets
     silence = [phone for line in silence_sets for phone in line]
     nonsilence = [phone for line in speech_sets for phone in line]
     sets = {"silence": silence, "context_indep": silence, "nonsilence": nonsilence}
-    for name, phones in (sets | {"optional_silence": silence[:1]}).items():
+    for name, phones in (sets | {"optional_silence": [optional_silence]}).items():
         write_phone_set(out, name, phones, ids)
 
     def tag(phone: str) -> str:
@@ -144,11 +154,12 @@ def _write_phone_lists(
     for name, rows in tables.items():
         write_rows(out / "phones" / f"{name}.txt", rows)
         write_rows(out / "phones" / f"{name}.int", ([ids.get(field, field) for field in row] for row in rows))
-    _write_topology(out / "topo", [ids[p] for p in silence], [ids[p] for p in nonsilence])
 
 
-def _write_topology(path: Path, silence: list[int], speech: list[int]) -> None:
+def _write_topology(path: Path, phone_sets: PhoneSets) -> None:
     """Three states in a line for speech; five for silence, the middle three fully connected."""
+    silence = [phone_sets.ids[phone] for line in phone_sets.silence for phone in line]
+    speech = [phone_sets.ids[phone] for line in phone_sets.speech for phone in line]
     left_to_right = [{state: 0.75, state + 1: 0.25} for state in range(5)]
     connected = [dict.fromkeys(range(low, low + 4), 0.25) for low in (0, 1, 1, 1)]
     lines = ["<Topology>"]

@@ -52,6 +52,8 @@ def parse_descriptor(text: str) -> Descriptor:
         offset = int(others[0])
         require(abs(offset) <= MAX_OFFSET, "an offset is out of range")
         return [[t._replace(offset=t.offset + offset) for t in part] for part in parse_descriptor(first)]
-    if name in ("ReplaceIndex", "Round") and first.strip() == IVECTOR:  # every frame has an i-vector here
-        return [[Term(IVECTOR)]]
+    if name in ("ReplaceIndex", "Round"):  # every frame has an i-vector here
+        inner = parse_descriptor(first)  # Kaldi stores a Scale innermost
+        if all(term.node == IVECTOR for part in inner for term in part):
+            return inner
     raise UnsupportedError("recurrent connection" if name == "IfDefined" else f"{name[:30]} descriptor")

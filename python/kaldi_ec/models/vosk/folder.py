@@ -37,9 +37,10 @@ def is_vosk(path: PathLike) -> bool:
 
 def _is_flat_model(folder: Path) -> bool:
     """Unlike a Kaldi model dir, it has the files of a graph dir too."""
-    has_graph_files = (folder / "word_boundary.int").exists() or (folder / "HCLr.fst").exists()
+    if not (folder / "final.mdl").exists() or (folder / "conf").is_dir():
+        return False
     has_only_hclg = (folder / "HCLG.fst").exists() and not (folder / "tree").exists()
-    return (folder / "final.mdl").exists() and (has_graph_files or has_only_hclg)
+    return has_only_hclg or (folder / "word_boundary.int").exists() or (folder / "HCLr.fst").exists()
 
 
 class VoskDir:
@@ -75,6 +76,13 @@ class VoskDir:
     @property
     def beam(self) -> float:
         return float(self._option("beam", r"[1-9][0-9]?(?:\.[0-9]+)?", "13"))
+
+    @property
+    def silence_phones(self) -> set[int]:
+        """Those that end an utterance in Vosk."""
+        return {
+            int(each) for each in self._option("endpoint.silence-phones", "[0-9:]+", "").split(":") if each
+        }
 
     def boundaries(self) -> dict[int, str]:
         """``word_boundary.int``: from each phone id to a key of ``BOUNDARIES``."""

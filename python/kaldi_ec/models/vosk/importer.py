@@ -4,44 +4,32 @@ import logging
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_ec.errors import bad_file, warn_count
 from kaldi_ec.formats.fst import Fst, write_fst
 from kaldi_ec.formats.lang_dir import Lang, Pronunciation
-from kaldi_ec.formats.marks import EXAMPLE_NAME, position_tag, without_position
-from kaldi_ec.formats.text import read_symbols, write_rows
+from kaldi_ec.formats.marks import EXAMPLE_NAME, without_position
+from kaldi_ec.formats.text import write_rows
 from kaldi_ec.formats.transitions import TransitionModel, read_transition_model
 from kaldi_ec.formats.tree import read_tree, write_biphone_tree
 from kaldi_ec.formats.vosk_fst import read_vosk_fst
 from kaldi_ec.graph.optimize import GraphError
 from kaldi_ec.graph.recovery import recover_contexts, recover_lexicon
+from kaldi_ec.graph.word_edges import one_word_lexicon
 from kaldi_ec.graph.word_use import word_use
 from kaldi_ec.models.lang_files import write_new_lexicon, write_symbols
-from kaldi_ec.models.nnet_dir import (
-    EXTRACTOR_FILES,
-    GLOBAL_STATS,
-    IVECTOR_DIR,
-    IVECTOR_OPTIONS,
-    STREAMING,
-)
-from kaldi_ec.models.phone_names import placeholder_names, readable_names
-from kaldi_ec.models.vosk.folder import BOUNDARIES, COPY_AGAIN, VoskDir
+from kaldi_ec.models.layout import EXTRACTOR_FILES, GLOBAL_STATS, IVECTOR_DIR, IVECTOR_OPTIONS
+from kaldi_ec.models.nnet_dir import STREAMING
+from kaldi_ec.models.phone_names import readable_names
+from kaldi_ec.models.vosk.folder import COPY_AGAIN, VoskDir
 from kaldi_ec.models.vosk.graphs import VoskGraphs
+from kaldi_ec.models.vosk.phones import VoskPhones
 
 log = logging.getLogger(__name__)
 
 _NOT_WORDS = ("<eps>", "#0", "<s>", "</s>")
-
-
-class _Phones(NamedTuple):
-    boundaries: dict[int, str]  # as in word_boundary.int
-    names: dict[int, str]
-    has_placeholders: bool  # the model has no names of its own
-    silence: list[int]
-    optional_silence: int
 
 
 def write_outline(source: VoskDir, graphs: VoskGraphs, out: Path) -> None:
@@ -49,7 +37,7 @@ def write_outline(source: VoskDir, graphs: VoskGraphs, out: Path) -> None:
 
     It is quick because it recovers no lexicon, grammar or tree. So phones may be left with placeholders.
     """
-    phones = _read_phones(source, graphs, _read_model(source))
+    phones = VoskPhones.of(source, graphs.phones_to_words, _read_model(source))
     _write_am(out / "am", source)
     write_symbols(out / "lang", _word_ids(graphs), phones.names, phones.silence, phones.optional_silence)
 
@@ -63,17 +51,17 @@ def write_imported(source: VoskDir, out: Path, names_from: Lang | None = None) -
     """
     graphs = _in_word_ids(VoskGraphs.of(source))
     model = _read_model(source)
-    phones = _read_phones(source, graphs, model)
+    phones = VoskPhones.of(source, graphs.phones_to_words, model)
     _write_am(out / "am", source)
     if graphs.grammar is None and (path := source.find("rescore/G.fst")):
         graphs = graphs._replace(grammar=read_vosk_fst(path)[0])
-    lexicon = _recover_lexicon(graphs, model, phones.boundaries)
+    lexicon = _recover_lexicon(graphs, model, phones)
     _write_tree(out / "am", source, graphs, model, phones.names)
     spoken = sorted({each.word for each in lexicon})
     grammar = _grammar(graphs, spoken)
     if phones.has_placeholders:
-        names = _fitting_names(names_from.phones, phones.boundaries) if names_from else None
-        phones = phones._replace(names=names or _infer_names(phones, lexicon, graphs.words, grammar))
+        as_before = phones.named_as(names_from.phones) if names_from else None
+        phones = as_before or phones._replace(names=_infer_names(phones, lexicon, graphs.words, grammar))
     _write_lang(out / "lang", graphs, phones, lexicon)
     write_fst(out / "lang/G.fst", grammar)
     shutil.copyfile(out / "lang/phones.txt", out / "am/phones.txt")
@@ -86,50 +74,13 @@ def _read_model(source: VoskDir) -> TransitionModel:
     return read_transition_model(source.file("am/final.mdl"))
 
 
-def _read_phones(source: VoskDir, graphs: VoskGraphs, model: TransitionModel) -> _Phones:
-    boundaries = source.boundaries()
-    if boundaries.keys() != model.topology.keys() or "nonword" not in boundaries.values():
-        path = source.file("graph/phones/word_boundary.int")
-        raise bad_file(path, "does not fit the model's phones", COPY_AGAIN)
-    own_names = _own_names(source, boundaries)
-    names = own_names or placeholder_names({phone: BOUNDARIES[kind] for phone, kind in boundaries.items()})
-    nonwords = [phone for phone, kind in sorted(boundaries.items()) if kind == "nonword"]
-    silence_names = {names[phone] for phone in nonwords}
-    silence = [phone for phone in sorted(boundaries) if without_position(names[phone]) in silence_names]
-    tids = graphs.phones_to_words.arcs["ilabel"]
-    in_graph = set(model.phone[np.flatnonzero(np.bincount(tids[tids <= model.num_ids]))].tolist())
-    optional_silence = next((phone for phone in nonwords if phone in in_graph), nonwords[0])
-    return _Phones(boundaries, names, own_names is None, silence, optional_silence)
-
-
-def _fitting_names(table: Mapping[int, str], boundaries: Mapping[int, str]) -> dict[int, str] | None:
-    """The model's phones in ``table``; None unless each is there with the right position tag."""
-    names = {0: "<eps>"}
-    for phone, kind in boundaries.items():
-        name = table.get(phone)
-        if name is None or name.startswith(("#", "<eps>")) or position_tag(name) != BOUNDARIES[kind]:
-            return None
-        names[phone] = name
-    return names
-
-
-def _own_names(source: VoskDir, boundaries: Mapping[int, str]) -> dict[int, str] | None:
-    path = source.find("graph/phones.txt") or source.find("am/phones.txt")
-    if path is None:
-        return None
-    names = _fitting_names({phone: name for name, phone in read_symbols(path).items()}, boundaries)
-    if names is None:
-        log.warning("%s is not of this model's phones, and is passed over, as Vosk does", path)
-    return names
-
-
 def _infer_names(
-    phones: _Phones, lexicon: Sequence[Pronunciation], words: Mapping[int, str], grammar: Fst
+    phones: VoskPhones, lexicon: Sequence[Pronunciation], words: Mapping[int, str], grammar: Fst
 ) -> dict[int, str]:
     names = readable_names(
         phones.names, phones.silence, lexicon, words, lambda: word_use(grammar, max(words) + 1).share
     )
-    speech = {without_position(names[phone]) for phone in phones.boundaries if phone not in phones.silence}
+    speech = {without_position(names[phone]) for phone in names.keys() - {0, *phones.silence}}
     log.info(
         "The model has no phones.txt. Its lexicon gives ARPAbet names to %d of %d phones",
         sum(not EXAMPLE_NAME.fullmatch(name) for name in speech),
@@ -140,12 +91,13 @@ def _infer_names(
     return names
 
 
-def _recover_lexicon(
-    graphs: VoskGraphs, model: TransitionModel, boundaries: Mapping[int, str]
-) -> list[Pronunciation]:
+def _recover_lexicon(graphs: VoskGraphs, model: TransitionModel, phones: VoskPhones) -> list[Pronunciation]:
     listed = {index for index, word in graphs.words.items() if index and word not in _NOT_WORDS}
     try:
-        lexicon = recover_lexicon(graphs.phones_to_words, model, boundaries, listed)
+        if phones.tags:
+            lexicon = recover_lexicon(graphs.phones_to_words, model, phones.boundaries, listed)
+        else:
+            lexicon = one_word_lexicon(graphs.phones_to_words, model, phones.optional_silence, listed)
     except GraphError as error:
         raise bad_file(graphs.path, f"does not fit the model: {error}", COPY_AGAIN) from None
     if not lexicon:
@@ -229,7 +181,7 @@ def _grammar(graphs: VoskGraphs, spoken: Sequence[int]) -> Fst:
     return Fst.from_arrays(grammar.start, grammar.src[kept], arcs[kept], grammar.final).sorted_by("ilabel")
 
 
-def _write_lang(out: Path, graphs: VoskGraphs, phones: _Phones, lexicon: Sequence[Pronunciation]) -> None:
+def _write_lang(out: Path, graphs: VoskGraphs, phones: VoskPhones, lexicon: Sequence[Pronunciation]) -> None:
     """All of the lang dir but ``G.fst``. The OOV word is one that is pronounced as noise."""
     names = phones.names
     silence = set(phones.silence)
@@ -243,6 +195,6 @@ def _write_lang(out: Path, graphs: VoskGraphs, phones: _Phones, lexicon: Sequenc
     word_ids = _word_ids(graphs)
     write_symbols(out, word_ids, names, phones.silence, phones.optional_silence)
     write_new_lexicon(out, lexicon, word_ids, names, phones.optional_silence, oov)
-    boundaries = sorted(phones.boundaries.items())
-    write_rows(out / "phones/word_boundary.int", boundaries)
-    write_rows(out / "phones/word_boundary.txt", ((names[phone], kind) for phone, kind in boundaries))
+    if boundaries := phones.boundaries.items():
+        write_rows(out / "phones/word_boundary.int", boundaries)
+        write_rows(out / "phones/word_boundary.txt", ((names[phone], kind) for phone, kind in boundaries))
