@@ -33,9 +33,22 @@ class _Commands(click.Group):
                 self.add_command(command)
 
 
+def _is_full_disk(error: BaseException | None) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+def _hush_full_disk() -> None:
+    """Closing a temporary file fails again after its writing has, and that is not to be reported twice."""
+    unraisable = sys.unraisablehook
+    uncaught = sys.excepthook
+    sys.unraisablehook = lambda report: None if _is_full_disk(report.exc_value) else unraisable(report)
+    sys.excepthook = lambda kind, error, trace: None if _is_full_disk(error) else uncaught(kind, error, trace)
+
+
 def _explain(error: OSError) -> str:
-    where = f"{error.filename}: " if error.filename else ""
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+    name = (_is_full_disk(error) and error.filename2) or error.filename  # a copy names its source first
+    where = f"{name}: " if name else ""
+    if _is_full_disk(error):
         return f"{where}{error.strerror}. Free some space (in $TMPDIR too) and run the command again."
     return f"{where}{error.strerror or error}. Check the path and its permissions."
 
@@ -51,12 +64,18 @@ def main() -> None:
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     logging.raiseExceptions = False  # a full disk is reported once, not by each log line
+    _hush_full_disk()
     try:
         _Commands().main(prog_name="kaldi-ec")
     except KaldiEcError as error:
         log.error("%s", error)
     except OSError as error:
         log.error("%s", _explain(error))
+    except RuntimeError as error:
+        # libsndfile gives no errno. Errors in reading audio are explained where they arise.
+        if type(error).__name__ != "LibsndfileError":
+            raise
+        log.error("%s", _explain(OSError(errno.ENOSPC, "Cannot write a temporary copy of a recording")))
     except MemoryError:
         log.error("Out of memory. Lower --nj or the beams, or give the job more memory.")
     sys.exit(1)

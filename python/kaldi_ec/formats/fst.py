@@ -4,7 +4,9 @@ OpenFst itself aborts or allocates without bound on a corrupt file, so users' FS
 and ``kaldifst`` only ever sees what has been checked.
 """
 
+import errno
 import lzma
+import os
 import struct
 import tempfile
 from collections.abc import Iterable, Mapping
@@ -265,5 +267,6 @@ def to_kaldifst(fst: Fst) -> Any:
 
 def from_kaldifst(fst: Any) -> Fst:
     with tempfile.NamedTemporaryFile() as scratch:
-        fst.write(scratch.name)
+        if not fst.write(scratch.name):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), tempfile.gettempdir())
         return read_fst(scratch.name)

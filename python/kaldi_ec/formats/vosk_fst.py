@@ -1,6 +1,10 @@
 """Reads the FSTs of a Vosk model, which may also be of OpenFst's types ``olabel_lookahead`` and ``ngram``."""
 
+import re
+
 import numpy as np
+from scipy.sparse import csr_matrix  # the csgraph of scipy 1.11 misreads a csr_array
+from scipy.sparse.csgraph import connected_components
 
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.fst import ARC, CutShortError, Fst, checked, parse_body, parse_header
@@ -58,6 +62,11 @@ def _next_states(parent: np.ndarray, label: np.ndarray, src: np.ndarray, word: n
     return dst
 
 
+def _are_sorted(state: np.ndarray, label: np.ndarray) -> bool:
+    """Whether each state's labels are words, in rising order. OpenFst finds them by binary search."""
+    return bool((label > 0).all() and (np.diff(state << 32 | label) > 0).all())
+
+
 def _ngram_body(data: bytes, position: int) -> Fst:
     """Expands an NGramFst (Sorensen and Allauzen, 2011) into plain arcs.
 
@@ -75,6 +84,8 @@ def _ngram_body(data: bytes, position: int) -> Fst:
     word = arrays.take("<i4", futures)
     if parent[-1] >= states - 1 or not 0 <= src.min(initial=0) <= src.max(initial=0) < states:
         raise CutShortError
+    if not (_are_sorted(src, word) and _are_sorted(parent[2:], label[2:])):
+        raise CutShortError
     arcs = np.zeros(states - 1 + futures, ARC)
     final = np.full(states, np.inf, np.float32)
     back_offs = arcs[: states - 1]
@@ -88,6 +99,21 @@ def _ngram_body(data: bytes, position: int) -> Fst:
     return checked(Fst.from_arrays(1, np.r_[np.arange(1, states), src], arcs, final))
 
 
+def _are_words(symbols: dict[int, str]) -> bool:
+    has_ids = all(0 <= index <= MAX_SYMBOL_ID for index in symbols)
+    return has_ids and all(symbols.values()) and not re.search("[\0- ]", "".join(symbols.values()))
+
+
+def _has_idle_cycle(fst: Fst) -> bool:
+    """Whether a path can go round without reading or writing anything, as where a block is all zeros."""
+    is_idle = (fst.arcs["ilabel"] == 0) & (fst.arcs["olabel"] == 0)
+    src = fst.src[is_idle]
+    dst = fst.arcs["dst"][is_idle]
+    idle = csr_matrix((np.ones(len(src), bool), (src, dst)), (fst.num_states, fst.num_states))
+    num_components = connected_components(idle, connection="strong", return_labels=False)
+    return bool((src == dst).any() or num_components < fst.num_states)
+
+
 def read_vosk_fst(path: PathLike) -> tuple[Fst, dict[int, str]]:
     """The FST, and its output symbols by id, which are empty if the file has none."""
     data = read_bytes(path)
@@ -96,10 +122,12 @@ def read_vosk_fst(path: PathLike) -> tuple[Fst, dict[int, str]]:
         if header.fst_type.endswith("_lookahead"):
             # A magic number and a plain FST follow. The lookahead tables after that are not needed.
             header = parse_header(data, header.end + 4)
-        if not all(0 <= index <= MAX_SYMBOL_ID for index in header.output_symbols):
+        if not _are_words(header.output_symbols):
             raise ValueError("its words are corrupt")
         is_ngram = (header.fst_type, header.arc_type) == ("ngram", "standard")
         fst = _ngram_body(data, header.end) if is_ngram else parse_body(data, header)
+        if _has_idle_cycle(fst):
+            raise ValueError("it has a cycle of epsilons")
         return fst, header.output_symbols
     except ValueError as error:
         problem = f"not a usable FST: {str(error) or 'it is cut short or corrupt'}"

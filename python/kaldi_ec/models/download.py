@@ -2,6 +2,7 @@
 
 import logging
 import lzma
+import math
 import shutil
 import zipfile
 import zlib
@@ -91,7 +92,9 @@ def _unpacked(path: Path, size: int, modified: int) -> Path:
             members = archive.infolist()
             needed = sum(member.file_size for member in members)
             if needed > shutil.disk_usage(out).free:
-                problem = f"takes {needed / 1e6:.0f} MB unpacked, and {out.parent.parent} has less free"
+                problem = (
+                    f"takes {math.ceil(needed / 1e6)} MB unpacked, and {out.parent.parent} has less free"
+                )
                 raise bad_file(path, problem, "Unpack it elsewhere and give the folder, or set $TMPDIR")
             log.info("Unpacking %s for this run. Unpack it yourself to save that time", path.name)
             for member in members:

@@ -23,6 +23,7 @@ from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.gmm_base import GMM_CONFIG, GmmBase
 from kaldi_ec.profile.graphs import NO_GRAPH, ComposedGraphs, Graphs, WholeGraphs
 from kaldi_ec.profile.nnet_base import NNET_CONFIG, NnetBase
+from kaldi_ec.search.viterbi import has_epsilon_cycle
 from kaldi_ec.verify.features import Cepstra
 
 LARGEST_COMPILED = 300_000  # arcs of a grammar; a larger one is composed during the search
@@ -94,7 +95,11 @@ class BaseDirs(NamedTuple):
         return self._compiled()
 
     def _compiled(self) -> Graphs:
-        return WholeGraphs(self.lang, self.am.hmms, word_graph(self.lang, self.am.hmms))
+        hclg = word_graph(self.lang, self.am.hmms)
+        if has_epsilon_cycle(hclg):
+            grammar = (self.vosk and self.vosk.find("graph/Gr.fst")) or self.lang.path / "G.fst"
+            raise bad_file(grammar, "has a cycle of epsilons", "Copy or make it again")
+        return WholeGraphs(self.lang, self.am.hmms, hclg)
 
     def large_graphs(self, hcl: Fst | None = None) -> Graphs:
         """A Vosk folder's own graphs, or else HCL and G. ``hcl`` saves compiling that.

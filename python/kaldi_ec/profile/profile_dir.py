@@ -4,7 +4,9 @@ import logging
 import os
 import zlib
 from collections.abc import Collection, Mapping
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
 from kaldi_ec.formats.lang_dir import Lang
@@ -17,7 +19,8 @@ from kaldi_ec.profile.base_dirs import BaseDirs
 from kaldi_ec.profile.graphs import Graphs, WholeGraphs
 from kaldi_ec.profile.profile import STEPS, Profile
 from kaldi_ec.profile.results import StepResult
-from kaldi_ec.profile.store import Store
+from kaldi_ec.profile.store import AGAIN, Store
+from kaldi_ec.profile.stored_checks import arrays_fault, graph_fault
 from kaldi_ec.verify.verifier_dir import verifier_phones
 
 log = logging.getLogger(__name__)
@@ -27,7 +30,6 @@ _VERSION = 2
 INDEX = "profile.yaml"
 _PARTS = ("am", "lang", "vosk", "graphs", "arrays", "speakers", "confusions", "verifier", "pool_verifier")
 PROFILE_FILES = (INDEX, *_PARTS)
-_AGAIN = "Copy the whole profile again, or run personalize again"
 
 
 def is_profile(path: PathLike) -> bool:
@@ -57,6 +59,19 @@ def _without_stray_links(path: Path, listed: Collection[str]) -> Path:
 def _checksum(path: Path) -> list[int]:
     content = path.read_bytes()
     return [len(content), zlib.crc32(content)]
+
+
+def _has_entries(index: dict[str, Any]) -> bool:
+    """Whether the index has the entries that are read before any step's own."""
+    speakers = index.get("speakers")
+    if not (isinstance(index.get("files"), dict) and isinstance(speakers, dict)):
+        return False
+    numbers = [entry.get("number") if isinstance(entry, dict) else None for entry in speakers.values()]
+    return all(isinstance(each, int) for each in (index.get("version"), *numbers))
+
+
+def _step_result(name: Any, wer: Any, is_kept: Any, note: Any = "") -> StepResult:
+    return StepResult(str(name), None if wer is None else float(wer), bool(is_kept), str(note))
 
 
 def write_profile(out: Path, profile: Profile, dirs: BaseDirs, left_out: Mapping[str, str]) -> None:
@@ -89,32 +104,33 @@ class ProfileDir:
         self.path = require_dir(model_folder(path), "a profile from kaldi-ec personalize")
         self.index = self.path / INDEX
         if not self.index.is_file():
-            raise bad_file(path, f"has no {INDEX}, so it is cut short or is no profile", _AGAIN)
+            raise bad_file(path, f"has no {INDEX}, so it is cut short or is no profile", AGAIN)
         try:
             content = read_yaml(self.index)
         except KaldiEcError:
-            raise bad_file(self.index, "is cut short or damaged", _AGAIN) from None
+            raise bad_file(self.index, "is cut short or damaged", AGAIN) from None
         version = content.get("version")
         if isinstance(version, int) and version > _VERSION:
             problem = f"has format version {version}, and this release reads up to {_VERSION}"
             raise bad_file(self.index, problem, "Upgrade kaldi-ec")
-        is_whole = content.get("whole") is True and isinstance(content.get("files"), dict)
+        is_whole = content.get("whole") is True and _has_entries(content)
         if content.get("format") != _FORMAT or not is_whole:
-            raise bad_file(self.index, "is cut short or damaged", _AGAIN)
+            raise bad_file(self.index, "is cut short or damaged", AGAIN)
         self._listed = [str(name) for name in content["files"]]
         for name, expected in zip(self._listed, content["files"].values()):
             if Path(name).is_absolute() or ".." in Path(name).parts:
-                raise bad_file(self.index, f"lists {name}, which is outside the profile", _AGAIN)
+                raise bad_file(self.index, f"lists {name}, which is outside the profile", AGAIN)
             if not (file := self.path / name).is_file():
-                raise bad_file(file, "is missing, so the profile is cut short", _AGAIN)
+                raise bad_file(file, "is missing, so the profile is cut short", AGAIN)
             if _checksum(file) != expected:
-                raise bad_file(file, "is cut short, or was changed", _AGAIN)
+                raise bad_file(file, "is cut short, or was changed", AGAIN)
         root = _without_stray_links(self.path, self._listed)
         self._store = Store(root, content)
         vosk = VoskDir(root / "vosk") if (root / "vosk").exists() else None
         lang = Lang(root / "lang").as_stored(verifier_phones(root / "verifier"), path)
         self.dirs = BaseDirs(ModelDir(root / "am", None, mfcc_config), lang, vosk)
-        self.speakers = [str(name) for name in content.get("speakers") or ()]
+        self._store.graph_fault = partial(graph_fault, dirs=self.dirs)
+        self.speakers = [str(name) for name in content["speakers"]]
         self.has_hclg = self._store.has("graphs/base.fst")
 
     def check_holds_its_files(self) -> None:
@@ -126,7 +142,7 @@ class ProfileDir:
                 raise bad_file(self.path / name, f"is a link to {target}, outside the profile", fix)
         for name, source in self.dirs.am.sources.items():
             if source != self.dirs.am.mfcc_config and not source.resolve().is_relative_to(top):
-                raise bad_file(self.path / "am", f"takes its {name} from outside the profile", _AGAIN)
+                raise bad_file(self.path / "am", f"takes its {name} from outside the profile", AGAIN)
 
     def _graphs(self) -> Graphs:
         if hclg := self._store.graph("base.fst"):
@@ -137,9 +153,10 @@ class ProfileDir:
         """Without its graphs it is quicker to read, and cannot decode."""
         base = self.dirs.base(self._graphs() if with_graphs else None)
         index = self._store.index
+        self._store.arrays_fault = partial(arrays_fault, base=base, version=index["version"])
         try:
             steps = [kind.load(self._store, base) for kind in STEPS]
-            results = [StepResult(**entry) for entry in index["held_out"]]
+            results = [_step_result(**entry) for entry in index["held_out"]]
             return Profile(
                 base, steps, self.speakers, [str(name) for name in index["pool_speakers"]], results
             )

@@ -1,26 +1,53 @@
 """The files of a profile, as its steps write and read them. docs/formats.md describes them."""
 
-from collections.abc import Sequence
+import zipfile
+import zlib
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.fst import Fst, read_fst, write_fst
 from kaldi_ec.profile.base import Arrays
 
 # What steps learn for later speakers, and for the profile's own. Each has an entry and a file of arrays.
 POOL, SPEAKERS = STACKS = ("pool", "speakers")
+AGAIN = "Copy the whole profile again, or run personalize again"
+
+
+class _StoredArrays(dict[str, np.ndarray]):
+    """The arrays of a file, which is named in the error if one is missing."""
+
+    def __init__(self, file: Path) -> None:
+        self._file = file
+        try:
+            with open(file, "rb") as stream:
+                stored = np.lib.npyio.NpzFile(stream, allow_pickle=False)
+                super().__init__((name, np.asarray(array)) for name, array in stored.items())
+        except FileNotFoundError:
+            raise bad_file(file, "is missing, so the profile is cut short", AGAIN) from None
+        except (ValueError, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error):
+            raise bad_file(file, "is not a file of arrays", AGAIN) from None
+
+    def __missing__(self, name: str) -> np.ndarray:
+        raise bad_file(self._file, f"does not fit the profile: '{name}' is missing", AGAIN)
 
 
 class Store:
-    """Several steps may share an entry of the index, or a file of arrays."""
+    """Several steps may share an entry of the index, or a file of arrays.
+
+    What it reads is refused if ``arrays_fault`` or ``graph_fault`` says what is wrong with it.
+    """
 
     def __init__(self, path: Path, index: dict[str, Any]) -> None:
         self.path = path
         self.index = index
         self._unwritten: dict[Path, dict[str, np.ndarray]] = {}
+        self.arrays_fault: Callable[[Arrays], str | None] = lambda _: None
+        self.graph_fault: Callable[[str, Fst], str | None] = lambda *_: None
         self.graph = cache(self._read_graph)
 
     @staticmethod
@@ -53,8 +80,10 @@ class Store:
         return self.path / "arrays" / "pool.npz"
 
     def arrays(self, file: Path) -> Arrays:
-        with np.load(file, allow_pickle=False) as stored:
-            return dict(stored)
+        arrays = _StoredArrays(file)
+        if fault := self.arrays_fault(arrays):
+            raise bad_file(file, f"does not fit the profile: {fault}", AGAIN)
+        return arrays
 
     def add_arrays(self, file: Path, **arrays: np.ndarray | None) -> None:
         """Those that are None are left out. ``flush`` writes the others."""
@@ -67,7 +96,12 @@ class Store:
             np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
 
     def _read_graph(self, name: str) -> Fst | None:
-        return read_fst(self.path / "graphs" / name) if self.has(f"graphs/{name}") else None
+        if not self.has(f"graphs/{name}"):
+            return None
+        graph = read_fst(path := self.path / "graphs" / name)
+        if fault := self.graph_fault(name, graph):
+            raise bad_file(path, f"does not fit the profile: {fault}", AGAIN)
+        return graph
 
     def add_graph(self, name: str, graph: Fst | None) -> None:
         if graph is not None:
