@@ -63,8 +63,8 @@ def _next_states(parent: np.ndarray, label: np.ndarray, src: np.ndarray, word: n
 
 
 def _are_sorted(state: np.ndarray, label: np.ndarray) -> bool:
-    """Whether each state's labels are words, in rising order. OpenFst finds them by binary search."""
-    return bool((label > 0).all() and (np.diff(state << 32 | label) > 0).all())
+    """Whether each state's labels are in rising order. OpenFst finds them by binary search."""
+    return bool((label >= 0).all() and (np.diff(state << 32 | label) > 0).all())
 
 
 def _ngram_body(data: bytes, position: int) -> Fst:
@@ -84,7 +84,8 @@ def _ngram_body(data: bytes, position: int) -> Fst:
     word = arrays.take("<i4", futures)
     if parent[-1] >= states - 1 or not 0 <= src.min(initial=0) <= src.max(initial=0) < states:
         raise CutShortError
-    if not (_are_sorted(src, word) and _are_sorted(parent[2:], label[2:])):
+    # In a history, label 0 is the start of the sentence.
+    if not (word.all() and _are_sorted(src, word) and _are_sorted(parent[2:], label[2:])):
         raise CutShortError
     arcs = np.zeros(states - 1 + futures, ARC)
     final = np.full(states, np.inf, np.float32)
