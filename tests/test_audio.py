@@ -10,7 +10,7 @@ from scipy.io import wavfile
 
 from kaldi_ec import KaldiEcError
 from kaldi_ec.formats.alignments import AlignmentWriter, read_alignments
-from kaldi_ec.formats.audio import Audio, decode_wav
+from kaldi_ec.formats.audio import Audio
 
 SAMPLES = (np.random.default_rng(0).integers(-128, 128, 8000) * 256).astype(np.int16)
 
@@ -44,10 +44,11 @@ def test_every_sample_format_comes_in_16_bit_scale(tmp_path, stored):
     assert rate == 8000 and np.array_equal(samples, SAMPLES)
 
 
-def test_24_bit_samples_and_a_header_written_to_a_pipe():
+def test_24_bit_samples_and_a_header_written_to_a_pipe(tmp_path):
     body = b"".join((int(s) << 8).to_bytes(3, "little", signed=True) for s in SAMPLES)
     head = struct.pack("<4sI8sIHHIIHH", b"RIFF", 0, b"WAVEfmt ", 16, 1, 1, 8000, 24000, 3, 24)
-    assert np.array_equal(decode_wav(head + b"data\xff\xff\xff\xff" + body)[0][:, 0], SAMPLES)
+    (tmp_path / "a.wav").write_bytes(head + b"data\xff\xff\xff\xff" + body)
+    assert np.array_equal(audio_of(tmp_path, f"u {tmp_path}/a.wav\n")["u"].samples, SAMPLES)
 
 
 def test_spaces_commands_and_archive_offsets(tmp_path, wav):
@@ -69,7 +70,7 @@ def test_segments_are_cut_as_kaldi_cuts_them(tmp_path, wav, kaldi):
     [
         ("nowhere.wav", None, "wav.scp:1: cannot read 'nowhere.wav'"),
         ("exit 3 |", None, "status 3"),
-        ("echo fLaC |", None, "not a WAV file"),
+        ("echo fLaC |", None, "in no known format"),
         ("true |", None, "is empty"),
         ("head -c 40 '{}' |", None, "cut short"),
         ("", None, "has no audio"),

@@ -258,8 +258,9 @@ def test_a_pipe_is_printed_as_it_goes(clear, is_wav):
         assert process.communicate() == (b"", None) and process.returncode == 0
 
 
-def test_a_pipe_of_another_format_is_refused(cli):
-    assert "neither raw nor WAV" in cli("transcribe", VOSK, "-", ok=False, input="fLaC" + "x" * 99).stderr
+def test_a_pipe_of_a_damaged_file_is_refused(cli):
+    said = cli("transcribe", VOSK, "-", ok=False, input="fLaC\0" + "x" * 99).stderr
+    assert "The standard input is damaged" in said
 
 
 def test_the_corrector_gives_the_words_of_decode(toy, tmp_path):

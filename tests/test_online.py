@@ -13,8 +13,6 @@ from kaldi_ec.am.nnet3.descriptors import parse_descriptor
 from kaldi_ec.am.nnet3.network import Network, Node
 from kaldi_ec.am.nnet3.stream import BlockPlan, NetworkStream
 from kaldi_ec.formats.fst import Fst, from_kaldifst, read_fst, to_kaldifst
-from kaldi_ec.frontend.feed import Feed
-from kaldi_ec.frontend.mfcc import Mfcc
 from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.search import online
 from kaldi_ec.search.composition import Composition
@@ -143,24 +141,3 @@ def test_features_do_not_depend_on_how_an_utterance_is_cut_up(tmp_path, seed):
         features, state = front_end.span(raw[: end + front_end.lookahead], range(begin, end), None, state)
         pieces.append(features)
     np.testing.assert_allclose(np.concatenate(pieces), front_end(raw)[0], atol=2e-3)
-
-
-@pytest.mark.parametrize("snips", [True, False])
-def test_a_feed_gives_the_frames_of_the_whole_without_its_digital_silence(snips):
-    mfcc, sound = (
-        Mfcc({"dither": 0.0, "snip-edges": snips}),
-        np.random.default_rng(0).normal(0, 900, 9000).astype("f4"),
-    )
-    given = np.r_[np.zeros(1600, "f4"), sound[:4800], np.zeros(800, "f4"), sound[4800:]]
-    pieces = list(Feed(mfcc, 16000, 0.5).frames(given, is_last=True))
-    np.testing.assert_allclose(np.concatenate([each.raw for each in pieces]), mfcc(sound, 16000), atol=1e-3)
-    times = np.concatenate([each.times for each in pieces])
-    assert times.tolist() == [*range(10, 40), *range(45, 15 + len(times))]
-
-
-def test_a_steady_background_ends_an_utterance_and_is_left_out_until_a_sound():
-    samples = np.random.default_rng(0).normal(0, 30, 16000 * 6).astype("f4")
-    samples[16000 * 4 : 16000 * 5] *= 10
-    pieces = list(Feed(Mfcc({}), 16000, 0.5).frames(samples[:-8000], is_last=True))
-    assert np.concatenate([each.times for each in pieces]).tolist() == [*range(98), *range(370, 548)]
-    assert sum(each.is_last for each in pieces) == 2

@@ -52,6 +52,17 @@ def personalize(**arguments: Any) -> None:
 )
 @click.option("--phrases", type=PATH, help="Sentences to recognise, one a line; anything else is rejected.")
 @click.option(
+    "--strictness",
+    type=click.FloatRange(0, 100),
+    default=1.0,
+    help="With --phrases: above 1 more is rejected, below 1 less, and at 0 nothing.",
+)
+@click.option(
+    "--pause",
+    type=click.FloatRange(0.05, 1000),
+    help="Seconds of silence that end an utterance; if not given, 0.8 or more for slow speech.",
+)
+@click.option(
     "--format",
     "form",
     type=click.Choice(["text", "ctm", "json", "srt", "vtt"]),
@@ -69,7 +80,7 @@ def transcribe(
 ) -> None:
     """Recognise a data dir or a folder into OUT; or print the words of each FILE, a line for each.
 
-    With -, read WAV or raw 16-bit audio from a pipe, and print each utterance when it ends.
+    With -, read an audio file or raw 16-bit samples from a pipe, and print each utterance when it ends.
 
     e.g.: kaldi-ec transcribe --speaker ann profile tomorrow.flac
     """

@@ -2,13 +2,10 @@
 
 import numpy as np
 
+from kaldi_ec.frontend.levels import is_silent
+
 _FULL_SCALE = 32767 * 0.999
 _MAX_CLIPPED_SHARE = 0.02
-_SILENT_RANGE = 16.0  # peak to peak, in 16-bit steps; the dither of a lossy format stays within it
-
-
-def is_silent(samples: np.ndarray) -> bool:
-    return not len(samples) or bool(np.ptp(samples) <= _SILENT_RANGE)
 
 
 def audio_fault(samples: np.ndarray) -> str | None:

@@ -2,28 +2,30 @@
 
 import contextlib
 import logging
-import os
-import re
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from kaldi_ec.data.audio_checks import audio_fault
+from kaldi_ec.data.listing import is_data_dir
+from kaldi_ec.data.recordings import RecordingFolder, as_id
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
-from kaldi_ec.formats.audio import Audio
+from kaldi_ec.formats.audio import MAX_OVERSHOOT, Audio
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
-from kaldi_ec.formats.sound_file import SOUND_SUFFIXES, read_sound, write_sound
-from kaldi_ec.formats.spelling import nfc
-from kaldi_ec.formats.text import read_text, require_dir, write_rows
+from kaldi_ec.formats.sound_file import read_sound, write_sound
+from kaldi_ec.formats.text import require_dir, write_rows
+from kaldi_ec.formats.textgrid import Segment
+from kaldi_ec.formats.wav import Wave
+from kaldi_ec.frontend.resample import Resampler
 from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.progress import progress
 
 log = logging.getLogger(__name__)
 
-
-_TRANSCRIPT_SUFFIXES = (".txt", ".lab")
 _MAX_WARNINGS = 20
 
 
@@ -52,6 +54,16 @@ class Corpus:
             raise bad_file(self.source, "has no usable recording", "Mend those that the warnings name")
         warn_count(log, before - self.data.spk2utt.keys(), "speakers have no usable recording")
 
+    def cut(self, utt: str, transcripts: Sequence[Sequence[str]]) -> list[str]:
+        """Put pieces with these transcripts in the place of an utterance, and return their ids."""
+        utt2spk = dict(self.data.utt2spk)
+        speaker = utt2spk.pop(utt)
+        ids = [_part_id(utt, number, utt2spk) for number in range(1, len(transcripts) + 1)]
+        for number, (piece, words) in enumerate(zip(ids, transcripts), 1):
+            self.names[piece] = f"part {number} of {self.names.get(utt, utt)} ('{' '.join(words[:4])} ...')"
+        self.data = DataDir(self.data.path, dict(sorted((utt2spk | dict.fromkeys(ids, speaker)).items())))
+        return ids
+
     def leave_out_speakers_of(self, target: "Corpus") -> None:
         """Drop the target speakers from a pool, which would otherwise leak their held-out speech."""
         if not (others := self.data.spk2utt.keys() - target.data.spk2utt.keys()):
@@ -60,109 +72,87 @@ class Corpus:
         self.data = self.data.of_speakers(others)
 
 
-def as_id(name: str) -> str:
-    """A file or folder name as a Kaldi id: valid UTF-8, NFC-normalised and without whitespace."""
-    return re.sub(r"\s", "_", nfc(name).encode("utf-8", "replace").decode())
-
-
-class SoundFile(NamedTuple):
-    path: Path
-    speaker: str
-
-
-def is_data_dir(folder: Path) -> bool:
-    return (folder / "utt2spk").exists() or (folder / "wav.scp").exists()
-
-
-def find_recordings(folder: Path) -> dict[str, SoundFile]:
-    """The audio files under a folder, by utterance id. Hidden files are skipped.
-
-    The id is the file's name without its suffix or, if any two of those clash, its path in the folder. The
-    speaker is the name of the top-level subfolder, or of the folder itself.
-    """
-    found = []
-    for directory, folders, files in os.walk(folder, followlinks=True):
-        folders[:] = [name for name in folders if not name.startswith(".")]
-        for path in (Path(directory, name) for name in files if not name.startswith(".")):
-            if path.suffix.lower() in SOUND_SUFFIXES:
-                *parents, _ = path.relative_to(folder).parts
-                found.append(SoundFile(path, as_id(parents[0] if parents else folder.resolve().name)))
-    if not found:
-        fix = "Give a data dir with utt2spk, or a folder of recordings"
-        raise bad_file(folder, f"has no utt2spk and no recordings ({' '.join(SOUND_SUFFIXES)})", fix)
-    found.sort()
-    paths = [each.path.relative_to(folder) for each in found]
-    for names in (
-        [path.stem for path in paths],
-        ["-".join(path.with_suffix("").parts) for path in paths],
-        [f"{'-'.join(path.parts)}-{number}" for number, path in enumerate(paths)],
-    ):
-        by_id = dict(zip(map(as_id, names), found))
-        if len(by_id) == len(found):
-            break
-    return dict(sorted(by_id.items()))
-
-
-def _transcript(recording: Path) -> list[str]:
-    """The words in the text file beside a recording. Raises ValueError with the reason if there is none."""
-    suffixes = [cased for suffix in _TRANSCRIPT_SUFFIXES for cased in (suffix, suffix.upper())]
-    if (path := next(filter(Path.is_file, map(recording.with_suffix, suffixes)), None)) is None:
-        raise ValueError("without a .txt or .lab beside it")
-    try:
-        return read_text(path).split()
-    except KaldiEcError as error:
-        raise ValueError(f"without a readable transcript ({str(error).rstrip('.')})") from None
-
-
 def folder_transcripts(folder: Path) -> tuple[dict[str, list[str]], dict[str, str]]:
     """The ``text`` and ``utt2spk`` tables of a folder of recordings. The audio is not read."""
-    recordings = find_recordings(folder)
-    text = {}
-    for utt, each in recordings.items():
-        with contextlib.suppress(ValueError):
-            text[utt] = _transcript(each.path)
-    warn_count(log, recordings.keys() - text.keys(), "recordings have no readable transcript beside them")
-    return text, {utt: each.speaker for utt, each in recordings.items()}
+    found = RecordingFolder(folder)
+    found.warn_of_passed_over()
+    transcripts, faults = found.transcripts(list(found.recordings))
+    warn_count(log, faults, "recordings have no readable transcript")
+    text = {utt: [word for each in own for word in each.words] for utt, own in transcripts.items()}
+    return text, {utt: each.speaker for utt, each in found.recordings.items()}
+
+
+class _Part(NamedTuple):
+    """An utterance of a recording: all of it, or an interval of its TextGrid."""
+
+    utt: str
+    name: str  # for messages
+    speaker: str
+    segment: Segment
+
+
+def _parts(found: RecordingFolder, utt: str, segments: list[Segment]) -> Iterator[_Part]:
+    path, speaker, _ = found.recordings[utt]
+    for number, segment in enumerate(segments, 1):
+        own = utt if len(segments) == 1 else _part_id(utt, number, found.recordings)
+        name = str(path) if segment.end is None else f"{path} at {segment.start:.2f} s"
+        yield _Part(own, name, as_id(segment.speaker) or speaker, segment)
+
+
+def _part_id(utt: str, number: int, taken: Container[str]) -> str:
+    own = f"{utt}-{number:04}"
+    while own in taken:
+        own += "_"
+    return own
+
+
+def _segment_samples(wave: Wave, segment: Segment) -> np.ndarray:
+    """Raises ValueError with the reason if they cannot be learned from."""
+    samples = wave.samples
+    if segment.end is not None:
+        if segment.end > len(samples) / wave.rate + MAX_OVERSHOOT:
+            raise ValueError("after the end of the recording")
+        samples = samples[max(round(segment.start * wave.rate), 0) : round(segment.end * wave.rate)]
+    if fault := audio_fault(samples):
+        raise ValueError(fault)
+    return samples
 
 
 def _from_folder(folder: Path, speaker: str | None, rate: int, scratch: Path) -> Corpus:
     """Write a folder's usable recordings, resampled to ``rate``, as a data dir in ``scratch``."""
-    recordings = find_recordings(folder)
-    known = {each.speaker for each in recordings.values()}
-    if speaker is not None and as_id(speaker) not in known:
-        raise bad_file(
-            folder, f"has no subfolder of recordings named {speaker}", f"Give one of {examples(known)}"
-        )
-    wanted = {
-        utt: each for utt, each in recordings.items() if speaker is None or each.speaker == as_id(speaker)
-    }
-    utt2spk = {}
-    names = {}
-    text = {}
-    faults = {}
+    found = RecordingFolder(folder)
+    found.warn_of_commands()
+    found.warn_of_passed_over()
+    transcripts, faults = found.transcripts(list(found.recordings))
+    parts = {utt: list(_parts(found, utt, transcripts.get(utt, [Segment([])]))) for utt in found.recordings}
+    if speaker is not None:
+        known = {each.speaker for own in parts.values() for each in own}
+        if as_id(speaker) not in known:
+            fix = f"Give one of {examples(known)}"
+            raise bad_file(folder, f"has no subfolder of recordings named {speaker}", fix)
+        parts = {utt: [each for each in own if each.speaker == as_id(speaker)] for utt, own in parts.items()}
     wav_scp: dict[str, Path] = {}
-    for utt, (path, name) in progress(wanted.items(), "reading recordings"):
-        utt2spk[utt] = name
-        names[utt] = str(path)
+    for utt in progress([utt for utt in transcripts if parts[utt]], "reading recordings"):
         try:
-            text[utt] = _transcript(path)
+            wave = read_sound(found.recordings[utt].path)
         except ValueError as error:
-            faults[utt] = str(error)
+            faults |= {each.utt: f"not readable as audio (it {error})" for each in parts[utt]}
             continue
-        try:
-            wave = read_sound(path)
-        except ValueError as error:
-            faults[utt] = f"not readable as audio ({error})"
-            continue
-        if fault := audio_fault(wave.samples):
-            faults[utt] = fault
-        else:
-            wav_scp[utt] = scratch / f"{len(wav_scp)}.wav"
-            write_sound(wav_scp[utt], wave, rate)
+        for each in parts[utt]:
+            try:
+                samples = _segment_samples(wave, each.segment)
+            except ValueError as error:
+                faults[each.utt] = str(error)
+                continue
+            wav_scp[each.utt] = scratch / f"{len(wav_scp)}.wav"
+            write_sound(wav_scp[each.utt], Wave(Resampler(wave.rate, rate)(samples, is_last=True), rate))
+    wanted = {each.utt: each for own in parts.values() for each in own}
     write_rows(scratch / "wav.scp", wav_scp.items())
-    write_rows(scratch / "text", ([utt, *words] for utt, words in text.items()))
-    corpus = Corpus(folder, DataDir(scratch, utt2spk), names)
-    corpus.leave_out(faults)
+    write_rows(scratch / "text", ([utt, *wanted[utt].segment.words] for utt in wav_scp))
+    data = DataDir(scratch, {utt: wanted[utt].speaker for utt in sorted(wanted)})
+    corpus = Corpus(folder, data, {utt: each.name for utt, each in wanted.items()})
+    corpus.leave_out({utt: fault for utt, fault in faults.items() if utt in wanted})
+    corpus.left_out |= found.passed_over
     return corpus
 
 

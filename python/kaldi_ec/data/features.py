@@ -5,7 +5,7 @@ import re
 import tempfile
 import weakref
 import zlib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from kaldi_ec.formats.matrices import MatrixTable, read_archive, write_archive
 from kaldi_ec.formats.spelling import nfc
 from kaldi_ec.formats.text import require_dir
 from kaldi_ec.frontend.feature_pipeline import FeaturePipeline, History
+from kaldi_ec.frontend.feed import whole_recording
 from kaldi_ec.frontend.pipeline import cmvn_stats, transform
 from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.progress import progress
@@ -74,9 +75,13 @@ class _FromAudio:
         return np.frombuffer(stored, np.float32).reshape(frames, dim)
 
     def _compute(self, utt: str) -> np.ndarray:
+        if self._any_rate:
+            recording = whole_recording(self._mfcc, [self.audio[utt]])
+            assert recording is not None, "no limit is set"
+            return recording.raw
         samples, rate = self.audio[utt]
         wanted = self._mfcc.rate
-        if len(samples) and not self._any_rate and (flag := self._mfcc.lacking_option(rate)):
+        if len(samples) and (flag := self._mfcc.lacking_option(rate)):
             problem = f"has a sample rate of {rate} Hz, and {self.path} says {wanted} Hz"
             fix = f"Resample it ('sox FILE -t wav -r {wanted} - |' in wav.scp), or add --{flag}=true there"
             raise self.audio.error(utt, problem, fix)
@@ -99,15 +104,15 @@ def _feats_are_for_another_model(data: DataDir, am: ModelDir) -> bool:
 class Features:
     """A model's input features for a data dir, from ``feats.scp`` if there is one and else from the audio.
 
-    ``transform_dir`` holds fMLLR transforms to apply. ``any_rate`` resamples audio to the model's rate even
-    if the MFCC options have no ``--allow-downsample`` or ``--allow-upsample``.
+    ``transform_dir`` holds fMLLR transforms to apply. With ``any_rate``, audio is heard as a stream hears it,
+    and not as Kaldi does: at any rate, and without its digital silence and its long steady pauses.
     """
 
     def __init__(
         self, data: DataDir, am: ModelDir, transform_dir: PathLike | None = None, any_rate: bool = False
     ) -> None:
         self.utt2spk = data.utt2spk
-        self._am = am
+        self.am = am
         self._dim = am.acoustic.dim
         self._utterances_of = data.spk2utt
         stored = (data.path / "feats.scp").exists() and not _feats_are_for_another_model(data, am)
@@ -117,6 +122,7 @@ class Features:
             )
         self._raw = MatrixTable(data.path / "feats.scp") if stored else _FromAudio(data, am, any_rate)
         self.audio = self._raw.audio if isinstance(self._raw, _FromAudio) else None
+        self._pieces: dict[str, np.ndarray] = {}  # raw features of what ``cut`` made
         if not any(utt in self._raw for utt in data.utt2spk):
             table = data.path / ("feats.scp" if stored else "wav.scp")
             raise bad_file(table, "has none of the utterances of utt2spk", "Use the same ids in both")
@@ -142,6 +148,16 @@ class Features:
             return self._for_network(self._front_end, utt, features)
         stats = self._cmvn(self.utt2spk[utt], features.shape[1]) if self._front_end.norm_means else None
         return self._front_end(features, stats)
+
+    def cut(self, utt: str, pieces: Mapping[str, np.ndarray]) -> None:
+        """Put some utterances, given by their raw features, in the place of one."""
+        speaker = self.utt2spk[utt]
+        self._pieces.update(pieces)
+        self.utt2spk = self.utt2spk | dict.fromkeys(pieces, speaker)
+        self._utterances_of[speaker] = sorted({*self._utterances_of[speaker], *pieces} - {utt})
+        self._histories = {}
+        if utt in self.transforms:
+            self.transforms.update(dict.fromkeys(pieces, self.transforms[utt]))
 
     def set_front_end(self, front_end: FeaturePipeline) -> None:
         """Replace the model dir's front end for all later reads."""
@@ -178,7 +194,7 @@ class Features:
         speakers = by_speaker((utt, self.utt2spk[utt]) for utt in utterances)
         for speaker, utts in progress(speakers.items(), "estimating fMLLR"):
             self.transforms[speaker] = estimate_transform(
-                self._am.family, utts, self.unadapted, passes, lm_weight, silence
+                self.am.family, utts, self.unadapted, passes, lm_weight, silence
             )
 
     def write_transforms(self, path: Path, utterances: Sequence[str]) -> None:
@@ -187,8 +203,10 @@ class Features:
 
     def raw(self, utt: str) -> np.ndarray:
         """The features as stored or computed, before CMVN."""
+        if utt in self._pieces:
+            return self._pieces[utt]
         features = self._raw[utt] if utt in self._raw else np.zeros((0, 0))
-        if len(features) and (mismatch := self._am.misfit(features.shape[1])):
+        if len(features) and (mismatch := self.am.misfit(features.shape[1])):
             problem = f"the features of {utt} have dimension {features.shape[1]}, {mismatch}"
             raise bad_file(
                 self._raw.path, problem, "Make them with the options that the model was trained with"

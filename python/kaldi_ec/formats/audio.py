@@ -1,106 +1,25 @@
 """The audio of a data dir: ``wav.scp`` (files, archive offsets or commands) and ``segments``."""
 
+import io
 import logging
 import os
 import re
-import struct
 import subprocess
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file
-from kaldi_ec.formats.fst import CutShortError
+from kaldi_ec.formats.sound_file import GIVE_AUDIO, joined_blocks, read_blocks
 from kaldi_ec.formats.text import parse_number, read_map, require_file
+from kaldi_ec.formats.wav import Wave
 
 log = logging.getLogger(__name__)
 
 MAX_OVERSHOOT = 0.5  # seconds by which a segment may outlast its recording, as in extract-segments
-MAX_RATE = 768_000
-FULL_SCALE = 32768
-# The format codes of a WAV header.
-_PCM = 1
-_FLOAT = 3
-_EXTENSIBLE = 0xFFFE
-# A program that writes to a pipe cannot know the size, and states 0 or at least this.
-_UNKNOWN_SIZE = 0x7FFF0000
 _MAX_WARNINGS = 10
-_CONVERT = "Give WAV audio, or a command that converts it, such as 'sox FILE -t wav -b 16 - |'"
-
-
-class Wave(NamedTuple):
-    samples: np.ndarray  # float32, one channel, full scale at 32768
-    rate: int
-
-
-def _samples(body: bytes, kind: int, bits: int, order: str) -> np.ndarray:
-    if kind == _FLOAT and bits in (32, 64):
-        values = np.frombuffer(body, f"{order}f{bits // 8}")
-        if not (np.abs(values) <= 2.0**31).all():
-            raise ValueError("holds samples that are not numbers")
-        return values.astype(np.float32) * FULL_SCALE
-    if kind != _PCM or bits not in (8, 16, 24, 32):
-        raise ValueError(f"is neither PCM nor floating point (format {kind}, {bits} bits)")
-    if bits == 8:
-        return (np.frombuffer(body, np.uint8).astype(np.float32) - 128) * 256
-    if bits == 24:
-        triples = np.frombuffer(body, np.uint8).reshape(-1, 3)
-        body = np.pad(triples, ((0, 0), (1, 0) if order == "<" else (0, 1))).tobytes()
-        bits = 32
-    return np.frombuffer(body, f"{order}i{bits // 8}").astype(np.float32) / 2 ** (bits - 16)
-
-
-class WavLayout(NamedTuple):
-    """How samples are stored. The defaults describe raw audio: mono, 16 bits, little-endian."""
-
-    rate: int
-    kind: int = _PCM  # the header's format code
-    channels: int = 1
-    bits: int = 16
-    order: str = "<"  # the byte order, as numpy writes it
-    block: int = 2  # the bytes taken by one sample of every channel
-
-    def samples(self, body: bytes) -> np.ndarray:
-        """The samples, with a column for each channel. A last partial block is ignored. Raises ValueError."""
-        whole = body[: len(body) - len(body) % self.block]
-        return _samples(whole, self.kind, self.bits, self.order).reshape(-1, self.channels)
-
-
-def parse_wav_header(data: bytes) -> tuple[WavLayout, int, int]:
-    """The layout, the offset of the samples, and their stated size in bytes. Raises ValueError."""
-    if data[:4] not in (b"RIFF", b"RIFX") or data[8:12] != b"WAVE":
-        raise ValueError("is not a WAV file" if data else "is empty")
-    order = "<" if data[:4] == b"RIFF" else ">"
-    at = 12
-    fmt_chunk = b""
-    while True:
-        if at + 8 > len(data):
-            raise CutShortError("is cut short or corrupt: it has no samples")
-        name, size = struct.unpack_from(f"{order}4sI", data, at)
-        at += 8
-        if name == b"data":
-            break
-        if name == b"fmt ":
-            fmt_chunk = data[at : at + size]
-        at += size + size % 2
-    if len(fmt_chunk) < 16:
-        raise ValueError("has a corrupt header")
-    kind, channels, rate, _, block, bits = struct.unpack_from(f"{order}HHIIHH", fmt_chunk)
-    if kind == _EXTENSIBLE and len(fmt_chunk) >= 26:
-        (kind,) = struct.unpack_from(f"{order}H", fmt_chunk, 24)
-    if not block or not 0 < rate <= MAX_RATE or (kind in (_PCM, _FLOAT) and 8 * block != channels * bits):
-        raise ValueError("has a corrupt header")
-    return WavLayout(rate, kind, channels, bits, order, block), at, size
-
-
-def decode_wav(data: bytes, warn: Callable[[str], None] = log.warning) -> tuple[np.ndarray, int]:
-    """A column of samples for each channel, and the rate. Raises ValueError with what is wrong."""
-    layout, at, size = parse_wav_header(data)
-    if len(data) - at < size < _UNKNOWN_SIZE:
-        warn(f"may be cut short: it holds {len(data) - at} of {size} bytes of samples")
-    return layout.samples(data[at : at + (size or len(data))]), layout.rate
+_CONVERT = f"{GIVE_AUDIO}, or a command that converts it, such as 'sox FILE -t wav -b 16 - |'"
 
 
 def _output_of(command: str) -> bytes:
@@ -206,7 +125,10 @@ class Audio(Mapping[str, Wave]):
                 raise bad_file(self.path, f"{name} has no audio", "Add a path after the id", line)
             where = f"{self.path}:{line}: '{source}'"
             try:
-                samples, rate = decode_wav(_read_source(source), lambda fault: self._warn(f"{where} {fault}"))
+                stream = io.BytesIO(_read_source(source))
+                samples, rate = joined_blocks(
+                    read_blocks(stream, lambda fault: self._warn(f"{where} {fault}"))
+                )
             except OSError as error:
                 problem = f"cannot read '{source}': {error.strerror or error}"
                 fix = "Check it; relative paths start from the working directory"

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+from kaldi_ec.formats.numerals import Numerals
+
 _APOSTROPHES = str.maketrans(dict.fromkeys("’‘ʼ´`", "'"))
 
 
@@ -30,12 +32,14 @@ def _normalized(word: str) -> str:
 class Speller:
     """Finds the vocabulary's spelling of a token, ignoring case, punctuation around it and Unicode form.
 
-    A token that is in the vocabulary exactly as typed is never altered.
+    A token that is in the vocabulary exactly as typed is never altered. Other numerals are put in words.
     """
 
     def __init__(self, vocabulary: Iterable[str]) -> None:
         self._words = set(vocabulary)
         self._by_folded_form: dict[str, list[str]] = {}
+        self._numerals = Numerals(self._first_spelling)
+        self._readings: dict[str, list[list[str]]] = {}
 
     def _find(self, token: str) -> list[str]:
         """The closest matches. Punctuation is stripped only as far as needed, and the same case wins."""
@@ -54,6 +58,17 @@ class Speller:
                 return [word for word in found if word == _without_invisibles(word)] or found
         return []
 
+    def _first_spelling(self, word: str) -> str | None:
+        return word if word in self._words else next(iter(self._find(word)), None)
+
+    def readings(self, token: str) -> list[list[str]]:
+        """The ways to say an unknown token that has digits, the likeliest first. Empty for any other."""
+        if not any(map(str.isdecimal, token)) or token in self._words or self._find(token):
+            return []
+        if token not in self._readings:
+            self._readings[token] = self._numerals.readings(_normalized(token))
+        return self._readings[token]
+
     def candidates(self, token: str) -> list[str]:
         """The words that an unknown token could equally stand for, such as ``US`` and ``us``."""
         return [] if token in self._words else self._find(token)
@@ -67,6 +82,8 @@ class Speller:
             return found
         if not _strip_punctuation(token):
             return []
+        if readings := self.readings(token):
+            return list(readings[0])
         parts = [
             self._find(part) for part in re.split(r"[-–—,;/…]+|\.{2,}", token) if _strip_punctuation(part)
         ]

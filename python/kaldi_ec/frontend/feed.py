@@ -1,131 +1,156 @@
-"""From chunks of audio as a program hands them over, to frames of features with their times.
+"""From samples to frames of features with their times. Files, pipes and streams all come this way.
 
 The audio is cut anew into blocks of one size, so nothing depends on the sizes of the chunks.
 """
 
-from collections.abc import Iterator
-from numbers import Real
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
-import soxr
 
-from kaldi_ec.errors import KaldiEcError
-from kaldi_ec.formats.audio import FULL_SCALE, MAX_RATE
-from kaldi_ec.frontend.gate import NoiseGate
+from kaldi_ec.formats.wav import Wave
+from kaldi_ec.frontend.gate import NO_SAMPLES, NoiseGate, SilenceRemover, Stretch
+from kaldi_ec.frontend.levels import BLOCK_SECONDS, Level, Sound, block_level, find_sound
 from kaldi_ec.frontend.mfcc import Mfcc, MfccStream
-
-_BLOCK_SECONDS = 0.1
-_LOUDEST = 16  # times full scale; floats beyond that are on another scale
-_SILENT_RANGE = 2.0  # samples that span no more than this are digital silence, or its dither
-_MIN_GATE_SECONDS = 1.0  # of steady background before the noise gate shuts
-_MAX_CHANNELS = 16
-
-
-def checked_rate(rate: Any) -> int:
-    if not isinstance(rate, Real) or not 1000 <= float(rate) <= MAX_RATE:
-        raise KaldiEcError(f"The sample rate is {rate!r}. Give it in Hz, such as 16000.")
-    return round(float(rate))
-
-
-def _mono(chunk: Any) -> np.ndarray:
-    """An array of integer or float samples as one channel on the 16-bit scale. Raises KaldiEcError."""
-    try:
-        samples = np.asarray(chunk)
-    except (ValueError, TypeError):
-        samples = np.array(None)
-    if not samples.size:
-        return np.zeros(0, np.float32)
-    if samples.ndim == 2 and len(samples) <= _MAX_CHANNELS < samples.shape[1]:
-        samples = samples.T
-    if (
-        samples.dtype.kind not in "if"
-        or samples.ndim not in (1, 2)
-        or samples.size > _MAX_CHANNELS * len(samples)
-    ):
-        fix = "Give bytes of 16-bit PCM, or an array of int16 or floats with a column for each channel"
-        raise KaldiEcError(
-            f"These are not samples: {type(chunk).__name__} of {samples.dtype}, shape {samples.shape}. {fix}."
-        )
-    peak = max(float(samples.max()), -float(samples.min()))
-    if not np.isfinite(peak):
-        raise KaldiEcError("Some samples are NaN or infinite. Replace them, as numpy.nan_to_num does.")
-    if peak > (_LOUDEST if samples.dtype.kind == "f" else FULL_SCALE):
-        raise KaldiEcError(f"A sample is {peak:g}. Scale floats to lie within ±1, and integers to 16 bits.")
-    scaled = samples.astype(np.float32) * (FULL_SCALE if samples.dtype.kind == "f" else 1)
-    return scaled if scaled.ndim == 1 else scaled.mean(axis=1)
+from kaldi_ec.frontend.resample import Resampler
 
 
 class TimedFrames(NamedTuple):
     raw: np.ndarray  # MFCCs or filter banks, a row for each frame
     times: np.ndarray  # of each row, in frames from the beginning of the audio
-    is_last: bool  # whether a pause or the end of the audio follows
+    is_last: bool  # whether the utterance ends with them
+
+
+class _Framer:
+    """Resamples the stretches of one utterance, and computes their features."""
+
+    def __init__(self, mfcc: Mfcc, rate: int) -> None:
+        self._resampler = Resampler(rate, mfcc.rate)
+        self._features = MfccStream(mfcc)
+        self._hop = mfcc.hop * rate / mfcc.rate  # in the audio's own samples
+        self._num_samples = 0
+        self._num_hops = 0
+        self._times = np.zeros(0, np.int64)  # of the hops that begin no frame yet
+
+    def __call__(self, stretch: Stretch, is_last: bool) -> TimedFrames:
+        end = self._num_samples + len(stretch.samples)
+        starts = (np.arange(self._num_hops, end / self._hop + 1) * self._hop).astype(np.int64)
+        places = stretch.places[starts[starts < end] - self._num_samples]
+        self._num_samples = end
+        self._num_hops += len(places)
+        times = np.append(self._times, np.floor(places / self._hop + 0.5).astype(np.int64))
+        raw = self._features(self._resampler(stretch.samples, is_last), is_last)
+        self._times = times[len(raw) :]
+        return TimedFrames(raw, times[: len(raw)], is_last)
 
 
 class Feed:
-    """Resamples a stream of audio at ``rate``, computes its features, and cuts it at long pauses.
+    """Computes the features of audio at ``rate``, without its digital silence and its long steady pauses.
 
-    Digital silence is left out, since no model was trained on it, and ``pause`` seconds of it end an
-    utterance. So do twice as many of a steady background, which is then left out until there is a sound.
+    It ends an utterance only at the end of the audio, or if there has been nothing but steady noise.
     """
 
-    def __init__(self, mfcc: Mfcc, rate: int, pause: float) -> None:
+    def __init__(self, mfcc: Mfcc, rate: int) -> None:
         self._mfcc = mfcc
-        self._block = round(rate * _BLOCK_SECONDS)
-        self._resampler = None if rate == mfcc.rate else soxr.ResampleStream(rate, mfcc.rate, 1)
-        self._hop = int(mfcc.rate * mfcc.options["frame-shift"] / 1000)
-        self._pause = pause * mfcc.rate / self._hop
-        self._gate = NoiseGate(max(2 * pause, _MIN_GATE_SECONDS) / _BLOCK_SECONDS)
-        self._odd_byte = b""
-        self._pending = np.zeros(0, np.float32)
-        self._resampled = np.zeros(0, np.float32)
-        self._features: MfccStream | None = None
-        self._times = np.zeros(0, np.int64)  # of the hops that begin no frame yet
-        self._now = self._last_sound = (
-            0  # in hops (frame shifts): the audio so far, and the end of its last sound
-        )
+        self.rate = rate
+        self._block = round(rate * BLOCK_SECONDS)
+        self._remover = SilenceRemover(rate)
+        self._gate = NoiseGate(rate)
+        self._pending = np.zeros(0, np.float32)  # less than a block of the audio
+        self._kept = NO_SAMPLES  # less than a block of what is not digital silence
+        self._framer: _Framer | None = None
+        self._levels: list[Level] = []  # of the utterance's blocks
+        self._has_sound = False  # whether they had one when the gate shut
 
-    def samples(self, chunk: Any) -> np.ndarray:
-        """Turns a chunk into samples for ``frames``. A bad chunk raises KaldiEcError, and changes nothing."""
-        if isinstance(chunk, bytes | bytearray) or (isinstance(chunk, memoryview) and chunk.format in "Bbc"):
-            data = self._odd_byte + bytes(chunk)
-            self._odd_byte = data[len(data) // 2 * 2 :]
-            return np.frombuffer(data, "<i2", len(data) // 2).astype(np.float32)
-        return _mono(chunk)
+    @property
+    def digital_silence(self) -> float:
+        """The seconds of it that the audio so far ends with."""
+        return self._remover.trailing / self.rate
 
-    def frames(self, samples: np.ndarray, is_last: bool = False) -> Iterator[TimedFrames]:
+    @property
+    def quiet(self) -> float:
+        """The seconds since anything rose above the noise floor."""
+        return (self._remover.num_samples - self._gate.sound_end) / self.rate
+
+    def sound(self, until: float = np.inf) -> Sound | None:
+        """That of the utterance, up to so many seconds from the beginning of the audio."""
+        return find_sound([each for each in self._levels if each.seconds < until])
+
+    def begin_utterance(self, seconds: float) -> None:
+        """Makes ``sound`` forget what came before that time."""
+        self._levels = [each for each in self._levels if each.seconds >= seconds]
+        self._has_sound = False
+
+    def frames(self, samples: np.ndarray) -> Iterator[TimedFrames | None]:
+        """The frames that more mono samples complete. None follows each block, to say that time passed."""
         pending = np.concatenate([self._pending, samples])
         whole = len(pending) - len(pending) % self._block
         self._pending = pending[whole:].copy()
         for begin in range(0, whole, self._block):
-            yield from self._block_frames(pending[begin : begin + self._block], False)
-        if is_last:
-            yield from self._block_frames(self._pending, True)
+            yield from self._gated(self._remover(pending[begin : begin + self._block]))
+            yield None
 
-    def _block_frames(self, block: np.ndarray, is_last: bool) -> Iterator[TimedFrames]:
-        if self._resampler:
-            block = self._resampler.resample_chunk(block, last=is_last)
-        block = np.concatenate([self._resampled, block])
-        hops, self._resampled = np.split(block, [len(block) - len(block) % self._hop])
-        hops = hops.reshape(-1, self._hop)
-        sounding = np.flatnonzero(np.ptp(hops, axis=1) > _SILENT_RANGE)
-        times = self._now + sounding
-        self._now = self._now + len(hops)
-        passing = self._gate(hops[sounding].ravel(), times) if len(times) else []
-        for samples, block_times in passing:
-            self._features = self._features or MfccStream(self._mfcc)
-            self._times = np.append(self._times, block_times)
-            self._last_sound = int(block_times[-1]) + 1
-            yield self._timed(self._features(samples), False)
-        if self._features and (is_last or self._gate.is_shut or self._now - self._last_sound >= self._pause):
-            rest = self._resampled if is_last else self._resampled[:0]
-            self._times = np.append(self._times, self._last_sound)
-            last = self._timed(self._features(rest, True), True)
-            self._features = None
-            self._times = self._times[:0]
-            yield last
+    def finish(self) -> Iterator[TimedFrames]:
+        """Ends the audio."""
+        yield from self._gated(self._remover(self._pending).followed_by(self._remover.finish()))
+        yield from self.end_utterance()
 
-    def _timed(self, raw: np.ndarray, is_last: bool) -> TimedFrames:
-        times = self._times[: len(raw)]
-        self._times = self._times[len(raw) :]
-        return TimedFrames(raw, times, is_last)
+    def end_utterance(self) -> Iterator[TimedFrames]:
+        """The utterance's last frames, if it has any. ``sound`` is still its own while they are handled."""
+        rest = NO_SAMPLES
+        if not self._gate.is_shut:
+            rest = self._kept
+            self._kept = NO_SAMPLES
+        framer = self._framer
+        if len(rest.samples) and not framer:  # the whole utterance is less than a block
+            framer = _Framer(self._mfcc, self.rate)
+            filled = np.resize(rest.samples, self._block)
+            self._levels.append(block_level(filled, self.rate, rest.places[0] / self.rate))
+        if framer:
+            self._framer = None
+            yield framer(rest, True)
+        self.begin_utterance(np.inf)
+
+    def _gated(self, more: Stretch) -> Iterator[TimedFrames]:
+        self._kept = self._kept.followed_by(more)
+        while len(self._kept.samples) >= self._block:
+            block = self._kept.part(slice(self._block))
+            self._kept = self._kept.part(slice(self._block, None))
+            was_shut = self._gate.is_shut
+            for stretch, level in self._gate(block):
+                self._levels.append(level)
+                self._framer = self._framer or _Framer(self._mfcc, self.rate)
+                yield self._framer(stretch, False)
+            self._has_sound = self._has_sound or (self._gate.is_shut and not was_shut and bool(self.sound()))
+            if self._gate.is_shut and not self._has_sound:
+                yield from self.end_utterance()
+
+
+class Recording(NamedTuple):
+    """A whole recording as one utterance."""
+
+    raw: np.ndarray  # with no rows if there is no sound
+    times: np.ndarray  # of each row, in frames from the beginning of the audio
+    sound: Sound | None
+
+
+def whole_recording(mfcc: Mfcc, waves: Iterable[Wave], most_seconds: float = np.inf) -> Recording | None:
+    """A recording's features. None if over ``most_seconds`` are to be decoded."""
+    recording = Recording(np.zeros((0, mfcc.dim), np.float32), np.zeros(0, np.int64), None)
+    waves = iter(waves)
+    if (first := next(waves, None)) is None:
+        return recording
+    feed = Feed(mfcc, first.rate)
+    frames = (piece for wave in chain([first], waves) for piece in feed.frames(wave.samples))
+    pieces: list[TimedFrames] = []
+    for piece in filter(None, chain(frames, feed.finish())):
+        pieces.append(piece)
+        if len(pieces) * BLOCK_SECONDS > most_seconds + BLOCK_SECONDS:
+            return None
+        if piece.is_last:
+            if sound := feed.sound():
+                raw = np.concatenate([each.raw for each in pieces])
+                recording = Recording(raw, np.concatenate([each.times for each in pieces]), sound)
+            pieces = []
+    return recording

@@ -1,13 +1,14 @@
 """MFCCs and filter banks, as compute-mfcc-feats and compute-fbank-feats make them."""
 
 from collections.abc import Mapping
-from math import gcd
+from functools import cached_property
 from typing import Any
 
 import kaldi_native_fbank as knf
 import numpy as np
 
-from kaldi_ec.formats.audio import MAX_RATE
+from kaldi_ec.formats.wav import MAX_RATE
+from kaldi_ec.frontend.resample import Resampler
 
 # Kaldi's option: its default, and its name in the library.
 _OPTIONS = {
@@ -74,6 +75,11 @@ class Mfcc:
             options["num-mel-bins"] + options["use-energy"] if self.is_filter_bank else options["num-ceps"]
         )
 
+    @property
+    def hop(self) -> int:
+        """The samples from one frame to the next."""
+        return int(self.rate * self.options["frame-shift"] / 1000)
+
     def _check(self) -> None:
         """Checks first, because kaldi-native-fbank ends the process on options that make no sense."""
         options = self.options
@@ -101,12 +107,21 @@ class Mfcc:
 
     def __call__(self, samples: np.ndarray, rate: int, seed: int = 0) -> np.ndarray:
         """A recording's features, resampled if need be. Full scale is 32768; ``seed`` is the dither's."""
-        if rate != self.rate:
-            from scipy.signal import resample_poly
+        resampled = Resampler(rate, self.rate)(samples, is_last=True)
+        return MfccStream(self, seed)(resampled, is_last=True)
 
-            common = gcd(rate, self.rate)
-            samples = resample_poly(samples, self.rate // common, rate // common)
-        return MfccStream(self, seed)(samples, is_last=True)
+    def amplified(self, raw: np.ndarray, gain: float) -> np.ndarray:
+        """The features that the same audio has with its samples multiplied by ``gain``."""
+        if gain == 1 or not self.options.get("use-log-fbank", True):
+            return raw
+        return raw + np.float32(np.log2(gain)) * self._doubling
+
+    @cached_property
+    def _doubling(self) -> np.ndarray:
+        """What twice the amplitude adds to a frame."""
+        plain = Mfcc(self.options | {"dither": 0.0}, self.is_filter_bank)
+        noise = np.random.default_rng(0).normal(0, 1000, self.rate).astype(np.float32)
+        return plain(2 * noise, self.rate)[0] - plain(noise, self.rate)[0]
 
     def computer(self) -> Any:
         return (knf.OnlineFbank if self.is_filter_bank else knf.OnlineMfcc)(self._knf_options)

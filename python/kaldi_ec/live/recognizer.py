@@ -9,7 +9,7 @@ import numpy as np
 from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.data.corpus import as_id
 from kaldi_ec.errors import PathLike, bad_file, examples
-from kaldi_ec.frontend.feed import checked_rate
+from kaldi_ec.live.chunks import checked_rate
 from kaldi_ec.live.endpoints import PAUSE
 from kaldi_ec.live.results import Result
 from kaldi_ec.live.session import Session
@@ -65,18 +65,20 @@ class Recognizer:
 
         Args:
             rate: The samples a second of the audio to come. It need not be the model's.
-            pause: The seconds of silence that end an utterance; more if it sounds unfinished.
+            pause: The seconds of silence that end an utterance; more if it sounds unfinished. If it is not
+                given, a Vosk model's ``model.conf`` may set it, and otherwise a slow speaker gets longer.
         """
-        check_range("pause", pause, 0.05, 1000)
         return self._session.stream(checked_rate(rate), pause)
 
-    def transcribe(self, samples: Any, rate: int) -> Result:
+    def transcribe(self, samples: Any, rate: int, *, pause: float = PAUSE) -> Result:
         """The words of a recording of any length, as a stream would give them.
 
         Args:
             samples: 16-bit integers, floats within ±1, or bytes of 16-bit PCM. Channels are averaged.
+                Or the bytes of a whole audio file, whose own rate then counts.
             rate: Its samples a second.
+            pause: As for ``stream``.
         """
-        stream = self.stream(rate)
+        stream = self.stream(rate, pause=pause)
         stream.accept(samples)
         return stream.finish()

@@ -10,26 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from kaldi_ec.confusion.settings import check_choice
-from kaldi_ec.data.corpus import as_id, find_recordings, is_data_dir
+from kaldi_ec.confusion.settings import check_choice, check_range
 from kaldi_ec.data.features import Features
+from kaldi_ec.data.listing import is_data_dir
+from kaldi_ec.data.recordings import RecordingFolder, as_id
 from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.errors import KaldiEcError, PathLike, warn_count
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
 from kaldi_ec.formats.text import require_dir, write_rows
+from kaldi_ec.frontend.feed import Recording
 from kaldi_ec.jobs.launcher import path_options, run_jobs, split_speakers
 from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.live.printing import FORMATS, printed
 from kaldi_ec.live.results import Alternative, Result, Word, joined_results, timed_result
-from kaldi_ec.live.session import (
-    LongRecording,
-    Session,
-    file_recording,
-    long_utterance,
-    read_phrases,
-)
+from kaldi_ec.live.session import LongRecording, Session, read_phrases
 from kaldi_ec.profile.pipeline import SpeakerPipeline
 from kaldi_ec.profile.source import ProfileSource
 from kaldi_ec.progress import progress, quietly
@@ -42,10 +38,12 @@ def _speakers(folder: Path, source: ProfileSource, speaker: str | None) -> DataD
     if is_data_dir(folder):
         utt2spk = read_data_dir(folder).utt2spk
     else:
-        files = find_recordings(folder).items()
+        found = RecordingFolder(folder)
+        found.warn_of_commands()
+        found.warn_of_passed_over()
         utt2spk = {
-            utt: (source.or_only(name) or name) if path.parent == folder else name
-            for utt, (path, name) in files
+            utt: each.speaker if each.is_named else (source.or_only(each.speaker) or each.speaker)
+            for utt, each in found.recordings.items()
         }
     return DataDir(folder, utt2spk if speaker is None else dict.fromkeys(utt2spk, as_id(speaker)))
 
@@ -60,12 +58,14 @@ def transcribe(
     lm_weight: float | None = None,
     unsupervised: bool | None = None,
     phrases: PathLike | None = None,
+    strictness: float = 1.0,
+    pause: float | None = None,
     format: str = "text",
     mfcc_config: PathLike | None = None,
     nj: int = 1,
     cmd: str | None = None,
 ) -> None:
-    """Recognise new speech into ``text``, a ``ctm`` with confidences, and lattices. No transcript is read.
+    """Recognise new speech into ``text``, a ``ctm`` with confidences, and lattices. No transcript is used.
 
     Args:
         profile: From ``personalize``; a Vosk model folder; or a Kaldi model dir, with ``lang``.
@@ -76,6 +76,9 @@ def transcribe(
         lm_weight: For a plain model: the one that you score it at. By default 12, or 10 for a network.
         unsupervised: Go on adapting a Gaussian model to each speaker's new speech. By default, in a profile.
         phrases: A file of sentences, one a line, in place of the grammar. Anything else gets no words.
+        strictness: With ``phrases``: above 1 more is rejected, below 1 less, and at 0 nothing.
+        pause: The seconds of silence that end an utterance within a recording. By default a recording of up
+            to a minute is one utterance, unless it has a pause of about 3 s, or digital silence.
         format: With ``json``, ``srt`` or ``vtt``, a subfolder of that name gets a file for each recording.
         mfcc_config: MFCC options. By default the model's ``mfcc.conf``.
         nj: The number of parallel jobs.
@@ -83,6 +86,9 @@ def transcribe(
     """
     folder = require_dir(data, "a data dir, or a folder of recordings")
     check_choice("format", format, FORMATS)
+    check_range("strictness", strictness, 0, 100)
+    if pause is not None:
+        check_range("pause", pause, 0.05, 1000)
     paths = {"profile": profile, "data": data, "lang": lang, "mfcc_config": mfcc_config, "phrases": phrases}
     shared = path_options(paths)
     with (
@@ -94,6 +100,7 @@ def transcribe(
         parts = [{utt: speech.utt2spk[utt] for utt in part} for part in split_speakers(speech, nj)]
         source.warn_of_new_speakers(set(speech.spk2utt))
         shared |= {"unsupervised": unsupervised, "lm_weight": lm_weight, "scratch": scratch}
+        shared |= {"strictness": float(strictness), "pause": pause and float(pause)}
         jobs = [shared | {"utt2spk": part} for part in parts]
         outputs = run_jobs(_transcribe, jobs, staging, cmd)
         results = dict(sorted((utt, _result(**each)) for own, _ in outputs for utt, each in own.items()))
@@ -129,14 +136,21 @@ def _write(out: Path, results: dict[str, Result], form: str) -> None:
         path.write_text("".join(printed([own], utt, form)), encoding="utf-8")
 
 
-def _reader(speech: DataDir, source: ProfileSource) -> Callable[[str], np.ndarray | LongRecording]:
-    """A function from an utterance id to its raw features, or to its audio if it is long."""
-    if is_data_dir(speech.path):
-        features = Features(speech, source.am, any_rate=True)
-        return lambda utt: (features.audio and long_utterance(features.audio, utt)) or features.raw(utt)
-    files = find_recordings(speech.path)
-    mfcc = source.am.checked_mfcc(speech.path)
-    return lambda utt: file_recording(files[utt].path, mfcc, utt)
+def _reader(speech: DataDir, source: ProfileSource) -> Callable[[Session, str], Recording | LongRecording]:
+    """A function that gives an utterance's raw features, or its audio if it is to be streamed."""
+    if not is_data_dir(speech.path):
+        source.am.checked_mfcc(speech.path)
+        files = RecordingFolder(speech.path).recordings
+        return lambda session, utt: session.file_recording(files[utt].path)
+    features = Features(speech, source.am, any_rate=True)
+
+    def read(session: Session, utt: str) -> Recording | LongRecording:
+        if features.audio and utt in features.audio:
+            return session.listed_recording(features.audio, utt)
+        raw = features.raw(utt)
+        return Recording(raw, np.arange(len(raw)), None)
+
+    return read
 
 
 @quietly("kaldi_ec.graph")
@@ -147,6 +161,8 @@ def _transcribe(
     data: str,
     unsupervised: bool | None,
     phrases: str | None,
+    strictness: float,
+    pause: float | None,
     **source_options: Any,
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """One job. Writes its lattices, and returns each utterance's result and the errors of unreadable ones."""
@@ -156,6 +172,7 @@ def _transcribe(
     read = _reader(speech, source)
     profile = source.read()
     results: dict[str, Result] = {}
+    times: dict[str, np.ndarray] = {}  # of the frames of each recording that awaits its result
     faults = {}
 
     def features(utts: Sequence[str], session: Session) -> Iterator[Utterance]:
@@ -163,22 +180,24 @@ def _transcribe(
         for utt in utts:
             raw = np.zeros((0, 0))
             try:
-                recording = read(utt)
+                recording = read(session, utt)
                 if isinstance(recording, LongRecording):
                     results[utt] = joined_results(list(session.utterances(recording)))
                 else:
-                    raw = recording
+                    raw = recording.raw
+                    times[utt] = recording.times
             except KaldiEcError as error:
                 faults[utt] = str(error)
             yield Utterance(utt, raw=raw)
 
     with LatticeWriter(out / f"lat.{job}.gz") as writer:
         for name, utts in progress(speech.spk2utt.items(), f"transcribing speakers, job {job}"):
-            pipeline = SpeakerPipeline(profile.base, profile.params(name), phrase_list)
-            session = Session(source, pipeline, unsupervised)
+            pipeline = SpeakerPipeline(profile.base, profile.params(name), phrase_list, strictness)
+            session = Session(source, pipeline, unsupervised, pause)
             for found in session.offline()(features(utts, session)):
                 if found.utt not in results:  # else it was streamed
-                    results[found.utt] = timed_result(found, profile.base.frame_seconds)
+                    own_times = times.pop(found.utt, np.zeros(0, int)).tolist()
+                    results[found.utt] = timed_result(found, profile.base.frame_seconds, own_times)
                 words = results[found.utt].words
                 if len(found.lattice) or words:
                     ids = [profile.base.lang.word_ids[each.word] for each in words]

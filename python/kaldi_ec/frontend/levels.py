@@ -1,0 +1,87 @@
+"""What the levels of an utterance tell without a model: whether it has a sound, where, and how loud."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+BLOCK_SECONDS = 0.1
+_BAND_EDGES = (100, 400, 800, 1400, 2200, 3200, 4500, 7500)  # Hz. Below them is hum, and no speech
+_ABOVE_FLOOR = 2.0  # in power, as a mean over the bands: 3 dB
+_CLEARLY = 5.0  # times that
+_FEWEST_BLOCKS = 3  # to tell a steady level from a word, and a word from a click
+_SILENT_RANGE = 16.0  # peak to peak, in 16-bit steps; the dither of a lossy format stays within it
+QUIET = 1000.0  # the RMS, -30 dBFS, that the loud parts of quieter speech are raised to
+
+
+class Level(NamedTuple):
+    """That of one block."""
+
+    seconds: float  # where it begins in the audio
+    bands: np.ndarray  # the power in each
+    rms: float
+    span: float  # peak to peak
+
+
+class Sound(NamedTuple):
+    """What rises above the background of an utterance. Times are seconds from the beginning of the audio."""
+
+    start: float
+    end: float
+    longest_pause: float
+    gain: float  # that it takes to be heard; 1 unless it is quiet
+
+
+def is_silent(samples: np.ndarray) -> bool:
+    return not len(samples) or bool(np.ptp(samples) <= _SILENT_RANGE)
+
+
+@lru_cache(8)
+def _analysis(rate: int) -> tuple[np.ndarray, np.ndarray]:
+    """A window of unit energy, and the bounds of the bands in FFT bins."""
+    window = np.hanning(round(rate * BLOCK_SECONDS))
+    edges = np.unique(np.minimum(_BAND_EDGES, 0.48 * rate))
+    return window / np.linalg.norm(window), np.round(edges * BLOCK_SECONDS).astype(int)
+
+
+def block_level(samples: np.ndarray, rate: int, seconds: float) -> Level:
+    window, bins = _analysis(rate)
+    power = np.abs(np.fft.rfft((samples - samples.mean()) * window)) ** 2
+    bands = np.add.reduceat(power, bins)[:-1] / np.maximum(np.diff(bins), 1)
+    return Level(
+        seconds, bands + 1.0, float(samples.std()), float(np.ptp(samples))
+    )  # 1 is the dither's power
+
+
+def rise(bands: np.ndarray, floor: np.ndarray) -> np.ndarray:
+    """How far blocks are above the noise floor. Over 1 is a sound.
+
+    Each band is set against its own floor, so that a voice is found under hiss or rumble that is louder.
+    """
+    return np.mean(bands / floor, axis=-1) / _ABOVE_FLOOR
+
+
+def find_sound(levels: Sequence[Level]) -> Sound | None:
+    """None if the blocks are silent, or all of one steady noise."""
+    if not levels or max(each.span for each in levels) <= _SILENT_RANGE:
+        return None
+    if len(levels) < _FEWEST_BLOCKS:
+        return Sound(levels[0].seconds, levels[-1].seconds + BLOCK_SECONDS, 0.0, 1.0)
+    bands = np.array([each.bands for each in levels])
+    rises = rise(bands, np.sort(bands, axis=0)[len(bands) // 5])
+    times = np.array([each.seconds for each in levels])[rises > 1]
+    if len(times) < 2 and rises.max() <= _CLEARLY:
+        return None
+    longest_pause = np.diff(times).max(initial=BLOCK_SECONDS) - BLOCK_SECONDS
+    return Sound(
+        float(times[0]), float(times[-1]) + BLOCK_SECONDS, float(longest_pause), _gain(levels, bands)
+    )
+
+
+def _gain(levels: Sequence[Level], bands: np.ndarray) -> float:
+    """A faint click or rustle is not amplified, lest it become a word."""
+    if np.count_nonzero(rise(bands, bands.min(axis=0)) > _CLEARLY / 2) < 2:
+        return 1.0
+    *_, second, loudest = sorted(each.rms for each in levels)
+    return max(QUIET / min(loudest, 2 * second), 1.0)  # the loudest block may be a click
