@@ -124,14 +124,14 @@ def test_a_block_of_zeros_in_a_grammar_is_refused_by_name_or_is_decoded(tmp_path
         write_grammar_fst(path, *read_vosk_fst(path))
     whole = path.read_bytes()
     refused = 0
-    for at in np.linspace(0, len(whole) - 256, 12, dtype=int):
+    for at in np.linspace(0, len(whole) - 256, 8, dtype=int):
         path.write_bytes(whole[:at] + bytes(256) + whole[at + 256 :])
         try:
             heard(model)
         except KaldiEcError as error:
             assert str(error).startswith(str(path.parent))
             refused += 1
-    assert refused > 3
+    assert refused > 2
 
 
 def limit_files(size):

@@ -3,23 +3,28 @@
 import os
 import shutil
 import zipfile
+from functools import cache
 
 import pytest
 import soundfile
 
 import kaldi_ec
-from demo_fixtures import AM, ANSWERS, LANG, VOSK
+from demo_fixtures import AM, ANSWERS, LANG, VOSK, answers_data
 from kaldi_ec import KaldiEcError, Recognizer
 from kaldi_ec.formats.text import read_table
 from test_nothing_lost import contents, model_files
+from test_verifier import STORED
 
-UTT, WAV = next(iter(read_table(ANSWERS / "data/wav.scp").items()))
-RECORDING = ANSWERS.parent / WAV[0]
-SAID = read_table(ANSWERS / "data/text")[UTT]
+RECORDING = ANSWERS.parent / next(iter(read_table(ANSWERS / "data/wav.scp").values()))[0]
 
 
 def heard(model, **options):
     return Recognizer(model, **options).transcribe(*soundfile.read(RECORDING)).text.split()
+
+
+@cache
+def heard_by_the_folder():
+    return heard(VOSK)
 
 
 def zipped(folder, path, prefix="", separator="/"):
@@ -46,25 +51,23 @@ def as_downloaded(form, home):
 def test_a_vosk_model_is_recognised_with_and_exported_in_any_wrapping(tmp_path, form):
     model = as_downloaded(form, tmp_path)
     before = os.listdir(tmp_path)
-    assert heard(model) == heard(VOSK) != []
+    assert heard(model) == heard_by_the_folder() != []
     assert os.listdir(tmp_path) == before
     kaldi_ec.export(model, tmp_path / "out")
     assert model_files(tmp_path / "out") == model_files(VOSK)
-
-
-def test_a_zip_is_learned_from_and_so_is_a_profile_used(tmp_path):
-    (tmp_path / "rec").mkdir()
-    shutil.copy(RECORDING, tmp_path / "rec/a.wav")
-    (tmp_path / "rec/a.txt").write_text(" ".join(SAID))
-    kaldi_ec.personalize(as_downloaded("zip", tmp_path), tmp_path / "rec", tmp_path / "profile")
-    profile = zipped(tmp_path / "profile", tmp_path / "profile.zip", "profile/")
-    assert heard(profile) == heard(tmp_path / "profile") != []
 
 
 def test_a_zipped_kaldi_model_makes_the_same_graph(tmp_path):
     kaldi_ec.make_graph(LANG, AM, tmp_path / "plain")
     kaldi_ec.make_graph(LANG, zipped(AM, tmp_path / "am.zip", "exp/tri3/"), tmp_path / "zipped")
     assert (tmp_path / "zipped/HCLG.fst").read_bytes() == (tmp_path / "plain/HCLG.fst").read_bytes()
+
+
+def test_the_model_behind_a_decode_may_be_zipped(tmp_path):
+    data = answers_data(tmp_path / "data")
+    for name, model in (("plain", AM), ("zipped", zipped(AM, tmp_path / "am.zip", "tri3/"))):
+        kaldi_ec.verify_words(STORED, data, LANG, ANSWERS, tmp_path / name, model=model)
+    assert (tmp_path / "zipped/ctm").read_text() == (tmp_path / "plain/ctm").read_text() != ""
 
 
 def test_several_models_in_a_folder_are_named(tmp_path):

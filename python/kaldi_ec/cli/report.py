@@ -22,9 +22,10 @@ from kaldi_ec.cli import options
 def report(data: str, lang: str, hyps: tuple[str, ...], **arguments: Any) -> None:
     """Write one HTML page on each speaker's confusions, results and next recordings.
 
-    A HYP is a text file, a CTM or a decode dir; the first is "before". Give --model, HYPs or both.
+    DATA is a data dir or a folder of recordings. LANG is a lang dir, a Vosk model or a profile.
+    A HYP is a text file, a CTM or a decode dir; the first is "before".
 
-    e.g.: kaldi-ec report --model exp/ec/model data/test data/lang exp/tri3/decode exp/ec/decode report.html
+    e.g.: kaldi-ec report recordings profile before after report.html
     """
     kaldi_ec.write_report(data, lang, *hyps, **arguments)
 

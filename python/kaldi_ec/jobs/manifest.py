@@ -1,7 +1,7 @@
 """The hidden file in each output dir that says which command wrote it, and which of its entries.
 
-It has a heading such as ``# version 2, written by personalize``, and then a name on each line. Version 1 has
-no heading.
+It has a heading such as ``# version 2, written by transcribe``, a line such as ``# model tri3`` for each
+model among the inputs, and then a name on each line. Version 1 has only the names.
 """
 
 import fnmatch
@@ -15,6 +15,8 @@ from kaldi_ec.errors import PathLike, bad_file
 MANIFEST = ".kaldi-ec"
 _VERSION = 2
 _HEADING = re.compile(r"# version [0-9]+, written by (\S+)")
+_MODEL = "# model "
+_MODEL_FILES = ("final.mdl", "am/final.mdl", "model.yaml", "verifier.yaml")
 # What Kaldi's scripts derive from an output: wrong once that output is replaced.
 _DERIVED = ("wer_*", "cer_*", "scoring", "scoring_*", "score_[0-9]*", "tmp")
 # The hidden directories that a run keeps beside its output.
@@ -23,8 +25,17 @@ _WORKING_DIRS = (".*.partial.*", ".*.replaced", ".*.resume", ".job.*")
 _STANDS_IN_FOR = {"place_graph": "make_graph", "merge_decodes": "recognize"}
 
 
-def write_manifest(directory: Path, stage: str, names: Iterable[str]) -> None:
-    lines = [f"# version {_VERSION}, written by {stage}", *sorted(names)]
+def _is_model(path: Path) -> bool:
+    """A model of any kind, a zip, or the folder around a downloaded model."""
+    if not path.is_dir():
+        return path.suffix.lower() in (".zip", ".mdl", ".alimdl")
+    inner = (each.parents[1] for each in path.glob("*/am/final.mdl"))
+    return any((path / name).exists() for name in _MODEL_FILES) or not all(map(is_output, inner))
+
+
+def write_manifest(directory: Path, stage: str, names: Iterable[str], inputs: Iterable[PathLike]) -> None:
+    models = dict.fromkeys(Path(os.path.abspath(each)).name for each in inputs if _is_model(Path(each)))
+    lines = [f"# version {_VERSION}, written by {stage}", *(_MODEL + name for name in models), *sorted(names)]
     (directory / MANIFEST).write_text("".join(f"{line}\n" for line in lines), "utf-8", "surrogateescape")
 
 
@@ -35,7 +46,14 @@ def _lines(directory: Path) -> list[str]:
 
 def written_entries(directory: Path) -> set[str]:
     """The entries of a directory that kaldi-ec wrote. Empty unless it is an output dir."""
-    return {line for line in _lines(directory) if not _HEADING.fullmatch(line)}
+    return {line for line in _lines(directory) if not line.startswith("# ")}
+
+
+def recorded_models(directory: Path, entry: str | None = None) -> list[str]:
+    """The names of the models that an output dir was made with; none if ``entry`` is no part of it."""
+    lines = _lines(directory)
+    models = [line.removeprefix(_MODEL) for line in lines if line.startswith(_MODEL)]
+    return models if entry is None or entry in lines else []
 
 
 def user_files(directory: Path) -> set[str]:

@@ -117,7 +117,8 @@ def output_dir(
     the package logs meanwhile is saved as ``log/<stage>.log``, and after a failure in ``<path>.failed``.
     """
     out = Path(path).resolve()
-    _check_spares_inputs(out, inputs)
+    given = [each for each in inputs if each is not None]
+    _check_spares_inputs(out, given)
     if out.exists() and not out.is_dir():
         raise bad_file(path, "is a file, and the output is a directory", "Remove it or give another path")
     if Path.cwd().is_relative_to(out):
@@ -137,7 +138,7 @@ def output_dir(
         names = {entry.name for entry in staging.iterdir()}
         check_same_command(path, out, stage)  # another may have run meanwhile
         _check_no_clash(path, out, map(glob.escape, names))
-        write_manifest(staging, stage, names)
+        write_manifest(staging, stage, names, given)
         if out.exists():
             out.rename(old)
         staging.rename(out)

@@ -60,6 +60,18 @@ def model_folder(path: PathLike) -> Path:
     return top
 
 
+def model_option(path: PathLike | None) -> Path | None:
+    """What ``--model`` names: a model file as it is, or else the folder that has ``final.mdl``."""
+    if path is None:
+        return None
+    folder = model_folder(path)
+    return (
+        folder / "am"
+        if (folder / "am/final.mdl").exists() and not (folder / "final.mdl").exists()
+        else folder
+    )
+
+
 def _is_marked(folder: Path) -> bool:
     try:
         return any((folder / name).exists() for name in _MARKS)

@@ -71,7 +71,10 @@ class ModelDir:
             path if model and Path(path).is_dir() else model_folder(path),
             "a Kaldi model dir, such as exp/tri3",
         )
-        self.file = require_file(model or self.path / "final.mdl", "Give a dir with a trained model")
+        fix = "Give a dir with a trained model"
+        if (self.path / "am/final.mdl").exists():
+            fix = "Give its am folder; for a Vosk model, the one that kaldi-ec import-vosk writes"
+        self.file = require_file(model or self.path / "final.mdl", fix)
         self.layout = ModelLayout(self.path)
         self._mfcc_config = require_file(mfcc_config) if mfcc_config else None
 

@@ -74,6 +74,13 @@ def _step_result(name: Any, wer: Any, is_kept: Any, note: Any = "") -> StepResul
     return StepResult(str(name), None if wer is None else float(wer), bool(is_kept), str(note))
 
 
+def _given_name(dirs: BaseDirs) -> str:
+    """The name of the model's folder as it was first given, even if it is now part of a profile."""
+    folder = Path(os.path.abspath((dirs.vosk or dirs.am).path))
+    is_stored = folder.name in _PARTS and (folder.parent / INDEX).exists()
+    return model_name(folder.parent) if is_stored else folder.name
+
+
 def write_profile(out: Path, profile: Profile, dirs: BaseDirs, left_out: Mapping[str, str]) -> None:
     """``dirs`` are those of its base, and ``left_out`` says why some recordings were not learned from."""
     dirs.copy_to(out)
@@ -87,6 +94,7 @@ def write_profile(out: Path, profile: Profile, dirs: BaseDirs, left_out: Mapping
     content = {
         "format": _FORMAT,
         "version": _VERSION,
+        "model": _given_name(dirs),
         "held_out": [result._asdict() for result in profile.results],
         **store.index,
         "left_out": dict(left_out),
@@ -95,6 +103,11 @@ def write_profile(out: Path, profile: Profile, dirs: BaseDirs, left_out: Mapping
         "whole": True,
     }
     write_yaml(out / INDEX, content)
+
+
+def model_name(path: Path) -> str:
+    """What the model of the profile at ``path`` was called. Empty if its release did not record that."""
+    return str(read_yaml(path / INDEX).get("model") or "")
 
 
 class ProfileDir:
@@ -129,6 +142,7 @@ class ProfileDir:
         vosk = VoskDir(root / "vosk") if (root / "vosk").exists() else None
         lang = Lang(root / "lang").as_stored(verifier_phones(root / "verifier"), path)
         self.dirs = BaseDirs(ModelDir(root / "am", None, mfcc_config), lang, vosk)
+        self.model_name = str(content.get("model") or "")
         self._store.graph_fault = partial(graph_fault, dirs=self.dirs)
         self.speakers = [str(name) for name in content["speakers"]]
         self.has_hclg = self._store.has("graphs/base.fst")

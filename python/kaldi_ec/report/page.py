@@ -8,6 +8,7 @@ import jinja2
 
 from kaldi_ec import __version__
 from kaldi_ec.confusion.counts import Counts
+from kaldi_ec.confusion.inventory import Inventory, Vocabulary
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.errors import warn_count
 from kaldi_ec.formats.marks import EXAMPLE_NAME
@@ -36,6 +37,7 @@ class Section:
     utterances: Sequence[str] = ()
     result: SystemResult | None = None
     sounds: Sounds | None = None
+    heard_by: str = ""  # the model whose phone decodes the sounds are counted in
     learned_from: int = 0  # utterances
     pairs: list[Pair] = field(default_factory=list)
     advice: Advice | None = None
@@ -52,6 +54,7 @@ class System:
     lm_weight: float | None
     comparison: Comparison | None
     verdict: str
+    model: str  # that recognised the words; empty if it is not known
 
 
 @dataclass
@@ -74,11 +77,17 @@ class Page:
     is_named: bool = False  # whether the systems have names for people, and not those of their directories
     is_held_out: bool = False  # whether the results are of the speech that was learned from, in folds
     steps: Sequence[tuple[str, float | None, bool, str]] = ()  # of a profile: stage, WER, kept, note
+    base_model: str = ""  # that the profile was made from
     left_out: Mapping[str, str] = field(default_factory=dict)  # recordings, and why
 
 
 def add_results(
-    page: Page, scores: list[Score], second: int | None, rejections: Sequence[Rejection], names: Sequence[str]
+    page: Page,
+    scores: list[Score],
+    second: int | None,
+    rejections: Sequence[Rejection],
+    names: Sequence[str],
+    models: Sequence[str],
 ) -> None:
     """Add word error rates, overall and by speaker. At least one utterance of the page must be scored.
 
@@ -87,6 +96,7 @@ def add_results(
         second: The index of the system that each speaker's section compares with the baseline.
         rejections: One for each system that has confidences.
         names: What to call the systems.
+        models: The model behind each system, or an empty name.
     """
     before = scores[0]
     after = scores[second] if second else None
@@ -98,7 +108,7 @@ def add_results(
         role = {0: "before", second: "after"}.get(index, "") if after else ""
         errors = sum_errors(system.utterances[utt] for utt in utts)
         judged = verdict(before, system, utts, comparison) if comparison else ""
-        page.systems.append(System(name, role, errors, system.lm_weight, comparison, judged))
+        page.systems.append(System(name, role, errors, system.lm_weight, comparison, judged, models[index]))
     page.overall = result(before, after, utts)
     if len(page.speakers) > 1:
         page.charts += [rejection.chart(utts) for rejection in rejections]
@@ -151,6 +161,13 @@ def add_model(
             section.advice = chooser.advise(counts)
     if not all(section.sounds for section in page.speakers):
         page.first_prompts = chooser.advise(Counts())
+
+
+def add_first_prompts(page: Page, words: WordStats, offered: list[Prompt] | None) -> None:
+    """Add what to record first, for a model that knows no speaker."""
+    vocabulary = Vocabulary(words.lang)
+    inventory = Inventory(vocabulary.phones, vocabulary.phones, vocabulary.units)
+    page.first_prompts = PromptChooser(inventory, words, offered).advise(Counts())
 
 
 def render(page: Page) -> str:

@@ -22,6 +22,7 @@ from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.jobs.launcher import path_options, run_jobs, split
 from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.download import model_option
 from kaldi_ec.progress import progress
 from kaldi_ec.search.cascade import BEAM
 from kaldi_ec.search.edit_transducer import EditTransducer
@@ -150,6 +151,7 @@ class _DecodeJob:
         self._utts = set(utts)
         self._unsupervised = unsupervised
         self._keep_alignments = keep_alignments
+        paths["am"] = model_option(paths["am"])
         inputs = CorrectionInputs(**paths, speakers_of=utts, model=model)
         self.inputs = inputs
         self._model = load_model(model, inputs.vocabulary)

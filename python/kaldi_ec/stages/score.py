@@ -67,12 +67,16 @@ def _best_paths(
     return texts
 
 
+def is_lattices(hyp: Path) -> bool:
+    """Whether a system's words are only in lattices."""
+    return not (hyp / "text").exists() if hyp.is_dir() else is_archive(require_file(hyp))
+
+
 def _read_hypotheses(
     path: Path, wanted: Text, reference: Path, lang: PathLike | None, lm_weight: float | None
 ) -> dict[float | None, Text]:
     """A system's words: under the key None, or for lattices under each LM weight to try."""
-    is_lattices = not (path / "text").exists() if path.is_dir() else is_archive(require_file(path))
-    if is_lattices:
+    if is_lattices(path):
         lattices = Lattices(path, wanted)
         if lang is None:
             words = _words_file(path, lattices, wanted, reference)

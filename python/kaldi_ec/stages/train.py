@@ -10,6 +10,7 @@ from kaldi_ec.correct.training.learning import ConfusionCounter
 from kaldi_ec.correct.training.models import learn_speakers
 from kaldi_ec.errors import KaldiEcError, PathLike, warn_count
 from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.download import model_option
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +66,7 @@ def train(
     with output_dir(
         model, "train", [data, lang, phones, first_pass, am, prior, transform_dir], MODEL_FILES
     ) as out:
-        inputs = CorrectionInputs(data, lang, phones, first_pass, am, model=prior)
+        inputs = CorrectionInputs(data, lang, phones, first_pass, model_option(am), model=prior)
         start = (
             inputs.empty_model()
             if prior is None

@@ -6,6 +6,7 @@ from kaldi_ec.correct.training.learning import ConfusionCounter
 from kaldi_ec.correct.training.models import learn_prior
 from kaldi_ec.errors import PathLike
 from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.download import model_option
 
 
 def train_prior(
@@ -43,7 +44,7 @@ def train_prior(
     with output_dir(
         prior, "train_prior", [data, lang, phones, first_pass, am, transform_dir], MODEL_FILES
     ) as out:
-        inputs = CorrectionInputs(data, lang, phones, first_pass, am)
+        inputs = CorrectionInputs(data, lang, phones, first_pass, model_option(am))
         inventory = inputs.empty_model().inventory
         counter = ConfusionCounter(inventory, counts, iterations)
         training = inputs.training_set(inventory)

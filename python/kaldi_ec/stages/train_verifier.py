@@ -20,6 +20,7 @@ from kaldi_ec.formats.text import require_dir, require_file
 from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.jobs.launcher import run_jobs, split
 from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.download import model_option
 from kaldi_ec.progress import progress
 from kaldi_ec.verify.calibration import PAPER_SCORES, UNTUNED, WORD_PRIOR, Calibration, first_pass
 from kaldi_ec.verify.decoded import DecodedCorpus, check_optional, check_subspaces
@@ -224,7 +225,12 @@ def train_verifier(
     tuning = None
     if tune_data is not None and tune_decode is not None:
         tuning = DecodedCorpus(
-            tuning_set(read_data_dir(tune_data)), language, tune_decode, model, tune_phones, confusions
+            tuning_set(read_data_dir(tune_data)),
+            language,
+            tune_decode,
+            model_option(model),
+            tune_phones,
+            confusions,
         )
     inputs = (data, lang, ali, tune_data, tune_decode, tune_phones, confusions, model)
     with output_dir(verifier, "train_verifier", inputs, VERIFIER_FILES) as out:

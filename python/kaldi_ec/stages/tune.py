@@ -14,6 +14,7 @@ from kaldi_ec.correct.training.weight_genes import tune_weights
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.text import write_rows
 from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.download import model_option
 from kaldi_ec.optimize.genetic import GENERATIONS
 from kaldi_ec.optimize.searches import SEARCHES
 from kaldi_ec.optimize.space import Block, Fitness, SearchResult
@@ -67,7 +68,7 @@ def tune(
     with output_dir(
         out_model, "tune", [model, data, lang, phones, first_pass, am], [*MODEL_FILES, "tuning.tsv"]
     ) as out:
-        inputs = CorrectionInputs(data, lang, phones, first_pass, am, model=model)
+        inputs = CorrectionInputs(data, lang, phones, first_pass, model_option(am), model=model)
         start = load_model(model, inputs.vocabulary)
         if start.adapted.prefer_alone:  # decode will not use the first pass either
             inputs.first_pass = None

@@ -14,6 +14,7 @@ from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.jobs.launcher import path_options, run_jobs, split
 from kaldi_ec.jobs.output import output_dir
+from kaldi_ec.models.download import model_option
 from kaldi_ec.progress import progress
 from kaldi_ec.scoring.confidence import utterance_confidence
 from kaldi_ec.verify.calibration import DECIMALS, FALSE_ACCEPT, LEVELS
@@ -52,6 +53,7 @@ def _verify(
     part = DataDir(everything.path, {utt: everything.utt2spk[utt] for utt in utts})
     offsets = {}
     loaded = read_verifier(verifier)
+    decode["model"] = model_option(decode["model"])
     decoded = DecodedCorpus(part, Lang(lang).as_stored(loaded.phones), **decode)
     with open(out / f"results.{job}", "wb") as stream:
         for result in _results(loaded, decoded, part):

@@ -8,20 +8,21 @@ from kaldi_ec.confusion.inventory import Vocabulary
 from kaldi_ec.correct.confusion_dir import lang_for_model, load_model
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.ctm import read_ctm
-from kaldi_ec.formats.data_dir import DataDir, read_data_dir
+from kaldi_ec.formats.data_dir import DataDir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_map, read_rows
 from kaldi_ec.jobs.output import output_file
-from kaldi_ec.profile.profile_dir import ProfileDir, is_profile
+from kaldi_ec.profile.profile_dir import ProfileDir
 from kaldi_ec.profile.reporting import add_profile
 from kaldi_ec.report import records
-from kaldi_ec.report.page import Page, Section, add_model, add_results, render
+from kaldi_ec.report.page import Page, Section, add_first_prompts, add_model, add_results, render
 from kaldi_ec.report.prompts import MAX_PROMPTS, Prompt
 from kaldi_ec.report.rejection import Rejection
 from kaldi_ec.report.results import short_names
 from kaldi_ec.report.words import WordStats
-from kaldi_ec.scoring.score import Score
-from kaldi_ec.stages.score import score
+from kaldi_ec.scoring.score import Score, Text
+from kaldi_ec.stages.report_inputs import LangSource, is_plain_model, model_behind, open_profile, read_speech
+from kaldi_ec.stages.score import is_lattices, score
 
 log = logging.getLogger(__name__)
 
@@ -43,11 +44,12 @@ def write_report(
     """Write one HTML page on each speaker's results, confusions and next recordings.
 
     Args:
-        data: A data dir; with ``hyps``, one that has transcripts.
-        lang: A Kaldi lang dir.
+        data: A data dir or a folder of recordings; with ``hyps``, one that has transcripts.
+        lang: A Kaldi lang dir, a Vosk model or a profile.
         hyps: Text files, CTMs or decode dirs. The first is the system before.
         out: The file to write, ending in ``.html``.
-        model: An error model or a profile, for the parts about sounds.
+        model: An error model or a profile, for the parts about sounds. By default ``lang``, if that is a
+            profile. A plain model knows no speaker, and gives only what to record first.
         tuning: Outputs of ``tune`` or ``tune_am``, to plot.
         feature_weights: An output of ``weight_features``, to plot.
         after: The one of ``hyps`` to compare with the first. By default the second.
@@ -60,22 +62,31 @@ def write_report(
     if Path(out).suffix.lower() not in (".html", ".htm"):
         # With the output forgotten, the last HYP would be written over.
         raise bad_file(out, "the report's name must end in .html", "Give OUT_HTML last, after any HYP")
+    source = LangSource(lang)
+    if model is None and (source.profile or (source.is_model and (prompts or not hyps))):
+        model = lang
     if not (hyps or model or tuned or feature_weights):
         raise KaldiEcError("There is nothing to report. Give --model, or at least one HYP before OUT_HTML.")
     if prompts and not model:
         raise KaldiEcError("Choosing among --prompts takes a speaker's counts. Give --model too.")
     after_index = _index_of_after(hyps, after)
-    data_dir = read_data_dir(data)
-    lang_dir = Lang(lang)
+    profile = source.profile if model is lang else open_profile(model) if model else None
+    data_dir, text = read_speech(data, profile, with_text=bool(model))
     page = Page([Section(*each) for each in data_dir.of_speaker(speaker).spk2utt.items()], note)
     with output_file(out, [data, lang, *hyps, model, *tuned, feature_weights, prompts]) as staging:
         _add_tuning(page, tuned, model)
         if feature_weights:
             page.feature_weights = records.feature_weights(feature_weights)
         if hyps:
-            _add_scores(page, data_dir, score(data_dir.path, *hyps, lang=lang), after_index, names)
-        if model:
-            _add_sounds(page, model, data_dir, lang_dir, prompts)
+            scores = score(data_dir.path, *hyps, lang=_words_for(hyps, source))
+            _add_scores(page, data_dir, scores, after_index, names)
+        if profile:
+            _add_profile(page, profile, text, prompts)
+        elif model and is_plain_model(model):
+            words = WordStats(source.lang, Vocabulary(source.lang))
+            add_first_prompts(page, words, read_prompts(prompts, words) if prompts else None)
+        elif model:
+            _add_error_model(page, model, source.lang, text, prompts)
         staging.write_text(render(page), encoding="utf-8", errors="replace")
     log.info("Wrote %s", out)
 
@@ -87,6 +98,12 @@ def _index_of_after(hyps: Sequence[PathLike], after: PathLike | None) -> int | N
         if index and Path(hyp).resolve() == Path(after).resolve():
             return index
     raise bad_file(after, "--after is not among the HYPs that follow the first", "List it as a HYP too")
+
+
+def _words_for(hyps: Sequence[PathLike], source: LangSource) -> Path | None:
+    """The lang dir to score with. A model's is made only for lattices that come without their words."""
+    has_lattices = any(is_lattices(Path(hyp)) for hyp in hyps)
+    return source.lang.path if has_lattices or not source.is_model else None
 
 
 def _add_tuning(page: Page, tuned: list[PathLike], model: PathLike | None) -> None:
@@ -116,22 +133,27 @@ def _add_scores(
     names = [*given_names, *short_names([each.name for each in scores])[len(given_names) :]]
     page.is_named = len(given_names) > (after_index or 0)
     rejections = [_rejection(system, name) for system, name in zip(scores, names) if system._confidence]
-    add_results(page, scores, after_index, rejections, names)
+    add_results(page, scores, after_index, rejections, names, [model_behind(each.name) for each in scores])
 
 
-def _add_sounds(page: Page, path: PathLike, data: DataDir, lang: Lang, prompts: PathLike | None) -> None:
-    lang = lang if is_profile(path) else lang_for_model(path, lang)[0]
+def _add_profile(page: Page, stored: ProfileDir, text: Text, prompts: PathLike | None) -> None:
+    lang = stored.dirs.lang
+    offered = read_prompts(prompts, WordStats(lang, Vocabulary(lang))) if prompts else None
+    add_profile(page, stored.read(with_graphs=False), stored.model_name, text, offered)
+
+
+def _add_error_model(page: Page, path: PathLike, lang: Lang, text: Text, prompts: PathLike | None) -> None:
+    lang = lang_for_model(path, lang)[0]
     vocabulary = Vocabulary(lang)
     words = WordStats(lang, vocabulary)
-    offered = read_prompts(prompts, words) if prompts else None
-    text = data.transcripts() if (data.path / "text").exists() else {}
-    if is_profile(path):
-        add_profile(page, ProfileDir(path).read(with_graphs=False), text, offered)
-        return
     model = load_model(path, vocabulary)
-    add_model(page, model, words, text, offered)
+    add_model(page, model, words, text, read_prompts(prompts, words) if prompts else None)
+    for section in filter(None, [*page.speakers, page.pool]):
+        section.heard_by = (
+            f"the phone recogniser that the error model “{short_names([path])[0]}” learned from"
+        )
     unknown = [section.name for section in page.speakers if model.speakers and not section.sounds]
-    warn_count(log, unknown, f"speakers of {data.path} have no counts in {path}")
+    warn_count(log, unknown, f"speakers have no counts in {path}")
 
 
 def read_prompts(path: PathLike, words: WordStats) -> list[Prompt]:
