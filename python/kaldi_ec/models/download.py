@@ -15,7 +15,7 @@ from kaldi_ec.jobs.scratch import lasting_temp_dir
 
 log = logging.getLogger(__name__)
 
-_MARKS = ("final.mdl", "am", "profile.yaml")  # a model's or a profile's own folder has one of these
+_MARKS = ("final.mdl", "tree", "am", "profile.yaml")  # a model's or a profile's own folder has one of these
 _MAX_DEPTH = 3
 _OTHER_ARCHIVES = (".tar", ".gz", ".tgz", ".bz2", ".xz", ".7z", ".rar")
 _ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, UnicodeDecodeError)

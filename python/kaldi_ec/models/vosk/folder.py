@@ -37,8 +37,10 @@ def is_vosk(path: PathLike) -> bool:
 
 def _is_flat_model(folder: Path) -> bool:
     """Unlike a Kaldi model dir, it has the files of a graph dir too."""
-    if not (folder / "final.mdl").exists() or (folder / "conf").is_dir():
-        return False
+    return (folder / "final.mdl").exists() and not (folder / "conf").is_dir() and _has_flat_graph(folder)
+
+
+def _has_flat_graph(folder: Path) -> bool:
     has_only_hclg = (folder / "HCLG.fst").exists() and not (folder / "tree").exists()
     return has_only_hclg or (folder / "word_boundary.int").exists() or (folder / "HCLr.fst").exists()
 
@@ -49,7 +51,7 @@ class VoskDir:
     def __init__(self, path: PathLike) -> None:
         self.path = require_dir(model_folder(path), "a Vosk model, as a folder or a zip")
         self._is_flat = not any((self.path / name).is_dir() for name in ("am", "conf"))
-        if self._is_flat and not _is_flat_model(self.path):
+        if self._is_flat and not _has_flat_graph(self.path):  # a profile's copy has no final.mdl
             raise bad_file(path, "has no am/final.mdl", "Give the folder that you give to vosk.Model")
 
     def place(self, name: str) -> Path:
