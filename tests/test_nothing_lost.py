@@ -99,11 +99,12 @@ def test_a_graph_that_kaldi_made_for_a_script_is_replaced_by_make_graph(tmp_path
     assert (tmp_path / "graph/text").read_text() == "make_graph"
 
 
-def test_an_output_within_another_outlives_its_replacement(tmp_path):
+@pytest.mark.parametrize("place", ["out/am/graph", "out/tmp", "out.failed"])
+def test_an_output_within_or_beside_another_outlives_its_replacement(tmp_path, place):
     write(tmp_path / "out", "import_vosk", "am/final.mdl")
-    write(tmp_path / "out/am/graph", "make_graph")
+    write(tmp_path / place, "make_graph")
     write(tmp_path / "out", "import_vosk", "am/final.mdl")
-    assert (tmp_path / "out/am/graph/text").read_text() == "make_graph"
+    assert (tmp_path / place / "text").read_text() == "make_graph"
 
 
 @pytest.mark.parametrize("name", ["profile.yaml", "report.html", "am/final.mdl"])

@@ -216,13 +216,14 @@ def test_words_are_added_to_a_plain_model_and_win_at_a_narrow_beam(home, tmp_pat
     """Old words begin alike, and pay their LM cost bit by bit. A new one must share those beginnings."""
     folder = relaid("const", tmp_path / "vosk")
     config = folder / "conf/model.conf"
-    config.write_text(config.read_text() + "--beam=10.0\n")
+    config.write_text(config.read_text() + "--beam=10.0\n--min-active=20\n")
     grammar = read_vosk_fst(folder / "graph/Gr.fst")[0]
     labels = {(ilabel, word) for ilabel, word, _, _ in grammar.arcs.tolist() if word}
     words = Lang(LANG).words
-    unigrams = [(0, 0, label, word, 5.0 if words[word] == "THE" else 12.0) for label, word in sorted(labels)]
+    common = {word for word in words.values() if word.endswith("ING") or word in ("THE", "IS")}
+    unigrams = [(0, 0, label, word, 1 if words[word] in common else 10) for label, word in sorted(labels)]
     write_grammar_fst(folder / "graph/Gr.fst", Fst.from_arcs(unigrams, {0: 0.0}), {})
-    old = {word for own in words_of(heard(folder, home / "clear")).values() for word in own} - {"THE"}
+    old = {word for own in words_of(heard(folder, home / "clear")).values() for word in own} - common
     write_rows(tmp_path / "words", ([f"twin_{word}", "=", word] for word in old))
     kaldi_ec.export(folder, tmp_path / "new", words=tmp_path / "words")
     found = [word for own in words_of(heard(tmp_path / "new", home / "clear")).values() for word in own]

@@ -62,7 +62,8 @@ def user_files(directory: Path) -> set[str]:
     if MANIFEST not in names:
         return names
     others = names - written_entries(directory) - {MANIFEST}
-    return {name for name in others if not any(fnmatch.fnmatch(name, pattern) for pattern in _DERIVED)}
+    derived = {name for pattern in _DERIVED for name in fnmatch.filter(others, pattern)}
+    return others - {name for name in derived if not is_output(directory / name)}
 
 
 def is_output(path: Path) -> bool:

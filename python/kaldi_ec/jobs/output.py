@@ -62,8 +62,12 @@ def _failure_dir(out: Path) -> Path:
     return out.with_name(f"{out.name}.failed")
 
 
+def _is_failure_dir(path: Path) -> bool:
+    return written_entries(path) == {"error"}
+
+
 def _remove_failure_dir(out: Path) -> None:
-    if (_failure_dir(out) / MANIFEST).exists() and not user_files(_failure_dir(out)):
+    if _is_failure_dir(_failure_dir(out)) and not user_files(_failure_dir(out)):
         remove(_failure_dir(out))
 
 
@@ -72,7 +76,7 @@ def keep_logs(logs: Path, out: Path, error: BaseException) -> None:
     kept = _failure_dir(out)
     with contextlib.suppress(OSError):  # the failure may be a full disk, and is the one to report
         nonempty = [path for path in logs.iterdir() if path.stat().st_size]
-        if nonempty and (not kept.exists() or (kept / MANIFEST).exists()):
+        if nonempty and (not kept.exists() or _is_failure_dir(kept)):
             (kept / "log").mkdir(parents=True, exist_ok=True)
             (kept / MANIFEST).write_text("error\n", encoding="utf-8")
             for path in nonempty:

@@ -70,7 +70,9 @@ def write_report(
     if prompts and not model:
         raise KaldiEcError("Choosing among --prompts takes a speaker's counts. Give --model too.")
     after_index = _index_of_after(hyps, after)
-    profile = source.profile if model is lang else open_profile(model) if model else None
+    profile = source.profile
+    if model is not None and model != lang:
+        profile = open_profile(model)
     data_dir, text = read_speech(data, profile, with_text=bool(model))
     page = Page([Section(*each) for each in data_dir.of_speaker(speaker).spk2utt.items()], note)
     with output_file(out, [data, lang, *hyps, model, *tuned, feature_weights, prompts]) as staging:
