@@ -1,6 +1,6 @@
 """Fits a transcript to speech by forced alignment: cuts up a passage, and finds how numerals were said."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -96,7 +96,7 @@ class TranscriptFitter:
 
     def pieces(self, raw: np.ndarray, tokens: Sequence[str]) -> list[Piece]:
         """A passage cut at its pauses. Tokens that come after the end of the speech are in no piece."""
-        pauses = list(self._pauses(raw, self._ids(tokens)))
+        pauses = self._pauses(raw, self._ids(tokens))
         reached = pauses[-1].tokens_before
         if len(tokens) - reached <= _MAX_UNREACHED and reached < len(tokens):
             pauses[-1] = _Pause(len(raw), len(raw), len(tokens))
@@ -107,27 +107,27 @@ class TranscriptFitter:
             last = after.end if after is cuts[-1] else (after.start + after.end) // 2
             frames = slice(max(first, before.end - _MAX_MARGIN), min(last, after.start + _MAX_MARGIN))
             pieces.append(Piece(frames, tokens[before.tokens_before : after.tokens_before]))
-        return [each for each in pieces if each.tokens and each.frames.stop > each.frames.start]
+        return [each for each in pieces if each.frames.stop > each.frames.start]
 
-    def _pauses(self, raw: np.ndarray, ids: list[list[int]]) -> Iterator[_Pause]:
+    def _pauses(self, raw: np.ndarray, ids: list[list[int]]) -> list[_Pause]:
         """All those between tokens. The first and last are those around the speech, and may be empty."""
+        pauses = [_Pause(0, 0, 0)]
         begin = 0
-        done = 0  # tokens
         while True:
+            done = pauses[-1].tokens_before
+            own = self._window_pauses(raw[begin : begin + _WINDOW], ids[done : done + _WINDOW_TOKENS])
             is_last = len(raw) - begin <= _WINDOW
-            window = raw[begin : begin + _WINDOW]
-            own = self._window_pauses(window, ids[done : done + _WINDOW_TOKENS])
-            found = [_Pause(begin + start, begin + end, done + count) for start, end, count in own]
-            if is_last or not any(ids[done:]):
-                yield from found[bool(begin) :]
-                return
-            inner = [each for each in found[1:-1] if each.start - begin <= _TRUSTED] or found[1:2]
-            if found[0].end - begin > _TRUSTED:  # nothing of the transcript is said yet
-                inner = [found[0]._replace(start=begin + _TRUSTED, end=begin + _TRUSTED)]
-            yield from found[:1] if not begin else ()
-            yield from inner
-            begin = max((inner[-1].start + inner[-1].end) // 2, begin + 1)
-            done = inner[-1].tokens_before
+            if not is_last:
+                trusted = [each for each in own if each.start <= _TRUSTED]
+                own = trusted if trusted[-1].end >= _SHORTEST_PIECE else own[: len(trusted) + 1]
+            for start, end, count in own:
+                if done + count == pauses[-1].tokens_before:  # the same pause, in another window
+                    pauses[-1] = pauses[-1]._replace(end=begin + end)
+                else:
+                    pauses.append(_Pause(begin + start, begin + end, done + count))
+            if is_last or pauses[-1].tokens_before == len(ids):
+                return pauses
+            begin += max((own[-1].start + own[-1].end) // 2, _SHORTEST_PIECE // 2)
 
     def _window_pauses(self, raw: np.ndarray, ids: list[list[int]]) -> list[_Pause]:
         model = self._am.acoustic

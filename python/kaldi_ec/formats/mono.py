@@ -26,7 +26,8 @@ class _Downmix:
 
     def _mixed(self, samples: np.ndarray) -> np.ndarray:
         """Each row is judged by all the rows up to it."""
-        terms = np.stack([samples, samples * samples, samples * samples[:, :1]], axis=1)
+        exact = samples.astype(np.float64)
+        terms = np.stack([exact, exact * exact, exact * exact[:, :1]], axis=1)
         running = np.cumsum(np.concatenate([self._sums, terms]), axis=0)[1:]
         counts = self._count + np.arange(1, len(samples) + 1)[:, None]
         self._sums = running[-1:].copy()

@@ -48,6 +48,7 @@ _NUMBER = r"[0-9]+(?:[.,][0-9]+)*"
 _TIME = re.compile(r"([01]?[0-9]|2[0-4])(?::|h|\.(?=..[ap]))([0-5][0-9])(?:([ap])\.?m)?")
 _HOUR = re.compile(r"(1[0-2]|[1-9])([ap])\.?m")
 _ORDINAL = re.compile(r"([0-9]{1,6})(?:st|nd|rd|th|er|re|e|ème|de|te|ste|ten|\.?[ºª]|-?(?:й|я|е|го|му|м))")
+_TELEPHONE = re.compile(r"([0-9]{1,3}\)?-)*[0-9]{3}-[0-9]{4}")
 _AMOUNT = re.compile(rf"([$€£]?)({_NUMBER})([%$€£°]?)")
 
 
@@ -83,6 +84,11 @@ def _probe_words() -> dict[str, list[str]]:
 def _joined(*parts: Sequence[str]) -> list[str]:
     """One choice from each part, in a row."""
     return [" ".join(each) for each in islice(product(*parts), 4 * _MAX_READINGS)]
+
+
+def _letters(word: str) -> list[str]:
+    """A word; and if it is short, as in "mp3", its letters one by one."""
+    return [word, " ".join(word)] if len(word) <= 3 else [word]
 
 
 def _is_syllable(char: str) -> bool:
@@ -153,10 +159,12 @@ class Numerals:
             return [re.sub("y$", "ie", each) + "s" for each in self._number(match[1])]
         if is_english and token in _ENGLISH_FRACTIONS:
             return list(_ENGLISH_FRACTIONS[token])
+        if match := re.fullmatch(rf"({_NUMBER})°([cf])", token):
+            return _joined(self._amount(match[1], "°"), ["", "celsius" if match[2] == "c" else "fahrenheit"])
+        if _TELEPHONE.fullmatch(token):
+            return self._digits(filter(str.isdecimal, token))
         parts = re.findall(r"[0-9]+|[^\W0-9_]+", token)
-        return _joined(
-            *(self._number(part) if part.isdecimal() else [part, " ".join(part)] for part in parts)
-        )
+        return _joined(*(self._number(part) if part.isdecimal() else _letters(part) for part in parts))
 
     def _half_day(self, letter: str | None) -> list[str]:
         return [f"{letter} m", f"{letter}m", f"{letter}.m.", f"{letter}. m."] if letter else [""]

@@ -137,7 +137,8 @@ class _Table:
         if self._headings:
             rows = [(line, row) for line, row in self._rows if _cell(row, self._file)]
             return [self._headed_row(path, line, row) for line, row in rows]
-        if self._delimiter == "|":
+        has_two_texts = any(_cell(row, 1) and _cell(row, 1) == _cell(row, 2) for _, row in self._named)
+        if self._delimiter == "|" or has_two_texts:
             return self._ljspeech_rows()
         others = [[cell for at, cell in enumerate(row) if at != self._file] for _, row in self._named]
         cells = [[cell for cell in row if cell.strip()] for row in others]
@@ -171,7 +172,7 @@ class _Table:
         )
         found = []
         for middle, (line, row) in zip(middles, self._named):
-            texts = [cell for at, cell in enumerate(row) if at != self._file and cell.strip()] or [""]
+            texts = [cell for at, cell in enumerate(row[:3]) if at != self._file and cell.strip()] or [""]
             found.append(TableRow(line, _cell(row, self._file), texts[-1], middle if has_speakers else ""))
         return found
 

@@ -52,8 +52,8 @@ class Feed:
     """
 
     def __init__(self, mfcc: Mfcc, rate: int) -> None:
-        self._mfcc = mfcc
         self.rate = rate
+        self._mfcc = mfcc
         self._block = round(rate * BLOCK_SECONDS)
         self._remover = SilenceRemover(rate)
         self._gate = NoiseGate(rate)
@@ -70,8 +70,9 @@ class Feed:
 
     @property
     def quiet(self) -> float:
-        """The seconds since anything rose above the noise floor."""
-        return (self._remover.num_samples - self._gate.sound_end) / self.rate
+        """The seconds since anything rose above the noise floor, or else since the utterance began."""
+        start = self._levels[0].seconds if self._levels else 0.0
+        return self._remover.num_samples / self.rate - max(self._gate.sound_end / self.rate, start)
 
     def sound(self, until: float = np.inf) -> Sound | None:
         """That of the utterance, up to so many seconds from the beginning of the audio."""
@@ -122,7 +123,8 @@ class Feed:
                 self._levels.append(level)
                 self._framer = self._framer or _Framer(self._mfcc, self.rate)
                 yield self._framer(stretch, False)
-            self._has_sound = self._has_sound or (self._gate.is_shut and not was_shut and bool(self.sound()))
+            if self._gate.is_shut and not was_shut and self.sound():
+                self._has_sound = True
             if self._gate.is_shut and not self._has_sound:
                 yield from self.end_utterance()
 

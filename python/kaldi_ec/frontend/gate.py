@@ -87,7 +87,7 @@ class NoiseGate:
         self._bands.append(level.bands)
         floor = np.sort(self._bands, axis=0)[len(self._bands) // 10]
         self._quiet_blocks = 0 if rise(level.bands, floor) > 1 else self._quiet_blocks + 1
-        if not self._quiet_blocks or len(self._bands) == 1:
+        if not self._quiet_blocks:
             self.sound_end = int(block.places[-1]) + 1
         if self.is_shut:
             self._held.append((block, level))

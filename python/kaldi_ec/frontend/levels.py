@@ -12,7 +12,8 @@ _ABOVE_FLOOR = 2.0  # in power, as a mean over the bands: 3 dB
 _CLEARLY = 5.0  # times that
 _FEWEST_BLOCKS = 3  # to tell a steady level from a word, and a word from a click
 _SILENT_RANGE = 16.0  # peak to peak, in 16-bit steps; the dither of a lossy format stays within it
-QUIET = 1000.0  # the RMS, -30 dBFS, that the loud parts of quieter speech are raised to
+TARGET_RMS = 1000.0  # -30 dBFS, to which the loud parts of quiet speech are raised
+_MIN_GAIN = 2.0  # speech that needs less is left as it is
 
 
 class Level(NamedTuple):
@@ -84,4 +85,5 @@ def _gain(levels: Sequence[Level], bands: np.ndarray) -> float:
     if np.count_nonzero(rise(bands, bands.min(axis=0)) > _CLEARLY / 2) < 2:
         return 1.0
     *_, second, loudest = sorted(each.rms for each in levels)
-    return max(QUIET / min(loudest, 2 * second), 1.0)  # the loudest block may be a click
+    gain = TARGET_RMS / min(loudest, 2 * second)  # the loudest block may be a click
+    return gain if gain >= _MIN_GAIN else 1.0
