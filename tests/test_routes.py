@@ -136,6 +136,11 @@ def test_quiet_speech_is_amplified_unless_the_profile_learned_it_so(said):
     assert gain(loud) > 5
 
 
+def test_a_word_with_no_silence_around_it_is_not_taken_for_steady_noise():
+    vowel = 3000 * np.sin(2 * np.pi * 250 * np.arange(2800, dtype="f4") / RATE)
+    assert len(whole_recording(ModelDir(CHAIN).mfcc(), [Wave(vowel, RATE)]).raw) == 33
+
+
 def test_a_voice_under_louder_hiss_is_not_left_out():
     samples = noise(9, 300)
     samples[4 * RATE : 7 * RATE] += 380 * np.sin(2 * np.pi * 250 * np.arange(3 * RATE) / RATE)

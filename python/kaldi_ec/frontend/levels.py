@@ -10,7 +10,7 @@ BLOCK_SECONDS = 0.1
 _BAND_EDGES = (100, 400, 800, 1400, 2200, 3200, 4500, 7500)  # Hz. Below them is hum, and no speech
 _ABOVE_FLOOR = 2.0  # in power, as a mean over the bands: 3 dB
 _CLEARLY = 5.0  # times that
-_FEWEST_BLOCKS = 3  # to tell a steady level from a word, and a word from a click
+_FEWEST_BLOCKS = 7  # to tell steady noise from a word that is cut tightly
 _SILENT_RANGE = 16.0  # peak to peak, in 16-bit steps; the dither of a lossy format stays within it
 TARGET_RMS = 1000.0  # -30 dBFS, to which the loud parts of quiet speech are raised
 _MIN_GAIN = 2.0  # speech that needs less is left as it is
@@ -67,9 +67,9 @@ def find_sound(levels: Sequence[Level]) -> Sound | None:
     """None if the blocks are silent, or all of one steady noise."""
     if not levels or max(each.span for each in levels) <= _SILENT_RANGE:
         return None
-    if len(levels) < _FEWEST_BLOCKS:
-        return Sound(levels[0].seconds, levels[-1].seconds + BLOCK_SECONDS, 0.0, 1.0)
     bands = np.array([each.bands for each in levels])
+    if len(levels) < _FEWEST_BLOCKS:
+        return Sound(levels[0].seconds, levels[-1].seconds + BLOCK_SECONDS, 0.0, _gain(levels, bands))
     rises = rise(bands, np.sort(bands, axis=0)[len(bands) // 5])
     times = np.array([each.seconds for each in levels])[rises > 1]
     if len(times) < 2 and rises.max() <= _CLEARLY:
