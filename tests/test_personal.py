@@ -80,7 +80,7 @@ def test_the_table_and_the_report_say_what_each_stage_added(made):
     steps, lines = read_yaml(profile / "profile.yaml")["held_out"], printed.splitlines()
     assert [line[:25].strip() for line in lines[1:]] == [*(step["name"] for step in steps), "to expect"]
     kept = [step["wer"] for step in steps if step["is_kept"]]
-    assert len(steps) == 6 and lines[-1].split()[-1] == f"{kept[-1]:.1f}" and kept[-1] < kept[0]
+    assert len(steps) == 7 and lines[-1].split()[-1] == f"{kept[-1]:.1f}" and kept[-1] < kept[0]
     opening = (profile / "report.html").read_text(encoding="utf-8").split("</h1>")[1].split("</p>")[0]
     assert "mistakes in every 100 words" in opening and "Personalised, it makes" in opening
 

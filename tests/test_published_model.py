@@ -57,7 +57,8 @@ def test_vosk_recognises_a_clear_speaker(published):
     assert wer(read_words(published.clear / "text"), vosk_words(published.model, published.clear)) < 15
 
 
-def test_files_and_streams_give_the_network_its_ivectors(published, tmp_path):
+def test_files_and_streams_give_the_network_its_ivectors(published, tmp_path, monkeypatch):
+    monkeypatch.setattr("kaldi_ec.frontend.levels.TARGET_RMS", 0.0)  # the speech must stay quiet
     text = read_words(published.clear / "text")
     deaf = build_model(tmp_path / "deaf", ivector_scale=0)
     assert wer(text, transcribed(deaf, published.clear, tmp_path / "without")) > 10

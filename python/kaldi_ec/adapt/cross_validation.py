@@ -1,8 +1,8 @@
-"""Chooses by held-out word errors how far to adapt a model, if at all. It serves every kind of model."""
+"""Chooses by held-out errors how far to adapt a model, if at all. It serves every kind of model."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,16 @@ from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.progress import progress
 
 Model = TypeVar("Model")
+
+# From this WER on, phone errors decide. Word errors hardly move when most words are wrong.
+_MOSTLY_WRONG = 60.0
+
+
+class Errors(NamedTuple):
+    """Those of one utterance's lattice."""
+
+    words: float
+    phones: float  # in the pronunciations of its words
 
 
 class Adapter(Protocol[Model]):
@@ -58,7 +68,7 @@ def cross_validate(
     split: Split,
     baseline: Sequence[Lattice],
     decode: Callable[[Model, Sequence[Utterance]], list[Lattice]],
-    errors_of: Callable[[Utterance, Lattice], float],
+    errors_of: Callable[[Utterance, Lattice], Errors],
 ) -> CvResult[Model]:
     """Tries each recipe on every fold, and adapts to all the utterances by the one that is chosen.
 
@@ -74,13 +84,17 @@ def cross_validate(
         for name, recipe in recipes.items():
             models[name].append(model := adapter.adapted(fold_start, training, recipe))
             lattices.setdefault(name, []).extend(decode(model, [utterances[at] for at in held]))
-    errors = {
-        name: np.array([errors_of(utterances[at], lattice) for at, lattice in zip(split.rows, own)])
-        for name, own in lattices.items()
-    }
+    word_errors = {}
+    phone_errors = {}
+    for name, own in lattices.items():
+        rows = [errors_of(utterances[at], lattice) for at, lattice in zip(split.rows, own)]
+        word_errors[name], phone_errors[name] = np.reshape(rows, (-1, 2)).T
     guard = Guard(split)
-    chosen, reason = pick(errors, guard, adapter.menu)
-    wers = {name: guard.wer(own) for name, own in errors.items()}
+    wers = {name: guard.wer(own) for name, own in word_errors.items()}
+    by_phones = min(wers.values()) >= _MOSTLY_WRONG
+    chosen, reason = pick(phone_errors if by_phones else word_errors, guard, adapter.menu)
+    if by_phones and len(split.items) > 1:
+        reason += ", by phone errors"
     if chosen == UNCHANGED:
         return CvResult(None, chosen, reason, wers, [], lattices[UNCHANGED])
     # Where holding out takes a word away altogether, only the safest recipe's figures are fair.

@@ -1,4 +1,4 @@
-"""Which recipe of adaptation to take, if any, given each one's held-out word errors."""
+"""Which recipe of adaptation to take, if any, given each one's held-out errors."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,6 @@ from kaldi_ec.heldout.guard import Guard
 
 UNCHANGED = "unchanged"
 _SURE = 0.05  # the guard's level for a check that is unfair to adapting
-_HOPELESS = 90.0  # a held-out WER at which the transcripts cannot be trusted to be right
 _HARMS = "adapting makes more errors on held-out speech"
 
 
@@ -30,9 +29,6 @@ def pick(errors: dict[str, np.ndarray], guard: Guard, menu: Menu) -> tuple[str, 
     if len(split.items) < 2:
         return UNCHANGED, "one utterance cannot be both learned from and checked, so record some more"
     best = min((name for name in errors if name != UNCHANGED), key=lambda name: guard.total(errors[name]))
-    if min(guard.wer(errors[best]), guard.wer(before)) >= _HOPELESS:
-        reason = "almost no word is recognised, so check that the transcripts belong to the recordings"
-        return UNCHANGED, reason
     if len(split.rounds) > 1 or split.coverage.has_few_words:
         if guard.accepts(before, errors[best]):
             return best, "it clearly helps, unspoken words too"

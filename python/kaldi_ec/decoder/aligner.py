@@ -45,7 +45,9 @@ class Aligner:
     """``lexicon`` takes the place of the lang dir's ``L.fst``. The paths then have no words."""
 
     def __init__(self, lang: Lang, hmms: Hmms, model: AcousticModel, lexicon: Fst | None = None) -> None:
-        self._lang, self._model, self._beams = lang, model, _VARIANT_BEAMS if lexicon else _BEAMS
+        self._lang = lang
+        self._model = model
+        self._beams = _VARIANT_BEAMS if lexicon else _BEAMS
         self._graphs = TranscriptGraphs(lexicon or lang.lexicon_fst, lang.disambig, hmms, lexicon is None)
         self._compiled = lru_cache(_KEPT_GRAPHS)(self._compile)
 
@@ -68,9 +70,18 @@ class Aligner:
         """The best path alone; an empty lattice if there is none. ``utt`` is for errors."""
         if not len(features) or words is None or (graph := self.graph(words)) is None:
             return empty_lattice()
-        pdf, tids = self._model.transitions.pdf, graph.arcs["ilabel"]
+        pdf = self._model.transitions.pdf
+        tids = graph.arcs["ilabel"]
         scorer = self._model.scorer(np.flatnonzero(np.bincount(pdf[tids[tids > 0]])))
-        viterbi, scores = Viterbi(graph, scorer.column[pdf]), scorer.columns(features)
+        return self._best_path(utt, Viterbi(graph, scorer.column[pdf]), scorer.columns(features))
+
+    def of_scores(self, utt: str, scores: np.ndarray, words: Sequence[int]) -> Lattice:
+        """The same from log-likelihoods with a column for each pdf."""
+        if not words or (graph := self.graph(words)) is None:
+            return empty_lattice()
+        return self._best_path(utt, Viterbi(graph, self._model.transitions.pdf), scores)
+
+    def _best_path(self, utt: str, viterbi: Viterbi, scores: np.ndarray) -> Lattice:
         for beam in self._beams:
             try:
                 lattice, complete = viterbi.search(scores, Beams(beam, 1e-3, acwt=ALIGNMENT_ACWT))

@@ -7,6 +7,7 @@ import numpy as np
 from kaldi_ec.am.speaker_model import SpeakerModel
 from kaldi_ec.data.utterance import Utterance, speaker_cmvn
 from kaldi_ec.formats.lattice import empty_lattice
+from kaldi_ec.frontend.tempo import at_tempo
 from kaldi_ec.live.self_training import self_trained
 from kaldi_ec.profile.gmm_base import GmmBase
 from kaldi_ec.profile.pipeline import SpeakerPipeline, Transcription
@@ -40,10 +41,13 @@ class OfflineRecognizer:
 
     def __call__(self, utterances: Iterable[Utterance]) -> Iterator[Transcription]:
         """From their raw features, in their order. One with no frames has no words."""
+        tempo = self._pipeline.params.pace.tempo
         for batch in _batches(utterances):
-            spoken = [each for each in batch if len(each.raw)]
+            spoken = [each._replace(raw=at_tempo(each.raw, tempo)) for each in batch if len(each.raw)]
             found = {each.utt: each for each in self._batch(spoken)} if spoken else {}
-            yield from (found.get(each.utt, Transcription(each.utt, [], empty_lattice())) for each in batch)
+            for each in batch:
+                own = found.get(each.utt, Transcription(each.utt, [], empty_lattice()))
+                yield self._pipeline.in_true_time(own, len(each.raw))
 
     def _batch(self, batch: Sequence[Utterance]) -> Iterator[Transcription]:
         pipeline = self._pipeline

@@ -4,6 +4,7 @@ import numpy as np
 
 from kaldi_ec.decoder.graph_decoder import finish, word_lattice
 from kaldi_ec.frontend.feature_pipeline import History
+from kaldi_ec.frontend.tempo import at_tempo
 from kaldi_ec.live.endpoints import Progress
 from kaldi_ec.live.scoring import BlockScorer, OnlineScores
 from kaldi_ec.profile.gmm_base import GmmBase
@@ -22,7 +23,7 @@ class OnlineModel:
         self.pipeline = pipeline
         base = pipeline.base
         params = pipeline.params
-        self.scorer = BlockScorer(pipeline.model or base.unadapted, base.front_end)
+        self.scorer = BlockScorer(pipeline.model or base.unadapted, base.front_end, params.pace.tempo)
         self.beams = pipeline.first_pass.beams
         if params.variation and params.variation.compiled and not pipeline.phrases:
             self.beams = self.beams._replace(max_active=min(self.beams.max_active, _VARIED_MAX_ACTIVE))
@@ -68,7 +69,8 @@ class OnlineUtterance:
         words, tids, ending = self._words.best()
         spoken = np.flatnonzero(self._model.is_speech[tids])
         seconds = self.scores.done * base.frame_seconds
-        speech_end = (spoken[-1] + 1 if len(spoken) else 0) * base.subsampling * base.frame_seconds
+        frame_seconds = base.subsampling * base.frame_seconds * self._model.scorer.tempo
+        speech_end = (spoken[-1] + 1 if len(spoken) else 0) * frame_seconds
         self.progress = Progress(seconds, max(seconds - speech_end, 0.0), ending)
         self.partial = " ".join(base.lang.words[word] for word in words) if len(spoken) else ""
         return True
@@ -83,9 +85,11 @@ class OnlineUtterance:
             lattice = first_pass.decode("", scores)
         else:
             lattice = first_pass.rescored(word_lattice(finish(self._words)[0], self._model.beams))
-        frames = self._pipeline.verifier_frames(self.raw[: self.scores.done])
+        raw = self.raw[: self.scores.done]
+        frames = self._pipeline.verifier_frames(at_tempo(raw, self._model.scorer.tempo))
         speaker_moments += moments(frames)
-        return self._pipeline.transcription(Decoded("", lattice, phones, scores), frames, speaker_moments)
+        found = self._pipeline.transcription(Decoded("", lattice, phones, scores), frames, speaker_moments)
+        return self._pipeline.in_true_time(found, len(raw))
 
     def drop(self) -> None:
         """Ends the utterance with no result."""

@@ -5,23 +5,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kaldi_ec.adapt.cross_validation import Adapter, CvResult, Model, cross_validate
+from kaldi_ec.adapt.cross_validation import Adapter, CvResult, Errors, Model, cross_validate
 from kaldi_ec.data.utterance import Utterance, speaker_cmvn
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.profile.base import Base, ModelDelta
 from kaldi_ec.profile.held_out import (
-    FOLDS,
     LM_WEIGHTS,
     Sentence,
     best_words,
     falls_within,
-    judged_errors,
+    judged_weights,
 )
+from kaldi_ec.scoring.wer import count_errors
 
 _MOST_SAMPLED = 8  # utterances that are decoded of a speaker of the pool
 
-Pools = Mapping[str, ModelDelta | None]  # what each speaker leans on
+
+class SpeakerTask(NamedTuple):
+    """One speaker to adapt to."""
+
+    recorded: list[Utterance]  # at their own pace, as the unchanged recogniser hears them
+    utterances: list[Utterance]  # sped up
+    pool: ModelDelta | None  # to lean on
 
 
 class HeldOutDecode(NamedTuple):
@@ -56,8 +62,17 @@ def adapt(
     def decode(model: Model, held_out: Sequence[Utterance]) -> list[Lattice]:
         return first_pass.lattices(base.speaker_model(model), held_out)
 
-    def errors_of(utterance: Utterance, lattice: Lattice) -> float:
-        return float(np.mean(judged_errors(base, utterance, lattice)))
+    def errors_of(utterance: Utterance, lattice: Lattice) -> Errors:
+        found = [best_words(lattice, weight) for weight in judged_weights(base)]
+        said = base.phones.spelled(utterance.words)
+        errors = {
+            words: (
+                count_errors(utterance.words, words).total,
+                count_errors(said, base.phones.spelled(words)).total,
+            )
+            for words in set(found)
+        }
+        return Errors(*np.mean([errors[words] for words in found], axis=0))
 
     return cross_validate(adapter, utterances, split, baseline, decode, errors_of)
 
@@ -74,18 +89,19 @@ def _unprimed(base: Base, utterances: list[Utterance]) -> list[Utterance]:
     return [each._replace(features=own) for each, own in zip(utterances, features)]
 
 
-def adapt_speaker(base: Base, pools: Pools, utterances: list[Utterance]) -> SpeakerAdaptation:
+def adapt_speaker(base: Base, _: None, task: SpeakerTask) -> SpeakerAdaptation:
     """Work for an executor."""
-    unchanged = base.baseline(utterances)
-    baseline = base.first_pass().lattices(base.speaker_model(unchanged), _unprimed(base, utterances))
-    adapter = base.adapter(pools[utterances[0].speaker], utterances)
-    split = base.splitter.split(utterances, FOLDS)
+    utterances = task.utterances
+    unchanged = base.baseline(task.recorded)
+    baseline = base.first_pass().lattices(base.speaker_model(unchanged), _unprimed(base, task.recorded))
+    adapter = base.adapter(task.pool, utterances)
+    split = base.splitter.split(utterances, base.config.folds)
     found = adapt(base, adapter, utterances, split, baseline)
     decodes: dict[str, list[HeldOutDecode]] = {}
     lattices = iter(found.lattices)
-    for model, (held, _) in zip(found.fold_models or [unchanged] * len(split.folds), split.folds):
+    for model, fold in zip(found.fold_models or [unchanged] * len(split.folds), split.folds):
         delta = base.delta(model)
-        for at in held:
+        for at in fold.held:
             decode = HeldOutDecode(delta, next(lattices), _at_each_weight(baseline[at]))
             decodes.setdefault(utterances[at].utt, []).append(decode)
     record: dict[str, Any] = {
@@ -100,14 +116,15 @@ def adapt_speaker(base: Base, pools: Pools, utterances: list[Utterance]) -> Spea
     return SpeakerAdaptation(decodes, split.rounds[-1].weight, base.delta(found.model), record)
 
 
-def sample_speaker(base: Base, pools: Pools, utterances: list[Utterance]) -> SpeakerAdaptation:
+def sample_speaker(base: Base, _: None, task: SpeakerTask) -> SpeakerAdaptation:
     """The same for a speaker of the pool, who needs no model: it adapts to one half, and decodes a few."""
+    utterances = task.utterances
     held, rest = max(base.splitter.split(utterances, 2).rounds, key=lambda each: each.weight).folds[0]
     training = [utterances[at] for at in rest]
     held_out = [utterances[at] for at in held[:_MOST_SAMPLED]]
     if not training:
         return SpeakerAdaptation({})
-    adapter = base.adapter(pools[utterances[0].speaker], training)
+    adapter = base.adapter(task.pool, training)
     start = adapter.start(training)
     coverage = base.splitter.coverage([[word for each in training for word in each.words]])
     model = adapter.adapted(start, training, adapter.usual_recipe(start, training, coverage))

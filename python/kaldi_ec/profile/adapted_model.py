@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from kaldi_ec.adapt.cross_validation import CvResult
+from kaldi_ec.adapt.decision import UNCHANGED
 from kaldi_ec.adapt.gmm.adapter import AdaptedGmm
 from kaldi_ec.adapt.nnet.trainer import Schedule
 from kaldi_ec.am.gmm import GmmFamily
@@ -27,9 +28,10 @@ from kaldi_ec.profile.adaptation import adapt
 from kaldi_ec.profile.base import Base, ModelDelta
 from kaldi_ec.profile.base_dirs import BaseDirs
 from kaldi_ec.profile.gmm_base import GmmBase
-from kaldi_ec.profile.held_out import FOLDS, errors_by_weight
+from kaldi_ec.profile.held_out import errors_by_weight
 from kaldi_ec.profile.nnet_base import NnetBase
 from kaldi_ec.profile.screening import misfits
+from kaldi_ec.profile.transcript_check import SHUFFLED, are_shuffled
 from kaldi_ec.progress import progress, quietly
 
 log = logging.getLogger(__name__)
@@ -40,24 +42,38 @@ _MOST_NETWORK_FRAMES = 100_000
 _LM_WEIGHTS = sorted(range(7, 21), key=lambda weight: abs(weight - 12))
 
 
-def _read(base: Base, speech: Corpus, features: Features, most_frames: int) -> Cohort:
-    """With the features that Kaldi makes. Recordings that misfit are taken out of ``speech``."""
+def _read(base: Base, speech: Corpus, features: Features, most_frames: int) -> tuple[Cohort, bool]:
+    """With the features that Kaldi makes. Recordings that misfit are taken out of ``speech``.
+
+    Also returns whether every speaker's transcripts are wrong. Nothing is then taken out.
+    """
     cohort = read_cohort(speech, base.lang, features, most_frames // len(speech.data.spk2utt))
     faults: dict[str, str] = {}
+    mistranscribed = []
     for name, own in progress(cohort.items(), "checking the recordings"):
-        own = [each._replace(features=features.unadapted(each.utt)) for each in own]
-        faults |= misfits(base, own)
-        cohort[name] = [each for each in own if each.utt not in faults]
+        cohort[name] = own = [each._replace(features=features.unadapted(each.utt)) for each in own]
+        if are_shuffled(base, own):
+            mistranscribed.append(name)
+            faults |= {
+                each.utt: "of a speaker whose transcripts fit no better than shuffled ones" for each in own
+            }
+        else:
+            faults |= misfits(base, own)
+    if len(mistranscribed) == len(cohort):
+        return cohort, True
+    cohort = {name: [each for each in own if each.utt not in faults] for name, own in cohort.items()}
     speech.leave_out(faults)
     if not any(cohort.values()):
         raise bad_file(speech.source, "has no usable recording", "Mend those that the warnings name")
-    return {name: own for name, own in cohort.items() if own}
+    return {name: own for name, own in cohort.items() if own}, False
 
 
 def _learned_pool(base: Base, path: PathLike, target: Corpus, am: ModelDir) -> ModelDelta:
     with open_corpus(path, am) as speech:
         speech.leave_out_speakers_of(target)
-        cohort = _read(base, speech, Features(speech.data, am), _MOST_FRAMES)
+        cohort, is_mistranscribed = _read(base, speech, Features(speech.data, am), _MOST_FRAMES)
+    if is_mistranscribed:
+        raise bad_file(path, "has no usable speaker", "Mend its transcripts, or leave --pool out")
     target.left_out |= speech.left_out
     return base.learn_pool(
         [base.pool_statistics(own) for own in progress(cohort.values(), "learning the pool")]
@@ -88,7 +104,8 @@ def write_gaussians(
 
 def _record(found: CvResult, pool_weight: float | None) -> dict[str, Any]:
     """Logs what was chosen, and returns it for the stage's record."""
-    log.info("Held-out WER: %s", ", ".join(f"{name} {wer:.1f}" for name, wer in found.wers.items()))
+    if found.wers:
+        log.info("Held-out WER: %s", ", ".join(f"{name} {wer:.1f}" for name, wer in found.wers.items()))
     record: dict[str, Any] = {"chosen": found.recipe, "reason": found.reason, "held_out": found.wers}
     if found.model is None:
         log.warning("The model is unchanged: %s", found.reason)
@@ -122,9 +139,10 @@ def write_adapted_model(
     dirs = BaseDirs(am, lang)
     features = Features(speech.data, am, transform_dir)
     base = dirs.base(dirs.graphs())
-    if isinstance(base, NnetBase) and schedules:
-        base = replace(base, schedules=schedules)
-    cohort = _read(base, speech, features, _MOST_NETWORK_FRAMES if am.is_neural else _MOST_FRAMES)
+    if isinstance(base, NnetBase):  # the record has a figure for each schedule
+        base = replace(base, schedules=schedules or base.schedules, tries_all=True)
+    most_frames = _MOST_NETWORK_FRAMES if am.is_neural else _MOST_FRAMES
+    cohort, is_mistranscribed = _read(base, speech, features, most_frames)
     now = _as_decoded_now(base, cohort, features)
     baseline = base.first_pass().lattices(SpeakerModel(am.acoustic), now)
     # One speaker's transform is learned anew. Several share a model for the features that they have now.
@@ -134,9 +152,11 @@ def write_adapted_model(
         features.set_front_end(am.neural_front_end.primed(cmvn))
         utterances = [each._replace(features=features[each.utt]) for each in utterances]
     adapter = base.adapter(pool and _learned_pool(base, pool, speech, am), utterances)
-    split = base.splitter.split(utterances, FOLDS)
+    split = base.splitter.split(utterances, base.config.folds)
     coverage = base.splitter.report(split.coverage)
-    found = adapt(base, adapter, utterances, split, baseline)
+    found = CvResult[Any](None, UNCHANGED, SHUFFLED, {}, [], baseline)
+    if not is_mistranscribed:
+        found = adapt(base, adapter, utterances, split, baseline)
     record = {"utterances": len(utterances)} | _record(
         found, found.model and adapter.pool_weight(found.model)
     )

@@ -11,6 +11,7 @@ import numpy as np
 from kaldi_ec.adapt.cross_validation import Adapter, Model
 from kaldi_ec.am.speaker_model import SpeakerModel
 from kaldi_ec.data.utterance import Utterance, speaker_cmvn
+from kaldi_ec.decoder.aligner import Aligner
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.frontend.feature_pipeline import FeaturePipeline
 from kaldi_ec.graph.hmm import Hmms
@@ -43,6 +44,7 @@ class DecodeConfig(NamedTuple):
     recognised_below: float  # with a lower share of errors, a recording is taken to say its transcript
     # How far any phones may lead a true phrase in log-likelihood: each second, and in a stretch beyond that.
     rejection: tuple[float, float]
+    folds: int  # in which adaptation is checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +77,11 @@ class Base(ABC, Generic[Model]):
     @cached_property
     def splitter(self) -> Splitter:
         return Splitter(self.lang)
+
+    @cached_property
+    def aligner(self) -> Aligner:
+        """With the unadapted model."""
+        return Aligner(self.lang, self.hmms, self.unadapted.model)
 
     @cached_property
     def phones(self) -> PhoneSet:

@@ -32,6 +32,7 @@ GMM_CONFIG = DecodeConfig(
     judged_lm_weights=range(6, 35),
     recognised_below=0.5,
     rejection=(300.0, 150.0),
+    folds=5,
 )
 QUICK_BEAMS = Beams(beam=8.0, lattice_beam=2.0, max_active=1000, acwt=1 / 20)  # for words to adapt to
 

@@ -16,6 +16,7 @@ from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.profile.base import Base, ModelDelta
+from kaldi_ec.profile.first_pass import OperatingPoint
 from kaldi_ec.profile.graphs import Variation
 from kaldi_ec.profile.results import StepResult
 from kaldi_ec.scoring.wer import count_errors
@@ -28,8 +29,8 @@ FOLDS = 5
 LM_WEIGHTS = range(6, 35, 2)
 
 
-def best_words(lattice: Lattice, lm_weight: float) -> Sentence:
-    return tuple(lattice.words(best_path(lattice, lattice.costs(lm_weight))))
+def best_words(lattice: Lattice, lm_weight: float, word_penalty: float = 0.0) -> Sentence:
+    return tuple(lattice.words(best_path(lattice, lattice.costs(lm_weight, word_penalty))))
 
 
 def errors_by_weight(utterance: Utterance, lattice: Lattice, lm_weights: Iterable[float]) -> list[int]:
@@ -39,10 +40,9 @@ def errors_by_weight(utterance: Utterance, lattice: Lattice, lm_weights: Iterabl
     return [errors[words] for words in found]
 
 
-def judged_errors(base: Base, utterance: Utterance, lattice: Lattice) -> list[int]:
-    """The word errors at the LM weights that an acoustic model is judged by."""
-    weights = [weight for weight in LM_WEIGHTS if weight in base.config.judged_lm_weights]
-    return errors_by_weight(utterance, lattice, weights)
+def judged_weights(base: Base) -> list[int]:
+    """The LM weights that an acoustic model is judged at."""
+    return [weight for weight in LM_WEIGHTS if weight in base.config.judged_lm_weights]
 
 
 def falls_within(utt: str, share: float) -> bool:
@@ -57,6 +57,7 @@ class Row(NamedTuple):
     fold: int
     delta: ModelDelta
     feature_weights: np.ndarray | None = None
+    point: OperatingPoint | None = None
 
 
 def by_model(base: Base, rows: Sequence[Row]) -> Iterator[tuple[SpeakerModel, list[Row]]]:
@@ -69,11 +70,13 @@ def by_model(base: Base, rows: Sequence[Row]) -> Iterator[tuple[SpeakerModel, li
 def decode_rows(base: Base, variation: Variation | None, rows: Sequence[Row]) -> list[Lattice]:
     """Work for an executor: the rows' word lattices, by the same first pass as in use."""
     first_pass = base.first_pass(variation)
-    return [
-        lattice
-        for model, run in by_model(base, rows)
-        for lattice in first_pass.lattices(model, [row.utterance for row in run])
-    ]
+    found = []
+    for model, run in by_model(base, rows):
+        score = model.scorer(first_pass.pdfs)
+        found += [
+            first_pass.at(row.point).decode(row.utterance.utt, score(row.utterance.features)) for row in run
+        ]
+    return found
 
 
 @dataclass(frozen=True)
@@ -167,15 +170,21 @@ class HeldOutDecodes:
         note: str,
         is_proven: bool = False,
         lm_weight: float | None = None,
+        needs_proof: bool = True,
     ) -> tuple[bool, "HeldOutDecodes"]:
         """Whether the guard keeps a step's lattices, and the decodes after that verdict.
 
         What a pool has proved ``is_proven``, and stands until refuted. ``lm_weight`` is that of the new
-        lattices, if it differs.
+        lattices, if it differs. Unless it ``needs_proof``, any gain will do.
         """
         lm_weight = lm_weight or self.lm_weight
         words = [best_words(lattice, lm_weight) for lattice in lattices]
-        is_kept = self.guard.keeps(self.errors(self.words), self.errors(words), is_proven)
+        change = self.wer(words) - self.wer(self.words)
+        is_kept = change < 0
+        if needs_proof:
+            is_kept = self.guard.keeps(self.errors(self.words), self.errors(words), is_proven)
+        if is_kept and change > 0:
+            note += "; kept, as it helped the pool and this loss is within chance"
         after = replace(self, lattices=lattices, words=words, lm_weight=lm_weight) if is_kept else self
         return is_kept, after.noting(StepResult(name, self.wer(words), is_kept, note))
 

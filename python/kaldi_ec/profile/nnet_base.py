@@ -24,6 +24,7 @@ NNET_CONFIG = DecodeConfig(
     judged_lm_weights=range(8, 13),
     recognised_below=0.81,
     rejection=(100.0, 50.0),
+    folds=3,
 )
 
 
@@ -31,10 +32,15 @@ NNET_CONFIG = DecodeConfig(
 class NnetBase(Base[NnetModel]):
     model: NnetModel
     schedules: Sequence[Schedule] = (SCALES, WHOLE)  # to choose among, the safest first
+    tries_all: bool = False  # as for ``NnetAdapter``
 
     @cached_property
-    def _adapter(self) -> NnetAdapter:
-        return NnetAdapter(self.model, Criterion(self.lang, self.hmms, self.model), self.schedules)
+    def _criterion(self) -> Criterion:
+        return Criterion(self.lang, self.hmms, self.model)
+
+    def _adapter(self, utterances: Sequence[Utterance]) -> NnetAdapter:
+        criterion = self._criterion.covering(word for each in utterances for word in each.alignable)
+        return NnetAdapter(self.model, criterion, self.schedules, self.tries_all)
 
     @property
     def unadapted(self) -> SpeakerModel:
@@ -60,10 +66,15 @@ class NnetBase(Base[NnetModel]):
         return delta if delta.parts else None
 
     def adapter(self, pool: NnetDelta | None, utterances: Sequence[Utterance]) -> NnetAdapter:
-        return self._adapter if pool is None else self._adapter.leaning_on(self.applied(pool), utterances)
+        adapter = self._adapter(utterances)
+        return adapter if pool is None else adapter.leaning_on(self.applied(pool), utterances)
 
     def misfits(self, utterances: Sequence[Utterance]) -> dict[str, str]:
-        return self._adapter.misfits(utterances)
+        return self._adapter(utterances).misfits(utterances)
+
+    def loss(self, utterances: Sequence[Utterance]) -> float:
+        """Minus the log posterior of the transcripts under the unadapted model; NaN if one cannot be said."""
+        return self._adapter(utterances).loss(self.model, utterances)
 
     def screening_model(self, trusted: Sequence[Utterance]) -> NnetModel:
         return self.model
@@ -73,4 +84,4 @@ class NnetBase(Base[NnetModel]):
 
     def learn_pool(self, statistics: Sequence[Sequence[Utterance]]) -> NnetDelta:
         utterances = [each for own in statistics for each in own]
-        return self.delta(self._adapter.adapted(self.model, utterances, POOL))
+        return self.delta(self._adapter(utterances).adapted(self.model, utterances, POOL))

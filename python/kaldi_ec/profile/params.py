@@ -8,7 +8,9 @@ import numpy as np
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.profile.base import ModelDelta
+from kaldi_ec.profile.first_pass import OperatingPoint
 from kaldi_ec.profile.graphs import Variation
+from kaldi_ec.profile.pace import USUAL_PACE, Pace
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.verify.verifier import Verifier
 
@@ -21,6 +23,8 @@ class SpeakerParams:
 
     speaker: str | None = None  # None for someone whom the profile never met
     lm_weight: float = LM_WEIGHT
+    point: OperatingPoint | None = None
+    pace: Pace = USUAL_PACE
     cmvn: np.ndarray | None = None
     delta: ModelDelta | None = None
     pool: ModelDelta | None = None  # for adapting further

@@ -1,7 +1,7 @@
 """The phones of a lang dir as the error models know them: phone decodes, and pronunciation variants."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -52,6 +52,11 @@ class PhoneSet:
     @cached_property
     def proposer(self) -> Variants:
         return Variants(self._lang, self._graphs.lexicon[1], self.inventory)
+
+    def spelled(self, words: Sequence[int]) -> list[str]:
+        """The phones of the words' first pronunciations. A word outside the lexicon has none."""
+        first = self.vocabulary.first_pronunciations
+        return [phone for word in words for phone in first.get(word, ())]
 
     def load(self, with_variants: bool) -> None:
         """Makes what is slow to make, so that forked jobs need not each do it."""

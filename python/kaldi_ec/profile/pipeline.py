@@ -16,6 +16,7 @@ from kaldi_ec.profile.params import LM_WEIGHT, SpeakerParams
 from kaldi_ec.profile.phone_set import PHONE_BEAMS
 from kaldi_ec.profile.phrases import PhraseList
 from kaldi_ec.search.minimum_risk import promote
+from kaldi_ec.search.stretching import stretched
 from kaldi_ec.verify.estimator import ConfidenceEstimator
 from kaldi_ec.verify.verifier import Verifier
 
@@ -82,7 +83,9 @@ class SpeakerPipeline:
         )
         self._estimator.splitter.load()
         self.phrases = None if phrases is None else PhraseList(base, phrases, params.variation, strictness)
-        self.first_pass = self.phrases.first_pass if self.phrases else base.first_pass(params.variation)
+        self.first_pass = (
+            self.phrases.first_pass if self.phrases else base.first_pass(params.variation).at(params.point)
+        )
         self._correction = None if self.phrases else params.correction
         self.phone_decoder = None
         if self._correction:
@@ -141,6 +144,22 @@ class SpeakerPipeline:
             for word, (start, end), confidence in zip(best.words, best.frames.tolist(), confidences.tolist())
         ]
         return Transcription(utt, words, promote(lattice, path, [LM_WEIGHT]), alternatives)
+
+    def in_true_time(self, found: Transcription, frames: int) -> Transcription:
+        """A transcription of speech that was sped up, with the times of its recording of ``frames``."""
+        tempo = self.params.pace.tempo
+        if tempo == 1:
+            return found
+        words = [
+            each._replace(
+                start=min(round(each.start * tempo), frames), end=min(round(each.end * tempo), frames)
+            )
+            for each in found.words
+        ]
+        length = len(range(0, frames, self.base.subsampling))
+        return found._replace(
+            words=words, lattice=stretched(found.lattice, length, self.base.hmms.transitions)
+        )
 
     def _corrected(self, decoded: Decoded) -> Lattice:
         lattice = decoded.lattice

@@ -1,6 +1,6 @@
 """A profile: the base recogniser, and the list of steps that its speakers taught it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -15,6 +15,7 @@ from kaldi_ec.profile.steps.acoustic import AcousticStep
 from kaldi_ec.profile.steps.confusions import ConfusionsStep
 from kaldi_ec.profile.steps.correction import CorrectionStep
 from kaldi_ec.profile.steps.feature_weights import FeatureWeightsStep
+from kaldi_ec.profile.steps.operating_point import OperatingPointStep
 from kaldi_ec.profile.steps.step import MANY_SPEAKERS, Membership, Run, Step
 from kaldi_ec.profile.steps.variants import VariantsStep
 from kaldi_ec.profile.steps.verification import VerificationStep
@@ -23,6 +24,7 @@ from kaldi_ec.profile.steps.verification import VerificationStep
 STEPS: tuple[type[Step], ...] = (
     AcousticStep,
     FeatureWeightsStep,
+    OperatingPointStep,
     ConfusionsStep,
     VariantsStep,
     CorrectionStep,
@@ -60,14 +62,19 @@ def plain_profile(base: Base) -> Profile:
 
 
 def make_profile(
-    executor: Executor[Base], cohort: Cohort, start: Profile, is_pool: bool = False
+    executor: Executor[Base],
+    cohort: Cohort,
+    start: Profile,
+    is_pool: bool = False,
+    mistranscribed: Collection[str] = (),
 ) -> tuple[Profile, HeldOutDecodes]:
     """Fits the steps in turn, each on top of those that held-out speech agreed to.
 
     ``start`` is a pool's profile, or a plain one. The speakers of a pool get no part in the result.
+    Nothing is learned from the speakers who are ``mistranscribed``.
     """
     base = executor.base
-    run = Run(executor, cohort, len(start.pool_speakers), is_pool)
+    run = Run(executor, cohort, len(start.pool_speakers), is_pool, mistranscribed)
     decodes = HeldOutDecodes(Split([], [], base.splitter.coverage([[]]), Learners.SHARED))
     steps = []
     for step in (each.as_pool() for each in start.steps):

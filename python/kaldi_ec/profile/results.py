@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 BEFORE = "before"
 ACOUSTIC = "acoustic adaptation"
+OPERATING_POINT = "LM weight and penalty"
 FEATURE_WEIGHTS = "feature weights"
 VARIANTS = "confusions in the graph"
 CORRECTION = "lattice correction"

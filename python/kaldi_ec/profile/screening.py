@@ -12,8 +12,9 @@ from kaldi_ec.adapt.screening import UNLIKE
 from kaldi_ec.data.utterance import Cohort, Utterance
 from kaldi_ec.jobs.executor import Executor
 from kaldi_ec.profile.base import Base
-from kaldi_ec.profile.held_out import judged_errors
+from kaldi_ec.profile.held_out import errors_by_weight, judged_weights
 from kaldi_ec.profile.steps.verification import blank_verifier
+from kaldi_ec.profile.transcript_check import are_shuffled, fits_its_transcript
 from kaldi_ec.verify.commands import Command, Recordings, template
 from kaldi_ec.verify.features import moments
 
@@ -33,7 +34,8 @@ class _Distances(NamedTuple):
 def misfits(base: Base, utterances: Sequence[Utterance]) -> dict[str, str]:
     """Those of one speaker's utterances that the acoustic model finds wrong, each with the reason.
 
-    Impaired speech aligns badly too, and teaches the most. But some of its words are recognised.
+    Impaired speech aligns badly too, and teaches the most. But some of its words are recognised, or at
+    least they fit it better than other words do.
     """
     faults = base.misfits(utterances)
     trusted = [each for each in utterances if each.utt not in faults]
@@ -41,7 +43,10 @@ def misfits(base: Base, utterances: Sequence[Utterance]) -> dict[str, str]:
     if trusted and doubted:
         model = base.speaker_model(base.screening_model(trusted))
         for each, lattice in zip(doubted, base.first_pass().lattices(model, doubted)):
-            if min(judged_errors(base, each, lattice)) < base.config.recognised_below * len(each.words):
+            errors = min(errors_by_weight(each, lattice, judged_weights(base)))
+            if errors < base.config.recognised_below * len(each.words) or fits_its_transcript(
+                base, each, utterances
+            ):
                 del faults[each.utt]
     return faults
 
@@ -70,12 +75,14 @@ def _distances(base: Base, utterances: Sequence[Utterance]) -> dict[str, _Distan
     return found
 
 
-def _faults(base: Base, _: None, utterances: list[Utterance]) -> dict[str, str]:
-    """Work for an executor, on one speaker's utterances.
+def _faults(base: Base, _: None, utterances: list[Utterance]) -> dict[str, str] | None:
+    """Work for an executor, on one speaker's utterances. None if the transcripts as a whole are wrong.
 
     The model finds wrong sentences. A wrong word fits it too well, but not the speaker's other recordings.
     Those also vouch for a prompt that is always said in a way that the model does not know.
     """
+    if are_shuffled(base, utterances):
+        return None
     faults = misfits(base, utterances)
     for utt, (to_own, to_other, other) in _distances(base, utterances).items():
         if to_other < _NEARER * to_own:
@@ -85,13 +92,19 @@ def _faults(base: Base, _: None, utterances: list[Utterance]) -> dict[str, str]:
     return faults
 
 
-def screened(executor: Executor[Base], cohort: Cohort) -> tuple[Cohort, dict[str, str]]:
-    """The usable recordings with their features, and why each of the others was left out."""
+class Screened(NamedTuple):
+    cohort: Cohort  # the usable recordings, with their features
+    faults: dict[str, str]  # why each of the others was left out
+    mistranscribed: list[str]  # the speakers of the cohort whose transcripts are not of their recordings
+
+
+def screened(executor: Executor[Base], cohort: Cohort) -> Screened:
     base = executor.base
     cohort = {name: base.with_features(own) for name, own in cohort.items()}
     found = executor.run("checking the recordings", _faults, None, list(cohort.values()))
+    faults = {utt: fault for own in filter(None, found) for utt, fault in own.items()}
     kept = {}
-    for (name, own), faults in zip(cohort.items(), found):
+    for name, own in cohort.items():
         if usable := [each for each in own if each.utt not in faults]:
-            kept[name] = base.with_features(usable) if faults else own
-    return kept, {utt: fault for faults in found for utt, fault in faults.items()}
+            kept[name] = base.with_features(usable) if len(usable) < len(own) else own
+    return Screened(kept, faults, [name for name, own in zip(cohort, found) if own is None])

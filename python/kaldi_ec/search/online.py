@@ -99,7 +99,9 @@ class OnlineSearch:
         self._num_frames = 0
         self._num_kept_links = 0
         self._has_no_path = False
-        self._beams = float(beams.beam), float(beams.lattice_beam), int(beams.max_active), float(beams.acwt)
+        self._word_penalty = float(beams.word_penalty)
+        pruning = float(beams.beam), float(beams.lattice_beam), int(beams.max_active)
+        self._beams = *pruning, float(beams.acwt), self._word_penalty
         self.advance(np.zeros((1, 1), np.float32))
 
     def advance(self, scores: np.ndarray) -> None:
@@ -175,7 +177,7 @@ class OnlineSearch:
             np.append(links["src"], begin + ending),
             np.append(links["dst"], zeros + end),
             np.append(arcs["word"], zeros),
-            np.append(arcs["weight"], final[ending]),
+            np.append(arcs["weight"] + self._word_penalty * (arcs["word"] > 0), final[ending]),
             np.append(-links["score"], zeros),
             int(end),
             (np.append(0, np.cumsum(tids > 0)), tids[tids > 0]),

@@ -44,7 +44,7 @@ def fill_frame(tables: Any, expanded: Any, buffers: Any, frame: int, scores: np.
     """
     states, arcs, _, _ = expanded
     frames, tokens, links, stack, costs, bins = buffers
-    beam, lattice_beam, max_active, scale = beams
+    beam, lattice_beam, max_active, scale, word_penalty = beams
     here = frames[frame]
     before = frames[max(frame - 1, 0)]
     begin = size = here.token
@@ -93,7 +93,7 @@ def fill_frame(tables: Any, expanded: Any, buffers: Any, frame: int, scores: np.
         for at in range(state.first if emits else state.epsilons, state.epsilons if emits else state.end):
             arc = arcs[at]
             score = scores[arc.column] if emits else np.float32(0)
-            cost = np.float32(base + arc.weight - scale * score)
+            cost = np.float32(base + arc.weight - scale * score + (word_penalty if arc.word else 0.0))
             if cost >= limit:
                 continue
             dst = _token(states, tokens, begin, size, wide(arc.state))

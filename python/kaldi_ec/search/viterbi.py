@@ -25,12 +25,13 @@ _TOKEN = np.dtype([("state", "u4"), ("cost", "f4")])
 
 
 class Beams(NamedTuple):
-    """How a search is pruned, and its acoustic scale. The defaults are those of steps/decode.sh."""
+    """How a search is pruned and weighted. The defaults are those of steps/decode.sh."""
 
     beam: float = 13.0
     lattice_beam: float = 6.0
     max_active: int = 7000
     acwt: float = 0.083333
+    word_penalty: float = 0.0  # added to the graph cost of each word, in the lattice too
 
 
 class TooLongError(Exception):
@@ -335,16 +336,31 @@ class Viterbi:
         order, self._first = _grouped(src, is_epsilon, size)
         arcs["state"] = dst
         self._arcs = arcs.take(order)
+        self._has_word = graph.arcs["olabel"].take(order) > 0
         order, self._first_in = _grouped(dst, is_epsilon, size)
         arcs["state"] = src
         self._arcs_in = arcs.take(order)
         self._labels_in = graph.arcs.take(order)
+        self._last_penalised = 0.0, self._arcs, self._arcs_in
 
-    def _run_forward(self, scores: np.ndarray, beams: Beams) -> tuple[np.ndarray, np.ndarray] | None:
+    def _penalised(self, word_penalty: float) -> tuple[np.ndarray, np.ndarray]:
+        """The arcs and the reversed arcs, with a penalty on those that have a word."""
+        penalty, arcs, arcs_in = self._last_penalised
+        if penalty != word_penalty:
+            arcs = self._arcs.copy()
+            arcs["weight"][self._has_word] += word_penalty
+            arcs_in = self._arcs_in.copy()
+            arcs_in["weight"][self._labels_in["olabel"] > 0] += word_penalty
+            self._last_penalised = word_penalty, arcs, arcs_in
+        return arcs, arcs_in
+
+    def _run_forward(
+        self, arcs: np.ndarray, scores: np.ndarray, beams: Beams
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """Returns ``frame_first`` and ``offsets`` as ``_forward`` fills them, or None if every path died."""
         frame_first = np.zeros(len(scores) + 2, np.int64)
         offsets = np.zeros((len(scores) + 2, 3), np.float32)
-        graph = (self._first, self._arcs, self._with_epsilons, self._start)
+        graph = (self._first, arcs, self._with_epsilons, self._start)
         pruning = (float(beams.acwt), float(beams.beam), int(beams.max_active))
         done = 0
         workspace = _workspace
@@ -375,7 +391,8 @@ class Viterbi:
         """
         if not (len(scores) and scores.max() < 1e20):  # features that overflow give huge scores or NaN
             return empty_lattice(), False
-        forward = self._run_forward(scores, beams)
+        arcs, arcs_in = self._penalised(beams.word_penalty)
+        forward = self._run_forward(arcs, scores, beams)
         if forward is None:
             return empty_lattice(), False
         frame_first, offsets = forward
@@ -386,7 +403,7 @@ class Viterbi:
         if not complete:
             final[:] = 0
         total = final + last["cost"]
-        inputs = (self._first_in, self._arcs_in, scores, float(beams.acwt), float(beams.lattice_beam))
+        inputs = (self._first_in, arcs_in, scores, float(beams.acwt), float(beams.lattice_beam))
         tables = (total - total.min(), workspace.slot, workspace.tokens, frame_first, offsets)
         shape = (2, int(np.diff(frame_first).max()))
         while True:
@@ -403,7 +420,7 @@ class Viterbi:
         ending = np.flatnonzero(arc < 0)
         taken = self._labels_in[np.maximum(arc, 0)]
         taken[ending] = 0
-        graph = taken["weight"].astype(np.float64)
+        graph = arcs_in["weight"][np.maximum(arc, 0)].astype(np.float64)
         graph[ending] = final[-1 - arc[ending]]
         emits = taken["ilabel"] > 0
         acoustic = np.zeros(count)

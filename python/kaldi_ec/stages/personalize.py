@@ -27,8 +27,9 @@ from kaldi_ec.profile.profile import make_profile, plain_profile
 from kaldi_ec.profile.profile_dir import PROFILE_FILES, ProfileDir, is_profile, write_profile
 from kaldi_ec.profile.reporting import write_profile_report
 from kaldi_ec.profile.results import ACOUSTIC, BEFORE, results_table
-from kaldi_ec.profile.screening import screened
+from kaldi_ec.profile.screening import Screened, screened
 from kaldi_ec.profile.steps.acoustic import AcousticStep
+from kaldi_ec.profile.transcript_check import SHUFFLED
 from kaldi_ec.progress import quietly
 
 log = logging.getLogger(__name__)
@@ -91,10 +92,10 @@ def personalize(
         start = stored.read() if stored else plain_profile(dirs.base(dirs.graphs()))
         in_pool = cohort.keys() & set(start.pool_speakers)
         warn_count(log, in_pool, "speakers are in the pool too, so their held-out WER is too low")
-        executor, cohort = run.prepared(
+        executor, (cohort, _, mistranscribed) = run.prepared(
             "speakers", speech, cohort, start.base, [stored.index] if stored else []
         )
-        made, decodes = make_profile(executor, cohort, start)
+        made, decodes = make_profile(executor, cohort, start, mistranscribed=mistranscribed)
         for name, record in made.step(AcousticStep).records.items():
             if record["adaptation"] == UNCHANGED:
                 log.warning("The acoustic model is unchanged for %s: %s", name, record["reason"])
@@ -133,15 +134,15 @@ class _Run:
 
     def prepared(
         self, name: str, speech: Corpus, cohort: Cohort, base: Base, files: Iterable[Path] = ()
-    ) -> tuple[CachingExecutor[Base], Cohort]:
+    ) -> tuple[CachingExecutor[Base], Screened]:
         """An executor, and the cohort without the recordings that do not fit their transcripts."""
         key = fingerprint([*self.dirs.files.values(), *files], _contents(cohort))
         executor = CachingExecutor(base, self.home / name, key, self.out, self.nj, self.cmd)
-        cohort, faults = screened(executor, cohort)
-        speech.leave_out(faults)
-        if not cohort:
+        found = screened(executor, cohort)
+        speech.leave_out(found.faults)
+        if not found.cohort:
             raise bad_file(speech.source, "has no usable recording", "Mend those that the warnings name")
-        return executor, cohort
+        return executor, found
 
     def learned_pool(self, path: PathLike, without: Container[str]) -> ProfileDir:
         """A profile of no speakers. Those ``without`` would hear their own held-out speech in it."""
@@ -151,7 +152,11 @@ class _Run:
             speech.data = speech.data.of_speakers({part[0] for part in split(names, _POOL_SPEAKERS)})
             log.info("First the pool: %d speakers", len(speech.data.spk2utt))
             cohort = self.read(speech, _POOL_SPEAKER_FRAMES)
-            executor, cohort = self.prepared("pool", speech, cohort, self.dirs.base(self.dirs.graphs()))
+            executor, found = self.prepared("pool", speech, cohort, self.dirs.base(self.dirs.graphs()))
+        warn_count(log, found.mistranscribed, f"speakers of the pool are left out: {SHUFFLED}")
+        cohort = {name: own for name, own in found.cohort.items() if name not in found.mistranscribed}
+        if not cohort:
+            raise bad_file(path, "has no usable speaker", "Mend its transcripts, or leave --pool out")
         done = executor.folder / "profile"
         if not done.exists():
             made, _ = make_profile(executor, cohort, plain_profile(executor.base), is_pool=True)

@@ -63,7 +63,7 @@ def recognize(
         cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
     beams = Beams(beam, lattice_beam, max_active, acwt)
-    if not all(0 < value < 2**31 for value in beams):
+    if not all(0 < value < 2**31 for value in (beam, lattice_beam, max_active, acwt)):
         raise KaldiEcError("--beam, --lattice-beam, --max-active and --acwt must be finite and above 0.")
     model_dir = ModelDir(am, model, mfcc_config)
     data_dir = read_data_dir(data)

@@ -74,7 +74,7 @@ class GmmAdapter:
         self._is_noise = np.isin(family.adapted.transitions.phone, noises)
 
     def using(self, pool: Pool | None, is_one_speaker: bool = True) -> "GmmAdapter":
-        """A copy with ``pool`` as prior. Several speakers' features are already transformed: no more fMLLR."""
+        """A copy with ``pool`` as prior. Several speakers' features come transformed, and get no fMLLR."""
         other = copy.copy(self)
         other._pool = pool
         other._is_one_speaker = is_one_speaker

@@ -13,7 +13,9 @@ from kaldi_ec.am.nnet3.model import NnetModel
 from kaldi_ec.data.utterance import Utterance, prompt_halves
 from kaldi_ec.heldout.coverage import Coverage
 
-_STEP_FACTORS = (1, 3, 9)
+_STEP_FACTORS = (3, 9)
+_CLEARLY_LESS = 0.9  # the share of the held-out loss that larger steps may leave
+_UNDERFIT = 0.12  # the share of its loss that training speech keeps when the steps are too small
 _POOL_WEIGHTS = (0.0, 0.5, 1.0)
 _LONGEST = 6000  # frames of one utterance
 _MISFIT = 0.22  # the loss for each output frame that an utterance may have beyond its speaker's median
@@ -26,6 +28,7 @@ class NnetAdapter:
     model: NnetModel
     criterion: Criterion
     schedules: Sequence[Schedule]
+    tries_all: bool = False  # even where the safer schedules are unlikely to be needed
     weight_of_pool: float | None = None
 
     @property
@@ -36,6 +39,9 @@ class NnetAdapter:
         """NaN if the transcript cannot be said in the time."""
         found = self.criterion(utterance.alignable, model.outputs(utterance.features))
         return np.nan if found is None else found[0]
+
+    def loss(self, model: NnetModel, utterances: Sequence[Utterance]) -> float:
+        return sum(self._loss(model, each) for each in utterances)
 
     def misfits(self, utterances: Sequence[Utterance]) -> dict[str, str]:
         """Those of one speaker's utterances that do not fit their transcripts, each with the reason."""
@@ -64,24 +70,33 @@ class NnetAdapter:
     def recipes(
         self, start: NnetModel, utterances: Sequence[Utterance], coverage: Coverage
     ) -> list[Schedule]:
-        """The last one's steps grow for as long as each half of the prompts makes the other likelier.
+        """The safer ones are only worth their time on a small vocabulary, where a network can learn words."""
+        is_small = coverage.has_few_words or coverage.is_complete
+        safer = self.schedules[:-1] if is_small or self.tries_all else []
+        return [*safer, self._with_steps_to_suit(start, utterances, self.schedules[-1])]
+
+    def _with_steps_to_suit(
+        self, start: NnetModel, utterances: Sequence[Utterance], usual: Schedule
+    ) -> Schedule:
+        """The steps grow while they are too small to learn one half of the prompts, if the other half gains.
 
         An accent moves sounds a little, and a speaker who swaps or drops them moves some a long way.
         """
-        halves = prompt_halves(utterances)
-        best = self.schedules[-1]
-        least = np.inf
-        for factor in _STEP_FACTORS if halves else ():
-            tried = self.schedules[-1].times(factor)
-            loss = 0.0
-            for training, held_out in (halves, halves[::-1]):
-                model = self.adapted(start, training, tried)
-                loss += sum(self._loss(model, each) for each in held_out)
-            if not loss < least:
+        if not (halves := prompt_halves(utterances)):
+            return usual
+        training, held_out = halves
+        untrained = self.loss(start, training)
+        best = usual
+        model = self.adapted(start, training, best)
+        for factor in _STEP_FACTORS:
+            if not self.loss(model, training) > _UNDERFIT * untrained:
                 break
-            best = tried
-            least = loss
-        return [*self.schedules[:-1], best]
+            bolder = self.adapted(start, training, usual.times(factor))
+            if not self.loss(bolder, held_out) < _CLEARLY_LESS * self.loss(model, held_out):
+                break
+            best = usual.times(factor)
+            model = bolder
+        return best
 
     def usual_recipe(self, start: NnetModel, utterances: Sequence[Utterance], coverage: Coverage) -> Schedule:
         return self.schedules[-1]

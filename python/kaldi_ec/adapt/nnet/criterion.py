@@ -1,74 +1,81 @@
-"""The sequence criterion: a transcript's paths against all phone strings (lattice-free MMI)."""
+"""The sequence criterion: a transcript's paths against those of any words (lattice-free MMI)."""
 
+import copy
 import math
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
 
 from kaldi_ec.adapt.nnet.trellis import Trellis
 from kaldi_ec.am.nnet3.model import NnetModel
 from kaldi_ec.decoder.aligner import ALIGNMENT_ACWT, Aligner
-from kaldi_ec.formats.fst import Fst, to_kaldifst
+from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.graph.hmm import Hmms, add_self_loops
+from kaldi_ec.graph.hclg import compile_hclg, compile_lg
+from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.heldout.coverage import grammar_shares
 
-_SENTENCES, _WORDS = 4000, 6  # of the made-up text that the phone bigram comes from
-_PAUSES = (0.9, *[0.25] * (_WORDS - 1), 0.9)  # the chance of one before each word, and at the end
+_COMMON_WORDS = 2000  # of the grammar, that compete with every transcript
+_LEAST_SHARE = 2e-5  # is added to each word's unigram probability, since the grammar may lack it
 _KEPT_GRAPHS = 2048
 
 
-def _phone_strings(lang: Lang) -> Iterator[list[int]]:
-    """Sentences of the grammar's words, and then each of its words alone, so that none is impossible."""
-    rng, shares, ways = np.random.default_rng(0), grammar_shares(lang), dict[int, list[tuple[int, ...]]]()
-    for each in lang.pronunciations:
-        ways.setdefault(each.word, []).append(each.phones)
-    pause = [lang.optional_silence] if lang.optional_silence else []
-    for line in rng.choice(len(shares), (_SENTENCES, _WORDS), p=shares).tolist() if shares.any() else ():
-        words = [ways[word][rng.integers(len(ways[word]))] for word in line]
-        pauses = (rng.random(len(_PAUSES)) < _PAUSES).tolist()
-        yield [phone for paused, word in zip(pauses, [*words, ()]) for phone in (*pause * paused, *word)]
-    for word in [*np.flatnonzero(shares).tolist(), lang.oov]:
-        yield from ([*pause, *phones, *pause] for phones in ways.get(word, ()))
-
-
-def denominator(lang: Lang, hmms: Hmms) -> Fst:
-    """Published models come without one. Longer n-grams, and smoothing, only make it slower."""
-    pairs = Counter(pair for string in _phone_strings(lang) for pair in pairwise((0, *string, 0)))
-    totals: Counter[int] = Counter()
-    for (before, _), count in pairs.items():
-        totals[before] += count
-    costs = {pair: math.log(totals[pair[0]] / count) for pair, count in pairs.items()}
-    bigram = Fst.from_arcs(
-        [(a, b, b, b, cost) for (a, b), cost in costs.items() if b],
-        {a: cost for (a, b), cost in costs.items() if not b},
-    )
-    graph = hmms.expand(*hmms.in_context(to_kaldifst(bigram), ()))
-    return add_self_loops(graph, hmms.transitions, hmms.self_loop_scale)
+def word_loop(lang: Lang, hmms: Hmms, costs: Mapping[int, float]) -> Fst:
+    """The HCLG of any string of some words, each at its cost. It has no word labels, and so is small."""
+    grammar = Fst.from_arcs([(0, 0, word, word, cost) for word, cost in costs.items()], {0: 0.0})
+    lg = compile_lg(lang.disambiguated_lexicon_fst, grammar)
+    lg.arcs["olabel"] = 0
+    return compile_hclg(lg, lang.disambig, hmms)
 
 
 class Criterion:
-    """A model that is not chain normalises each frame by itself, and needs no denominator."""
+    """Minus the log posterior of a transcript. It is for transcripts of the words that ``covering`` adds.
+
+    Published models have no denominator graph. Ours is a unigram of the grammar's commonest words, so that
+    the network learns to win against the short words that a decoder inserts. A model that is not chain
+    normalises each frame by itself, and needs none.
+    """
 
     def __init__(self, lang: Lang, hmms: Hmms, model: NnetModel) -> None:
-        self._aligner, self._pdf = Aligner(lang, hmms, model), model.transitions.pdf
-        self._scale, self._log_priors = model.scale * ALIGNMENT_ACWT, model.log_priors
-        self._denominator = Trellis.of(denominator(lang, hmms), self._pdf) if model.is_chain else None
-        self._numerator = lru_cache(_KEPT_GRAPHS)(self._compile)
+        self._lang = lang
+        self._hmms = hmms
+        self._model = model
+        self._aligner = Aligner(lang, hmms, model)
+        self._numerator = lru_cache(_KEPT_GRAPHS)(self._compile_numerator)
+        self._denominator = lru_cache(2)(self._compile_denominator)
+        shares = grammar_shares(lang)
+        self._costs = -np.log(shares + _LEAST_SHARE)
+        common = np.argsort(-shares, kind="stable")[: min(np.count_nonzero(shares), _COMMON_WORDS)]
+        self._words = frozenset(common.tolist())
 
-    def _compile(self, words: tuple[int, ...]) -> Trellis | None:
-        return None if (graph := self._aligner.graph(words)) is None else Trellis.of(graph, self._pdf)
+    def covering(self, words: Iterable[int]) -> "Criterion":
+        """With these words in the denominator too."""
+        other = copy.copy(self)
+        other._words = self._words.union(words)
+        return other
+
+    def _compile_numerator(self, words: tuple[int, ...]) -> Trellis | None:
+        graph = self._aligner.graph(words)
+        return None if graph is None else Trellis.of(graph, self._model.transitions.pdf)
+
+    def _compile_denominator(self, words: Collection[int]) -> Trellis:
+        costs = {word: float(self._costs[word]) for word in sorted(words)}
+        return Trellis.of(word_loop(self._lang, self._hmms, costs), self._model.transitions.pdf)
 
     def __call__(self, words: Sequence[int], outputs: np.ndarray) -> tuple[float, np.ndarray] | None:
         """The loss, and its gradient in a network's outputs. None if the words cannot be said in the time."""
         if (numerator := self._numerator(tuple(words))) is None:
             return None
-        scores = self._scale * (outputs - self._log_priors)
+        scale = self._model.scale * ALIGNMENT_ACWT
+        scores = scale * (outputs - self._model.log_priors)
         right, wanted = numerator.posteriors(scores)
-        every, given = self._denominator.posteriors(scores) if self._denominator else (0.0, 0 * wanted)
-        if not math.isfinite(every - right):
+        loss = -right
+        gradient = -wanted
+        if self._model.is_chain:
+            every, given = self._denominator(self._words).posteriors(scores)
+            loss += every + self._costs[list(words)].sum()
+            gradient += given
+        if not math.isfinite(loss):
             return None
-        return every - right, (self._scale * (given - wanted)).astype(outputs.dtype)
+        return loss, (scale * gradient).astype(outputs.dtype)

@@ -1,8 +1,7 @@
 """Fine-tunes a network by Adam. It is held near its start by small steps, and by how few they are."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +9,15 @@ import numpy as np
 from kaldi_ec.adapt.nnet.adam import Adam
 from kaldi_ec.adapt.nnet.criterion import Criterion
 from kaldi_ec.am.nnet3.components import greatest_weight
-from kaldi_ec.am.nnet3.layers import Affine, Gradients
+from kaldi_ec.am.nnet3.layers import Affine, Gradients, Relu
 from kaldi_ec.am.nnet3.model import NnetModel
 from kaldi_ec.data.utterance import Utterance
+from kaldi_ec.frontend.tempo import at_tempo
 from kaldi_ec.progress import progress
 
 _WARM_UP = 5  # steps
-_STEPS_A_PASS = 25  # batches grow once a pass has this many steps
-_LARGEST_BATCH = 4
+_STEPS_A_PASS = 20
+_LARGEST_BATCH = 1200  # frames; beyond this, a pass has more steps
 
 
 class Schedule(NamedTuple):
@@ -32,6 +32,8 @@ class Schedule(NamedTuple):
     transform: float = 0.0  # of the fixed matrices at the input
     matrices: float = 0.0  # of the first trained layer
     top: float = 1.0  # of the last one, as a share of that: low layers know voices, and high ones words
+    dropout: float = 0.0  # each step scales the hidden units by 1, give or take up to twice this
+    jitter: float = 0.0  # each pass changes the log of an utterance's tempo by up to this
 
     def times(self, factor: float) -> "Schedule":
         """With larger steps, above all in the high layers."""
@@ -40,9 +42,9 @@ class Schedule(NamedTuple):
         )
 
 
-SCALES = Schedule("scales", 5, 0.01)
-WHOLE = Schedule("whole", 5, 0.004, 0.001, 0.003, 0.1)
-POOL = Schedule("pool", 2, 0.003, 0.001, 0.004, 0.3)
+SCALES = Schedule("scales", 5, 0.01, jitter=0.15)
+WHOLE = Schedule("whole", 5, 0.005, 0.001, 0.005, 0.2, dropout=0.2, jitter=0.15)
+POOL = Schedule("pool", 2, 0.003, 0.001, 0.004, 0.3, dropout=0.2, jitter=0.15)
 
 
 def _optimizers(model: NnetModel, schedule: Schedule) -> dict[str, Adam]:
@@ -60,29 +62,89 @@ def _optimizers(model: NnetModel, schedule: Schedule) -> dict[str, Adam]:
     return found
 
 
+def _hidden_norms(model: NnetModel) -> list[str]:
+    """The batch norms that follow a ReLU, where Kaldi's recipes have their dropout."""
+    network = model.network
+    relus = {node.name for node in network.nodes if isinstance(network.layers[node.layer], Relu)}
+    following = (node.layer for node in network.nodes if node.reads[0][0].node in relus)
+    return [
+        name for name in following if name in model.adaptable and not isinstance(network.layers[name], Affine)
+    ]
+
+
+def _batches(
+    utterances: Sequence[Utterance], passes: int, rng: np.random.Generator
+) -> Iterator[list[Utterance]]:
+    wanted = min(sum(len(each.features) for each in utterances) / _STEPS_A_PASS, _LARGEST_BATCH)
+    batch = []
+    for at in np.concatenate([rng.permutation(len(utterances)) for _ in range(passes)]):
+        batch.append(utterances[at])
+        if sum(len(each.features) for each in batch) >= wanted:
+            yield batch
+            batch = []
+    if batch:
+        yield batch
+
+
+def _perturbed(features: np.ndarray, subsampling: int, jitter: float, rng: np.random.Generator) -> np.ndarray:
+    """At a random tempo and shift of the subsampling, and padded to a whole number of output frames."""
+    tempo = np.exp(rng.uniform(-jitter, jitter))
+    features = at_tempo(features, tempo, int(rng.integers(min(subsampling, len(features)))))
+    return np.pad(features, ((0, -len(features) % subsampling), (0, 0)), mode="edge")
+
+
+def _gradients(
+    model: NnetModel,
+    batch: Sequence[Utterance],
+    criterion: Criterion,
+    masks: dict[str, np.ndarray],
+    learned: Collection[str],
+) -> dict[str, Gradients]:
+    """The utterances go through the network end to end, with some layers' outputs scaled by ``masks``."""
+    masked = {}
+    for name, mask in masks.items():
+        layer = model.adaptable[name]
+        masked[name] = replace(layer, weights=layer.weights * mask, bias=layer.bias * mask)
+    network = model.network.with_layers(masked)
+    features = np.concatenate([each.features for each in batch])
+    forward = network.forward(features, range(0, len(features), model.subsampling))
+    at_output = np.zeros_like(forward.output)
+    end = 0
+    for each in batch:
+        rows = slice(end, end + len(each.features) // model.subsampling)
+        end = rows.stop
+        if (loss := criterion(each.alignable, forward.output[rows])) is not None:
+            at_output[rows] = loss[1]
+    found = network.backward(forward, at_output, learned)
+    for name in masks.keys() & found.keys():
+        found[name] = Gradients(found[name].weights * masks[name], found[name].bias * masks[name])
+    return found
+
+
 def fine_tune(
     model: NnetModel, utterances: Sequence[Utterance], criterion: Criterion, schedule: Schedule
 ) -> NnetModel:
-    """A trained copy of the model. Each pass starts an utterance at a random shift of the subsampling."""
+    """A trained copy of the model."""
     if not utterances:
         return model
     rng = np.random.default_rng(0)
     optimizers = _optimizers(model, schedule)
     model = model.with_layers({name: each.layer for name, each in optimizers.items()})
-    order = np.concatenate([rng.permutation(len(utterances)) for _ in range(schedule.passes)])
-    size = int(np.clip(len(utterances) // _STEPS_A_PASS, 1, _LARGEST_BATCH))
-    batches = [order[at : at + size] for at in range(0, len(order), size)]
+    sizes = {name: len(model.adaptable[name].weights) for name in _hidden_norms(model) if schedule.dropout}
+    batches = list(_batches(utterances, schedule.passes, rng))
     for step, batch in enumerate(progress(batches, "fine-tuning")):
-        gradients = []
-        for each in (utterances[at] for at in batch):
-            frames = len(each.features)
-            shift = int(rng.integers(min(model.subsampling, frames)))
-            forward = model.network.forward(each.features, range(shift, frames, model.subsampling))
-            if (loss := criterion(each.alignable, forward.output)) is not None:
-                gradients.append(model.network.backward(forward, loss[1], optimizers))
+        perturbed = [
+            each._replace(features=_perturbed(each.features, model.subsampling, schedule.jitter, rng))
+            for each in batch
+        ]
+        masks = {
+            name: 1 + 2 * schedule.dropout * rng.uniform(-1, 1, size).astype(np.float32)
+            for name, size in sizes.items()
+        }
+        gradients = _gradients(model, perturbed, criterion, masks, optimizers)
         rate_factor = min((step + 1) / _WARM_UP, 1) * (1 - step / len(batches))
-        for name, optimizer in optimizers.items() if gradients else ():
-            optimizer.step(reduce(Gradients.plus, (each[name] for each in gradients)), rate_factor)
+        for name, optimizer in optimizers.items():
+            optimizer.step(gradients[name], rate_factor)
     return model
 
 

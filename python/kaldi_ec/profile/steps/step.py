@@ -1,6 +1,7 @@
 """The shape that all the steps of a profile have."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeVar
 
@@ -24,6 +25,7 @@ class Run:
     cohort: Cohort
     pool_size: int  # the speakers of the pool that it starts from; 0 if it has none
     is_pool: bool  # the cohort is learned only for the sake of later speakers
+    mistranscribed: Collection[str] = ()  # speakers whose transcripts are not of their recordings
 
     @property
     def base(self) -> Base:

@@ -94,7 +94,10 @@ class VerificationStep(Step):
     def fit(self, run: Run, decodes: HeldOutDecodes) -> tuple[Step, HeldOutDecodes]:
         base = run.base
         start = self.verifier
-        cohort = {name: run.cohort[name] for name in decodes.by_speaker}
+        cohort = {
+            name: list({decodes.rows[at].utterance.utt: decodes.rows[at].utterance for at in own}.values())
+            for name, own in decodes.by_speaker.items()
+        }
         frames = {each.utt: base.cepstra.frames(each.raw, _KIND) for own in cohort.values() for each in own}
         seen = {
             name: np.sum([moments(frames[each.utt]) for each in own], axis=0) for name, own in cohort.items()
