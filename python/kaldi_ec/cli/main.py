@@ -71,11 +71,6 @@ def main() -> None:
         log.error("%s", error)
     except OSError as error:
         log.error("%s", _explain(error))
-    except RuntimeError as error:
-        # libsndfile gives no errno. Errors in reading audio are explained where they arise.
-        if type(error).__name__ != "LibsndfileError":
-            raise
-        log.error("%s", _explain(OSError(errno.ENOSPC, "Cannot write a temporary copy of a recording")))
     except MemoryError:
         log.error("Out of memory. Lower --nj or the beams, or give the job more memory.")
     sys.exit(1)

@@ -160,4 +160,6 @@ def write_sound(path: Path, wave: Wave) -> None:
     """Writes a WAV file of floating-point samples."""
     import soundfile
 
-    soundfile.write(path, wave.samples / FULL_SCALE, wave.rate, "FLOAT")
+    content = io.BytesIO()  # libsndfile would not say why a write to disk failed
+    soundfile.write(content, wave.samples / FULL_SCALE, wave.rate, "FLOAT", format="WAV")
+    path.write_bytes(content.getvalue())

@@ -88,7 +88,7 @@ def recover_lexicon(
     return pronunciations
 
 
-def _neighbours(graph: Fst, model: TransitionModel) -> np.ndarray:
+def neighbours(graph: Fst, model: TransitionModel) -> np.ndarray:
     """Rows of a phone, or 0 at the start, and a transition-id that can come next."""
     tids = graph.arcs["ilabel"]
     src = graph.src
@@ -120,7 +120,7 @@ def recover_contexts(
     if model.tuples[:, 1].any() or not model.is_chain:
         raise GraphError("its model is not a chain model")
     seen: dict[int, dict[int, Pdfs]] = {phone: {} for phone in model.topology}
-    for left, tid in _neighbours(graph, model).tolist():
+    for left, tid in neighbours(graph, model).tolist():
         phone, _, first, later = model.tuples[model.transition_state[tid] - 1].tolist()
         if seen[phone].setdefault(left, (first, later)) != (first, later):
             raise GraphError("its phones depend on more than their left neighbours")

@@ -10,7 +10,7 @@ from kaldi_ec.formats.lang_dir import MAX_WORD_PHONES, Pronunciation
 from kaldi_ec.formats.reach import next_labels
 from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.graph.optimize import GraphError
-from kaldi_ec.graph.recovery import _neighbours
+from kaldi_ec.graph.recovery import neighbours
 
 _TAGS = ("_B", "_E", "_I", "_S")  # in the order of utils/prepare_lang.sh
 _END = 2**31 - 2  # a label above every word's
@@ -30,7 +30,7 @@ def position_tags_in(graph: Fst, model: TransitionModel) -> dict[int, str] | Non
     """Each phone's position tag, if a usual numbering fits all the neighbours that the graph has."""
     if sorted(model.topology) != list(range(1, len(model.topology) + 1)):
         return None
-    left, tids = _neighbours(graph, model).T
+    left, tids = neighbours(graph, model).T
     right = model.phone[tids]
     for numbering in _usual_numberings(len(model.topology)):
         tags = np.array(["", *numbering])

@@ -74,6 +74,13 @@ class Endpointing(NamedTuple):
             likely=min(self.likely * slowness, self.unfinished),
         )
 
+    def for_pauses(self, pause: float) -> "Endpointing":
+        """For someone who is known to ``pause`` for so many seconds within a sentence."""
+        if self.is_chosen:
+            return self
+        complete = min(max(self.complete, pause), self.unfinished)
+        return self._replace(complete=complete, likely=min(max(self.likely, 2 * pause), self.unfinished))
+
     def needed(self, progress: Progress) -> float:
         """The silence that would end the utterance now."""
         if progress.final_relative_cost <= self.complete_cost:

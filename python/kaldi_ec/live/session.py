@@ -67,7 +67,8 @@ class Session:
         self._pipeline = pipeline
         self._unsupervised = source.stored is not None if unsupervised is None else unsupervised
         vosk = source.dirs.vosk
-        self._endpointing = read_endpointing(vosk.find("conf/model.conf") if vosk else None).with_pause(pause)
+        rules = read_endpointing(vosk.find("conf/model.conf") if vosk else None)
+        self._endpointing = rules.for_pauses(pipeline.params.pace.pause).with_pause(pause)
 
     @cached_property
     def mfcc(self) -> Mfcc:

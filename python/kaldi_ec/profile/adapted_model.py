@@ -151,7 +151,8 @@ def write_adapted_model(
     if cmvn is not None:
         features.set_front_end(am.neural_front_end.primed(cmvn))
         utterances = [each._replace(features=features[each.utt]) for each in utterances]
-    adapter = base.adapter(pool and _learned_pool(base, pool, speech, am), utterances)
+    learned_pool: Any = pool and _learned_pool(base, pool, speech, am)
+    adapter = base.adapter(learned_pool, utterances)
     split = base.splitter.split(utterances, base.config.folds)
     coverage = base.splitter.report(split.coverage)
     found = CvResult[Any](None, UNCHANGED, SHUFFLED, {}, [], baseline)
