@@ -99,6 +99,15 @@ def read_options(path: Path, defaults: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
+def set_options(path: Path, values: Mapping[str, float]) -> None:
+    """Rewrite an option file with these values at its end, in place of any that it had for their names."""
+    names = "|".join(re.escape(name).replace(r"\-", "[-_]") for name in values)
+    old = re.compile(rf"(?<!\S)--({names})=[^\s#]*", re.IGNORECASE)
+    lines = [old.sub("", line) for line in read_text(path).splitlines() if not old.fullmatch(line.strip())]
+    lines += [f"--{name}={value:g}" for name, value in values.items()]
+    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
+
+
 def _parse(option: Option, kind: type) -> Any:
     if kind is bool:
         return option.is_true

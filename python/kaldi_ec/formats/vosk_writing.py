@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from kaldi_ec.formats.fst import CONST_STATE, HAS_OUTPUT_SYMBOLS, MAGIC, Fst, parse_header
+from kaldi_ec.formats.fst import ARC, CONST_STATE, HAS_OUTPUT_SYMBOLS, MAGIC, Fst, Header, parse_header
 from kaldi_ec.formats.reach import next_labels
 
 # OpenFst's property bits.
 _EXPANDED = 1
 _SORTED = {"ilabel": 0x10000000, "olabel": 0x40000000}
+_WEIGHT_PROPERTIES = 0x300000000 | 0xC00000000000  # weighted or not, and the same of its cycles
 _SYMBOLS_MAGIC = 2125658996
 _ADD_ON_MAGIC = 446681434
 _NGRAM_VERSION = 4
@@ -108,3 +109,33 @@ def ngram_with_unigrams(data: bytes, labels: range, cost: float, words: Mapping[
     new_header = _header("ngram", _NGRAM_VERSION, "ilabel", (header.start, states, 0), words)
     body = np.concatenate([tree, arc_bitmap, final_bitmap, histories, arc_labels, state_weights, arc_weights])
     return new_header + struct.pack("<3q", states, futures + len(labels), finals) + body.tobytes()
+
+
+def with_arc_weights(data: bytes, fst: Fst, weights: np.ndarray) -> bytearray:
+    """The bytes of a vector, const or lookahead FST with other arc weights. ``fst`` was read from them.
+
+    Every other byte stays, and with them the symbols and the lookahead table.
+    """
+    changed = bytearray(data)
+    begin = 0
+    header = parse_header(data)
+    if header.fst_type.endswith("_lookahead"):
+        _forget_weight_properties(changed, begin, header)
+        begin = header.end + 4  # after the add-on's magic number
+        header = parse_header(data, begin)
+    _forget_weight_properties(changed, begin, header)
+    if header.fst_type == "const":
+        alignment = 16 if header.aligned else 1
+        states_end = header.end + -header.end % alignment + CONST_STATE.itemsize * fst.num_states
+        np.frombuffer(changed, ARC, len(weights), states_end + -states_end % alignment)["weight"] = weights
+    else:  # in 32-bit words, a state has three and then four for each arc, whose third is the weight
+        words = np.frombuffer(changed, "<f4", 3 * fst.num_states + 4 * len(weights), header.end)
+        words[3 * (fst.src.astype(np.int64) + 1) + 4 * np.arange(len(weights)) + 2] = weights
+    return changed
+
+
+def _forget_weight_properties(data: bytearray, begin: int, header: Header) -> None:
+    """Clears the bits that say whether the FST is weighted, in the header at ``begin``."""
+    at = begin + len(MAGIC + _string(header.fst_type) + _string(header.arc_type)) + 8
+    (properties,) = struct.unpack_from("<Q", data, at)
+    struct.pack_into("<Q", data, at, properties & ~_WEIGHT_PROPERTIES)

@@ -1,39 +1,37 @@
 """The ``export`` stage: one speaker's recogniser, for stock Kaldi or for Vosk."""
 
 import logging
-import shutil
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import cast
 
-from kaldi_ec.adapt.gmm.delta import GmmDelta
 from kaldi_ec.adapt.nnet.delta import NnetDelta
+from kaldi_ec.am.nnet3.model import CHAIN_SCALE, NnetModel
 from kaldi_ec.data.corpus import as_id
 from kaldi_ec.errors import PathLike, bad_file, examples
 from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.matrices import write_matrix
 from kaldi_ec.formats.text import require_file
-from kaldi_ec.graph.lexicon_fst import split_lexicon_fst, with_pronunciations
 from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.models.download import model_folder
-from kaldi_ec.models.lang_files import copy_lang, write_lang
-from kaldi_ec.models.model_dir import UNWEIGHTED, ModelDir
+from kaldi_ec.models.model_dir import UNWEIGHTED
 from kaldi_ec.models.nnet_dir import GLOBAL_STATS
-from kaldi_ec.models.user_words import UserWord, added_user_words
-from kaldi_ec.models.vosk.export import write_compiled_graph, write_grafted_graph
+from kaldi_ec.models.user_words import UserWord
+from kaldi_ec.models.vosk.export import add_word_costs
 from kaldi_ec.models.vosk.folder import VoskDir, is_vosk
-from kaldi_ec.profile.adapted_model import write_gaussians
 from kaldi_ec.profile.base import Base
-from kaldi_ec.profile.base_dirs import SHARED_WITH_VOSK, BaseDirs
+from kaldi_ec.profile.base_dirs import BaseDirs
 from kaldi_ec.profile.gmm_base import GmmBase
 from kaldi_ec.profile.nnet_base import NnetBase
 from kaldi_ec.profile.params import SpeakerParams
 from kaldi_ec.profile.profile import Profile
 from kaldi_ec.profile.profile_dir import ProfileDir
 from kaldi_ec.profile.results import CORRECTION, RERANKING
+from kaldi_ec.profile.search_weights import SearchWeights, with_scaled_output
 from kaldi_ec.progress import quietly
-from kaldi_ec.stages.make_graph import make_graph
+from kaldi_ec.stages.export_kaldi import write_gmm_dir, write_lang_and_graph, write_tempo
+from kaldi_ec.stages.export_vosk import at_lm_weight, write_pace, write_vosk_copy
 
 log = logging.getLogger(__name__)
 
@@ -62,25 +60,21 @@ def export(
     base = loaded.base
     am, _, vosk = stored.dirs
     params = loaded.params(_chosen(loaded, speaker, profile))
-    variants = params.variation.variants if params.variation else ()
     if vosk:
         writes = _vosk_entries(vosk)
     else:
-        writes = [*am.files, UNWEIGHTED, "final.mat", "splice_opts", "lang", "graph"]
+        writes = [*am.files, UNWEIGHTED, "final.mat", "splice_opts", "frame_shift", "lang", "graph"]
     with (
         output_dir(out, "export", [stored.path, words], writes) as staging,
         tempfile.TemporaryDirectory(dir=staging) as scratch,
     ):
         added = stored.dirs.own_words(words)
         if vosk and isinstance(base, NnetBase):
-            _write_vosk(staging, vosk, stored.dirs, added, variants, Path(scratch), stored.has_hclg)
-            _write_network(staging / vosk.place("am/final.mdl"), base, params)
+            _write_vosk(staging, vosk, stored, base, params, added, Path(scratch))
             log.info("Give %s to vosk.Model in place of the old folder", out)
         else:
-            _write_model_dir(staging, Path(out), am, base, params)
-            _write_lang_and_graph(staging, stored.dirs.with_words(added, Path(scratch)), variants)
-            log.info("Decode with %s, and score at LM weight %g", Path(out, "graph"), params.lm_weight)
-        log.info("%s", _left_behind(loaded, "Vosk" if vosk else "Kaldi"))
+            _write_kaldi(staging, Path(out), stored.dirs.with_words(added, Path(scratch)), base, params)
+        log.info("%s", _left_behind(loaded, params, "Vosk" if vosk else "Kaldi"))
 
 
 def _export_plain(vosk: VoskDir, out: PathLike, speaker: str | None, words: PathLike | None) -> None:
@@ -98,7 +92,7 @@ def _export_plain(vosk: VoskDir, out: PathLike, speaker: str | None, words: Path
             require_file(words)
             vosk.check_takes_words()
             dirs = BaseDirs.given(vosk.path, None, None, Path(scratch))
-            _write_vosk(staging, vosk, dirs, dirs.own_words(words), (), Path(scratch))
+            write_vosk_copy(staging, vosk, dirs, dirs.own_words(words), (), Path(scratch))
         log.info("Give %s to vosk.Model in place of the old folder", out)
 
 
@@ -106,61 +100,63 @@ def _vosk_entries(vosk: VoskDir) -> list[str]:
     return ["am", "final.mdl", *(entry.name for entry in vosk.path.iterdir())]
 
 
-def _write_vosk(
-    out: Path,
-    vosk: VoskDir,
-    dirs: BaseDirs,
-    added: Sequence[UserWord],
-    variants: Sequence[Pronunciation],
-    scratch: Path,
-    has_hclg: bool = False,
-) -> None:
-    """Its graph changes no more than it has to, and in the way that the profile's own does.
-
-    ``has_hclg`` says that the profile compiles its variants into a whole graph.
-    """
-    vosk.copy_to(out)
-    for name, place in SHARED_WITH_VOSK.items():
-        if (dirs.am.path / place).exists():
-            (out / vosk.place(name)).parent.mkdir(exist_ok=True)
-            shutil.copyfile(dirs.am.path / place, out / vosk.place(name))
-    words = [*added_user_words(dirs.lang), *added]
-    hmms = dirs.am.hmms
-    if not (words or variants):
-        return
-    if dirs.takes_grafts and not (variants and has_hclg):
-        write_grafted_graph(out, vosk, dirs.lang, hmms, words, variants)
-    else:
-        write_compiled_graph(out, vosk, dirs.with_words(added, scratch).lang, hmms, variants)
+def _variants(params: SpeakerParams) -> Sequence[Pronunciation]:
+    return params.variation.variants if params.variation else ()
 
 
-def _write_network(path: Path, base: NnetBase, params: SpeakerParams) -> None:
-    model = base.applied(cast(NnetDelta, params.delta)) if params.delta else base.model
+def _network(base: NnetBase, params: SpeakerParams) -> NnetModel:
+    return base.applied(cast(NnetDelta, params.delta)) if params.delta else base.model
+
+
+def _write_network(path: Path, model: NnetModel, base: NnetBase, params: SpeakerParams) -> None:
     path.write_bytes(model.stored(base.model))
     if params.delta and params.cmvn is not None and base.front_end.is_online:
         write_matrix(path.with_name(GLOBAL_STATS), params.cmvn)
 
 
-def _write_model_dir(out: Path, named: Path, am: ModelDir, base: Base, params: SpeakerParams) -> None:
+def _write_vosk(
+    out: Path,
+    source: VoskDir,
+    stored: ProfileDir,
+    base: NnetBase,
+    params: SpeakerParams,
+    added: Sequence[UserWord],
+    scratch: Path,
+) -> None:
+    """If nothing was learned, the model keeps its own LM weight and beams."""
+    write_vosk_copy(out, source, stored.dirs, added, _variants(params), scratch, stored.has_hclg)
+    vosk = VoskDir(out)
+    weights = SearchWeights.of(params)
+    model = _network(base, params)
+    is_reweighted = weights.has_penalties or weights.lm_weight != base.config.plain_lm_weight
+    if params.delta or _variants(params) or is_reweighted:
+        beams = base.config.beams if stored.has_hclg else base.config.beams._replace(beam=source.beam)
+        model = at_lm_weight(vosk, model, weights.lm_weight, beams)
+    _write_network(out / vosk.place("am/final.mdl"), model, base, params)
+    if weights.has_penalties:
+        costs = weights.word_costs(stored.dirs.lang)
+        for word, phones in added:
+            costs.setdefault(word, weights.cost(stored.dirs.lang.bases[phone] for phone in phones))
+        log.info("%s has %s", add_word_costs(vosk, costs).name, weights.penalties_text)
+    write_pace(vosk, params.pace, base.frame_seconds)
+
+
+def _write_kaldi(out: Path, named: Path, dirs: BaseDirs, base: Base, params: SpeakerParams) -> None:
     """``named`` is what the user calls ``out``."""
+    weights = SearchWeights.of(params)
+    lm_weight = weights.lm_weight
     if isinstance(base, NnetBase):
-        am.copy_settings(out)
-        _write_network(out / "final.mdl", base, params)
-        return
-    assert isinstance(base, GmmBase)
-    model = base.applied(cast(GmmDelta, params.delta or GmmDelta()))
-    write_gaussians(out, am, base, model, params.feature_weights)
-    if model.transform is None and am.is_speaker_adapted:
-        option = f" --adapt-model {named / UNWEIGHTED}" if (out / UNWEIGHTED).exists() else ""
-        log.warning("This speaker has no transform, so decode with steps/decode_fmllr.sh%s", option)
-
-
-def _write_lang_and_graph(out: Path, dirs: BaseDirs, variants: Sequence[Pronunciation]) -> None:
-    if variants:
-        write_lang(out / "lang", dirs.lang, *with_pronunciations(*split_lexicon_fst(dirs.lang), variants))
+        dirs.am.copy_settings(out)
+        model = _network(base, params)
+        if model.is_chain and (scaled := with_scaled_output(model, CHAIN_SCALE / lm_weight)):
+            model = scaled
+            lm_weight = CHAIN_SCALE
+        _write_network(out / "final.mdl", model, base, params)
     else:
-        copy_lang(dirs.lang, out / "lang")
-    make_graph(out / "lang", out, out / "graph")
+        write_gmm_dir(out, named, dirs.am, cast(GmmBase, base), params)
+    write_tempo(out, named, base, params.pace.tempo)
+    write_lang_and_graph(out, dirs.lang, _variants(params), weights)
+    log.info("Decode with %s, and score at LM weight %.3g", named / "graph", lm_weight)
 
 
 def _chosen(profile: Profile, speaker: str | None, path: PathLike) -> str:
@@ -172,12 +168,16 @@ def _chosen(profile: Profile, speaker: str | None, path: PathLike) -> str:
     return as_id(speaker)
 
 
-def _left_behind(profile: Profile, decoder: str) -> str:
+def _left_behind(profile: Profile, params: SpeakerParams, decoder: str) -> str:
     kept = {step.name: step.wer for step in profile.results if step.is_kept and step.wer is not None}
     always = "its word confidences"
     if isinstance(profile.base, GmmBase):
         always += ", and adapting to new speech"
-    if not (lost := [name for name in (CORRECTION, RERANKING) if name in kept]):
+    has_error_model = bool(params.correction and params.correction.scale)
+    if params.correction and not has_error_model and decoder == "Kaldi":  # Vosk makes its own
+        always = f"its minimum-risk choice of words, {always}"
+    stages = (CORRECTION, RERANKING) if has_error_model else (RERANKING,)
+    if not (lost := [name for name in stages if name in kept]):
         return f"Every stage that was kept is in the export. Only transcribe adds {always}"
     with_kaldi = list(kept.values())[-1 - len(lost)]
     whole = list(kept.values())[-1]

@@ -1,6 +1,6 @@
-"""Writes the graphs of an exported Vosk model, with pronunciation variants and new words."""
+"""Writes the graphs of an exported Vosk model, with pronunciation variants, new words and penalties."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +11,12 @@ from kaldi_ec.formats.fst import Fst, parse_header
 from kaldi_ec.formats.lang_dir import Lang, Pronunciation
 from kaldi_ec.formats.text import read_bytes, write_rows
 from kaldi_ec.formats.vosk_fst import read_vosk_fst
-from kaldi_ec.formats.vosk_writing import ngram_with_unigrams, write_grammar_fst, write_lookahead_fst
+from kaldi_ec.formats.vosk_writing import (
+    ngram_with_unigrams,
+    with_arc_weights,
+    write_grammar_fst,
+    write_lookahead_fst,
+)
 from kaldi_ec.graph.grafting import Graft, grafted, variant_grafts, word_boundaries
 from kaldi_ec.graph.hclg import compile_hcl
 from kaldi_ec.graph.hmm import Hmms
@@ -101,3 +106,23 @@ def write_compiled_graph(
     labels[list(lang.words)] = [grammar.label[word] if index else 0 for index, word in lang.words.items()]
     graph.arcs["olabel"] = labels[graph.arcs["olabel"]]
     grammar.write(out, graph)
+
+
+def add_word_costs(folder: VoskDir, costs: Mapping[str, float]) -> Path:
+    """Add each word's cost to the arcs that write it, and return the file that was changed.
+
+    They go into HCLr and not Gr, so that a grammar given at run time has them too.
+    """
+    path = folder.find("graph/HCLG.fst") or folder.file(_HCL)
+    graph, symbols = read_vosk_fst(path)
+    if path.name == "HCLG.fst":
+        labels = {word: label for label, word in folder.words(symbols).items()}
+    else:
+        labels = _Grammar(folder, ()).label
+    olabels = graph.arcs["olabel"]
+    by_label = np.zeros(max(int(olabels.max(initial=0)), *labels.values()) + 1, np.float32)
+    for word in costs.keys() & labels.keys():
+        by_label[labels[word]] = costs[word]
+    by_label[0] = 0
+    path.write_bytes(with_arc_weights(read_bytes(path), graph, graph.arcs["weight"] + by_label[olabels]))
+    return path

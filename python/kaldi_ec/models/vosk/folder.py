@@ -71,6 +71,19 @@ class VoskDir:
         text = "" if self._is_flat else re.sub("#.*", "", read_text(self.file("conf/model.conf")))
         return [default, *re.findall(f"--{name.replace('-', '[-_]')}=({pattern})", text)][-1]
 
+    def number(self, name: str, default: float) -> float:
+        """The value of a numeric option in ``model.conf``."""
+        return float(self._option(name, r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?", str(default)))
+
+    @property
+    def feature_config(self) -> Path:
+        return self.find("conf/mfcc.conf") or self.find("conf/fbank.conf") or self.file("conf/mfcc.conf")
+
+    @property
+    def model_config(self) -> Path | None:
+        """``model.conf``. Vosk reads none in a flat folder."""
+        return None if self._is_flat else self.find("conf/model.conf")
+
     @property
     def subsampling(self) -> int:
         return 3 if self._is_flat else int(self._option("frame-subsampling-factor", "[1-9][0-9]?", "1"))

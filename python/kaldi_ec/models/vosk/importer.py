@@ -132,7 +132,7 @@ def _word_ids(graphs: VoskGraphs) -> dict[str, int]:
 
 
 def _write_am(out: Path, source: VoskDir) -> None:
-    config = source.find("conf/mfcc.conf") or source.find("conf/fbank.conf") or source.file("conf/mfcc.conf")
+    config = source.feature_config
     files = {name: source.find(f"am/{name}") for name in ("final.mdl", "tree", GLOBAL_STATS)}
     files[config.name] = config
     files |= {path: source.find(path) for path in (f"{IVECTOR_DIR}/{name}" for name in EXTRACTOR_FILES)}
