@@ -164,10 +164,17 @@ def test_phrases_are_recognised_and_anything_else_is_rejected(clear, given):
     assert lax.transcribe(clear[7][0], RATE).words
 
 
+def test_phrases_may_be_templates_in_the_json_that_vosk_takes(clear):
+    samples, (first, *rest) = clear[0]
+    listed = json.dumps([f"[cat] (cat|{first}) {' '.join(rest)}", "[unk]"])
+    assert Recognizer(VOSK, phrases=listed).transcribe(samples, RATE).text.split() == [first, *rest]
+
+
 @pytest.mark.parametrize(
     ("phrases", "message"),
     [
         (["the nonsuch"], "lacks 1 words.*nonsuch"),
+        (["the (qa|qb|qc) [qd]", "qe qf qg"], r"lacks 7 words.*\(qa, qb, qc, qd, qe, qf, qg\)"),
         ([], "at least one"),
         ("the cat", "as a list"),
         ([" "], "no words"),

@@ -128,6 +128,8 @@ def _standard_input() -> Callable[[], bytes]:
 def export(**arguments: Any) -> None:
     """Write one speaker's Vosk model; or a Kaldi model dir, with OUT/lang and OUT/graph.
 
+    With --words, PROFILE may also be a plain Vosk model.
+
     e.g.: kaldi-ec export --speaker ann profile exp/tri3_ann
     """
     options.run_stage("export", "out", arguments)

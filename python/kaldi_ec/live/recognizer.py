@@ -9,6 +9,7 @@ import numpy as np
 from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.data.corpus import as_id
 from kaldi_ec.errors import PathLike, bad_file, examples
+from kaldi_ec.formats.phrase_list import given_phrases
 from kaldi_ec.live.chunks import checked_rate
 from kaldi_ec.live.endpoints import PAUSE
 from kaldi_ec.live.results import Result
@@ -27,7 +28,8 @@ class Recognizer:
         profile: From ``personalize``; a Vosk model folder; or a Kaldi model dir, with ``lang``.
         speaker: One of the profile's. By default its only one, or else someone whom it never met.
         lang: For a Kaldi model dir: a lang dir with the ``G.fst`` of use.
-        phrases: Sentences to recognise in place of the grammar's. Anything else is rejected.
+        phrases: Sentences or templates to recognise in place of the grammar, as a list, as Vosk's JSON or
+            in the file at a ``Path``. Anything else is rejected.
         strictness: With ``phrases``: above 1 more is rejected, below 1 less, and at 0 nothing.
         lm_weight: For a plain model: the one that you score it at. By default 12, or 10 for a network.
         mfcc_config: MFCC options. By default the model's ``mfcc.conf``.
@@ -39,12 +41,13 @@ class Recognizer:
         *,
         speaker: str | None = None,
         lang: PathLike | None = None,
-        phrases: Iterable[str] | None = None,
+        phrases: Iterable[str] | PathLike | None = None,
         strictness: float = 1.0,
         lm_weight: float | None = None,
         mfcc_config: PathLike | None = None,
     ) -> None:
         check_range("strictness", strictness, 0, 100)
+        listed = None if phrases is None else given_phrases(phrases)
         with tempfile.TemporaryDirectory() as scratch, quietly("kaldi_ec.graph"), one_blas_thread:
             source = ProfileSource(profile, lang, mfcc_config, lm_weight, scratch, phrases is not None)
             if speaker is not None and as_id(str(speaker)) not in source.speakers:
@@ -55,7 +58,7 @@ class Recognizer:
             name = source.chosen(None if speaker is None else str(speaker))
             loaded = source.read()
             self._session = Session(
-                source, SpeakerPipeline(loaded.base, loaded.params(name), phrases, strictness)
+                source, SpeakerPipeline(loaded.base, loaded.params(name), listed, strictness)
             )
             # A second of any sound loads what the first words would wait for.
             self._session.stream(16000).accept(np.arange(16000) % 64)

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.audio import Audio
 from kaldi_ec.formats.sound_file import GIVE_AUDIO, file_blocks, mono_waves
-from kaldi_ec.formats.text import read_rows, require_file
+from kaldi_ec.formats.text import require_file
 from kaldi_ec.formats.wav import Wave
 from kaldi_ec.frontend.feed import Recording, whole_recording
 from kaldi_ec.frontend.mfcc import Mfcc
@@ -33,14 +33,6 @@ class LongRecording(NamedTuple):
     """One of several utterances, which is streamed."""
 
     waves: Iterable[Wave]
-
-
-def read_phrases(path: PathLike | None) -> list[str] | None:
-    if path is None:
-        return None
-    if not (found := [" ".join(words) for _, words in read_rows(require_file(path))]):
-        raise bad_file(path, "has no phrases", "Give one on each line")
-    return found
 
 
 def _file_waves(path: Path, warn: Callable[[str], None], first_channel: bool) -> Iterator[Wave]:

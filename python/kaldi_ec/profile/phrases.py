@@ -4,15 +4,16 @@ Such a grammar makes a phrase of whatever is said. So its path is set against th
 can say anything, and speech is rejected if some stretch of it fits the filler far better.
 """
 
-from collections.abc import Collection, Container, Iterable
+from collections.abc import Collection, Container, Sequence
 
 import numpy as np
 
 from kaldi_ec.decoder.graph_decoder import GraphDecoder
-from kaldi_ec.errors import KaldiEcError, examples
+from kaldi_ec.errors import KaldiEcError, bad_file
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice
+from kaldi_ec.formats.phrase_list import MOST_SENTENCES, Phrase
 from kaldi_ec.graph.phone_loop import free_phone_loop
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.first_pass import FirstPass
@@ -26,26 +27,35 @@ _LIMIT_POWER = 0.75  # the limit grows with this power of the seconds of speech
 _SHORTEST = 0.4  # seconds: less speech has the same limit
 
 
-def _phrase_words(phrases: Iterable[str], lang: Lang, sayable: Container[int]) -> set[tuple[int, ...]]:
-    if isinstance(phrases, str) or not isinstance(phrases, Iterable) or not (listed := list(phrases)):
-        raise KaldiEcError('Give the phrases as a list of at least one, such as ["lights on", "lights off"].')
-    found = set()
-    unknown: set[str] = set()
-    for phrase in listed:
-        if not isinstance(phrase, str) or not (tokens := lang.speller.spell_all(phrase.split())):
-            raise KaldiEcError(f"The phrase {phrase!r} has no words. Give each phrase as a string.")
-        words = tuple(lang.word_ids.get(token, -1) for token in tokens)
-        found.add(words)
-        unknown.update(token for token, word in zip(tokens, words) if word not in sayable)
+Sentence = tuple[int, ...]
+
+
+def phrase_words(phrases: Sequence[Phrase], lang: Lang, sayable: Container[int]) -> set[Sentence]:
+    """The word ids of every sentence that the phrases stand for."""
+    found: set[Sentence] = set()
+    unknown: dict[str, Phrase] = {}
+    for phrase in phrases:
+        sentences = phrase.sentences(lang.word_ids, MOST_SENTENCES - len(found))
+        spelled = [tokens for tokens in map(lang.speller.spell_all, sentences) if tokens]
+        if not spelled:
+            raise phrase.error("has no words", "Remove it")
+        for tokens in spelled:
+            words = tuple(lang.word_ids.get(token, -1) for token in tokens)
+            found.add(words)
+            for token, word in zip(tokens, words):
+                if word not in sayable:
+                    unknown.setdefault(token, phrase)
     if unknown:
-        raise KaldiEcError(
-            f"The model lacks {len(unknown)} words of the phrases ({examples(unknown)}). "
-            "Use others, or add them with kaldi-ec personalize --words."
-        )
+        first = next(iter(unknown.values()))
+        problem = f"lacks {len(unknown)} words of the phrases ({', '.join(sorted(unknown))})"
+        fix = "Use others, or add them with kaldi-ec personalize --words"
+        if first.path is None:
+            raise KaldiEcError(f"The model {problem}. {fix}.")
+        raise bad_file(first.path, f"the model {problem}", fix, first.line)
     return found
 
 
-def _phrase_grammar(phrases: Collection[tuple[int, ...]]) -> Fst:
+def _phrase_grammar(phrases: Collection[Sentence]) -> Fst:
     """A tree of their words, in which each phrase is as likely as the next."""
     beginnings = sorted({words[:size] for words in phrases for size in range(len(words) + 1)})
     state = {words: at for at, words in enumerate(beginnings)}
@@ -94,9 +104,9 @@ class PhraseList:
     """The search for some phrases. What misfits by more than 1 / ``strictness`` is rejected."""
 
     def __init__(
-        self, base: Base, phrases: Iterable[str], variation: Variation | None, strictness: float
+        self, base: Base, phrases: Sequence[Phrase], variation: Variation | None, strictness: float
     ) -> None:
-        self._phrases = _phrase_words(phrases, base.lang, base.graphs.sayable)
+        self._phrases = phrase_words(phrases, base.lang, base.graphs.sayable)
         self._strictness = strictness
         self._filler = Filler(base)
         model = base.hmms.transitions

@@ -1,6 +1,6 @@
 """From an utterance's scores to its words, for one speaker: the search, and the steps that follow it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.correct.hypotheses import Hypotheses, output_lm_weight
 from kaldi_ec.decoder.graph_decoder import GraphDecoder
 from kaldi_ec.formats.lattice import Lattice, empty_lattice
+from kaldi_ec.formats.phrase_list import Phrase
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.params import LM_WEIGHT, SpeakerParams
 from kaldi_ec.profile.phone_set import PHONE_BEAMS
@@ -70,7 +71,7 @@ class SpeakerPipeline:
         self,
         base: Base,
         params: SpeakerParams,
-        phrases: Iterable[str] | None = None,
+        phrases: Sequence[Phrase] | None = None,
         strictness: float = 1.0,
     ) -> None:
         assert params.verifier is not None, "every profile has a verifier"

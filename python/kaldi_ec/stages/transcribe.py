@@ -19,13 +19,14 @@ from kaldi_ec.errors import KaldiEcError, PathLike, warn_count
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lattice import linear_lattice
 from kaldi_ec.formats.lattice_archive import DECODE_FILES, LatticeWriter
+from kaldi_ec.formats.phrase_list import read_phrases
 from kaldi_ec.formats.text import require_dir, write_rows
 from kaldi_ec.frontend.feed import Recording
 from kaldi_ec.jobs.launcher import path_options, run_jobs, split_speakers
 from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.live.printing import FORMATS, printed
 from kaldi_ec.live.results import Alternative, Result, Word, joined_results, timed_result
-from kaldi_ec.live.session import LongRecording, Session, read_phrases
+from kaldi_ec.live.session import LongRecording, Session
 from kaldi_ec.profile.pipeline import SpeakerPipeline
 from kaldi_ec.profile.source import ProfileSource
 from kaldi_ec.progress import progress, quietly
@@ -75,7 +76,7 @@ def transcribe(
         lang: For a plain model: a lang dir with the ``G.fst`` of use.
         lm_weight: For a plain model: the one that you score it at. By default 12, or 10 for a network.
         unsupervised: Go on adapting a Gaussian model to each speaker's new speech. By default, in a profile.
-        phrases: A file of sentences, one a line, in place of the grammar. Anything else gets no words.
+        phrases: A file of sentences or templates, in place of the grammar. Anything else gets no words.
         strictness: With ``phrases``: above 1 more is rejected, below 1 less, and at 0 nothing.
         pause: The seconds of silence that end an utterance within a recording. By default a recording of up
             to a minute is one utterance, unless it has a pause of about 3 s, or digital silence.
@@ -95,7 +96,8 @@ def transcribe(
         output_dir(out, "transcribe", paths.values(), [*DECODE_FILES, "ctm", "words.txt", format]) as staging,
         tempfile.TemporaryDirectory(dir=staging) as scratch,
     ):
-        source = ProfileSource(profile, lang, mfcc_config, lm_weight, scratch, bool(read_phrases(phrases)))
+        phrase_list = None if phrases is None else read_phrases(phrases)
+        source = ProfileSource(profile, lang, mfcc_config, lm_weight, scratch, bool(phrase_list))
         speech = _speakers(folder, source, speaker)
         parts = [{utt: speech.utt2spk[utt] for utt in part} for part in split_speakers(speech, nj)]
         source.warn_of_new_speakers(set(speech.spk2utt))
@@ -166,7 +168,7 @@ def _transcribe(
     **source_options: Any,
 ) -> tuple[dict[str, Any], dict[str, str]]:
     """One job. Writes its lattices, and returns each utterance's result and the errors of unreadable ones."""
-    phrase_list = read_phrases(phrases)
+    phrase_list = None if phrases is None else read_phrases(phrases)
     source = ProfileSource(**source_options, for_phrases=bool(phrase_list))
     speech = DataDir(Path(data), utt2spk)
     read = _reader(speech, source)

@@ -11,12 +11,13 @@ from typing import Any
 from kaldi_ec.data.corpus import as_id
 from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.errors import KaldiEcError, PathLike
+from kaldi_ec.formats.phrase_list import read_phrases
 from kaldi_ec.formats.sound_file import GIVE_AUDIO, mono_waves, read_blocks
 from kaldi_ec.frontend.feed import Recording
 from kaldi_ec.live.chunks import checked_rate
 from kaldi_ec.live.printing import printed
 from kaldi_ec.live.results import timed_result
-from kaldi_ec.live.session import LongRecording, Session, read_phrases
+from kaldi_ec.live.session import LongRecording, Session
 from kaldi_ec.profile.pipeline import SpeakerPipeline
 from kaldi_ec.profile.source import ProfileSource
 from kaldi_ec.progress import quietly
@@ -37,7 +38,7 @@ def _open_session(
 ) -> Iterator[tuple[ProfileSource, Session]]:
     """Load a profile or a plain model for one speaker. ``options`` go to ``ProfileSource``."""
     with one_blas_thread, quietly("kaldi_ec.graph"), tempfile.TemporaryDirectory() as scratch:
-        phrase_list = read_phrases(phrases)
+        phrase_list = None if phrases is None else read_phrases(phrases)
         source = ProfileSource(profile, scratch=scratch, for_phrases=bool(phrase_list), **options)
         loaded = source.read()
         pipeline = SpeakerPipeline(
