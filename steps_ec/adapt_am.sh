@@ -21,7 +21,7 @@ Options (others go to kaldi-ec adapt-am):
 # shellcheck source=utils_ec/options.sh
 . "$(dirname "$0")/../utils_ec/options.sh"
 need_args $# 4
-need_files "$2/L_disambig.fst" "$2/G.fst" "$3/tree" "$3/final.mdl"
+need_files "$2/L_disambig.fst" "$2/G.fst" "$3"
 [ "$nj" -ge 1 ] || die "--nj is '$nj'. Give at least 1."
 
 if [ "$stage" -le 0 ]; then

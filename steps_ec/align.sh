@@ -17,7 +17,7 @@ Options (others go to kaldi-ec align):
 # shellcheck source=utils_ec/options.sh
 . "$(dirname "$0")/../utils_ec/options.sh"
 need_args $# 4
-need_files "$1/utt2spk" "$1/text" "$2/L.fst" "$3/tree" "$3/final.mdl"
+need_files "$1/utt2spk" "$1/text" "$2/L.fst" "$3"
 [ "$fmllr" = false ] || extra+=(--fmllr)
 
 kaldi-ec align --nj "$nj" ${cmd:+--cmd "$cmd"} ${transform_dir:+--transform-dir "$transform_dir"} \

@@ -24,12 +24,13 @@ Options (for the others, see decode_words.sh):
 # shellcheck source=utils_ec/options.sh
 . "$(dirname "$0")/../utils_ec/options.sh"
 need_args $# 5
-need_files "$1" "$2/phones.txt" "$3/final.mdl" "$4/utt2spk"
+need_files "$1" "$2/phones.txt" "$3" "$4/utt2spk"
 
 mkdir -p "$(dirname "$5")"
 work=$(mktemp -d "$(dirname "$5")/.phones.XXXXXX")
 trap 'rm -rf "$work"' EXIT
 kaldi-ec make-phone-lang ${bigram_scale:+--bigram-scale "$bigram_scale"} -- "$1" "$2" "$3" "$work/lang"
-is_network "$3" || acwt=${acwt:-0.1}
+# The scale of a zipped model is left to the decoder, which can tell a network from Gaussians.
+[ ! -f "$3/final.mdl" ] || is_network "$3" || acwt=${acwt:-0.1}
 "$(dirname "$0")/decode_words.sh" --stage "$stage" --graph "$graph" --beam "$beam" --lattice-beam "$lattice_beam" \
   --acwt "$acwt" ${extra[@]+"${extra[@]}"} "$work/lang" "$3" "$4" "$5"

@@ -20,7 +20,7 @@ Options (for the others, see decode_words.sh):
 . "$(dirname "$0")/../utils_ec/options.sh"
 need_args $# 5
 model=$1 lang=$2 am=$3 data=$4 dir=${5%/}
-need_files "$model/model.yaml" "$lang/G.fst" "$am/final.mdl" "$data/utt2spk"
+need_files "$model/model.yaml" "$lang/G.fst" "$am" "$data/utt2spk"
 work=$(dirname "$dir")/.$(basename "$dir").speakers
 
 [ "$stage" -gt 0 ] || rm -rf "$work"

@@ -31,9 +31,12 @@ Options (others, such as --beam, go to the decoder):
 . "$(dirname "$0")/../utils_ec/options.sh"
 need_args $# 4
 lang=$1 model=$2 data=$3 dir=${4%/}
-need_files "$lang/L_disambig.fst" "$lang/G.fst" "$model/final.mdl" "$model/tree" "$data/utt2spk"
+need_files "$lang/L_disambig.fst" "$lang/G.fst" "$model" "$data/utt2spk"
 [ "$stage" -le 0 ] || need_files "$graph/HCLG.fst"
-if is_network "$model" && [ "$decoder" = steps/decode.sh ]; then
+if [ ! -f "$model/final.mdl" ] || [ ! -f "$model/tree" ]; then # a zip, or a chain2 dir
+  [ "$use_kaldi" != true ] || die "Kaldi's scripts need $model/final.mdl and $model/tree. Give --use-kaldi false."
+  use_kaldi=false
+elif is_network "$model" && [ "$decoder" = steps/decode.sh ]; then
   [ "$use_kaldi" != true ] || die "$model is a network. Give --decoder steps/nnet3/decode.sh, or --use-kaldi false."
   use_kaldi=false
 fi

@@ -13,7 +13,7 @@ Options (others go to kaldi-ec make-graph):
 # shellcheck source=utils_ec/options.sh
 . "$(dirname "$0")/../utils_ec/options.sh"
 need_args $# 3
-need_files "$1/phones.txt" "$2/tree" "$2/final.mdl"
+need_files "$1/phones.txt" "$2"
 [ -n "$phone_bigram" ] || need_files "$1/L_disambig.fst" "$1/G.fst"
 
 kaldi-ec make-graph ${phone_bigram:+--phone-bigram "$phone_bigram"} \

@@ -17,7 +17,7 @@ Options (others, such as --beam, go to kaldi-ec recognize):
 # shellcheck source=utils_ec/options.sh
 . "$(dirname "$0")/../utils_ec/options.sh"
 need_args $# 4
-need_files "$1/HCLG.fst" "$1/words.txt" "$2/final.mdl" "$3/utt2spk"
+need_files "$1/HCLG.fst" "$1/words.txt" "$2" "$3/utt2spk"
 [ "$fmllr" = false ] || extra+=(--fmllr)
 
 kaldi-ec recognize --nj "$nj" ${cmd:+--cmd "$cmd"} ${transform_dir:+--transform-dir "$transform_dir"} \

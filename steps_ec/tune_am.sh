@@ -13,7 +13,7 @@ Options (others, such as --generations, go to kaldi-ec tune-am):
 # shellcheck source=utils_ec/options.sh
 . "$(dirname "$0")/../utils_ec/options.sh"
 need_args $# 4
-need_files "$1/utt2spk" "$1/text" "$2/L_disambig.fst" "$2/G.fst" "$3/tree" "$3/final.mdl"
+need_files "$1/utt2spk" "$1/text" "$2/L_disambig.fst" "$2/G.fst" "$3"
 
 kaldi-ec tune-am --search "$search" ${transform_dir:+--transform-dir "$transform_dir"} \
   ${extra[@]+"${extra[@]}"} -- "$@"

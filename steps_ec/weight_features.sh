@@ -21,7 +21,7 @@ Options (others, such as --speaker and --phones, go to kaldi-ec weight-features)
 # shellcheck source=utils_ec/options.sh
 . "$(dirname "$0")/../utils_ec/options.sh"
 need_args $# 3
-need_files "$1/phones.txt" "$2/final.mdl" ${data:+"$data/text"}
+need_files "$1/phones.txt" "$2" ${data:+"$data/text"}
 [ "$per_state" = false ] || extra+=(--per-state)
 [ "$background" = true ] || extra+=(--no-background)
 

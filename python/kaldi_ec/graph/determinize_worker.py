@@ -1,10 +1,12 @@
 """Determinizes one FST file in place, as a process of its own.
 
 An FST that cannot be determinized may eat time or memory long before it reaches any number of
-states, and only a process can be held to limits on those.
+states, and only a process can be held to limits on those. The exit status is ``ENOSPC`` if the
+result cannot be written.
 """
 
 import contextlib
+import errno
 import resource
 import sys
 
@@ -21,7 +23,8 @@ def main(path: str, states: int, megabytes: int, seconds: int) -> None:
             resource.setrlimit(kind, (limit, resource.getrlimit(kind)[1]))
     fst = kaldifst.StdVectorFst.read(path)
     kaldifst.determinize_star(fst, max_states=states, use_log=True)
-    fst.write(path)
+    if not fst.write(path):
+        sys.exit(errno.ENOSPC)
 
 
 if __name__ == "__main__":

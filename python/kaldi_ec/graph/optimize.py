@@ -1,5 +1,7 @@
 """The steps that make a graph small and quick to search, as in utils/mkgraph.sh."""
 
+import errno
+import os
 import subprocess
 import sys
 import tempfile
@@ -32,6 +34,8 @@ def determinize_fst(fst: Fst, max_growth: float = MAX_GROWTH) -> Fst:
         )
         if not done.returncode:
             return read_fst(path)
+    if done.returncode == errno.ENOSPC:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), tempfile.gettempdir())
     if b"not functional" in done.stderr:
         raise GraphError("two word sequences have the same phones and disambiguation symbols")
     raise GraphError(
