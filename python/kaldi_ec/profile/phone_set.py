@@ -30,7 +30,9 @@ _LATTICE_BEAM = 3.0
 _LATTICE_STATES = 1000
 _CORRECTION_TOKENS = 250
 _BIGRAM_TEXT = (2000, 5)  # the most sentences that the phone bigram is made from, and the words of each
-_VARIED_WORDS = 3000  # of a large grammar: only so many of the commonest get variants
+# Of a large grammar, only the commonest words get variants. Ten times as many would slow the search tenfold.
+_VARIED_WORDS = 3000
+_MOST_VARIANTS = 2500
 
 
 class PhoneSet:
@@ -104,6 +106,8 @@ class PhoneSet:
 
     def variants(self, edits: EditTransducer) -> list[Pronunciation]:
         """The pronunciations that an error model makes likeliest, with their costs in L."""
-        most_words = _VARIED_WORDS if isinstance(self._graphs, ComposedGraphs) else None
-        found = self.proposer.for_growth(edits, GROWTH, most_words)
+        if isinstance(self._graphs, ComposedGraphs):
+            found = self.proposer.for_growth(edits, GROWTH, _VARIED_WORDS)[:_MOST_VARIANTS]
+        else:
+            found = self.proposer.for_growth(edits, GROWTH)
         return [Pronunciation(*variant.path(COST_SCALE)[:3]) for variant in found]
