@@ -7,12 +7,16 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
+
 import kaldi_ec
 from common import ROOT, enter_pack, link, parser, print_table, run_parts, subset
+from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.text import read_table, write_rows
 from kaldi_ec.profile.profile_dir import ProfileDir
+from kaldi_ec.scoring.wer import sum_errors
 from live import streamed, waves
-from personalize import HOME, measured, up_to
+from personalize import HOME, measured, transcribed, up_to
 
 MODEL = Path("model")
 TEST = "data/test"
@@ -63,10 +67,14 @@ def show(systems: dict[str, Path | str]) -> None:
         total = score.total
         right = 100 * (total.words - total.substitutions - total.deletions) / total.words
         rates = [score.wer, right, *(each.wer for each in score.speakers.values())]
+        for kind in ("sentences", "words"):
+            rates.append(sum_errors(score.utterances[utt] for utt in read_table(f"data/{kind}/text")).wer)
         curve = score._confidence and score._confidence.words
         quality = (f"{curve.auc:.3f}", f"{curve.nce:.3f}") if curve else ("", "")
         rows.append((title, *(f"{each:.1f}" for each in rates), *quality))
-    print_table(("", "% WER", "% of words right", *score.speakers, "AUC", "NCE"), rows)
+    print_table(
+        ("", "% WER", "% of words right", *score.speakers, "sentences", "single words", "AUC", "NCE"), rows
+    )
 
 
 def rivals(arguments) -> None:
@@ -76,12 +84,46 @@ def rivals(arguments) -> None:
     show({"Vosk": HOME / "vosk.ctm", "Whisper small, not adapted": "whisper_small.txt"})
 
 
+def learned(data: str, profile: Path) -> Path:
+    """The decode dir of the test speech, by a profile of all four speakers."""
+    costs = measured("--nj=2", MODEL, data, profile)
+    print_table(("learning", "seconds", "CPU seconds", "MB"), [("four speakers", *costs)])
+    return transcribed(profile, Path(TEST), nj=2)
+
+
 def files(arguments) -> None:
     enter(arguments)
-    costs = measured("--nj=2", MODEL, "data/adapt34", PROFILE)
-    print_table(("learning", "seconds", "CPU seconds", "MB"), [("four speakers", *costs)])
-    kaldi_ec.transcribe(PROFILE, TEST, HOME / "decode", nj=2)
-    show({"`personalize` and `transcribe`": HOME / "decode"})
+    show({"`personalize` and `transcribe`": learned("data/adapt34", PROFILE)})
+
+
+def more_speech(arguments) -> None:
+    enter(arguments)
+    show({"with all of `adapt`": learned("data/adapt", HOME / "adapt")})
+
+
+def words_alone(source: str, name: str, test: str) -> list[list[str]]:
+    home = HOME / f"{Path(source).name}_{name}"
+    measured(MODEL, subset(source, home, speakers=[name]), profile := home.with_suffix(".profile"))
+    return [[utt, *words] for utt, words in read_table(transcribed(profile, Path(test)) / "text").items()]
+
+
+def alone(arguments) -> None:
+    parts = enter(arguments)
+    found = in_parallel(partial(words_alone, "data/adapt34"), parts, parts.values())
+    show({"each speaker learned alone": text_file("alone", found)})
+
+
+def shuffled(arguments) -> None:
+    """Each recording gets the transcript of another of its speaker's."""
+    enter(arguments)
+    data = Path(subset("data/adapt34", HOME / "shuffled"))
+    text = read_table(data / "text")
+    rng = np.random.default_rng(0)
+    for utts in read_data_dir(data).spk2utt.values():
+        order = rng.permutation(utts).tolist()
+        text |= {utt: text[other] for utt, other in zip(order, np.roll(order, 1))}
+    write_rows(data / "text", ([utt, *words] for utt, words in text.items()))
+    show({"with shuffled transcripts": learned(str(data), HOME / "shuffled_profile")})
 
 
 def streams(arguments) -> None:
@@ -106,14 +148,14 @@ def stages(arguments) -> None:
     systems: dict[str, Path | str] = {"`transcribe` with the plain model": HOME / "plain"}
     for at in kept[:-1]:
         systems[results[at].name] = text_file(f"stage{at}", in_parallel(partial(up_to, at, PROFILE), parts))
-    show(systems | {results[kept[-1]].name: HOME / "decode"})
+    show(systems | {results[kept[-1]].name: HOME / "adapt34_decode"})
 
 
 def main() -> None:
     options = parser(__doc__)
     for name, what in (("torgo", "the pack's audio"), ("published", "vosk-model-small-en-us")):
         options.add_argument(f"--{name}", type=lambda path: Path(path).resolve(), required=True, help=what)
-    run_parts(options, (rivals, files, streams, export, stages))
+    run_parts(options, (rivals, files, streams, export, stages, alone, more_speech, shuffled))
 
 
 if __name__ == "__main__":

@@ -22,7 +22,6 @@ from kaldi_ec.formats.text import read_table, write_rows
 from kaldi_ec.live.offline import OfflineRecognizer
 from kaldi_ec.profile.pipeline import SpeakerPipeline
 from kaldi_ec.profile.profile_dir import ProfileDir
-from kaldi_ec.profile.steps.verification import blank_verifier
 from protocols import HALVES, LANG, joined
 from stock import HOME as STOCK_HOME
 from stock import Stock
@@ -114,12 +113,13 @@ def up_to(stage: int, path: Path, test: Path) -> list[list[str]]:
     stored = ProfileDir(path)
     profile = stored.read()
     data = read_data_dir(test)
-    features = Features(data, stored.dirs.am)
-    without = dict.fromkeys(("feature_weights", "variation", "correction")[stage - 1 :])
+    features = Features(data, stored.dirs.am, any_rate=True)
+    last = [step.name for step in profile.steps].index(profile.results[stage].name)
+    blank = [step.blank(profile.base) for step in profile.steps]
+    profile = replace(profile, steps=[*profile.steps[: last + 1], *blank[last + 1 :]])
     found = []
     for name, utts in data.spk2utt.items():
-        params = replace(profile.params(name), verifier=blank_verifier(profile.base), **without)
-        recognizer = OfflineRecognizer(SpeakerPipeline(profile.base, params), unsupervised=True)
+        recognizer = OfflineRecognizer(SpeakerPipeline(profile.base, profile.params(name)), unsupervised=True)
         for each in recognizer(Utterance(utt, raw=features.raw(utt)) for utt in utts):
             found.append([each.utt, *(word.word for word in each.words)])
     return found

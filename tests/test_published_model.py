@@ -120,5 +120,9 @@ def test_vosk_makes_fewer_errors_with_an_export(published, published_profile, sa
     kaldi_ec.export(published_profile, exported)
     plain = wer(said, vosk_words(published.model, published.test))
     assert wer(said, vosk_words(exported, published.test)) < 0.75 * plain
-    found = vosk_words(exported, published.test, list(phrases.values()))
-    assert wer({utt: said[utt] for utt in phrases}, found) < 10
+    listed = {utt: said[utt] for utt in phrases}
+    plain, adapted = (
+        wer(listed, vosk_words(model, published.test, list(phrases.values())))
+        for model in (published.model, exported)
+    )
+    assert adapted < 0.6 * plain

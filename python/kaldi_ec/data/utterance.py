@@ -20,6 +20,7 @@ class Utterance(NamedTuple):
     alignable: Sequence[int] = ()  # for alignment: the lang dir's OOV word stands for unknown ones
     raw: np.ndarray = _NO_FRAMES  # MFCCs or filter banks, before CMVN
     features: np.ndarray = _NO_FRAMES  # the model's input, before any fMLLR transform
+    recorded: np.ndarray = _NO_FRAMES  # if the speech was sped up, ``features`` as they were before
 
 
 Cohort = dict[str, list[Utterance]]  # by speaker

@@ -69,4 +69,6 @@ def sped_up(base: Base, utterances: list[Utterance], tempo: float) -> list[Utter
     """One speaker's utterances at a tempo, with their features made anew."""
     if tempo == 1:
         return utterances
-    return base.with_features([each._replace(raw=at_tempo(each.raw, tempo)) for each in utterances])
+    return base.with_features(
+        [each._replace(raw=at_tempo(each.raw, tempo), recorded=each.features) for each in utterances]
+    )

@@ -18,6 +18,8 @@ from kaldi_ec.progress import progress
 _WARM_UP = 5  # steps
 _STEPS_A_PASS = 20
 _LARGEST_BATCH = 1200  # frames; beyond this, a pass has more steps
+_ENOUGH_FRAMES = 100_000  # once it has seen so many, training stops after ``_ENOUGH_PASSES``
+_ENOUGH_PASSES = 5
 
 
 class Schedule(NamedTuple):
@@ -42,9 +44,9 @@ class Schedule(NamedTuple):
         )
 
 
-SCALES = Schedule("scales", 5, 0.01, jitter=0.15)
-WHOLE = Schedule("whole", 5, 0.005, 0.001, 0.005, 0.2, dropout=0.2, jitter=0.15)
-POOL = Schedule("pool", 2, 0.003, 0.001, 0.004, 0.3, dropout=0.2, jitter=0.15)
+SCALES = Schedule("scales", 5, 0.01, jitter=0.35)
+WHOLE = Schedule("whole", 8, 0.005, 0.001, 0.005, 0.2, dropout=0.2, jitter=0.35)
+POOL = Schedule("pool", 2, 0.003, 0.001, 0.004, 0.3, dropout=0.2, jitter=0.35)
 
 
 def _optimizers(model: NnetModel, schedule: Schedule) -> dict[str, Adam]:
@@ -75,7 +77,9 @@ def _hidden_norms(model: NnetModel) -> list[str]:
 def _batches(
     utterances: Sequence[Utterance], passes: int, rng: np.random.Generator
 ) -> Iterator[list[Utterance]]:
-    wanted = min(sum(len(each.features) for each in utterances) / _STEPS_A_PASS, _LARGEST_BATCH)
+    frames = sum(len(each.features) for each in utterances)
+    wanted = min(frames / _STEPS_A_PASS, _LARGEST_BATCH)
+    passes = min(passes, max(_ENOUGH_FRAMES // frames, _ENOUGH_PASSES))
     batch = []
     for at in np.concatenate([rng.permutation(len(utterances)) for _ in range(passes)]):
         batch.append(utterances[at])
@@ -86,11 +90,21 @@ def _batches(
         yield batch
 
 
-def _perturbed(features: np.ndarray, subsampling: int, jitter: float, rng: np.random.Generator) -> np.ndarray:
-    """At a random tempo and shift of the subsampling, and padded to a whole number of output frames."""
-    tempo = np.exp(rng.uniform(-jitter, jitter))
-    features = at_tempo(features, tempo, int(rng.integers(min(subsampling, len(features)))))
-    return np.pad(features, ((0, -len(features) % subsampling), (0, 0)), mode="edge")
+def _perturbed(model: NnetModel, utterance: Utterance, jitter: float, rng: np.random.Generator) -> Utterance:
+    """At a random tempo and shift of the subsampling, and padded to a whole number of output frames.
+
+    Speech that was sped up gets its own frames back to slow down, and not repeats.
+    """
+    usual = utterance.features
+    source = utterance.recorded if len(utterance.recorded) else usual
+    tempo = len(source) / len(usual) * np.exp(rng.uniform(-jitter, jitter))
+    frames = at_tempo(
+        np.arange(len(source)), tempo, rng.uniform(0, min(model.subsampling * tempo, len(source)))
+    )
+    frames = np.pad(frames, (0, -len(frames) % model.subsampling), mode="edge")
+    dim = model.network.dim
+    ivectors = usual[frames * len(usual) // len(source), dim:]
+    return utterance._replace(features=np.hstack([source[frames, :dim], ivectors]))
 
 
 def _gradients(
@@ -133,10 +147,7 @@ def fine_tune(
     sizes = {name: len(model.adaptable[name].weights) for name in _hidden_norms(model) if schedule.dropout}
     batches = list(_batches(utterances, schedule.passes, rng))
     for step, batch in enumerate(progress(batches, "fine-tuning")):
-        perturbed = [
-            each._replace(features=_perturbed(each.features, model.subsampling, schedule.jitter, rng))
-            for each in batch
-        ]
+        perturbed = [_perturbed(model, each, schedule.jitter, rng) for each in batch]
         masks = {
             name: 1 + 2 * schedule.dropout * rng.uniform(-1, 1, size).astype(np.float32)
             for name, size in sizes.items()
