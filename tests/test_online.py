@@ -81,6 +81,22 @@ def test_composing_on_the_fly_gives_the_sentences_of_openfsts_composition(seed, 
             )
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_word_penalty_in_the_search_is_the_same_as_one_in_the_graph(seed):
+    rng, beams, column = np.random.default_rng(seed), Beams(1000, 3, 10**6, 1.0), np.arange(TIDS + 1)
+    sides = random_lexicon(rng).sorted_by("olabel"), random_ngram(rng).sorted_by("ilabel")
+    graph = from_kaldifst(kaldifst.compose(*map(to_kaldifst, sides)))
+    graph.arcs["ilabel"] %= TIDS + 1
+    costly = replace(graph, arcs=graph.arcs.copy())
+    costly.arcs["weight"][costly.arcs["olabel"] > 0] += 2.5
+    scores = rng.normal(0, 2, (12, TIDS + 1)).astype(np.float32)
+    wanted = sentences(Viterbi(costly, column).search(scores, beams)[0], beams)
+    beams = beams._replace(word_penalty=2.5)
+    space = SearchSpace(Composition.whole(graph), column)
+    for found in (Viterbi(graph, column).search(scores, beams)[0], searched(space, scores, beams)):
+        assert wanted and sentences(found, beams) == pytest.approx(wanted, abs=1e-3)
+
+
 def test_a_grammar_that_does_not_back_off_is_refused():
     lexicon = random_lexicon(np.random.default_rng(0))
     for arcs in ([(0, 1, 0, 0, 0), (0, 2, 0, 0, 0)], [(0, 1, 0, 0, 1), (1, 0, 0, 0, 1)]):

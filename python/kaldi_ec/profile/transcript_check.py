@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from kaldi_ec.am.speaker_model import SpeakerModel
 from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.profile.base import Base
 
@@ -20,28 +21,56 @@ _LEAD = 1.5  # the standard deviations of their costs by which a right sentence 
 _SENTENCE = 3  # words. A shorter transcript need only fit better than the average
 
 
-def _costs(base: Base, utterance: Utterance, transcripts: Iterable[Sequence[int]]) -> np.ndarray:
+def _costs(
+    base: Base, model: SpeakerModel, utterance: Utterance, transcripts: Iterable[Sequence[int]]
+) -> np.ndarray:
     """The cost of the utterance's alignment to each transcript; infinite if it is too long to be said."""
-    scores = base.unadapted.scorer()(utterance.features)
+    scores = model.scorer()(utterance.features)
     paths = (base.aligner.of_scores(utterance.utt, scores, words) for words in transcripts)
     return np.array(
         [path.costs(base.config.plain_lm_weight).sum() if len(path) else np.inf for path in paths]
     )
 
 
-def are_shuffled(base: Base, utterances: Sequence[Utterance]) -> bool:
-    """Whether one speaker's recordings fit each other's transcripts about as well as their own."""
+def _losses(
+    base: Base, model: SpeakerModel, tried: Sequence[Utterance], transcripts: Sequence[tuple[int, ...]]
+) -> list[bool]:
+    """For each utterance and a few other ``transcripts``, whether that one fits it better than its own."""
     rng = np.random.default_rng(0)
-    transcripts = sorted({tuple(each.alignable) for each in utterances if each.alignable})
     losses = []
-    for at in rng.permutation(len(utterances))[:_MOST_CHECKED]:
-        own = tuple(utterances[at].alignable)
-        others = [each for each in transcripts if each != own]
-        tried = [others[index] for index in rng.permutation(len(others))[:_OTHERS]]
-        if own and tried:
-            cost, *costs = _costs(base, utterances[at], [own, *tried])
+    for each in tried:
+        own = tuple(each.alignable)
+        others = [words for words in transcripts if words != own]
+        if drawn := [others[at] for at in rng.permutation(len(others))[:_OTHERS]]:
+            cost, *costs = _costs(base, model, each, [own, *drawn])
             losses += [other < cost for other in costs if other != cost]
-    return len(losses) >= _FEWEST_PAIRS and float(np.mean(losses)) > _BY_CHANCE
+    return losses
+
+
+def _adapted(base: Base, utterances: Sequence[Utterance]) -> SpeakerModel:
+    adapter = base.adapter(None, utterances)
+    start = adapter.start(utterances)
+    coverage = base.splitter.coverage([[word for each in utterances for word in each.words]])
+    recipe = adapter.recipes(start, utterances, coverage)[-1]
+    return base.speaker_model(adapter.adapted(start, utterances, recipe))
+
+
+def are_shuffled(base: Base, utterances: Sequence[Utterance]) -> bool:
+    """Whether one speaker's recordings fit each other's transcripts about as well as their own.
+
+    If the unadapted model says so, it may know none of their sounds. So each half of the recordings is
+    then tried again, with a model that was adapted to the other half.
+    """
+    usable = [each for each in utterances if each.alignable]
+    transcripts = sorted({tuple(each.alignable) for each in usable})
+    tried = [usable[at] for at in np.random.default_rng(0).permutation(len(usable))[:_MOST_CHECKED]]
+    losses = _losses(base, base.unadapted, tried, transcripts)
+    if len(losses) < _FEWEST_PAIRS or np.mean(losses) <= _BY_CHANCE:
+        return False
+    losses = []
+    for training, held_out in ((tried[::2], tried[1::2]), (tried[1::2], tried[::2])):
+        losses += _losses(base, _adapted(base, training), held_out, transcripts)
+    return bool(np.mean(losses) > _BY_CHANCE)
 
 
 def fits_its_transcript(base: Base, utterance: Utterance, utterances: Sequence[Utterance]) -> bool:
@@ -50,7 +79,12 @@ def fits_its_transcript(base: Base, utterance: Utterance, utterances: Sequence[U
     words = [word for each in utterances for word in each.alignable]
     size = len(utterance.alignable)
     made_up = {tuple(each) for each in rng.choice(words, (_MADE_UP, size)).tolist()}
-    costs = _costs(base, utterance, [utterance.alignable, *sorted(made_up - {tuple(utterance.alignable)})])
+    costs = _costs(
+        base,
+        base.unadapted,
+        utterance,
+        [utterance.alignable, *sorted(made_up - {tuple(utterance.alignable)})],
+    )
     others = costs[1:][np.isfinite(costs[1:])]
     if len(others) < 2:
         return False

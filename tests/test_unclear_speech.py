@@ -1,0 +1,140 @@
+"""Slow, broken and very unclear SYNTHETIC speech: tempo, the operating point, and wrong transcripts."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import soundfile
+
+import kaldi_ec
+from demo_fixtures import ANSWERS, CHAIN
+from kaldi_ec import Recognizer
+from kaldi_ec.formats.ctm import read_ctm
+from kaldi_ec.formats.lattice_archive import Lattices
+from kaldi_ec.formats.text import read_yaml, write_rows
+from kaldi_ec.models.model_dir import ModelDir
+from kaldi_ec.profile.steps.acoustic import AcousticStep
+from kaldi_ec.profile.steps.operating_point import OperatingPointStep
+from kaldi_ec.search.paths import nbest
+from kaldi_ec.search.stretching import stretched
+from published_model import RATE, clear_speaker, read_samples, read_words, synthesize, wer
+from test_profile_steps import WORDS, error_rate, errors_left, learned, small_lang, transcribed, write_takes
+
+SLOWNESS = 3.5
+
+
+def make_task(home, speaker, repeats=3):
+    return SimpleNamespace(
+        lang=small_lang(home / "lang"),
+        adapt=write_takes(home / "adapt", [speaker], repeats, seed=1),
+        test=write_takes(home / "test", [speaker], 4, seed=2),
+    )
+
+
+def speaker_entry(profile):
+    (entry,) = read_yaml(profile / "profile.yaml")["speakers"].values()
+    return entry
+
+
+@pytest.fixture(scope="module")
+def slow(tmp_path_factory):
+    home = tmp_path_factory.mktemp("slow")
+    task = make_task(home, replace(clear_speaker(), slowness=SLOWNESS))
+    task.profile = learned(task, CHAIN, home)  # no weight moves
+    task.decode = transcribed(task.profile, task.test, home / "decode")
+    return task
+
+
+def test_slow_speech_is_sped_up_and_that_alone_cuts_the_errors(slow, tmp_path):
+    assert 1.5 < speaker_entry(slow.profile)["tempo"] <= 3
+    plain = transcribed(CHAIN, slow.test, tmp_path / "plain", lang=slow.lang)
+    assert error_rate(slow.test, slow.decode) < 0.5 * error_rate(slow.test, plain)
+
+
+def test_speech_at_the_usual_pace_is_left_as_it_is(tmp_path):
+    assert speaker_entry(learned(make_task(tmp_path, clear_speaker(), 1), CHAIN, tmp_path))["tempo"] == 1
+
+
+def loud_span(samples):
+    """The seconds at which the speech begins and ends, from its level alone."""
+    levels = samples[: len(samples) // 160 * 160].astype(float).reshape(-1, 160).std(axis=1)
+    loud = np.flatnonzero(levels > levels.max() / 20)
+    return loud[0] * 160 / RATE, loud[-1] * 160 / RATE
+
+
+def test_word_times_and_lattices_are_those_of_the_recording(slow):
+    ctm = read_ctm(slow.decode / "ctm")
+    lattices = Lattices(slow.decode)
+    recognizer = Recognizer(slow.profile)
+    errors = []
+    for utt, samples in read_samples(slow.test).items():
+        streamed = recognizer.transcribe(samples, RATE).words
+        errors.append(np.subtract((streamed[0].start, streamed[-1].end), loud_span(samples)))
+        last = ctm[utt][-1]
+        errors.append(np.subtract((ctm[utt][0].start, last.start + last.duration), loud_span(samples)))
+        for path in nbest(lattices[utt], lattices[utt].costs(12), 3):
+            assert 0.03 * len(lattices[utt].alignment(path)) == pytest.approx(len(samples) / RATE, abs=0.06)
+    assert np.median(np.abs(errors), axis=0).max() < 0.25
+
+
+def test_a_stream_of_slow_speech_is_as_good_as_files(slow):
+    recognizer = Recognizer(slow.profile)
+    found = {
+        utt: recognizer.transcribe(each, RATE).text.split() for utt, each in read_samples(slow.test).items()
+    }
+    assert wer(read_words(slow.test / "text"), found) < error_rate(slow.test, slow.decode) + 5
+
+
+@pytest.mark.parametrize("factor", [1.2, 2.0, 2.9])
+def test_a_stretched_lattice_has_the_same_phones_in_the_same_proportions(factor):
+    model = ModelDir(ANSWERS.with_name("am")).model.transitions
+    lattice = next(iter(Lattices(ANSWERS / "lat.1.gz").values()))
+    paths = nbest(lattice, lattice.costs(12), 10)
+    frames = round(factor * len(lattice.alignment(paths[0])))
+    longer = stretched(lattice, frames, model)
+    for path in paths:
+        old, new = (model.segments(each.alignment(path)) for each in (lattice, longer))
+        assert len(longer.alignment(path)) == frames
+        assert new[:, 0].tolist() == old[:, 0].tolist()
+        np.testing.assert_allclose(new[:, 1], factor * old[:, 1], atol=2)
+
+
+def add_mumbles(data, speaker, seed):
+    """After each utterance comes a part of some word, as when a speaker trails off."""
+    rng = np.random.default_rng(seed)
+    for utt, samples in read_samples(data).items():
+        word = synthesize.speak([rng.choice(WORDS)], speaker, rng)
+        start, end = (round(RATE * each) for each in loud_span(word))
+        mumble = np.r_[word[: start + (end - start) * 2 // 5], word[end + 480 :]]
+        soundfile.write(data / f"{utt}.wav", np.r_[samples, mumble], RATE)
+
+
+def test_a_speakers_own_penalty_cuts_their_insertions(tmp_path):
+    task = make_task(tmp_path, clear_speaker(), 8)
+    add_mumbles(task.adapt, clear_speaker(), 1)
+    add_mumbles(task.test, clear_speaker(), 2)
+    profile = learned(task, CHAIN, tmp_path, OperatingPointStep)
+    assert speaker_entry(profile)["operating_point"]["word_penalty"] > 0
+    assert errors_left(task, profile, OperatingPointStep) < 0.8
+
+
+def test_a_speaker_is_learned_though_almost_no_word_is_recognised(tmp_path):
+    shifts = {"K": "T", "T": "P", "P": "K", "G": "M", "M": "B", "B": "G", "S": "F"}
+    shifts |= {"IY": "OW", "OW": "AE", "AE": "IY"}
+    task = make_task(tmp_path, replace(clear_speaker(), substitutions=shifts), 5)
+    before = error_rate(task.test, transcribed(CHAIN, task.test, tmp_path / "plain", lang=task.lang))
+    profile = learned(task, CHAIN, tmp_path, AcousticStep)
+    assert before > 90
+    assert error_rate(task.test, transcribed(profile, task.test, tmp_path / "out")) < 0.6 * before
+
+
+def test_shuffled_transcripts_are_found_out_and_change_no_word(tmp_path, caplog):
+    task = make_task(tmp_path, clear_speaker())
+    text = read_words(task.adapt / "text")
+    write_rows(task.adapt / "text", ([utt, *text[other]] for utt, other in zip(text, np.roll(list(text), 5))))
+    kaldi_ec.personalize(CHAIN, task.adapt, tmp_path / "profile", lang=task.lang)
+    assert "no better than shuffled ones" in caplog.text
+    plain = transcribed(CHAIN, task.test, tmp_path / "plain", lang=task.lang)
+    found = transcribed(tmp_path / "profile", task.test, tmp_path / "out")
+    assert error_rate(task.test, found) <= error_rate(task.test, plain)
