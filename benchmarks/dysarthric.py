@@ -91,9 +91,30 @@ def learned(data: str, profile: Path) -> Path:
     return transcribed(profile, Path(TEST), nj=2)
 
 
+def wer_at_mix_of(data: str, decode: Path) -> float:
+    """The test's WER, if it had the same shares of each speaker's sentences and single words as ``data``."""
+
+    def kinds(folder: str) -> dict[str, tuple[str, bool]]:
+        speakers = read_table(f"{folder}/utt2spk")
+        return {
+            utt: (speakers[utt][0], len(words) > 1) for utt, words in read_table(f"{folder}/text").items()
+        }
+
+    errors = kaldi_ec.score(TEST, decode)[0].utterances
+    tested = kinds(TEST)
+    rates = {
+        kind: sum_errors(errors[utt] for utt in tested if tested[utt] == kind).wer
+        for kind in set(tested.values())
+    }
+    text = read_table(f"{data}/text")
+    return float(np.mean([rates[kind] for utt, kind in kinds(data).items() for _ in text[utt]]))
+
+
 def files(arguments) -> None:
     enter(arguments)
-    show({"`personalize` and `transcribe`": learned("data/adapt34", PROFILE)})
+    decode = learned("data/adapt34", PROFILE)
+    show({"`personalize` and `transcribe`": decode})
+    print(f"The test's WER at the mix that the promise is for: {wer_at_mix_of('data/adapt34', decode):.1f}\n")
 
 
 def more_speech(arguments) -> None:

@@ -11,7 +11,7 @@ from kaldi_ec.frontend.tempo import at_tempo
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.nnet_base import NnetBase
 
-_USUAL_PHONE = 0.085  # seconds, at the pace that published networks recognise best
+_USUAL_PHONE = 8.5  # frames, at the pace that published networks recognise best
 _ENDING_PHONES = 2  # the end of an utterance is drawn out by as long as this many phones take
 _TEMPO_STEP = 0.05
 _LEAST_TEMPO = 1.2  # a smaller change gains nothing
@@ -29,7 +29,7 @@ USUAL_PACE = Pace()
 
 
 def _timing(base: Base, utterances: Sequence[Utterance]) -> tuple[float, float]:
-    """The seconds of a phone, with the pauses between words shared out; and those of a long pause."""
+    """The frames of a phone, with the pauses between words shared out; and the seconds of a long pause."""
     model = base.hmms.transitions
     is_speech = ~np.isin(model.phone, list(base.lang.silence))
     frame_seconds = base.frame_seconds * base.subsampling
@@ -46,7 +46,7 @@ def _timing(base: Base, utterances: Sequence[Utterance]) -> tuple[float, float]:
         if len(each.alignable) > 1:
             longest_pauses.append(np.diff(spoken).max(initial=1) - 1)
     pause = np.quantile(longest_pauses or [0], _PAUSE_QUANTILE)
-    return frames * frame_seconds / max(phones, 1), float(pause) * frame_seconds
+    return frames * base.subsampling / max(phones, 1), float(pause) * frame_seconds
 
 
 def measure_pace(base: Base, _: None, utterances: list[Utterance]) -> Pace:
