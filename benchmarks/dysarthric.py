@@ -45,8 +45,8 @@ def text_file(name: str, parts) -> Path:
     return HOME / name
 
 
-def vosk_ctm(model: Path, data: str) -> str:
-    command = [sys.executable, ROOT / "benchmarks" / "vosk_ctm.py", model, f"{data}/wav.scp"]
+def vosk_ctm(model: Path, data: str, *grammar: str) -> str:
+    command = [sys.executable, ROOT / "benchmarks" / "vosk_ctm.py", model, f"{data}/wav.scp", *grammar]
     return subprocess.check_output(command, text=True)
 
 

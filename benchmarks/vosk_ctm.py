@@ -1,4 +1,4 @@
-"""Prints the words that the vosk package hears, as a CTM with its confidences: vosk_ctm.py MODEL WAV_SCP
+"""Prints the words that the vosk package hears, as a CTM: vosk_ctm.py MODEL WAV_SCP [GRAMMAR_JSON]
 
 It is a program of its own, since vosk and kaldifst cannot share a process.
 """
@@ -15,7 +15,7 @@ CHUNK = 4000  # samples, as in Vosk's examples
 
 def results(model: vosk.Model, path: str) -> Iterator[str]:
     with wave.open(path) as audio:
-        recogniser = vosk.KaldiRecognizer(model, audio.getframerate())
+        recogniser = vosk.KaldiRecognizer(model, audio.getframerate(), *sys.argv[3:])
         recogniser.SetWords(True)
         while chunk := audio.readframes(CHUNK):
             if recogniser.AcceptWaveform(chunk):

@@ -11,6 +11,7 @@ usage="Usage: $0 [options] <data-dir|recordings> <lang-dir> <model-dir> <profile
  e.g.: $0 --pool data/pool data/adapt data/lang_test exp/tri3 exp/profile
 Options (others go to kaldi-ec personalize):
   --pool <data|profile>    other speakers like these, with transcripts; or a profile that has learned them
+  --phrases <file>         the commands that will be used, one a line
   --nj <n>                 number of parallel jobs
   --cmd <launcher>         e.g. run.pl or 'queue.pl --mem 2G'
   --stage <n>              0: learning, 1: printing what each stage added"

@@ -26,8 +26,8 @@ from kaldi_ec.formats.lattice import empty_lattice
 from kaldi_ec.jobs.executor import Executor
 from kaldi_ec.profile import screening
 from kaldi_ec.profile.base_dirs import BaseDirs
+from kaldi_ec.profile.filler import Filler
 from kaldi_ec.profile.first_pass import FirstPass
-from kaldi_ec.profile.phrases import Filler
 from kaldi_ec.profile.profile import STEPS
 from kaldi_ec.profile.steps.acoustic import AcousticStep
 from kaldi_ec.profile.steps.confusions import ConfusionsStep
@@ -292,5 +292,6 @@ def test_the_limit_for_rejecting_a_phrase_goes_by_seconds_and_not_by_frames(task
         tids = np.full(200, np.flatnonzero(model.phone == base.lang.phone_ids["K_B"])[0])
         scores = np.zeros((len(tids), model.num_pdfs), np.float32)
         scores[:, model.pdf[tids[0]]] = -20
-        misfits.append(Filler(base).misfit(scores, tids))
+        filler = Filler(base)
+        misfits.append(filler.misfit(scores, tids, filler.path(scores)))
     assert 0 < misfits[1] < misfits[0] / 2**0.75

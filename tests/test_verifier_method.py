@@ -15,7 +15,7 @@ from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.search.paths import nbest
 from kaldi_ec.verify import fitting
 from kaldi_ec.verify.calibration import LEVELS, Calibration, weigh
-from kaldi_ec.verify.commands import Gate, _dtw_distance
+from kaldi_ec.verify.commands import Gate, dtw_distance
 from kaldi_ec.verify.features import DIMENSIONS, PatternFrontEnd, filter_bank, frame_features
 from kaldi_ec.verify.limits import ASSURANCE, limits_for, threshold
 from kaldi_ec.verify.sausage import nbest_lattice, sausage
@@ -235,7 +235,7 @@ def test_warping_finds_the_cheapest_of_all_paths(seed):
         straight = [cost + local[i, j] for cost in paths(i - 1, j) + paths(i, j - 1)]
         return straight + [cost + 2 * local[i, j] for cost in paths(i - 1, j - 1)]
 
-    assert _dtw_distance(local) == pytest.approx(
+    assert dtw_distance(local) == pytest.approx(
         min(paths(len(local) - 1, local.shape[1] - 1)) / sum(local.shape)
     )
 

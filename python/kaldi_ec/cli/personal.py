@@ -17,6 +17,9 @@ from kaldi_ec.cli.recogniser import mfcc_config
 _words = click.option(
     "--words", type=PATH, help="Words to add: lines of 'word phones' or 'word = similar words'."
 )
+_dictate = click.option(
+    "--dictate", is_flag=True, help="Dictation, though the profile was made with --phrases."
+)
 
 
 @options.command("personalize", "am", "data", "profile")
@@ -25,6 +28,7 @@ _words = click.option(
     "--pool", type=PATH, help="Other speakers' transcribed speech, or a profile that has learned them."
 )
 @_words
+@click.option("--phrases", type=PATH, help="The commands that will be used, one a line.")
 @mfcc_config
 @options.nj
 @options.cmd
@@ -51,11 +55,12 @@ def personalize(**arguments: Any) -> None:
     "--unsupervised", type=bool, help="Go on adapting to the new speech; by default, with a profile."
 )
 @click.option("--phrases", type=PATH, help="Sentences to recognise, one a line; anything else is rejected.")
+@_dictate
 @click.option(
     "--strictness",
     type=click.FloatRange(0, 100),
     default=1.0,
-    help="With --phrases: above 1 more is rejected, below 1 less, and at 0 nothing.",
+    help="With phrases: above 1 more is rejected, below 1 less, and at 0 nothing.",
 )
 @click.option(
     "--pause",
@@ -124,6 +129,7 @@ def _standard_input() -> Callable[[], bytes]:
 @options.command("export", "profile", "out")
 @click.option("--speaker", help="Whose model to write, if the profile has several.")
 @_words
+@_dictate
 @options.cmd
 def export(**arguments: Any) -> None:
     """Write one speaker's Vosk model; or a Kaldi model dir, with OUT/lang and OUT/graph.

@@ -47,10 +47,11 @@ def _speech_pronunciations(lang: Lang) -> list[Pronunciation]:
     return [each for each in known if not lang.silence.issuperset(each.phones)]
 
 
-def grammar_shares(lang: Lang, among: Collection[int] | None = None) -> np.ndarray:
+def grammar_shares(lang: Lang, among: Collection[int] | None = None, evenly: bool = False) -> np.ndarray:
     """Each word's share of the speech that ``G.fst`` expects. Noises and ``<UNK>`` have none.
 
-    ``among`` narrows it to the words of some decode. If ``lang`` lacks them, they are equally likely.
+    ``among`` narrows it to the words of some decode. They are equally likely if ``evenly``, or if ``lang``
+    lacks them.
     """
     size = max(lang.words) + 1
     allowed = np.zeros(size, bool)
@@ -59,7 +60,8 @@ def grammar_shares(lang: Lang, among: Collection[int] | None = None) -> np.ndarr
         shares = word_use(lang.grammar, size).share * allowed
     else:
         allowed &= np.isin(np.arange(size), list(among))
-        shares = word_use(lang.grammar, size).share * allowed if lang.has_grammar else np.zeros(size)
+        is_weighed = lang.has_grammar and not evenly
+        shares = word_use(lang.grammar, size).share * allowed if is_weighed else np.zeros(size)
         shares = shares if shares[allowed].all() else allowed.astype(float)
     return shares / max(shares.sum(), 1e-30)
 

@@ -153,11 +153,11 @@ def _assign_folds(items: Sequence[Transcribed], topics: Sequence[Hashable], coun
 
 
 class Splitter:
-    """Makes splits that suit the grammar of ``lang``. ``among`` is as for ``grammar_shares``."""
+    """Makes splits that suit the grammar of ``lang``. The other arguments are as for ``grammar_shares``."""
 
-    def __init__(self, lang: Lang, among: Collection[int] | None = None) -> None:
+    def __init__(self, lang: Lang, among: Collection[int] | None = None, evenly: bool = False) -> None:
         self._lang = lang
-        self._shares = grammar_shares(lang, among)
+        self._shares = grammar_shares(lang, among, evenly)
         self._records: dict[bytes, dict[str, Any]] = {}
 
     def split(self, items: Sequence[Transcribed], count: int, learners: Learners = Learners.SHARED) -> Split:

@@ -30,7 +30,8 @@ class Recognizer:
         lang: For a Kaldi model dir: a lang dir with the ``G.fst`` of use.
         phrases: Sentences or templates to recognise in place of the grammar, as a list, as Vosk's JSON or
             in the file at a ``Path``. Anything else is rejected.
-        strictness: With ``phrases``: above 1 more is rejected, below 1 less, and at 0 nothing.
+        dictate: Use the grammar, though the profile was made with phrases.
+        strictness: With phrases: above 1 more is rejected, below 1 less, and at 0 nothing.
         lm_weight: For a plain model: the one that you score it at. By default 12, or 10 for a network.
         mfcc_config: MFCC options. By default the model's ``mfcc.conf``.
     """
@@ -42,6 +43,7 @@ class Recognizer:
         speaker: str | None = None,
         lang: PathLike | None = None,
         phrases: Iterable[str] | PathLike | None = None,
+        dictate: bool = False,
         strictness: float = 1.0,
         lm_weight: float | None = None,
         mfcc_config: PathLike | None = None,
@@ -58,7 +60,7 @@ class Recognizer:
             name = source.chosen(None if speaker is None else str(speaker))
             loaded = source.read()
             self._session = Session(
-                source, SpeakerPipeline(loaded.base, loaded.params(name), listed, strictness)
+                source, SpeakerPipeline(loaded.base, loaded.params(name), listed, strictness, dictate)
             )
             # A second of any sound loads what the first words would wait for.
             self._session.stream(16000).accept(np.arange(16000) % 64)

@@ -10,6 +10,7 @@ from kaldi_ec.data.utterance import Utterance, speaker_cmvn
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.profile.base import Base, ModelDelta
+from kaldi_ec.profile.first_pass import FirstPass
 from kaldi_ec.profile.held_out import (
     LM_WEIGHTS,
     Sentence,
@@ -55,9 +56,9 @@ def adapt(
     utterances: Sequence[Utterance],
     split: Split,
     baseline: Sequence[Lattice],
+    first_pass: FirstPass,
 ) -> CvResult[Model]:
-    """Cross-validation with the recogniser's own first pass. ``baseline`` is by the unchanged model."""
-    first_pass = base.first_pass()
+    """Cross-validation with the first pass of use. ``baseline`` is by the unchanged model."""
 
     def decode(model: Model, held_out: Sequence[Utterance]) -> list[Lattice]:
         return first_pass.lattices(base.speaker_model(model), held_out)
@@ -81,22 +82,24 @@ def _at_each_weight(lattice: Lattice) -> list[Sentence]:
     return [best_words(lattice, weight) for weight in LM_WEIGHTS]
 
 
-def _unprimed(base: Base, utterances: list[Utterance]) -> list[Utterance]:
-    """With the features of the unchanged recogniser, whose online CMVN starts from its own statistics."""
-    if not base.front_end.is_online:
-        return utterances
-    features = base.front_end.of_speaker([each.raw for each in utterances], speaker_cmvn(utterances))
-    return [each._replace(features=own) for each, own in zip(utterances, features)]
+def baseline_lattices(
+    base: Base[Model], first_pass: FirstPass, unchanged: Model, utterances: list[Utterance]
+) -> list[Lattice]:
+    """By the unchanged recogniser, whose online CMVN starts from its own statistics."""
+    if base.front_end.is_online:
+        features = base.front_end.of_speaker([each.raw for each in utterances], speaker_cmvn(utterances))
+        utterances = [each._replace(features=own) for each, own in zip(utterances, features)]
+    return first_pass.lattices(base.speaker_model(unchanged), utterances)
 
 
 def adapt_speaker(base: Base, _: None, task: SpeakerTask) -> SpeakerAdaptation:
     """Work for an executor."""
     utterances = task.utterances
     unchanged = base.baseline(task.recorded)
-    baseline = base.first_pass().lattices(base.speaker_model(unchanged), _unprimed(base, task.recorded))
+    baseline = baseline_lattices(base, base.first_pass(), unchanged, task.recorded)
     adapter = base.adapter(task.pool, utterances)
     split = base.splitter.split(utterances, base.config.folds)
-    found = adapt(base, adapter, utterances, split, baseline)
+    found = adapt(base, adapter, utterances, split, baseline, base.first_pass())
     decodes: dict[str, list[HeldOutDecode]] = {}
     lattices = iter(found.lattices)
     for model, fold in zip(found.fold_models or [unchanged] * len(split.folds), split.folds):

@@ -157,7 +157,7 @@ def write_adapted_model(
     coverage = base.splitter.report(split.coverage)
     found = CvResult[Any](None, UNCHANGED, SHUFFLED, {}, [], baseline)
     if not is_mistranscribed:
-        found = adapt(base, adapter, utterances, split, baseline)
+        found = adapt(base, adapter, utterances, split, baseline, base.first_pass())
     record = {"utterances": len(utterances)} | _record(
         found, found.model and adapter.pool_weight(found.model)
     )

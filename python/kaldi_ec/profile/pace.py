@@ -1,11 +1,13 @@
 """How slowly a speaker talks, and how long they pause, measured in forced alignments."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.frontend.tempo import at_tempo
 from kaldi_ec.profile.base import Base
@@ -26,6 +28,14 @@ class Pace(NamedTuple):
 
 
 USUAL_PACE = Pace()
+
+
+def stored_pace(entry: Mapping[str, Any], profile: Path) -> Pace:
+    """From an entry of a profile's index, which in version 1 has none."""
+    pace = Pace(**{key: entry[key] for key in Pace._fields if key in entry})
+    check_range(f"a tempo in {profile}", pace.tempo, 1, 10)
+    check_range(f"a pause in {profile}", pace.pause, 0, 100)
+    return pace
 
 
 def _timing(base: Base, utterances: Sequence[Utterance]) -> tuple[float, float]:

@@ -1,10 +1,11 @@
 """A list of phrases in place of the grammar, and the rejection of anything else.
 
-Such a grammar makes a phrase of whatever is said. So its path is set against that of a filler, which
-can say anything, and speech is rejected if some stretch of it fits the filler far better.
+Such a grammar makes a phrase of whatever is said. So its path is set against the filler's, and against
+the speaker's own recordings of the phrase if there are any.
 """
 
 from collections.abc import Collection, Container, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,18 +15,18 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.formats.phrase_list import MOST_SENTENCES, Phrase
-from kaldi_ec.graph.phone_loop import free_phone_loop
 from kaldi_ec.profile.base import Base
+from kaldi_ec.profile.enrolment import Enrolment
+from kaldi_ec.profile.filler import Filler, FillerPath
 from kaldi_ec.profile.first_pass import FirstPass
 from kaldi_ec.profile.graphs import Variation
+from kaldi_ec.profile.params import LM_WEIGHT
+from kaldi_ec.search.paths import nbest, separate_paths
 
 _BEAM = 30.0  # a phrase's end must stay in reach, since nothing else may follow
-_PHONE_COST = 2.0  # in a loop of phones
-_MANY_WORDS = 50  # enough for a graph of words to be a filler
-_AGAINST_WORDS = (0.0, 90.0)  # in place of ``DecodeConfig.rejection``, with such a filler
-_LIMIT_POWER = 0.75  # the limit grows with this power of the seconds of speech
-_SHORTEST = 0.4  # seconds: less speech has the same limit
-
+_DISTANCE_LEAD = 0.4  # the lattice keeps the phrases that so much less distance would make the best
+_CANDIDATES = 10  # phrases that are compared with those
+_SQUEEZED = 0.045  # seconds a phone. No one says a word so fast in the midst of silence
 
 Sentence = tuple[int, ...]
 
@@ -63,62 +64,82 @@ def _phrase_grammar(phrases: Collection[Sentence]) -> Fst:
     return Fst.from_arcs(arcs, {state[words]: 0.0 for words in phrases})
 
 
-class Filler:
-    """A loop of phones; or for a chain model with a large vocabulary, its usual graph.
+def phrase_pass(
+    base: Base, sentences: Collection[Sentence], variation: Variation | None, lattice_beam: float = 0.0
+) -> FirstPass:
+    """The search for some sentences, in place of the grammar. Its lattice beam is at least that given."""
+    model = base.hmms.transitions
+    graph = base.graphs.with_grammar(_phrase_grammar(sentences), variation)
+    lattice_beam = min(max(base.config.beams.lattice_beam, lattice_beam), _BEAM)
+    beams = base.config.beams._replace(beam=_BEAM, lattice_beam=lattice_beam)
+    return FirstPass(GraphDecoder(graph, model.pdf), beams, model)
 
-    A chain model was never taught about phones in unusual orders, and may score them too well.
-    """
 
-    def __init__(self, base: Base) -> None:
-        model = base.hmms.transitions
-        self._pdf = model.pdf
-        self._beams = base.config.beams._replace(lattice_beam=0.0)
-        if base.hmms.is_chain and len(base.lang.words) >= _MANY_WORDS:
-            self._decoder = base.graphs.decoder()
-            self._limits = _AGAINST_WORDS
-        else:
-            self._decoder = GraphDecoder(free_phone_loop(model, base.lang.bases, _PHONE_COST), model.pdf)
-            self._limits = base.config.rejection
-        self._frame_seconds = base.frame_seconds * base.subsampling
-        self._is_speech = ~np.isin(model.phone, list(base.lang.silence))
+class Match(NamedTuple):
+    """The phrases that an utterance may be, and the evidence to reject them by."""
 
-    def _leads(self, scores: np.ndarray, tids: np.ndarray) -> np.ndarray:
-        """In each frame, the filler's log-likelihood less that of the alignment ``tids``."""
-        search = self._decoder.begin(self._beams)
-        search.advance(scores)
-        own = search.best().tids
-        search.close()
-        frames = np.arange(len(own))
-        return scores[frames, self._pdf[own]] - scores[frames, self._pdf[tids[: len(own)]]]
-
-    def misfit(self, scores: np.ndarray, tids: np.ndarray) -> float:
-        """That of an alignment's worst stretch, as a share of the limit. Above 1, it is not what was said."""
-        allowance, limit = self._limits
-        running = np.cumsum(np.append(0, self._leads(scores, tids) - allowance * self._frame_seconds))
-        worst = (running - np.minimum.accumulate(running)).max()
-        spoken = max(self._is_speech[tids].sum() * self._frame_seconds, _SHORTEST)
-        return float(worst / (limit * spoken**_LIMIT_POWER))
+    lattice: Lattice  # with the distances in its graph costs
+    scores: np.ndarray
+    filler_path: FillerPath
+    distances: dict[Sentence, float | None]  # to the speaker's recordings of each
 
 
 class PhraseList:
-    """The search for some phrases. What misfits by more than 1 / ``strictness`` is rejected."""
+    """The search for some phrases. What misses its limit by more than 1 / ``strictness`` is rejected."""
 
     def __init__(
-        self, base: Base, phrases: Sequence[Phrase], variation: Variation | None, strictness: float
+        self,
+        base: Base,
+        sentences: Collection[Sentence],
+        variation: Variation | None,
+        strictness: float,
+        enrolment: Enrolment | None = None,
     ) -> None:
-        self._phrases = phrase_words(phrases, base.lang, base.graphs.sayable)
+        self._base = base
+        self._sentences = sentences
         self._strictness = strictness
+        self._enrolment = enrolment
         self._filler = Filler(base)
-        model = base.hmms.transitions
-        graph = base.graphs.with_grammar(_phrase_grammar(self._phrases), variation)
-        self.first_pass = FirstPass(
-            GraphDecoder(graph, model.pdf), base.config.beams._replace(beam=_BEAM), model
+        lattice_beam = enrolment.cost(_DISTANCE_LEAD) if enrolment else 0.0
+        self.first_pass = phrase_pass(base, sentences, variation, lattice_beam)
+
+    def match(self, lattice: Lattice, scores: np.ndarray) -> Match:
+        """``lattice`` is that of the first pass, to be read at ``LM_WEIGHT``."""
+        filler_path = self._filler.path(scores)
+        if self._enrolment is None:
+            return Match(lattice, scores, filler_path, {})
+        templates = self._enrolment.templates
+        paths = nbest(lattice, lattice.costs(LM_WEIGHT), _CANDIDATES)
+        template = templates.template(scores[self._filler.spoken(lattice.alignment(paths[0]), filler_path)])
+        candidates = [tuple(lattice.words(path)) for path in paths]
+        distances = [templates.distance(template, words) for words in candidates]
+        costs = [self._enrolment.cost(each) for each in distances]
+        return Match(
+            separate_paths(lattice, paths, costs), scores, filler_path, dict(zip(candidates, distances))
         )
 
-    def rejects(self, lattice: Lattice, path: np.ndarray, scores: np.ndarray) -> bool:
-        """Whether a path of the lattice broke off within a phrase, or fits the scores too badly."""
+    def rejects(self, match: Match, path: np.ndarray, word_phones: Sequence[np.ndarray]) -> bool:
+        """Whether a path of the match's lattice is not what was said.
+
+        ``word_phones`` has for each of its words the rows of (phone, first frame, frames).
+        """
         if not self._strictness:
             return False
-        if tuple(lattice.words(path)) not in self._phrases:
+        words = tuple(match.lattice.words(path))
+        if words not in self._sentences or any(self._is_made_up(match, each) for each in word_phones):
             return True
-        return self._filler.misfit(scores, lattice.alignment(path)) * self._strictness > 1
+        share = self._filler.misfit(match.scores, match.lattice.alignment(path), match.filler_path)
+        if self._enrolment and (distance := match.distances[words]) is not None:
+            share = self._enrolment.mismatch(words, distance, share) / max(
+                self._enrolment.settings.limit, 1e-6
+            )
+        return share * self._strictness > 1
+
+    def _is_made_up(self, match: Match, phones: np.ndarray) -> bool:
+        """Whether a word was squeezed into a silence, as it is when a speaker hesitates within a phrase."""
+        base = self._base
+        phones = phones[~np.isin(phones[:, 0], list(base.lang.silence))]
+        if not len(phones) or phones[:, 2].mean() * base.frame_seconds * base.subsampling > _SQUEEZED:
+            return False
+        is_speech = match.filler_path.is_speech[phones[0, 1] : phones[-1, 1:].sum()]
+        return 2 * is_speech.sum() < len(is_speech)

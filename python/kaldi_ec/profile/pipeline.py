@@ -10,12 +10,13 @@ from kaldi_ec.am.speaker_model import SpeakerModel
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.correct.hypotheses import Hypotheses, output_lm_weight
 from kaldi_ec.decoder.graph_decoder import GraphDecoder
+from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.lattice import Lattice, empty_lattice
 from kaldi_ec.formats.phrase_list import Phrase
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.params import LM_WEIGHT, SpeakerParams
 from kaldi_ec.profile.phone_set import PHONE_BEAMS
-from kaldi_ec.profile.phrases import PhraseList
+from kaldi_ec.profile.phrases import PhraseList, Sentence, phrase_words
 from kaldi_ec.search.minimum_risk import promote
 from kaldi_ec.search.stretching import stretched
 from kaldi_ec.verify.estimator import ConfidenceEstimator
@@ -60,10 +61,16 @@ def corrected(found: Hypotheses, weights: Weights, word_costs: np.ndarray) -> La
     return rescaled(found.decide(weights, word_costs)[1], output_lm_weight(weights, from_first_pass=True))
 
 
+def _are_mostly_learned(sentences: set[Sentence], base: Base, params: SpeakerParams) -> bool:
+    """Whether what was learned for the profile's own phrases suits these."""
+    learned = phrase_words(params.phrases, base.lang, base.graphs.sayable) if params.commands else set()
+    return 2 * len(sentences & learned) >= len(sentences)
+
+
 class SpeakerPipeline:
     """Files and streams differ only in how they search, and both end in ``transcription``.
 
-    With ``phrases`` in place of the grammar, what misfits by more than 1 / ``strictness`` is rejected.
+    ``phrases`` take the grammar's place, and so do the profile's own unless it is to ``dictate``.
     Threads may share a pipeline, and once it is made it reads no more files.
     """
 
@@ -73,17 +80,25 @@ class SpeakerPipeline:
         params: SpeakerParams,
         phrases: Sequence[Phrase] | None = None,
         strictness: float = 1.0,
+        dictate: bool = False,
     ) -> None:
         assert params.verifier is not None, "every profile has a verifier"
-        self.base = base
-        self.params = params
+        if phrases and dictate:
+            raise KaldiEcError("Phrases take the place of dictation. Ask for one of the two.")
         self.verifier: Verifier = params.verifier
+        self.base = base
+        self.phrases = None
+        if listed := phrases or (None if dictate else params.phrases):
+            sentences = phrase_words(listed, base.lang, base.graphs.sayable)
+            if not phrases or _are_mostly_learned(sentences, base, params):
+                params = params.for_commands()
+            self.phrases = PhraseList(base, sentences, params.variation, strictness, params.enrolment)
+        self.params = params
         self.references = self.verifier.references(params.speaker or "")
         self._estimator = ConfidenceEstimator(
             self.verifier, base.lang, base.hmms.transitions, base.subsampling
         )
         self._estimator.splitter.load()
-        self.phrases = None if phrases is None else PhraseList(base, phrases, params.variation, strictness)
         self.first_pass = (
             self.phrases.first_pass if self.phrases else base.first_pass(params.variation).at(params.point)
         )
@@ -125,6 +140,10 @@ class SpeakerPipeline:
         lattice = self._corrected(decoded)
         if not len(lattice.tids):
             return Transcription(utt, [], empty_lattice())
+        match = None
+        if self.phrases and decoded.scores is not None:
+            match = self.phrases.match(lattice, decoded.scores)
+            lattice = match.lattice
         evidence = self._estimator.utterance(utt, frames, moments, lattice)
         best, confidences = self._estimator.rerank_and_score(evidence, lattice, self.references)
         order = np.argsort(-best.path_scores, kind="stable")
@@ -134,12 +153,11 @@ class SpeakerPipeline:
             for at in order[:ALTERNATIVES]
         ]
         path = evidence.nbest.arcs[order[0]]
-        if (
-            self.phrases
-            and decoded.scores is not None
-            and self.phrases.rejects(lattice, path, decoded.scores)
-        ):
-            return Transcription(utt, [], empty_lattice(), alternatives, is_rejected=True)
+        if self.phrases and match:
+            phones = evidence.nbest.segments[evidence.nbest.path(order[0])]
+            spans = self._estimator.spans(evidence, order[0]) if best.words else ()
+            if self.phrases.rejects(match, path, [phones[begin:end] for begin, end in spans]):
+                return Transcription(utt, [], empty_lattice(), alternatives, is_rejected=True)
         words = [
             TimedWord(word, start, end, confidence)
             for word, (start, end), confidence in zip(best.words, best.frames.tolist(), confidences.tolist())

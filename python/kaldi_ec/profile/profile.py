@@ -1,10 +1,11 @@
 """A profile: the base recogniser, and the list of steps that its speakers taught it."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from kaldi_ec.data.utterance import Cohort
+from kaldi_ec.formats.phrase_list import Phrase
 from kaldi_ec.heldout.folds import Learners, Split
 from kaldi_ec.jobs.executor import Executor
 from kaldi_ec.profile.base import Base
@@ -12,6 +13,7 @@ from kaldi_ec.profile.held_out import HeldOutDecodes
 from kaldi_ec.profile.params import SpeakerParams
 from kaldi_ec.profile.results import StepResult
 from kaldi_ec.profile.steps.acoustic import AcousticStep
+from kaldi_ec.profile.steps.commands import CommandsStep
 from kaldi_ec.profile.steps.confusions import ConfusionsStep
 from kaldi_ec.profile.steps.correction import CorrectionStep
 from kaldi_ec.profile.steps.feature_weights import FeatureWeightsStep
@@ -29,6 +31,7 @@ STEPS: tuple[type[Step], ...] = (
     VariantsStep,
     CorrectionStep,
     VerificationStep,
+    CommandsStep,
 )
 
 SomeStep = TypeVar("SomeStep", bound=Step)
@@ -67,6 +70,7 @@ def make_profile(
     start: Profile,
     is_pool: bool = False,
     mistranscribed: Collection[str] = (),
+    phrases: Sequence[Phrase] = (),
 ) -> tuple[Profile, HeldOutDecodes]:
     """Fits the steps in turn, each on top of those that held-out speech agreed to.
 
@@ -74,15 +78,15 @@ def make_profile(
     Nothing is learned from the speakers who are ``mistranscribed``.
     """
     base = executor.base
-    run = Run(executor, cohort, len(start.pool_speakers), is_pool, mistranscribed)
+    run = Run(executor, cohort, len(start.pool_speakers), is_pool, mistranscribed, phrases)
     decodes = HeldOutDecodes(Split([], [], base.splitter.coverage([[]]), Learners.SHARED))
-    steps = []
+    speakers = [] if is_pool else list(cohort)
+    profile = Profile(base, [], speakers, start.pool_speakers or list(cohort))
     for step in (each.as_pool() for each in start.steps):
         reason = step.why_not(run, decodes)
         if reason is None:
-            step, decodes = step.fit(run, decodes)
+            step, decodes = step.fit(replace(run, params_so_far=profile.params), decodes)
         elif step.name:
             decodes = decodes.noting(StepResult(step.name, None, False, reason))
-        steps.append(step)
-    speakers = [] if is_pool else list(cohort)
-    return Profile(base, steps, speakers, start.pool_speakers or list(cohort), decodes.results), decodes
+        profile = replace(profile, steps=[*profile.steps, step], results=decodes.results)
+    return profile, decodes

@@ -10,6 +10,7 @@ FEATURE_WEIGHTS = "feature weights"
 VARIANTS = "confusions in the graph"
 CORRECTION = "lattice correction"
 RERANKING = "reranking"
+PHRASES = "with the phrases"
 
 
 class StepResult(NamedTuple):

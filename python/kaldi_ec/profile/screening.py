@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,12 +12,13 @@ from kaldi_ec.adapt.screening import UNLIKE
 from kaldi_ec.data.utterance import Cohort, Utterance
 from kaldi_ec.jobs.executor import Executor
 from kaldi_ec.profile.base import Base
-from kaldi_ec.profile.held_out import errors_by_weight, judged_weights
+from kaldi_ec.profile.held_out import Sentence, errors_by_weight, judged_weights
 from kaldi_ec.profile.steps.verification import blank_verifier
 from kaldi_ec.profile.transcript_check import are_shuffled, fits_its_transcript
 from kaldi_ec.verify.commands import Command, Recordings, template
 from kaldi_ec.verify.features import moments
 
+_SHORT_COMMAND = 2  # words
 _REPEATS = 3  # the fewest recordings of a prompt for them to be compared
 _COMPARED = 5  # the most recordings of a prompt that another is compared with
 _NEARER = 0.8  # a wrong recording is nearer to another prompt's than this share of the way to its own
@@ -75,15 +76,19 @@ def _distances(base: Base, utterances: Sequence[Utterance]) -> dict[str, _Distan
     return found
 
 
-def _faults(base: Base, _: None, utterances: list[Utterance]) -> dict[str, str] | None:
+def _faults(base: Base, commands: Collection[Sentence], utterances: list[Utterance]) -> dict[str, str] | None:
     """Work for an executor, on one speaker's utterances. None if the transcripts as a whole are wrong.
 
     The model finds wrong sentences. A wrong word fits it too well, but not the speaker's other recordings.
-    Those also vouch for a prompt that is always said in a way that the model does not know.
+    Those also vouch for a prompt that is always said in a way that the model does not know. One of the
+    short ``commands`` may be said in any way, since it will be compared with its recordings.
     """
     if are_shuffled(base, utterances):
         return None
     faults = misfits(base, utterances)
+    for each in utterances:
+        if each.words in commands and len(each.words) <= _SHORT_COMMAND and faults.get(each.utt) == UNLIKE:
+            del faults[each.utt]
     for utt, (to_own, to_other, other) in _distances(base, utterances).items():
         if to_other < _NEARER * to_own:
             faults[utt] = f"more like the recordings of '{' '.join(other)}' than those of its own transcript"
@@ -98,10 +103,10 @@ class Screened(NamedTuple):
     mistranscribed: list[str]  # the speakers of the cohort whose transcripts are not of their recordings
 
 
-def screened(executor: Executor[Base], cohort: Cohort) -> Screened:
+def screened(executor: Executor[Base], cohort: Cohort, commands: Collection[Sentence] = ()) -> Screened:
     base = executor.base
     cohort = {name: base.with_features(own) for name, own in cohort.items()}
-    found = executor.run("checking the recordings", _faults, None, list(cohort.values()))
+    found = executor.run("checking the recordings", _faults, commands, list(cohort.values()))
     faults = {utt: fault for own in filter(None, found) for utt, fault in own.items()}
     kept = {}
     for name, own in cohort.items():

@@ -11,6 +11,7 @@ from kaldi_ec.profile.base_dirs import BaseDirs
 from kaldi_ec.profile.gmm_base import GmmBase
 from kaldi_ec.profile.nnet_base import NnetBase
 from kaldi_ec.search.viterbi import has_epsilon_cycle
+from kaldi_ec.verify.templates import are_templates
 
 Shape = tuple[int, ...]
 
@@ -47,6 +48,8 @@ def _faults(arrays: Arrays, base: Base, version: int) -> Iterator[str]:
         yield "'cmvn' does not hold statistics of the model's features"
     if "words" in arrays and not _are_variants(arrays, base):
         yield "its pronunciations are not made of the model's words and phones"
+    if "template_sizes" in arrays and not are_templates(arrays, base.unadapted.model.num_pdfs):
+        yield "its recordings of commands are not of the model's scores"
     if any(
         _largest(arrays[name]) > _LARGEST_LOG_RATIO for name in ("variances", "weights") if name in arrays
     ):

@@ -1,5 +1,6 @@
 """Best paths, N-best lists, posteriors and pruning of a lattice, given a cost for each arc."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -136,3 +137,16 @@ def nbest(lattice: Lattice, cost: np.ndarray, most: int, beam: float = np.inf) -
 def best_path(lattice: Lattice, cost: np.ndarray) -> np.ndarray:
     """The arcs of the cheapest path; none for an empty lattice."""
     return nbest_ragged(lattice, cost, 1)[1]
+
+
+def separate_paths(lattice: Lattice, paths: Sequence[np.ndarray], costs: Sequence[float]) -> Lattice:
+    """A lattice of just those paths, which share no arc, each with one of ``costs`` added to its graph's."""
+    arcs = np.concatenate(paths)
+    ends = np.cumsum([len(path) for path in paths])
+    src = np.arange(len(arcs))
+    dst = src + 1
+    src[ends[:-1]] = 0
+    dst[ends - 1] = len(arcs)
+    graph = lattice.graph[arcs]
+    graph[ends - 1] += costs
+    return lattice.with_arc_copies(arcs, src, dst, len(arcs), graph)

@@ -3,6 +3,7 @@
 import logging
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import cast
 
@@ -27,7 +28,7 @@ from kaldi_ec.profile.nnet_base import NnetBase
 from kaldi_ec.profile.params import SpeakerParams
 from kaldi_ec.profile.profile import Profile
 from kaldi_ec.profile.profile_dir import ProfileDir
-from kaldi_ec.profile.results import CORRECTION, RERANKING
+from kaldi_ec.profile.results import CORRECTION, PHRASES, RERANKING
 from kaldi_ec.profile.search_weights import SearchWeights, with_scaled_output
 from kaldi_ec.progress import quietly
 from kaldi_ec.stages.export_kaldi import write_gmm_dir, write_lang_and_graph, write_tempo
@@ -35,10 +36,20 @@ from kaldi_ec.stages.export_vosk import at_lm_weight, write_pace, write_vosk_cop
 
 log = logging.getLogger(__name__)
 
+_FOR_PHRASES = (
+    "This model is for the profile's phrases, so give them to the decoder as its grammar; for other speech, "
+    "export with --dictate. Only transcribe compares speech with the recordings of them, and rejects by that"
+)
+
 
 @quietly("kaldi_ec.graph")
 def export(
-    profile: PathLike, out: PathLike, *, speaker: str | None = None, words: PathLike | None = None
+    profile: PathLike,
+    out: PathLike,
+    *,
+    speaker: str | None = None,
+    words: PathLike | None = None,
+    dictate: bool = False,
 ) -> None:
     """Write one speaker's recogniser, as the kind of directory that the profile was made from.
 
@@ -47,6 +58,7 @@ def export(
         out: The Vosk model to write; or the Kaldi model dir, with ``lang`` and ``graph`` in it.
         speaker: Whose model it is. It may be left out if the profile has only one.
         words: A lexicon of words to add, each with its phones, or with "=" and words that sound like it.
+        dictate: Write the model for dictation, though the profile was made with phrases.
     """
     if is_vosk(profile):
         _export_plain(VoskDir(profile), out, speaker, words)
@@ -60,6 +72,9 @@ def export(
     base = loaded.base
     am, _, vosk = stored.dirs
     params = loaded.params(_chosen(loaded, speaker, profile))
+    is_for_phrases = bool(params.phrases) and not dictate
+    if is_for_phrases:
+        params = replace(params.for_commands(), point=None, correction=None)
     if vosk:
         writes = _vosk_entries(vosk)
     else:
@@ -74,7 +89,10 @@ def export(
             log.info("Give %s to vosk.Model in place of the old folder", out)
         else:
             _write_kaldi(staging, Path(out), stored.dirs.with_words(added, Path(scratch)), base, params)
-        log.info("%s", _left_behind(loaded, params, "Vosk" if vosk else "Kaldi"))
+        log.info(
+            "%s",
+            _FOR_PHRASES if is_for_phrases else _left_behind(loaded, params, "Vosk" if vosk else "Kaldi"),
+        )
 
 
 def _export_plain(vosk: VoskDir, out: PathLike, speaker: str | None, words: PathLike | None) -> None:
@@ -170,6 +188,7 @@ def _chosen(profile: Profile, speaker: str | None, path: PathLike) -> str:
 
 def _left_behind(profile: Profile, params: SpeakerParams, decoder: str) -> str:
     kept = {step.name: step.wer for step in profile.results if step.is_kept and step.wer is not None}
+    kept.pop(PHRASES, None)
     always = "its word confidences"
     if isinstance(profile.base, GmmBase):
         always += ", and adapting to new speech"

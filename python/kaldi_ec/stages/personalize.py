@@ -4,7 +4,7 @@ import filecmp
 import logging
 import shutil
 import tempfile
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Collection, Container, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,12 +17,14 @@ from kaldi_ec.data.corpus import Corpus, open_corpus
 from kaldi_ec.data.features import Features
 from kaldi_ec.data.utterance import Cohort
 from kaldi_ec.errors import PathLike, bad_file, warn_count
+from kaldi_ec.formats.phrase_list import read_phrases
 from kaldi_ec.jobs.caching import CachingExecutor, fingerprint, resume_dir
 from kaldi_ec.jobs.launcher import split
 from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.models.vosk.folder import is_vosk
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.base_dirs import BaseDirs
+from kaldi_ec.profile.phrases import Sentence, phrase_words
 from kaldi_ec.profile.profile import make_profile, plain_profile
 from kaldi_ec.profile.profile_dir import PROFILE_FILES, ProfileDir, is_profile, write_profile
 from kaldi_ec.profile.reporting import write_profile_report
@@ -50,6 +52,7 @@ def personalize(
     lang: PathLike | None = None,
     pool: PathLike | None = None,
     words: PathLike | None = None,
+    phrases: PathLike | None = None,
     mfcc_config: PathLike | None = None,
     nj: int = 1,
     cmd: str | None = None,
@@ -65,11 +68,13 @@ def personalize(
         pool: Other speakers, in the same forms as ``data``; or a profile of the same model, which saves
             learning them again. By default the speakers of ``data`` lean on each other.
         words: A lexicon of words to add, each with its phones, or with "=" and words that sound like it.
+        phrases: A file of the commands that will be used. The profile learns for them, and listens for them.
         mfcc_config: MFCC options. By default the model's ``mfcc.conf``.
         nj: The number of parallel jobs.
         cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
     """
     split([am], nj)
+    listed = read_phrases(phrases) if phrases else ()
     stored = ProfileDir(pool) if pool and is_profile(pool) else None
     if lang is None and stored and not is_vosk(am):
         lang = stored.dirs.lang.path
@@ -77,7 +82,8 @@ def personalize(
         for each in (threadpool_limits(1), quietly("kaldi_ec.graph", "kaldi_ec.verify")):
             stack.enter_context(each)
         writes = [*PROFILE_FILES, TABLE, _REPORT]
-        out = stack.enter_context(output_dir(profile, "personalize", [am, data, lang, pool, words], writes))
+        inputs = [am, data, lang, pool, words, phrases]
+        out = stack.enter_context(output_dir(profile, "personalize", inputs, writes))
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=out)))
         dirs = BaseDirs.given(am, lang, mfcc_config, scratch, stored.dirs.lang if stored else None)
         dirs = dirs.with_words(dirs.own_words(words), scratch)
@@ -90,15 +96,18 @@ def personalize(
         if stored is None and pool is not None:
             stored = run.learned_pool(pool, cohort)
         start = stored.read() if stored else plain_profile(dirs.base(dirs.graphs()))
+        commands = phrase_words(listed, start.base.lang, start.base.graphs.sayable) if listed else ()
         in_pool = cohort.keys() & set(start.pool_speakers)
         warn_count(log, in_pool, "speakers are in the pool too, so their held-out WER is too low")
+        files = [Path(each) for each in (stored.index if stored else None, phrases) if each]
         executor, (cohort, _, mistranscribed) = run.prepared(
-            "speakers", speech, cohort, start.base, [stored.index] if stored else []
+            "speakers", speech, cohort, start.base, files, commands
         )
-        made, decodes = make_profile(executor, cohort, start, mistranscribed=mistranscribed)
+        made, decodes = make_profile(executor, cohort, start, mistranscribed=mistranscribed, phrases=listed)
         for name, record in made.step(AcousticStep).records.items():
             if record["adaptation"] == UNCHANGED:
-                log.warning("The acoustic model is unchanged for %s: %s", name, record["reason"])
+                which = "model for dictation" if listed else "acoustic model"
+                log.warning("The %s is unchanged for %s: %s", which, name, record["reason"])
         write_profile(out, made, dirs, speech.left_out)
         (out / TABLE).write_text(results_table(made.results) + "\n", encoding="utf-8")
         write_profile_report(out / _REPORT, made, decodes, cohort, speech.left_out)
@@ -133,12 +142,18 @@ class _Run:
         return read_cohort(speech, self.dirs.lang, features, most_frames)
 
     def prepared(
-        self, name: str, speech: Corpus, cohort: Cohort, base: Base, files: Iterable[Path] = ()
+        self,
+        name: str,
+        speech: Corpus,
+        cohort: Cohort,
+        base: Base,
+        files: Iterable[Path] = (),
+        commands: Collection[Sentence] = (),
     ) -> tuple[CachingExecutor[Base], Screened]:
         """An executor, and the cohort without the recordings that do not fit their transcripts."""
         key = fingerprint([*self.dirs.files.values(), *files], _contents(cohort))
         executor = CachingExecutor(base, self.home / name, key, self.out, self.nj, self.cmd)
-        found = screened(executor, cohort)
+        found = screened(executor, cohort, commands)
         speech.leave_out(found.faults)
         if not found.cohort:
             raise bad_file(speech.source, "has no usable recording", "Mend those that the warnings name")

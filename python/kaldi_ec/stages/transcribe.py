@@ -59,6 +59,7 @@ def transcribe(
     lm_weight: float | None = None,
     unsupervised: bool | None = None,
     phrases: PathLike | None = None,
+    dictate: bool = False,
     strictness: float = 1.0,
     pause: float | None = None,
     format: str = "text",
@@ -77,7 +78,8 @@ def transcribe(
         lm_weight: For a plain model: the one that you score it at. By default 12, or 10 for a network.
         unsupervised: Go on adapting a Gaussian model to each speaker's new speech. By default, in a profile.
         phrases: A file of sentences or templates, in place of the grammar. Anything else gets no words.
-        strictness: With ``phrases``: above 1 more is rejected, below 1 less, and at 0 nothing.
+        dictate: Use the grammar, though the profile was made with phrases.
+        strictness: With phrases: above 1 more is rejected, below 1 less, and at 0 nothing.
         pause: The seconds of silence that end an utterance within a recording. By default a recording of up
             to a minute is one utterance, unless it has a pause of about 3 s, or digital silence.
         format: With ``json``, ``srt`` or ``vtt``, a subfolder of that name gets a file for each recording.
@@ -102,7 +104,7 @@ def transcribe(
         parts = [{utt: speech.utt2spk[utt] for utt in part} for part in split_speakers(speech, nj)]
         source.warn_of_new_speakers(set(speech.spk2utt))
         shared |= {"unsupervised": unsupervised, "lm_weight": lm_weight, "scratch": scratch}
-        shared |= {"strictness": float(strictness), "pause": pause and float(pause)}
+        shared |= {"strictness": float(strictness), "pause": pause and float(pause), "dictate": dictate}
         jobs = [shared | {"utt2spk": part} for part in parts]
         outputs = run_jobs(_transcribe, jobs, staging, cmd)
         results = dict(sorted((utt, _result(**each)) for own, _ in outputs for utt, each in own.items()))
@@ -163,6 +165,7 @@ def _transcribe(
     data: str,
     unsupervised: bool | None,
     phrases: str | None,
+    dictate: bool,
     strictness: float,
     pause: float | None,
     **source_options: Any,
@@ -194,7 +197,7 @@ def _transcribe(
 
     with LatticeWriter(out / f"lat.{job}.gz") as writer:
         for name, utts in progress(speech.spk2utt.items(), f"transcribing speakers, job {job}"):
-            pipeline = SpeakerPipeline(profile.base, profile.params(name), phrase_list, strictness)
+            pipeline = SpeakerPipeline(profile.base, profile.params(name), phrase_list, strictness, dictate)
             session = Session(source, pipeline, unsupervised, pause)
             for found in session.offline()(features(utts, session)):
                 if found.utt not in results:  # else it was streamed

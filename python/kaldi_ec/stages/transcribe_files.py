@@ -34,6 +34,7 @@ def _open_session(
     unsupervised: bool | None,
     pause: float | None = None,
     strictness: float = 1.0,
+    dictate: bool = False,
     **options: Any,
 ) -> Iterator[tuple[ProfileSource, Session]]:
     """Load a profile or a plain model for one speaker. ``options`` go to ``ProfileSource``."""
@@ -42,7 +43,7 @@ def _open_session(
         source = ProfileSource(profile, scratch=scratch, for_phrases=bool(phrase_list), **options)
         loaded = source.read()
         pipeline = SpeakerPipeline(
-            loaded.base, loaded.params(source.chosen(speaker)), phrase_list, strictness
+            loaded.base, loaded.params(source.chosen(speaker)), phrase_list, strictness, dictate
         )
         yield source, Session(source, pipeline, unsupervised, pause)
 

@@ -35,7 +35,7 @@ def template(frames: np.ndarray) -> np.ndarray:
 
 
 @allocating_kernel
-def _dtw_distance(local: np.ndarray) -> float:
+def dtw_distance(local: np.ndarray) -> float:
     """The mean of the ``local`` distances along the cheapest warping path from corner to corner."""
     rows, columns = local.shape
     row = np.full(columns + 1, np.inf)
@@ -76,7 +76,7 @@ class Recordings:
         """From a template to the command's nearest recordings, itself excepted. None if there are none."""
         frames = self._normalise(query)
         pairs = zip(self.templates.get(command, ()), self._normalised.get(command, ()))
-        distances = sorted(_dtw_distance(1 - frames @ other.T) for raw, other in pairs if raw is not query)
+        distances = sorted(dtw_distance(1 - frames @ other.T) for raw, other in pairs if raw is not query)
         return max(float(np.mean(distances[:_NEAREST])), 1e-3) if distances else None
 
 

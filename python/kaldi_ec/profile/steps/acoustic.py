@@ -15,7 +15,7 @@ from kaldi_ec.heldout.folds import Learners, Split
 from kaldi_ec.profile.adaptation import SpeakerAdaptation, SpeakerTask, adapt_speaker, sample_speaker
 from kaldi_ec.profile.base import Base, ModelDelta
 from kaldi_ec.profile.held_out import FOLDS, LM_WEIGHTS, HeldOutDecodes, Row, best_words, errors_by_weight
-from kaldi_ec.profile.pace import USUAL_PACE, Pace, measure_pace, sped_up
+from kaldi_ec.profile.pace import USUAL_PACE, Pace, measure_pace, sped_up, stored_pace
 from kaldi_ec.profile.params import LM_WEIGHT, SpeakerParams
 from kaldi_ec.profile.pool_folds import PoolFolds, learn_pool_folds
 from kaldi_ec.profile.results import ACOUSTIC, BEFORE, StepResult
@@ -185,12 +185,10 @@ class AcousticStep(Step):
             delta = base.stored_delta(arrays) if is_adapted else None
             return SpeakerAcoustics(raw_cmvn(arrays["cmvn"]), delta, pace)
 
-        speakers = {}
-        for name, entry in store.speakers.items():
-            pace = Pace(**{key: entry[key] for key in Pace._fields if key in entry})
-            check_range(f"a tempo in {store.path}", pace.tempo, 1, 10)
-            check_range(f"a pause in {store.path}", pace.pause, 0, 100)
-            speakers[name] = partial(read_speaker, name, entry["adapted"], pace)
+        speakers = {
+            name: partial(read_speaker, name, entry["adapted"], stored_pace(entry, store.path))
+            for name, entry in store.speakers.items()
+        }
         for name in (POOL, SPEAKERS):
             check_range(f"an lm_weight in {store.path}", store.stack(name)["lm_weight"], 1, 1000)
         pool = store.arrays(store.pool_file)

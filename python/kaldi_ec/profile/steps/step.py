@@ -1,11 +1,12 @@
 """The shape that all the steps of a profile have."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, TypeVar
 
 from kaldi_ec.data.utterance import Cohort
+from kaldi_ec.formats.phrase_list import Phrase
 from kaldi_ec.jobs.executor import Executor
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.held_out import HeldOutDecodes
@@ -26,6 +27,8 @@ class Run:
     pool_size: int  # the speakers of the pool that it starts from; 0 if it has none
     is_pool: bool  # the cohort is learned only for the sake of later speakers
     mistranscribed: Collection[str] = ()  # speakers whose transcripts are not of their recordings
+    phrases: Sequence[Phrase] = ()  # that the speakers will use
+    params_so_far: Callable[[str], SpeakerParams] = SpeakerParams  # a speaker's, by the earlier steps
 
     @property
     def base(self) -> Base:
