@@ -1,6 +1,7 @@
 """``personalize --phrases``: commands that are recognised, and other words that are taken for one."""
 
 import json
+import shutil
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
@@ -71,6 +72,14 @@ def dysarthric(arguments) -> None:
     print_table(("", f"right, of {len(said)}", f"others accepted, of {len(others)}"), rows)
 
 
+def upsampling(model: Path, out: Path) -> Path:
+    """A copy with which Vosk takes the digits' 8 kHz."""
+    shutil.copytree(model, out, copy_function=shutil.copyfile, dirs_exist_ok=True)
+    with open(out / "conf/mfcc.conf", "a") as config:
+        config.write("\n--allow-upsample=true\n")
+    return out
+
+
 def digits(arguments) -> None:
     """Three takes of each digit. A rejected one counts as an error."""
     enter_pack(arguments, "digits")
@@ -83,7 +92,8 @@ def digits(arguments) -> None:
     write_rows(phrases := HOME / "digits.txt", [[word] for word in DIGIT_WORDS])
     rows = []
     for title, model in (("published", arguments.published), ("ocean", arguments.packs / "ocean/vosk")):
-        write_rows(by_rival := HOME / "vosk", ([u, *w] for u, w in by_vosk(model, test, phrases).items()))
+        heard = by_vosk(upsampling(model, HOME / f"{title}_upsampling"), str(test), phrases)
+        write_rows(by_rival := HOME / "vosk", ([utt, *words] for utt, words in heard.items()))
         measured("--nj=2", "--phrases", phrases, model, audio("data/adapt30"), profile := HOME / title)
         kaldi_ec.transcribe(profile, test, lenient := HOME / f"{title}_all", strictness=0, nj=2)
         systems = (by_rival, transcribed(profile, test, nj=2), lenient)
