@@ -11,17 +11,22 @@ from common import DIGIT_WORDS, enter_pack, link, parser, print_table, run_parts
 from dysarthric import MODEL, enter, vosk_ctm
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.text import read_table, write_rows
+from kaldi_ec.models.vosk.folder import VoskDir
+from kaldi_ec.models.vosk.graphs import VoskGraphs
 from personalize import HOME, audio, measured, transcribed
 
 Words = dict[str, list[str]]
 
 
 def by_vosk(model: Path, data: str, phrases: Path) -> Words:
-    """With the list and ``[unk]`` as its grammar."""
-    grammar = json.dumps([*phrases.read_text().lower().splitlines(), "[unk]"])
+    """With the list and the word for all other speech as its grammar."""
+    listed = phrases.read_text().splitlines()
+    known = set(VoskGraphs.of(VoskDir(model)).words.values())
+    unknown = next(word for word in ("[unk]", "<UNK>") if word in known)
+    grammar = json.dumps([*(each if each in known else each.lower() for each in listed), unknown])
     found: Words = {utt: [] for utt in read_table(f"{data}/wav.scp")}
     for utt, _, _, _, word, _ in map(str.split, vosk_ctm(model, data, grammar).splitlines()):
-        found[utt] += [word] * (word != "[unk]")
+        found[utt] += [word] * (word != unknown)
     return found
 
 

@@ -25,6 +25,8 @@ _RIVALS = 5  # the nearest other commands that a recording is aligned to
 _NEAR_IMPOSTORS = 0.1  # the limit follows this quantile of the impostors' mismatches
 _MARGIN = 0.55  # and is this share of it, since a model is sure of the recordings that it learned from
 _REPEATS = 0.9  # the limit lets this share of the repeated takes through
+_NEW_TAKE = 1.6  # and new takes that are this much further off
+_LEAST_MARGIN = 0.8  # as long as it stays within this share of the impostors' quantile
 _HIGHEST_LIMIT = 1.2  # however unlike each other the commands are
 _UNRECORDED = 0.75  # a phrase with no recording counts as this share of an impostor's distance
 
@@ -102,9 +104,11 @@ def _enrolment(templates: Templates, fits: Sequence[Sequence[_Fit]]) -> Enrolmen
     chosen = min(tried, key=lambda each: sum(best(each, own) is not own[0] for own in contests))
     impostors = [best(chosen, rivals) for _, *rivals in contests]
     mismatches = [chosen.mismatch(each.words, each.distance or 0.0, each.misfit) for each in impostors]
-    limit = _MARGIN * np.quantile(mismatches, _NEAR_IMPOSTORS)
+    near_impostor = np.quantile(mismatches, _NEAR_IMPOSTORS)
+    limit = _MARGIN * near_impostor
     if repeats := [chosen.mismatch(own.words, own.distance, own.misfit) for own, *_ in fits if own.distance]:
-        limit = max(limit, np.quantile(repeats, _REPEATS))
+        far_repeat = np.quantile(repeats, _REPEATS)
+        limit = max(limit, far_repeat, min(_NEW_TAKE * far_repeat, _LEAST_MARGIN * near_impostor))
     return chosen._replace(settings=chosen.settings._replace(limit=min(float(limit), _HIGHEST_LIMIT)))
 
 

@@ -126,10 +126,14 @@ class PhraseList:
         if not self._strictness:
             return False
         words = tuple(match.lattice.words(path))
-        if words not in self._sentences or any(self._is_made_up(match, each) for each in word_phones):
+        distance = match.distances.get(words)
+        may_be_made_up = len(words) > 1 or distance is None  # else its recordings show how short it can be
+        if words not in self._sentences or (
+            may_be_made_up and any(self._is_made_up(match, each) for each in word_phones)
+        ):
             return True
         share = self._filler.misfit(match.scores, match.lattice.alignment(path), match.filler_path)
-        if self._enrolment and (distance := match.distances[words]) is not None:
+        if self._enrolment and distance is not None:
             share = self._enrolment.mismatch(words, distance, share) / max(
                 self._enrolment.settings.limit, 1e-6
             )
