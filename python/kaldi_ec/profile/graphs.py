@@ -205,7 +205,7 @@ class ComposedGraphs(Graphs):
             hcl = relabelled(variation.compiled, "olabel", self._labels)
         else:
             hcl = self._grafted(variation.variants)
-        return replace(self.composition, hcl=hcl, reach=Composition.of(hcl, NO_GRAPH).reach)
+        return self.composition.with_lexicon(hcl)
 
     def _grafted(self, variants: Sequence[Pronunciation]) -> Fst:
         """The costs in the lang dir's L are those in HCL only if that was compiled from it."""

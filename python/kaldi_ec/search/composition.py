@@ -13,20 +13,27 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.reach import Reach, next_labels
 from kaldi_ec.jit import inline, routine, wide
 
-BUCKETS = 1 << 20
+BUCKETS = 1 << 19
+MEMOS = 1 << 17
 # A state of the composition pairs ``left``, of HCL, with ``right``, of the grammar. ``lookahead`` is the
-# LM cost paid in advance. Its arcs are ``first:end``, with the epsilons from ``epsilons`` on; ``first`` is
-# -1 until they are made. ``hash_next`` chains the states of one bucket, and ``token`` is for the search.
+# LM cost paid in advance. ``hash_next`` chains the states of one bucket, and ``token`` is for the search.
+# Its ``BOUND`` for each of HCL's arcs begins at ``bounds``, which is -1 until a token has left it.
 STATE = np.dtype(
-    [("lookahead", "f8"), ("final", "f4")]
-    + [(name, "i4") for name in ("first", "epsilons", "end", "token", "left", "right", "hash_next")]
+    [("lookahead", "f4"), ("final", "f4")]
+    + [(name, "i4") for name in ("bounds", "has_epsilons", "token", "left", "right", "hash_next")]
 )
-ARC = np.dtype([("state", "u4"), ("column", "u4"), ("weight", "f4"), ("tid", "i4"), ("word", "i4")])
+# All that a search needs to prune an arc, as it does most: its score's place, and its least graph cost.
+BOUND = np.dtype([("column", "u4"), ("weight", "f4")])
+# What entering HCL's state ``left`` at ``history`` comes to: the longest history ``right`` with a word that
+# can follow, and the ``cost`` of backing off to that plus the ``lookahead``. It is infinite if there is none.
+# A negative ``left`` stands for the one word with minus that label.
+MEMO = np.dtype([("left", "i4"), ("history", "i4"), ("right", "i4"), ("cost", "f4"), ("lookahead", "f4")])
 # A state of the grammar. Its word arcs begin at ``first``, and it backs off to ``back``, unless that is -1.
 # ``ending`` is the least cost of ending here or after backing off.
 _HISTORY = np.dtype([("first", "i4"), ("back", "i4"), ("back_cost", "f4"), ("final", "f4"), ("ending", "f4")])
 _END = 2**31 - 2  # the label that stands for the end of a sentence
 _LONGEST_HISTORY = 20
+_MANY_ARCS = 1000
 
 
 def _minima(weights: np.ndarray) -> np.ndarray:
@@ -73,12 +80,23 @@ def _grammar_tables(grammar: Fst) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return histories, arcs, _minima(arcs["weight"])
 
 
+def _first_alike(reach: Reach) -> np.ndarray:
+    """For each state, the first with the same intervals. They are compared by a 64-bit hash."""
+    mixed = np.ascontiguousarray(reach.intervals).view(np.uint64).ravel()
+    for _ in range(2):
+        mixed = (mixed ^ mixed >> np.uint64(31)) * np.uint64(0x9E3779B97F4A7C15)
+    hashes = np.diff(np.append(np.uint64(0), mixed.cumsum())[reach.first])
+    _, first, group = np.unique(hashes, return_index=True, return_inverse=True)
+    return first[group].astype(np.int32)
+
+
 @dataclass(frozen=True, eq=False)
 class Composition:
     """The read-only tables of HCL and a grammar, which any number of searches share."""
 
     hcl: Fst  # or a whole HCLG, and then ``grammar`` has no states
     reach: Reach  # the words that can come next at each state of ``hcl``
+    alike: np.ndarray  # for each state of ``hcl``, the first one with the same words
     grammar: tuple[np.ndarray, np.ndarray, np.ndarray]  # see ``_grammar_tables``
     start: int = 0  # of the grammar
 
@@ -87,12 +105,18 @@ class Composition:
         """Wraps a ready HCLG, so that the same search can run on it."""
         histories, arcs, minima = _grammar_tables(Fst.from_arcs([], {}))
         no_reach = Reach(np.zeros(0, np.int64), np.zeros((0, 2), np.int32))
-        return Composition(graph, no_reach, (histories[:0], arcs, minima))
+        return Composition(graph, no_reach, np.zeros(0, np.int32), (histories[:0], arcs, minima))
 
     @staticmethod
     def of(lexicon: Fst, grammar: Fst) -> "Composition":
         """Composes HCL with a grammar whose back-off arcs have no output. Raises ValueError for any other."""
-        return Composition(lexicon, next_labels(lexicon, _END), _grammar_tables(grammar), grammar.start)
+        reach = next_labels(lexicon, _END)
+        return Composition(lexicon, reach, _first_alike(reach), _grammar_tables(grammar), grammar.start)
+
+    def with_lexicon(self, lexicon: Fst) -> "Composition":
+        """The same grammar with another HCL."""
+        reach = next_labels(lexicon, _END)
+        return replace(self, hcl=lexicon, reach=reach, alike=_first_alike(reach))
 
     def with_grammar(self, grammar: Fst) -> "Composition":
         """The same HCL with another grammar, whose input labels are replaced by those that HCL writes.
@@ -114,7 +138,7 @@ class Composition:
         return self.grammar[1]["olabel"]
 
     def tables(self, column: np.ndarray) -> tuple[Any, ...]:
-        """The arrays that ``expand`` reads.
+        """The arrays that a search reads: those of HCL, and those for the lookahead.
 
         ``column`` has each transition-id's place in a row of scores. Higher input labels are epsilons.
         """
@@ -124,15 +148,19 @@ class Composition:
         unigram = int(sizes.argmax()) if len(sizes) else -1
         cached = np.full(hcl.num_states if len(sizes) else 0, np.nan, np.float32)
         lookahead = (*self.reach, *self.grammar, unigram, cached)
-        return (hcl.first, hcl.arcs, hcl.final, column.astype(np.uint32)), lookahead
+        return (hcl.first, hcl.arcs, hcl.final, column.astype(np.uint32), self.alike), lookahead
 
 
 @inline
-def _lower_bound(arcs: Any, low: int, high: int, label: int) -> int:
+def lower_bound(arcs: Any, low: int, high: int, label: int) -> int:
     """The first of the arcs ``low:high`` with at least this label."""
+    if high - low > _MANY_ARCS:  # the unigram state may have every label, and then needs no search
+        guess = low + label - arcs[low].ilabel
+        if low < guess < high and arcs[guess - 1].ilabel < label <= arcs[guess].ilabel:
+            return guess
     while low < high:
         middle = (low + high) >> 1
-        if arcs[middle].ilabel < label:
+        if arcs[np.uint32(middle)].ilabel < label:
             low = middle + 1
         else:
             high = middle
@@ -162,8 +190,8 @@ def _lookahead_cost(grammar: Any, left: int, right: int) -> float:
                 high = middle
         if at == stop:
             break
-        low = _lower_bound(arcs, arc, end, wide(intervals[at, 0]))
-        arc = _lower_bound(arcs, low, end, wide(intervals[at, 1]))
+        low = lower_bound(arcs, arc, end, wide(intervals[at, 0]))
+        arc = lower_bound(arcs, low, end, wide(intervals[at, 1]))
         low += len(arcs)
         high = arc + len(arcs)
         at += 1
@@ -179,109 +207,104 @@ def _lookahead_cost(grammar: Any, left: int, right: int) -> float:
 
 
 @inline
-def _bucket(left: int, right: int) -> int:
-    return (left + 7853 * right) & (BUCKETS - 1)
+def _word_cost(histories: Any, arcs: Any, history: int, label: int) -> float:
+    """The least cost of a word at a history, with no back-off."""
+    end = wide(histories[history + 1].first)
+    at = lower_bound(arcs, wide(histories[history].first), end, label)
+    least = np.inf
+    while at < end and arcs[at].ilabel == label:
+        least = min(least, arcs[at].weight)
+        at += 1
+    return least
 
 
 @inline
-def _find(states: Any, buckets: np.ndarray, left: int, right: int) -> int:
-    """The index of the state (left, right), or 0 if it is not made yet: nothing leads to the start."""
-    at = wide(buckets[_bucket(left, right)])
+def _slot(memos: Any, left: int, history: int) -> Any:
+    return memos[np.uint32(left + 7853 * history) & np.uint32(MEMOS - 1)]
+
+
+@routine
+def _fill_memo(grammar: Any, memos: Any, left: int, wanted: int) -> None:
+    """Fills those of the shorter histories first, since a word may be cheaper after backing off."""
+    histories = grammar[2]
+    history = -1
+    while history != wanted:
+        history = wanted
+        shorter = wide(histories[history].back)
+        lower = _slot(memos, left, shorter)
+        while shorter >= 0 and (lower.left != left or lower.history != shorter):
+            history = shorter
+            shorter = wide(histories[history].back)
+            lower = _slot(memos, left, shorter)
+        if left < 0:
+            own = _word_cost(histories, grammar[3], history, -left)
+        else:
+            own = _lookahead_cost(grammar, left, history)
+        cost = min(own, histories[history].back_cost + lower.cost) if shorter >= 0 else own
+        is_kept = own < np.inf or shorter < 0
+        right = history if is_kept else wide(lower.right)
+        lookahead = cost if is_kept else float(lower.lookahead)
+        memo = _slot(memos, left, history)
+        memo.left, memo.history = left, history
+        memo.right = right
+        memo.cost = cost
+        memo.lookahead = lookahead
+
+
+@inline
+def memo_of(grammar: Any, memos: Any, left: int, history: int) -> Any:
+    """It holds until the next call."""
+    memo = _slot(memos, left, history)
+    if memo.left != left or memo.history != history:
+        _fill_memo(grammar, memos, left, history)
+    return memo
+
+
+@inline
+def find_state(hcl: Any, histories: Any, expanded: Any, left: int, right: int, lookahead: float) -> int:
+    """The index of the state (left, right), which is made if need be. There must be room.
+
+    ``expanded`` has the states, their hash table, the numbers of states and of bounds, the bounds, and the
+    memos. Nothing leads to state 0.
+    """
+    first, arcs, final, column, _ = hcl
+    states, buckets, sizes, _, _ = expanded
+    bucket = (left + 7853 * right) & (BUCKETS - 1)
+    at = wide(buckets[bucket])
     while at and (states[at].left != left or states[at].right != right):
         at = wide(states[at].hash_next)
+    if at:
+        return at
+    at = sizes[0]
+    state = states[at]
+    state.left, state.right = left, right
+    state.bounds = -1
+    state.has_epsilons = 0
+    for arc in range(first[left], first[left + 1]):
+        state.has_epsilons |= not 0 < arcs[arc].ilabel < len(column)
+    state.token = 0
+    state.hash_next = buckets[bucket]
+    state.lookahead = lookahead
+    state.final = final[left] - lookahead + (histories[right].ending if len(histories) else 0.0)
+    buckets[bucket] = at
+    sizes[0] = at + 1
     return at
 
 
 @routine
-def _enter(grammar: Any, expanded: Any, left: int, right: int, final: float) -> tuple[int, float]:
-    """Finds or makes the state (left, right), backing off while no word can follow. There must be room.
-
-    Returns it with the back-off and lookahead cost of entering it, which is infinite if it leads nowhere.
-    """
-    states, _, buckets, sizes = expanded
-    histories = grammar[2]
-    cost = lookahead = 0.0
-    at = _find(states, buckets, left, right)
-    while not at and len(histories):
-        lookahead = _lookahead_cost(grammar, left, right)
-        if lookahead < np.inf:
-            break
-        if histories[right].back < 0:
-            return 0, np.inf
-        cost += histories[right].back_cost
-        right = wide(histories[right].back)
-        at = _find(states, buckets, left, right)
-    if at:
-        return at, cost + states[at].lookahead
-    # A word may be cheaper after backing off, so the lookahead covers the shorter histories too.
-    lower = right
-    back_off_cost = 0.0
-    while not at and len(histories) and histories[lower].back >= 0:
-        back_off_cost += histories[lower].back_cost
-        lower = wide(histories[lower].back)
-        at = _find(states, buckets, left, lower)
-        lower_lookahead = states[at].lookahead if at else _lookahead_cost(grammar, left, lower)
-        lookahead = min(lookahead, back_off_cost + lower_lookahead)
-    at = sizes[0]
-    bucket = _bucket(left, right)
-    state = states[at]
-    state.left, state.right = left, right
-    state.first = -1
-    state.token = 0
-    state.hash_next = buckets[bucket]
-    state.lookahead = lookahead
-    state.final = final - lookahead + (histories[right].ending if len(histories) else 0.0)
-    buckets[bucket] = at
-    sizes[0] = at + 1
-    return at, cost + lookahead
-
-
-@routine
-def expand(tables: Any, expanded: Any, state: Any) -> bool:
-    """Makes a state's arcs. Returns False if an array of ``expanded`` is too small.
-
-    ``expanded`` has the states, their arcs, the hash table, and the numbers of states and of arcs.
-    """
-    (first, hcl_arcs, final, column), grammar = tables
-    states, arcs, _, sizes = expanded
-    histories = grammar[2]
-    words = grammar[3]
-    size = sizes[1]
-    for epsilons in range(2):  # the emitting arcs, and then the epsilons
-        state.epsilons = size
-        for at in range(first[state.left], first[state.left + 1]):
-            hcl_arc = hcl_arcs[at]
-            if (0 < hcl_arc.ilabel < len(column)) == epsilons:
-                continue
-            reads_word = hcl_arc.olabel > 0 and len(histories) > 0
-            history = wide(state.right)
-            base = hcl_arc.weight - state.lookahead
-            while history >= 0:
-                low, high = 0, 1  # the grammar's arcs that match; one turn if it stays where it is
-                if reads_word:
-                    end = wide(histories[history + 1].first)
-                    low = _lower_bound(words, wide(histories[history].first), end, wide(hcl_arc.olabel))
-                    high = _lower_bound(words, low, end, hcl_arc.olabel + 1)
-                for match in range(low, high):
-                    if size == len(arcs) or sizes[0] == len(states):
-                        return False
-                    right = wide(words[match].dst) if reads_word else history
-                    target, cost = _enter(
-                        grammar, expanded, wide(hcl_arc.dst), right, float(final[hcl_arc.dst])
-                    )
-                    arc = arcs[size]
-                    arc.state = target
-                    arc.weight = base + cost + (words[match].weight if reads_word else 0.0)
-                    arc.word = words[match].olabel if reads_word else hcl_arc.olabel
-                    arc.tid = 0 if epsilons else hcl_arc.ilabel
-                    arc.column = column[arc.tid]
-                    if arc.weight < np.inf:
-                        size += 1
-                if not reads_word:
-                    break
-                base += histories[history].back_cost
-                history = wide(histories[history].back)
-    state.first = sizes[1]
-    state.end = size
+def fill_bounds(hcl: Any, grammar: Any, expanded: Any, state: Any) -> None:
+    """Those of a state's arcs. An epsilon's is infinite. There must be room."""
+    first, arcs, _, column, alike = hcl
+    _, _, sizes, bounds, memos = expanded
+    state.bounds = size = sizes[1]
+    for at in range(first[state.left], first[state.left + 1]):
+        arc = arcs[at]
+        bound = bounds[size]
+        size += 1
+        emits = 0 < arc.ilabel < len(column)
+        bound.column = column[arc.ilabel] if emits else 0
+        bound.weight = arc.weight - state.lookahead if emits else np.inf
+        if emits and len(grammar[2]):
+            left = -wide(arc.olabel) if arc.olabel else wide(alike[arc.dst])
+            bound.weight += memo_of(grammar, memos, left, wide(state.right)).cost
     sizes[1] = size
-    return True

@@ -11,13 +11,12 @@ import numpy as np
 
 from kaldi_ec.formats.lattice import Lattice, empty_lattice, make_lattice
 from kaldi_ec.search import online_kernel as core
-from kaldi_ec.search.composition import ARC, BUCKETS, STATE, Composition
+from kaldi_ec.search.composition import BOUND, BUCKETS, MEMO, MEMOS, STATE, Composition
 from kaldi_ec.search.viterbi import BINS, MAX_TOKENS, Beams, TooLongError
 
 _KEPT_STATES = 200_000  # of the composed graph, from one utterance to the next; more for a large lexicon
-_PRUNE_AFTER_LINKS = (
-    100_000  # links that may pile up before pruning, beyond twice those that survived the last
-)
+_KEPT_BOUNDS = 1 << 20
+_PRUNE_AFTER_LINKS = 100_000  # that may pile up, beyond twice those that survived the last pruning
 
 
 def _doubled(table: np.ndarray) -> np.ndarray:
@@ -29,13 +28,14 @@ def _doubled(table: np.ndarray) -> np.ndarray:
 
 
 class _Workspace:
-    """The states and arcs of the composed graph made so far, and the buffers of one search."""
+    """The states of the composed graph made so far, and the buffers of one search."""
 
     def __init__(self) -> None:
         self.states = np.empty(1 << 16, STATE)
-        self.arcs = np.empty(1 << 17, ARC)
         self.buckets = np.zeros(BUCKETS, np.int32)
         self.sizes = np.zeros(2, np.int64)
+        self.bounds = np.empty(_KEPT_BOUNDS, BOUND)
+        self.memos = np.full(MEMOS, np.array((-1, -1, 0, 0, 0), MEMO))
         self.frames = np.empty(1 << 10, core.FRAME)
         self.bins = np.empty(BINS, np.int32)
         self.tokens = np.empty(2 * _PRUNE_AFTER_LINKS, core.TOKEN)
@@ -49,21 +49,26 @@ class _Workspace:
             hcl = graph.hcl
             histories = graph.grammar[0]
             final = hcl.final[hcl.start] + (histories["ending"][graph.start] if len(histories) else 0.0)
-            self.states[0] = (0.0, final, -1, 0, 0, 0, hcl.start, graph.start, 0)
+            self.states[0] = (0.0, final, -1, 1, 0, hcl.start, graph.start, 0)
             self.buckets[:] = 0
             self.sizes[:] = (1, 0)
         self.frames[0] = 0
+        self._bounds_forgotten_at = -1
 
-    def grow(self, status: int) -> None:
-        """Doubles the arrays that ``fill_frame`` found too small."""
+    def make_room(self, status: int, frame: int) -> None:
+        """Doubles the arrays that ``fill_frame`` found too small. Bounds are made again, if that will do."""
         if status == core.NEEDS_LATTICE:
             self.tokens, self.links, self.stack, self.costs = map(
                 _doubled, (self.tokens, self.links, self.stack, self.costs)
             )
-        elif self.sizes[0] == len(self.states):
+        elif status == core.NEEDS_STATES:
             self.states = _doubled(self.states)
+        elif self._bounds_forgotten_at == frame:
+            self.bounds = _doubled(self.bounds)
         else:
-            self.arcs = _doubled(self.arcs)
+            self.states["bounds"] = -1
+            self.sizes[1] = 0
+            self._bounds_forgotten_at = frame
 
 
 class SearchSpace:
@@ -111,7 +116,7 @@ class OnlineSearch:
         while row < len(scores) and not self._has_no_path:
             if self._num_frames + 2 > len(work.frames):
                 work.frames = _doubled(work.frames)
-            expanded = work.states, work.arcs, work.buckets, work.sizes
+            expanded = work.states, work.buckets, work.sizes, work.bounds, work.memos
             buffers = work.frames, work.tokens, work.links, work.stack, work.costs, work.bins
             status = core.fill_frame(
                 self._space.tables, expanded, buffers, self._num_frames, scores[row], self._beams
@@ -124,7 +129,7 @@ class OnlineSearch:
             elif status == core.NO_PATH:
                 self._has_no_path = True
             else:
-                work.grow(status)
+                work.make_room(status, self._num_frames)
 
     def _last_tokens(self) -> np.ndarray:
         begin, end = self._work.frames["token"][self._num_frames - 1 : self._num_frames + 1]
@@ -147,7 +152,7 @@ class OnlineSearch:
         path = np.empty(2 * self._num_frames, np.int64)
         while (count := core.trace(work.tokens, work.links, token, path)) == len(path):
             path = _doubled(path)
-        arcs = work.arcs.take(path[:count][::-1])
+        arcs = work.links.take(path[:count][::-1])
         costs = self._last_tokens()["cost"]
         relative_cost = float((costs + self._final_costs()).min() - costs.min())
         return PartialPath(
@@ -171,13 +176,12 @@ class OnlineSearch:
         ending = np.flatnonzero(final < np.inf)
         links = work.links[: self._num_kept_links]
         zeros = np.zeros(len(ending), np.int32)
-        arcs = work.arcs.take(links["arc"])
-        tids = np.append(arcs["tid"], zeros)
+        tids = np.append(links["tid"], zeros)
         lattice = make_lattice(
             np.append(links["src"], begin + ending),
             np.append(links["dst"], zeros + end),
-            np.append(arcs["word"], zeros),
-            np.append(arcs["weight"] + self._word_penalty * (arcs["word"] > 0), final[ending]),
+            np.append(links["word"], zeros),
+            np.append(links["weight"] + self._word_penalty * (links["word"] > 0), final[ending]),
             np.append(-links["score"], zeros),
             int(end),
             (np.append(0, np.cumsum(tids > 0)), tids[tids > 0]),

@@ -5,16 +5,19 @@ from typing import Any
 import numpy as np
 
 from kaldi_ec.jit import inline, kernel, wide
-from kaldi_ec.search.composition import expand
+from kaldi_ec.search.composition import fill_bounds, find_state, lower_bound, memo_of
 from kaldi_ec.search.viterbi import BEAM_DELTA, MIN_ACTIVE, cost_of_rank
 
-# What ``fill_frame`` returns. The last two ask for larger arrays, and for another call.
-FILLED, NO_PATH, NEEDS_GRAPH, NEEDS_LATTICE = range(4)
+# What ``fill_frame`` returns. The last three ask for larger arrays, and for another call.
+FILLED, NO_PATH, NEEDS_STATES, NEEDS_BOUNDS, NEEDS_LATTICE = range(5)
 # ``link`` is the best link into the token.
 TOKEN = np.dtype([("state", "u4"), ("cost", "f4"), ("link", "i4"), ("queued", "i4")])
-# A link takes an ``arc`` from one token to another, and reaches it at ``cost``. ``score`` is the
-# log-likelihood on it.
-LINK = np.dtype([("src", "u4"), ("dst", "u4"), ("arc", "u4"), ("cost", "f4"), ("score", "f4")])
+# A link takes an arc from one token to another, and reaches it at ``cost``. ``score`` is the log-likelihood
+# on it, and ``weight`` its graph cost.
+LINK = np.dtype(
+    [("src", "u4"), ("dst", "u4"), ("tid", "i4"), ("word", "i4")]
+    + [(name, "f4") for name in ("weight", "score", "cost")]
+)
 # Where a frame's tokens, links and epsilon links begin; its best token; and how its tokens are pruned.
 FRAME = np.dtype(
     [(name, "i8") for name in ("token", "link", "epsilons", "best")]
@@ -36,13 +39,31 @@ def _token(states: Any, tokens: Any, begin: int, size: int, state: int) -> int:
     return size
 
 
+@inline
+def _next_within(bounds: Any, first: int, at: int, count: int, scores: Any, scale: float, most: float) -> int:
+    """The first of a state's arcs from ``at`` on that can cost less than ``most``; or else their ``count``."""
+    single_scale = np.float32(scale)
+    single_most = np.float32(most)
+    while at < count:
+        bound = bounds[np.uint64(first + at)]
+        if bound.weight - single_scale * scores[bound.column] < single_most:
+            break
+        at += 1
+    return at
+
+
 @kernel
 def fill_frame(tables: Any, expanded: Any, buffers: Any, frame: int, scores: np.ndarray, beams: Any) -> int:
     """Makes a frame's tokens and links from those of the frame before, and returns a status.
 
-    ``tables`` and ``expanded`` are as for ``expand``. Frame 0 has only the start, and reads no ``scores``.
+    ``tables`` are a ``Composition``'s, and ``expanded`` is as for ``find_state``. Frame 0 has only the start,
+    and reads no ``scores``.
     """
-    states, arcs, _, _ = expanded
+    hcl, grammar = tables
+    first, arcs, _, column, alike = hcl
+    histories = grammar[2]
+    words = grammar[3]
+    states, _, sizes, bounds, memos = expanded
     frames, tokens, links, stack, costs, bins = buffers
     beam, lattice_beam, max_active, scale, word_penalty = beams
     here = frames[frame]
@@ -67,8 +88,7 @@ def fill_frame(tables: Any, expanded: Any, buffers: Any, frame: int, scores: np.
             here.epsilons = num_links
             cursor += 1
             for at in range(begin, size):
-                state = states[tokens[at].state]
-                if tokens[at].cost < limit and (state.first < 0 or state.epsilons < state.end):
+                if tokens[at].cost < limit and states[tokens[at].state].has_epsilons:
                     stack[depth] = at
                     tokens[at].queued = 1
                     depth += 1
@@ -85,37 +105,91 @@ def fill_frame(tables: Any, expanded: Any, buffers: Any, frame: int, scores: np.
             tokens[src].queued = 0
         state = states[tokens[src].state]
         base = tokens[src].cost - (offset if emits else 0.0)
-        if state.first < 0 and not expand(tables, expanded, state):
-            return NEEDS_GRAPH
-        num_arcs = state.end - state.first
-        if max(size, num_links) + num_arcs >= len(links) or size - begin + num_arcs >= len(stack):
-            return NEEDS_LATTICE
-        for at in range(state.first if emits else state.epsilons, state.epsilons if emits else state.end):
-            arc = arcs[at]
-            score = scores[arc.column] if emits else np.float32(0)
-            cost = np.float32(base + arc.weight - scale * score + (word_penalty if arc.word else 0.0))
-            if cost >= limit:
+        first_arc = first[state.left]
+        num_arcs = first[state.left + 1] - first_arc
+        if emits and state.bounds < 0:
+            if sizes[1] + num_arcs > len(bounds):
+                return NEEDS_BOUNDS
+            fill_bounds(hcl, grammar, expanded, state)
+        at = 0
+        while True:
+            if emits:
+                at = _next_within(bounds, wide(state.bounds), at, num_arcs, scores, scale, limit - base - min(word_penalty, 0.0))
+            if at == num_arcs:
+                break
+            arc = arcs[first_arc + at]
+            at += 1
+            if (0 < arc.ilabel < len(column)) != emits:
                 continue
-            dst = _token(states, tokens, begin, size, wide(arc.state))
-            size += dst == size  # it is a new token
-            token = tokens[dst]
-            if cost > token.cost + lattice_beam:
-                continue
-            link = links[num_links]
-            link.src, link.dst = src, dst
-            link.arc = at
-            link.cost = cost
-            link.score = score
-            if cost < token.cost:
-                token.cost = cost
-                token.link = num_links
-                if emits:
-                    limit = min(limit, cost + before.adaptive_beam)
-                elif not token.queued:
-                    stack[depth] = dst
-                    token.queued = 1
-                    depth += 1
-            num_links += 1
+            score = scores[column[np.uint32(arc.ilabel)]] if emits else np.float32(0)
+            reached = base - scale * score + (word_penalty if arc.olabel else 0.0)
+            reads_word = arc.olabel > 0 and len(histories) > 0
+            history = wide(state.right)
+            match = end = 0
+            back_off = 0.0
+            if reads_word:
+                least = memo_of(grammar, memos, -wide(arc.olabel), history).cost
+                if reached + arc.weight + least - state.lookahead >= limit:
+                    continue
+                end = wide(histories[history + 1].first)
+                match = lower_bound(words, wide(histories[history].first), end, wide(arc.olabel))
+            # One turn for each arc of the grammar that has the word, at this history or a shorter one.
+            while history >= 0:
+                weight = float(arc.weight - state.lookahead)
+                right = history
+                word = arc.olabel
+                if not reads_word:
+                    history = -1
+                elif match < end and words[match].ilabel == arc.olabel:
+                    weight += back_off + words[match].weight
+                    right = wide(words[match].dst)
+                    word = words[match].olabel
+                    match += 1
+                    if reached + weight >= limit:
+                        continue
+                else:
+                    back_off += histories[history].back_cost
+                    history = wide(histories[history].back)
+                    if history >= 0:
+                        end = wide(histories[history + 1].first)
+                        match = lower_bound(words, wide(histories[history].first), end, wide(arc.olabel))
+                    continue
+                lookahead = np.float32(0)
+                if len(histories):
+                    memo = memo_of(grammar, memos, wide(alike[np.uint32(arc.dst)]), right)
+                    weight += memo.cost
+                    right = wide(memo.right)
+                    lookahead = memo.lookahead
+                cost = np.float32(reached + weight)
+                if cost >= limit:
+                    continue
+                if sizes[0] == len(states):
+                    return NEEDS_STATES
+                if max(size, num_links) + 1 >= len(links):
+                    return NEEDS_LATTICE
+                target = find_state(hcl, histories, expanded, wide(arc.dst), right, lookahead)
+                dst = _token(states, tokens, begin, size, target)
+                size += dst == size  # it is a new token
+                token = tokens[dst]
+                if cost > token.cost + lattice_beam:
+                    continue
+                link = links[num_links]
+                link.src, link.dst = src, dst
+                link.tid = arc.ilabel if emits else 0
+                link.word = word
+                link.weight = weight
+                link.score = score
+                link.cost = cost
+                if cost < token.cost:
+                    token.cost = cost
+                    token.link = num_links
+                    if emits:
+                        limit = min(limit, cost + before.adaptive_beam)
+                    elif states[target].has_epsilons and not token.queued:
+                        stack[depth] = dst
+                        token.queued = 1
+                        depth += 1
+                num_links += 1
     if size == begin:
         return NO_PATH
     # The cutoff for this frame's tokens, as in Kaldi's GetCutoff.
@@ -204,12 +278,11 @@ def prune(frames: Any, tokens: Any, links: Any, extra: np.ndarray, moved: np.nda
 
 
 @kernel
-def trace(tokens: Any, links: Any, token: int, arcs: np.ndarray) -> int:
-    """Writes the best path to ``token`` into ``arcs``, backwards. Returns how many arcs it wrote."""
+def trace(tokens: Any, links: Any, token: int, path: np.ndarray) -> int:
+    """Writes the links of the best path to ``token`` into ``path``, backwards. Returns how many it wrote."""
     size = 0
-    while token and size < len(arcs):
-        link = links[tokens[token].link]
-        arcs[size] = link.arc
+    while token and size < len(path):
+        path[size] = tokens[token].link
+        token = wide(links[path[size]].src)
         size += 1
-        token = wide(link.src)
     return size
