@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from kaldi_ec.stages.make_lang import make_lang as make_lang
     from kaldi_ec.stages.personalize import personalize as personalize
     from kaldi_ec.stages.prepare_lang import prepare_lang as prepare_lang
+    from kaldi_ec.stages.prompts import prompts as prompts
     from kaldi_ec.stages.recognize import recognize as recognize
     from kaldi_ec.stages.score import score as score
     from kaldi_ec.stages.train import train as train
@@ -52,6 +53,7 @@ _STAGES = (
     "make_lang",
     "personalize",
     "prepare_lang",
+    "prompts",
     "recognize",
     "score",
     "train",

@@ -5,14 +5,13 @@ fall in that, over every phone and context in it, each weighted by its use in th
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from kaldi_ec.confusion.counts import Counts, Event
-from kaldi_ec.confusion.inventory import EDGE, Inventory
-from kaldi_ec.report.words import WordStats
+from kaldi_ec.confusion.inventory import EDGE, Inventory, Unit
 
 SHOWN = 10
 MAX_PROMPTS = 20_000
@@ -24,6 +23,16 @@ _REASONS = 3  # listed for each prompt
 class Prompt(NamedTuple):
     text: str
     words: Sequence[str]
+
+
+class CommonWords(Protocol):
+    """The words whose sounds matter, each with its share of running text."""
+
+    common: list[str]
+    share: np.ndarray
+
+    def units(self, word: str) -> list[Unit]:
+        """The phones of a common word, or of a word of a prompt, each with its neighbours."""
 
 
 class Suggestion(NamedTuple):
@@ -47,7 +56,7 @@ def _tally(rows: Sequence[Sequence[int]], width: int) -> sparse.csr_array:
 class PromptChooser:
     """Chooses among ``prompts``, or else common words, by the phones and biphones (features) in them."""
 
-    def __init__(self, inventory: Inventory, words: WordStats, prompts: Sequence[Prompt] | None) -> None:
+    def __init__(self, inventory: Inventory, words: CommonWords, prompts: Sequence[Prompt] | None) -> None:
         self._inventory = inventory
         self._prompts = prompts or [Prompt(word, [word]) for word in words.common]
         # A unit counts for its phone, and for that phone with each of its neighbours.
@@ -72,7 +81,7 @@ class PromptChooser:
         self._prompt_features = prompt_units @ self._features
         self._effort = prompt_units.sum(axis=1) + _EFFORT
 
-    def advise(self, counts: Counts) -> Advice:
+    def advise(self, counts: Counts, count: int = SHOWN) -> Advice:
         """The best prompts for a speaker with these counts. Each choice counts as recorded for the next."""
         heard = counts.only(Event.HEARD)
         recorded = np.bincount(heard.rows[:, 1], heard.weight, len(self._inventory.units)) @ self._features
@@ -80,7 +89,7 @@ class PromptChooser:
         table = self._prompt_features
         is_chosen = np.zeros(len(self._prompts), bool)
         choices = []
-        for _ in range(min(SHOWN, len(self._prompts))):
+        for _ in range(min(count, len(self._prompts))):
             before = planned[table.indices] + _PRIOR_COUNT
             gains = self._use[table.indices] * (1 / before - 1 / (before + table.data))
             worth = np.add.reduceat(gains, table.indptr[:-1]) / self._effort
