@@ -14,6 +14,14 @@ import kaldi_ec
 ROOT = Path(__file__).resolve().parents[1]
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """What is derived from the tests' models stays out of the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("KALDI_EC_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def packs():
     path = Path(os.environ.get("KALDI_EC_PACKS", ROOT.parent / "shared" / "packs"))

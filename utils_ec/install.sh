@@ -14,4 +14,6 @@ if [ ! -f "$stamp" ] || [ "$(cat "$stamp")" != "$wanted" ]; then
   "$root/.venv/bin/python" -m pip install --quiet --editable "$root${1:+[$1]}" >&2
   echo "$wanted" >"$stamp"
 fi
+# As pip does for a package that is not editable. Without it, every command may compile the source anew.
+"$root/.venv/bin/python" -m compileall -q "$root/python" >&2 || true
 echo "$root/.venv/bin"

@@ -48,11 +48,12 @@ def _helper_files(function: Callable[..., Any]) -> list[str]:
     return sorted({inspect.getfile(each) for each in helpers} - {inspect.getfile(function)})
 
 
-def _tolerant_cache(function: Callable[..., Any]) -> Any:
-    """numba's disk cache with two changes. Raises if its private class is gone, or nothing is writable.
+def _tolerant_cache(function: Callable[..., Any], allocates: bool) -> Any:
+    """numba's disk cache with three changes. Raises if its private class is gone, or nothing is writable.
 
     It notices edits to imported helpers, where numba checks only a kernel's own file. And if it is
-    damaged, full or being written by another job, that only costs compile time.
+    damaged, full or being written by another job, that only costs compile time. Unless the kernel
+    ``allocates``, loading it does not set up the compiler, which takes a quarter of a second and 30 MB.
     """
     from numba.core.caching import FunctionCache
 
@@ -66,7 +67,8 @@ def _tolerant_cache(function: Callable[..., Any]) -> Any:
 
         def load_overload(self, *args: Any, **kwargs: Any) -> Any:
             try:
-                loaded = super().load_overload(*args, **kwargs)
+                is_quick = not allocates and hasattr(self, "_load_overload")
+                loaded = (self._load_overload if is_quick else super().load_overload)(*args, **kwargs)
             except Exception:
                 with contextlib.suppress(Exception):
                     self.flush()
@@ -86,7 +88,7 @@ def _cached(function: F, options: dict[str, Any]) -> F:
     compiled: Any = numba.njit(nogil=True, **options)(function)
     if hasattr(compiled, "_cache"):
         with contextlib.suppress(Exception):
-            compiled._cache = _tolerant_cache(function)
+            compiled._cache = _tolerant_cache(function, options.get("_nrt", True))
             return cast(F, compiled)
     # The public cache would serve stale code after an edit to a helper in another file.
     if not _helper_files(function):

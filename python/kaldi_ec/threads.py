@@ -1,13 +1,14 @@
 """A parallel map over threads, and a limit on the threads that BLAS starts."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from kaldi_ec.progress import progress
+from kaldi_ec.progress import progress, silence_thread
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -22,6 +23,34 @@ def in_threads(work: Callable[[T], R], items: Sequence[T], nj: int, what: str) -
         futures = [pool.submit(work, item) for item in items]
         try:
             return [future.result() for future in progress(futures, what)]
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+_job = threading.local()
+
+
+@contextmanager
+def with_cores(count: int) -> Iterator[None]:
+    """Lets ``on_own_cores`` take that many in this thread."""
+    _job.cores = count
+    try:
+        yield
+    finally:
+        del _job.cores
+
+
+def own_cores() -> int:
+    return getattr(_job, "cores", 1)
+
+
+def on_own_cores(work: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """The results of ``work`` on each item, in order, from as many threads as this job has cores."""
+    if min(own_cores(), len(items)) < 2:
+        return list(map(work, items))
+    with ThreadPoolExecutor(own_cores(), initializer=silence_thread) as pool:
+        try:
+            return list(pool.map(work, items))
         finally:
             pool.shutdown(cancel_futures=True)
 

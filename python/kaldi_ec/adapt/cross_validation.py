@@ -12,7 +12,7 @@ from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.heldout.coverage import Coverage
 from kaldi_ec.heldout.folds import Split
 from kaldi_ec.heldout.guard import Guard
-from kaldi_ec.progress import progress
+from kaldi_ec.threads import on_own_cores, own_cores
 
 Model = TypeVar("Model")
 
@@ -76,14 +76,24 @@ def cross_validate(
     """
     start = adapter.start(utterances)
     recipes = {each.name: each for each in adapter.recipes(start, utterances, split.coverage)}
-    models: dict[str, list[Model]] = {name: [] for name in recipes}
-    lattices: dict[str, list[Lattice]] = {UNCHANGED: [baseline[at] for at in split.rows]}
-    for held, rest in progress(split.folds, "held-out adaptation"):
-        training = [utterances[at] for at in rest]
-        fold_start = adapter.start(training)
-        for name, recipe in recipes.items():
-            models[name].append(model := adapter.adapted(fold_start, training, recipe))
-            lattices.setdefault(name, []).extend(decode(model, [utterances[at] for at in held]))
+    starts = [adapter.start([utterances[at] for at in rest]) for _, rest in split.folds]
+
+    def tried(task: tuple[str, int | None]) -> tuple[Model, list[Lattice]]:
+        """By a recipe, on one fold or with none on all the utterances."""
+        name, fold = task
+        if fold is None:
+            return adapter.adapted(start, utterances, recipes[name]), []
+        held, rest = split.folds[fold]
+        model = adapter.adapted(starts[fold], [utterances[at] for at in rest], recipes[name])
+        return model, decode(model, [utterances[at] for at in held])
+
+    tasks: list[tuple[str, int | None]] = [(name, fold) for name in recipes for fold in range(len(starts))]
+    if len(tasks) % own_cores():  # a core would be idle, so it adapts by the likeliest recipe meanwhile
+        tasks.insert(0, (list(recipes)[-1], None))
+    found = dict(zip(tasks, on_own_cores(tried, tasks)))
+    lattices = {UNCHANGED: [baseline[at] for at in split.rows]}
+    for name in recipes:
+        lattices[name] = [each for fold in range(len(starts)) for each in found[name, fold][1]]
     word_errors = {}
     phone_errors = {}
     for name, own in lattices.items():
@@ -99,5 +109,6 @@ def cross_validate(
         return CvResult(None, chosen, reason, wers, [], lattices[UNCHANGED])
     # Where holding out takes a word away altogether, only the safest recipe's figures are fair.
     judged = next(iter(recipes)) if split.is_stricter_than_use else chosen
-    model = adapter.adapted(start, utterances, recipes[chosen])
-    return CvResult(model, chosen, reason, wers, models[judged], lattices[judged])
+    model, _ = found.get((chosen, None)) or tried((chosen, None))
+    fold_models = [found[judged, fold][0] for fold in range(len(starts))]
+    return CvResult(model, chosen, reason, wers, fold_models, lattices[judged])

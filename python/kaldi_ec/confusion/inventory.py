@@ -4,13 +4,14 @@
 triphone of them. *Recognised* symbols are what the recogniser put out, and may be of another alphabet.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from kaldi_ec.confusion import articulation
 from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lexicon_table import LexiconTable
 from kaldi_ec.search.word_tree import UnitLexicon
 
 EDGE = "#"  # the neighbour of a word's first and last phones; as a phone, the start of the utterance
@@ -100,27 +101,88 @@ class Inventory:
         return int(apart.argmin()) if apart.min() < _NEAR_ENOUGH else self.recognised_ids[UNKNOWN]
 
 
+class _FirstPronunciations(Mapping[int, tuple[str, ...]]):
+    def __init__(self, table: LexiconTable, names: Sequence[str]) -> None:
+        """``table`` has one entry for each word."""
+        self._table = table
+        self._names = names
+
+    def __getitem__(self, word: int) -> tuple[str, ...]:
+        words, first, phones, _ = self._table
+        at = int(words.searchsorted(np.int32(word))) if 0 < word < 2**31 else len(words)
+        if at == len(words) or words[at] != word:
+            raise KeyError(word)
+        return tuple(self._names[phone] for phone in phones[first[at] : first[at + 1]].tolist())
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._table.words.tolist())
+
+    def __len__(self) -> int:
+        return len(self._table.words)
+
+
 class Vocabulary:
-    """A lang dir's pronunciations in base phones."""
+    """A lang dir's pronunciations in base phones. ``table`` numbers those by their places in ``phones``."""
 
     def __init__(self, lang: Lang) -> None:
-        names = lang.bases
-        self.phones = sorted(set(names.values()))
+        self.phones = sorted(set(lang.bases.values()))
         self.num_words = max(lang.words) + 1
-        self.costs: dict[tuple[int, tuple[str, ...]], float] = {}
-        for word, phones, cost in lang.pronunciations:
-            key = (word, tuple(map(names.__getitem__, phones)))
-            self.costs[key] = min(cost, self.costs.get(key, cost))
-        self.words = {word for word, _ in self.costs}
-        self.units = {unit for _, phones in self.costs for unit in word_units(phones)}
+        place = np.zeros(max(lang.phones) + 1, np.int32)
+        place[list(lang.bases)] = [self.phones.index(name) for name in lang.bases.values()]
+        table = lang.lexicon_table._replace(phones=place[lang.lexicon_table.phones])
+        self.table = _without_repeats(table)
+        self._unit_codes = np.flatnonzero(np.bincount(self._contexts()))
+        names = [*self.phones, EDGE]
+        codes = np.unravel_index(self._unit_codes, (len(names),) * 3)
+        self._units = [(names[left], names[phone], names[right]) for left, phone, right in zip(*codes)]
+        self.units = set(self._units)
+
+    def _contexts(self) -> np.ndarray:
+        """For each phone of ``table``, a number for it and its two neighbours."""
+        _, first, phones, _ = self.table
+        edge = len(self.phones)
+        left = np.roll(phones, 1)
+        right = np.roll(phones, -1)
+        left[first[:-1]] = right[first[1:] - 1] = edge
+        return (left * (edge + 1) + phones) * (edge + 1) + right
 
     @cached_property
-    def first_pronunciations(self) -> dict[int, tuple[str, ...]]:
+    def words(self) -> set[int]:
+        return set(self.table.words.tolist())
+
+    @cached_property
+    def costs(self) -> dict[tuple[int, tuple[str, ...]], float]:
+        name = self.phones.__getitem__
+        return {(word, tuple(map(name, phones))): cost for word, phones, cost in self.table.rows()}
+
+    @cached_property
+    def likeliest(self) -> LexiconTable:
         """Each word's likeliest pronunciation."""
-        return dict(sorted(self.costs, key=self.costs.__getitem__)[::-1])
+        order = np.lexsort((self.table.costs, self.table.words))
+        return self.table.take(order[np.diff(self.table.words[order], prepend=-1) > 0])
+
+    @cached_property
+    def first_pronunciations(self) -> Mapping[int, tuple[str, ...]]:
+        """The same, by word."""
+        return _FirstPronunciations(self.likeliest, self.phones)
 
     def spellings(self, inventory: Inventory) -> UnitLexicon:
         """The pronunciations as unit ids, for the search."""
-        number = inventory.unit_ids.__getitem__
-        entries = [(word, tuple(map(number, word_units(p))), cost) for (word, p), cost in self.costs.items()]
-        return UnitLexicon(entries, self.num_words)
+        ids = np.zeros(self._unit_codes.max(initial=0) + 1, np.int32)
+        ids[self._unit_codes] = [inventory.unit_ids[unit] for unit in self._units]
+        return UnitLexicon(self.table._replace(phones=ids[self._contexts()]), self.num_words)
+
+
+def _without_repeats(table: LexiconTable) -> LexiconTable:
+    """Of a word's entries with the same phones, the first, at the least of their costs."""
+    is_shared = np.bincount(table.words)[table.words] > 1
+    first: dict[tuple[int, tuple[int, ...]], int] = {}
+    costs = table.costs.copy()
+    is_kept = np.ones(len(costs), bool)
+    for at, (word, phones, cost) in zip(
+        np.flatnonzero(is_shared).tolist(), table.take(np.flatnonzero(is_shared)).rows()
+    ):
+        if (earlier := first.setdefault((word, phones), at)) != at:
+            costs[earlier] = min(costs[earlier], cost)
+            is_kept[at] = False
+    return table if is_kept.all() else table._replace(costs=costs).take(np.flatnonzero(is_kept))

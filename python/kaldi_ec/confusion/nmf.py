@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from kaldi_ec.confusion.context_model import normalised
 from kaldi_ec.confusion.smoothing import SEEN

@@ -4,7 +4,6 @@ import difflib
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from kaldi_ec.confusion.inventory import Inventory, word_units
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.marks import position_tags
 from kaldi_ec.graph.lexicon_fst import WordPath
-from kaldi_ec.graph.word_use import WordUse, word_use
+from kaldi_ec.graph.word_use import grammar_use
 from kaldi_ec.progress import progress
 from kaldi_ec.search.edit_transducer import NONE, EditTransducer
 
@@ -177,10 +176,6 @@ class Variants:
                         break
         return list(found.values())
 
-    @cached_property
-    def _word_use(self) -> WordUse:
-        return word_use(self._lang.grammar, max(self._lang.words) + 1)
-
     def expander(self, edits: EditTransducer) -> EditExpander:
         return EditExpander(edits, self._inventory, self._allowed)
 
@@ -190,7 +185,7 @@ class Variants:
         A pronunciation's size is its length, plus the arcs of G that carry its word. With ``max_words``, only
         that many of the commonest words are varied, and only their part of the graph counts.
         """
-        share, arcs = self._word_use
+        share, arcs = grammar_use(self._lang)
         words = sorted((word for word in self.by_word if arcs[word]), key=lambda word: -share[word])
         words = words[:max_words]
         old_size = sum(arcs[word] + len(path.phones) for word in words for path in self.by_word[word])

@@ -55,9 +55,11 @@ class WordFinder:
     @cached_property
     def word_phones(self) -> np.ndarray:
         """A [word, phone] table of how often the phone is in the word's first pronunciation."""
-        first = self.vocabulary.first_pronunciations
-        rows = [word for word, phones in first.items() for _ in phones]
-        columns = [self.inventory.phone_ids[phone] for phones in first.values() for phone in phones]
+        first = self.vocabulary.likeliest
+        rows = np.repeat(first.words, first.lengths)
+        columns = np.array([self.inventory.phone_ids[phone] for phone in self.vocabulary.phones])[
+            first.phones
+        ]
         table = np.zeros((self.vocabulary.num_words, len(self.inventory.phones)), np.uint8)
         np.add.at(table, (rows, columns), 1)
         return table

@@ -1,6 +1,6 @@
 """Fits a transcript to speech by forced alignment: cuts up a passage, and finds how numerals were said."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -10,10 +10,11 @@ import numpy as np
 
 from kaldi_ec.am.speaker_model import SpeakerModel
 from kaldi_ec.decoder.aligner import ALIGNMENT_ACWT, Transcriber
+from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.frontend.pipeline import cmvn_stats
-from kaldi_ec.graph.hclg import TranscriptGraphs
+from kaldi_ec.graph.hclg import transcript_graphs
 from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.search.paths import best_path
 from kaldi_ec.search.viterbi import Beams, Viterbi
@@ -52,8 +53,8 @@ class TranscriptFitter:
         self._transcriber = Transcriber(lang)
 
     @cached_property
-    def _graphs(self) -> TranscriptGraphs:
-        return TranscriptGraphs(self._lang.lexicon_fst, self._lang.disambig, self._am.hmms)
+    def _graphs(self) -> Callable[[Sequence[int]], Fst | None]:
+        return transcript_graphs(self._lang, self._am.hmms)
 
     def _scores(self, raw: np.ndarray) -> np.ndarray:
         stats = cmvn_stats(raw)

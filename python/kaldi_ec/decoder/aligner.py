@@ -12,7 +12,7 @@ from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.lattice import Lattice, empty_lattice
-from kaldi_ec.graph.hclg import TranscriptGraphs
+from kaldi_ec.graph.hclg import TranscriptGraphs, transcript_graphs
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.search.paths import best_path
 from kaldi_ec.search.viterbi import Beams, TooLongError, Viterbi, has_epsilon_cycle
@@ -29,7 +29,8 @@ class Transcriber:
 
     def __init__(self, lang: Lang) -> None:
         self._lang = lang
-        self._sayable = set(np.unique(lang.lexicon_fst.arcs["olabel"]).tolist()) - {0}
+        labels = lang.lexicon_fst.arcs["olabel"] if lang.has_lexicon_fst else lang.lexicon_table.words
+        self._sayable = set(np.flatnonzero(np.bincount(labels)).tolist()) - {0}
         self.unknown: set[str] = set()  # the words met so far that the lexicon lacks
 
     def __call__(self, tokens: Sequence[str]) -> list[int] | None:
@@ -48,7 +49,11 @@ class Aligner:
         self._lang = lang
         self._model = model
         self._beams = _VARIANT_BEAMS if lexicon else _BEAMS
-        self._graphs = TranscriptGraphs(lexicon or lang.lexicon_fst, lang.disambig, hmms, lexicon is None)
+        self._graphs = (
+            TranscriptGraphs(lexicon, lang.disambig, hmms, False)
+            if lexicon
+            else transcript_graphs(lang, hmms)
+        )
         self._compiled = lru_cache(_KEPT_GRAPHS)(self._compile)
 
     def with_model(self, model: AcousticModel) -> "Aligner":

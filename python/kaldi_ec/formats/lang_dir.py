@@ -3,16 +3,19 @@
 import copy
 import logging
 import math
+import shutil
 import zlib
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.fst import Fst, read_fst
+from kaldi_ec.formats.lexicon_table import LexiconTable
+from kaldi_ec.formats.lexicon_table import Pronunciation as Pronunciation
 from kaldi_ec.formats.marks import PhoneMarks, position_tags, without_position
 from kaldi_ec.formats.spelling import Speller
 from kaldi_ec.formats.text import read_rows, read_symbols, require_dir, require_file
@@ -24,12 +27,6 @@ MAX_WORD_PHONES = 1000
 MAX_PATHS_PER_ARC = 10_000
 _ALIGN_LEXICON = "phones/align_lexicon.int"  # the only lexicon of a graph dir
 _REMAKE = "Make the lang dir with utils/prepare_lang.sh or kaldi-ec prepare-lang"
-
-
-class Pronunciation(NamedTuple):
-    word: int
-    phones: tuple[int, ...]
-    cost: float  # 0 for the word's likeliest pronunciation
 
 
 class _Costed(Protocol):
@@ -51,12 +48,24 @@ def likeliest(entries: Iterable[_Entry]) -> dict[int, _Entry]:
 class Lang:
     """A Kaldi lang dir, or a graph dir. The symbol tables are read at once, and other files when needed."""
 
+    has_lexicon_fst = True  # if not, L is the usual one of ``lexicon_table``, and is built where it is needed
+
     def __init__(self, path: PathLike) -> None:
         self.path = require_dir(path, "a Kaldi lang dir, such as data/lang")
-        self.word_ids = read_symbols(self.file("words.txt"))
-        self.phone_ids = read_symbols(self.file("phones.txt"))
-        self.words = {index: word for word, index in self.word_ids.items()}
+        self._read_words()
         self.phones = {index: phone for phone, index in self.phone_ids.items()}
+
+    def _read_words(self) -> None:
+        self.word_ids = read_symbols(self.file("words.txt"))
+        self.words = {index: word for word, index in self.word_ids.items()}
+
+    @cached_property
+    def word_ids(self) -> dict[str, int]:
+        return {word: index for index, word in self.words.items()}
+
+    @cached_property
+    def phone_ids(self) -> dict[str, int]:
+        return read_symbols(self.file("phones.txt"))
 
     def release(self) -> None:
         """Frees the FSTs. They are read again if they are needed."""
@@ -65,6 +74,10 @@ class Lang:
 
     def file(self, name: str) -> Path:
         return require_file(self.path / name, _REMAKE)
+
+    def write_words(self, path: Path) -> None:
+        """A copy of ``words.txt``."""
+        shutil.copyfile(self.file("words.txt"), path)
 
     def phone_set(self, name: str) -> set[int]:
         """The ids in ``phones/<name>.int``, or in the ``.csl`` that a graph dir has; none without either."""
@@ -212,6 +225,11 @@ class Lang:
         for (word, _), cost in costs.items():
             best[word] = min(cost, best.get(word, math.inf))
         return [Pronunciation(w, phones, cost - best[w]) for (w, phones), cost in sorted(costs.items())]
+
+    @cached_property
+    def lexicon_table(self) -> LexiconTable:
+        """``pronunciations`` as arrays."""
+        return LexiconTable.of(self.pronunciations)
 
     def _listed_lexicon(self) -> Iterator[tuple[int, tuple[int, ...], float]]:
         path = self.path / _ALIGN_LEXICON

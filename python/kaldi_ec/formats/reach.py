@@ -3,8 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix  # the csgraph of scipy 1.11 misreads a csr_array
-from scipy.sparse.csgraph import connected_components
+import scipy  # its csgraph, in version 1.11, misreads a csr_array
 
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lattice import gather_strings
@@ -29,8 +28,8 @@ def next_labels(fst: Fst, final_label: int) -> Reach:
     # States on a cycle of epsilons have the same labels, so each such component becomes one node.
     is_epsilon = label == 0
     epsilon_arcs = (np.ones(is_epsilon.sum(), bool), (src[is_epsilon], dst[is_epsilon]))
-    epsilon_graph = csr_matrix(epsilon_arcs, (fst.num_states, fst.num_states))
-    num_nodes, node_of = connected_components(epsilon_graph, connection="strong")
+    epsilon_graph = scipy.sparse.csr_matrix(epsilon_arcs, (fst.num_states, fst.num_states))
+    num_nodes, node_of = scipy.sparse.csgraph.connected_components(epsilon_graph, connection="strong")
     # The graph of nodes has no epsilons within a node, and an arc with ``final_label`` for each final state.
     kept = ~is_epsilon | (node_of[src] != node_of[dst])
     finals = np.flatnonzero(np.isfinite(fst.final))

@@ -83,8 +83,9 @@ class Tree:
         return found
 
 
-def read_tree(path: PathLike) -> Tree:
-    reader = ObjectReader(path, "Kaldi tree")
+def read_tree(path: PathLike, data: bytes | None = None) -> Tree:
+    """``data`` is the file's content, if it has been read."""
+    reader = ObjectReader(path, "Kaldi tree", data)
     reader.expect("ContextDependency")
     width = reader.integer()
     centre = reader.integer()

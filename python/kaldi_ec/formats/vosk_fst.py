@@ -3,8 +3,7 @@
 import re
 
 import numpy as np
-from scipy.sparse import csr_matrix  # the csgraph of scipy 1.11 misreads a csr_array
-from scipy.sparse.csgraph import connected_components
+import scipy  # its csgraph, in version 1.11, misreads a csr_array
 
 from kaldi_ec.errors import PathLike, bad_file
 from kaldi_ec.formats.fst import ARC, CutShortError, Fst, checked, parse_body, parse_header
@@ -110,8 +109,8 @@ def _has_idle_cycle(fst: Fst) -> bool:
     is_idle = (fst.arcs["ilabel"] == 0) & (fst.arcs["olabel"] == 0)
     src = fst.src[is_idle]
     dst = fst.arcs["dst"][is_idle]
-    idle = csr_matrix((np.ones(len(src), bool), (src, dst)), (fst.num_states, fst.num_states))
-    num_components = connected_components(idle, connection="strong", return_labels=False)
+    idle = scipy.sparse.csr_matrix((np.ones(len(src), bool), (src, dst)), (fst.num_states, fst.num_states))
+    num_components = scipy.sparse.csgraph.connected_components(idle, connection="strong", return_labels=False)
     return bool((src == dst).any() or num_components < fst.num_states)
 
 

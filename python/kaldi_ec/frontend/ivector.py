@@ -1,16 +1,16 @@
 """Online i-vectors, as ivector-extract-online2 makes them."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from kaldi_ec.formats.gmm import Mixtures
 from kaldi_ec.formats.ivector import IvectorModel
 from kaldi_ec.frontend.online_cmvn import OnlineCmvn
 from kaldi_ec.frontend.pipeline import FrontEnd, cmvn_stats, limit_count
+from kaldi_ec.jit import kernel
 
 _PERIODS_AT_ONCE = 100
 
@@ -19,9 +19,9 @@ class IvectorState(NamedTuple):
     """The statistics of a speaker's speech so far."""
 
     cmvn: np.ndarray  # of the earlier utterances
-    counts: np.ndarray  # of each Gaussian
-    linear: np.ndarray  # the i-vector's linear term, without its prior
-    frames: int = 0  # of the present utterance, that are in ``counts`` and ``linear``
+    # The sum of the posteriors, and then the i-vector's linear and quadratic terms without their prior.
+    sums: np.ndarray
+    frames: int = 0  # of the present utterance, that are in ``sums``
 
 
 class IvectorOptions(NamedTuple):
@@ -34,6 +34,39 @@ class IvectorOptions(NamedTuple):
     max_count: float = 0.0
     max_remembered_frames: float = 1000.0
     online_cmvn_iextractor: bool = False
+
+
+@partial(kernel, fastmath={"contract"})
+def _accumulate(
+    features: np.ndarray,
+    gaussians: np.ndarray,
+    weights: np.ndarray,
+    terms: tuple[np.ndarray, np.ndarray],
+    ends: np.ndarray,
+    sums: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """Adds each frame to ``sums``. Row i of ``found`` gets them as they are after ``ends[i]`` frames."""
+    linear, quadratic = terms
+    dim = linear.shape[2]
+    linear_sums = sums[1 : 1 + dim]
+    quadratic_sums = sums[1 + dim :]
+    for row in range(len(ends)):
+        for frame in range(ends[row - 1] if row else 0, ends[row]):
+            for rank in range(gaussians.shape[1]):
+                weight = weights[frame, rank]
+                if not weight:
+                    continue
+                gaussian = gaussians[frame, rank]
+                sums[0] += weight
+                for feature in range(features.shape[1]):
+                    value = weight * features[frame, feature]
+                    for at in range(dim):
+                        linear_sums[at] += value * linear[gaussian, feature, at]
+                for at in range(dim * dim):
+                    quadratic_sums[at] += weight * quadratic[gaussian, at]
+        for at in range(len(sums)):
+            found[row, at] = sums[at]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +88,7 @@ class IvectorExtractor:
         """What a Gaussian's sum of features adds to the linear term, and its count to the quadratic one."""
         linear = self.model.precisions @ self.model.projections
         quadratic = self.model.projections.transpose(0, 2, 1) @ linear
-        return linear.reshape(-1, self.dim), quadratic.reshape(len(linear), -1).astype(np.float32)
+        return linear, quadratic.reshape(len(linear), -1).astype(np.float32)
 
     def _posteriors(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each frame's likeliest Gaussians, and their weights."""
@@ -70,12 +103,12 @@ class IvectorExtractor:
         weights *= (weights >= options.min_post * weights.sum(axis=1, keepdims=True)) | (weights == 1)
         return best, options.posterior_scale * weights / weights.sum(axis=1, keepdims=True)
 
-    def _solved(self, counts: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    def _solved(self, sums: np.ndarray) -> np.ndarray:
         """An i-vector for each row of statistics. The prior grows with the counts beyond ``max_count``."""
+        counts, linear, quadratic = np.hsplit(sums, [1, 1 + self.dim])
         offset = self.model.prior_offset * np.eye(self.dim)[0]
-        prior = np.maximum(counts.sum(axis=1, keepdims=True) / (self.options.max_count or np.inf), 1)
-        quadratic = (counts.astype(np.float32) @ self._terms[1]).reshape(-1, self.dim, self.dim)
-        quadratic = quadratic + prior[:, :, None] * np.eye(self.dim)
+        prior = np.maximum(counts / (self.options.max_count or np.inf), 1)
+        quadratic = quadratic.reshape(-1, self.dim, self.dim) + prior[:, :, None] * np.eye(self.dim)
         return np.linalg.solve(quadratic, (linear + prior * offset)[:, :, None])[:, :, 0] - offset
 
     def _inputs(self, raw: np.ndarray, frames: range, cmvn: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,26 +123,22 @@ class IvectorExtractor:
             return normalised, normalised
         return normalised, self.projection(raw[low:high])[wanted]
 
-    def _statistics(
-        self, raw: np.ndarray, state: IvectorState, periods: range
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The counts and the linear term at each of the frames ``periods``, that frame included."""
+    def _statistics(self, raw: np.ndarray, state: IvectorState, periods: range) -> np.ndarray:
+        """The ``sums`` at each of the frames ``periods``, that frame included."""
         new = range(state.frames, periods[-1] + 1)
         if not new:
-            return state.counts[None], state.linear[None]
+            return state.sums[None]
         normalised, summed = self._inputs(raw, new, state.cmvn)
         gaussians, weights = self._posteriors(normalised)
-        rows = np.repeat(np.searchsorted(periods, new), gaussians.shape[1])
-        size = len(state.counts)
-        counts = csr_array((weights.ravel(), (rows, gaussians.ravel())), (len(periods), size))
-        width = summed.shape[1]
-        columns = gaussians[:, :, None] * width + np.arange(width)
-        weighted = weights[:, :, None] * summed[:, None]
-        sums = csr_array(
-            (weighted.ravel(), (np.repeat(rows, width), columns.ravel())), (len(periods), size * width)
+        found = np.empty((len(periods), len(state.sums)))
+        ends = np.maximum(np.array(periods) + 1 - new.start, 0)
+        frames = (
+            np.ascontiguousarray(summed, float),
+            np.ascontiguousarray(gaussians),
+            weights.astype(float, "C"),
         )
-        linear = sums @ self._terms[0]
-        return state.counts + counts.toarray().cumsum(axis=0), state.linear + linear.cumsum(axis=0)
+        _accumulate(*frames, self._terms, ends, state.sums.copy(), found)
+        return found
 
     def extract(
         self, raw: np.ndarray, frames: range, state: IvectorState | None = None
@@ -120,20 +149,20 @@ class IvectorExtractor:
         """
         if state is None:
             no_cmvn = np.zeros((2, raw.shape[1] + 1))
-            state = IvectorState(no_cmvn, np.zeros(len(self.background.weights)), np.zeros(self.dim))
+            state = IvectorState(no_cmvn, np.zeros(1 + self.dim + self.dim**2))
         period = self.options.ivector_period
         starts = range(frames.start - frames.start % period, frames.stop, period)
         found = []
         for at in range(0, len(starts), _PERIODS_AT_ONCE):
             periods = starts[at : at + _PERIODS_AT_ONCE]
-            counts, linear = self._statistics(raw, state, periods)
-            found.append(self._solved(counts, linear))
-            state = IvectorState(state.cmvn, counts[-1], linear[-1], periods[-1] + 1)
+            sums = self._statistics(raw, state, periods)
+            found.append(self._solved(sums))
+            state = IvectorState(state.cmvn, sums[-1], periods[-1] + 1)
         return np.concatenate(found).astype(np.float32)[(np.array(frames) - starts[0]) // period], state
 
     def handed_on(self, state: IvectorState, raw: np.ndarray) -> IvectorState:
         """The state for the speaker's next utterance, from that at the end of the utterance ``raw``."""
         most = self.options.max_remembered_frames
-        kept = min(1.0, most * self.options.posterior_scale / state.counts.sum())
+        kept = min(1.0, most * self.options.posterior_scale / state.sums[0])
         cmvn = limit_count(state.cmvn + cmvn_stats(raw), most)
-        return IvectorState(cmvn, kept * state.counts, kept * state.linear)
+        return IvectorState(cmvn, kept * state.sums)

@@ -12,8 +12,7 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_matrix  # the csgraph of scipy 1.11 misreads a csr_array
-from scipy.sparse.csgraph import breadth_first_order
+import scipy  # its csgraph, in version 1.11, misreads a csr_array
 
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang, Pronunciation
@@ -71,9 +70,9 @@ def _can_end(graph: Fst) -> np.ndarray:
     end = graph.num_states
     rows = np.r_[graph.arcs["dst"][silent], np.full(len(finals), end)]
     columns = np.r_[graph.src[silent], finals]
-    backwards = csr_matrix((np.ones(len(rows), bool), (rows, columns)), (end + 1, end + 1))
+    backwards = scipy.sparse.csr_matrix((np.ones(len(rows), bool), (rows, columns)), (end + 1, end + 1))
     found = np.zeros(end + 1, bool)
-    found[breadth_first_order(backwards, end, return_predecessors=False)] = True
+    found[scipy.sparse.csgraph.breadth_first_order(backwards, end, return_predecessors=False)] = True
     return found[:-1]
 
 

@@ -1,7 +1,7 @@
 """Decoding and alignment graphs from FSTs in memory."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from kaldi_ec.formats.fst import Fst, from_kaldifst, to_kaldifst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.openfst import kaldifst
 from kaldi_ec.graph.hmm import Hmms, add_self_loops
-from kaldi_ec.graph.lexicon_fst import LexiconSkeleton, WordPath, disambiguated_lexicon
+from kaldi_ec.graph.lexicon_fst import LexiconSkeleton, WordPath, disambiguated_lexicon, usual_lexicon
 from kaldi_ec.graph.optimize import (
     MAX_GROWTH,
     GraphError,
@@ -89,6 +89,19 @@ class TranscriptGraphs:
             kaldifst.minimize_encoded(phones)
         graph = self._hmms.expand(*self._hmms.in_context(phones, ()))
         return add_self_loops(graph, self._hmms.transitions, self._hmms.self_loop_scale)
+
+
+def transcript_graphs(lang: Lang, hmms: Hmms) -> Callable[[Sequence[int]], Fst | None]:
+    """The ``TranscriptGraphs`` of a lang dir."""
+    if lang.has_lexicon_fst:
+        return TranscriptGraphs(lang.lexicon_fst, lang.disambig, hmms)
+
+    def of_own_words(words: Sequence[int]) -> Fst | None:
+        skeleton, paths = usual_lexicon(lang, lang.lexicon_table.rows_of(words))
+        lexicon = skeleton.build(paths, [0] * len(paths), sorted(lang.disambig))
+        return TranscriptGraphs(lexicon, lang.disambig, hmms)(words)
+
+    return of_own_words
 
 
 class TranscriptPaths:

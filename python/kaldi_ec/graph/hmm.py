@@ -1,6 +1,6 @@
 """The H and C of HCLG: from an FST over phones to one over transition-ids."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from itertools import chain, compress
 from typing import Any
 
@@ -23,12 +23,13 @@ _EXIT = -2
 class Hmms:
     """The HMM of each phone in context, from a tree and a transition model.
 
-    ``source`` names the tree in errors. ``tree`` may be None where only ready graphs are searched.
+    ``source`` names the tree in errors. ``tree`` may be None where only ready graphs are searched, or a
+    function that reads it when a graph is first built.
     """
 
     def __init__(
         self,
-        tree: Tree | None,
+        tree: Tree | Callable[[], Tree] | None,
         transitions: TransitionModel,
         source: PathLike = "tree",
         is_chain: bool = False,
@@ -38,8 +39,8 @@ class Hmms:
         self._tree = tree
         self.transitions = transitions
         self._source = source
-        if tree and tree.num_pdfs != transitions.num_pdfs:
-            raise self._mismatch(f"it has {tree.num_pdfs} pdfs, and the model {transitions.num_pdfs}")
+        if isinstance(tree, Tree):
+            self._checked(tree)
         self._num_pdf_classes = 1 + max(
             max(s.forward_class, s.self_loop_class, 0) for s in chain(*transitions.topology.values())
         )
@@ -52,7 +53,14 @@ class Hmms:
     def tree(self) -> Tree:
         if self._tree is None:
             raise bad_file(self._source, "is missing", "Give the model dir as Kaldi's training left it")
+        if not isinstance(self._tree, Tree):
+            self._tree = self._checked(self._tree())
         return self._tree
+
+    def _checked(self, tree: Tree) -> Tree:
+        if tree.num_pdfs != self.transitions.num_pdfs:
+            raise self._mismatch(f"it has {tree.num_pdfs} pdfs, and the model {self.transitions.num_pdfs}")
+        return tree
 
     def with_transitions(self, transitions: TransitionModel) -> "Hmms":
         return Hmms(self._tree, transitions, self._source, self.is_chain)

@@ -115,8 +115,19 @@ def disambiguated_lexicon(
     return skeleton.build(paths, marks), (lang.disambig | set(marks)) - {0}
 
 
+def usual_lexicon(lang: Lang, entries: Sequence[Pronunciation]) -> tuple[LexiconSkeleton, list[WordPath]]:
+    """What ``split_lexicon_fst`` finds in the usual L of these entries, with silence half of the time."""
+    back_off = (lang.phone_ids["#0"], lang.word_ids["#0"])
+    skeleton, usual = LexiconSkeleton.usual(lang.optional_silence or 0, 0.5, lang.phone_ids["#1"], back_off)
+    junctions = usual._replace(exits=tuple((label, state, 0.0) for label, state, _ in usual.exits))
+    ending = math.log(2)
+    return skeleton, [WordPath(word, phones, cost + ending, junctions) for word, phones, cost in entries]
+
+
 def split_lexicon_fst(lang: Lang) -> tuple[LexiconSkeleton, list[WordPath]]:
     """The skeleton and the pronunciations of a lang dir's ``L_disambig.fst``."""
+    if not lang.has_lexicon_fst:
+        return usual_lexicon(lang, lang.pronunciations)
     source = lang.path / "L_disambig.fst"
     fst = lang.disambiguated_lexicon_fst
     arcs = fst.arcs.tolist()  # (phone, word, cost, dst)

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_matrix  # the csgraph of scipy 1.11 misreads a csr_array
-from scipy.sparse.csgraph import depth_first_order
+import scipy  # its csgraph, in version 1.11, misreads a csr_array
 
 from kaldi_ec.formats.fst import Fst
 
@@ -19,8 +18,10 @@ def lookahead_labels(hcl: Fst, num_words: int) -> np.ndarray:
     word = hcl.arcs["olabel"]
     silent = word == 0
     size = hcl.num_states
-    tree = csr_matrix((np.ones(silent.sum(), bool), (hcl.src[silent], hcl.arcs["dst"][silent])), (size, size))
-    visited = depth_first_order(tree, hcl.start, return_predecessors=False)
+    tree = scipy.sparse.csr_matrix(
+        (np.ones(silent.sum(), bool), (hcl.src[silent], hcl.arcs["dst"][silent])), (size, size)
+    )
+    visited = scipy.sparse.csgraph.depth_first_order(tree, hcl.start, return_predecessors=False)
     rank = np.full(size, size)
     rank[visited] = np.arange(len(visited))
     first_seen = np.full(num_words, size + 1)

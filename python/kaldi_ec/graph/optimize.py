@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from kaldi_ec.formats.fst import Fst, from_kaldifst, read_fst, to_kaldifst, write_fst
 from kaldi_ec.formats.openfst import kaldifst
@@ -61,7 +61,7 @@ def push(fst: Fst) -> Fst:
     finals = np.flatnonzero(np.isfinite(fst.final))
     src, dst = np.r_[fst.src, finals], np.r_[fst.arcs["dst"], np.full(len(finals), fst.start)]
     mass = np.exp(-np.clip(np.r_[fst.arcs["weight"], fst.final[finals]].astype(np.float64), -100, 100))
-    matrix = csr_array((mass, (src, dst)), (fst.num_states,) * 2)
+    matrix = scipy.sparse.csr_array((mass, (src, dst)), (fst.num_states,) * 2)
     potential = np.ones(fst.num_states)
     for _ in range(200):
         product = matrix @ potential

@@ -6,7 +6,7 @@ from collections.abc import Container, Mapping
 from functools import cache
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import MAX_WORD_PHONES, Pronunciation
@@ -96,8 +96,8 @@ def neighbours(graph: Fst, model: TransitionModel) -> np.ndarray:
     tids = np.where(tids <= model.num_ids, tids, 0)
     size = graph.num_states
 
-    def table(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> csr_array:
-        return csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
+    def table(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> "scipy.sparse.csr_array":
+        return scipy.sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
     moves = (tids > 0) & ~model.is_self_loop[tids]
     shape = (max(model.topology) + 1, size)

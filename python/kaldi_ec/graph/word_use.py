@@ -1,10 +1,12 @@
 """How often a grammar uses each word."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.lang_dir import Lang
 
 
 class WordUse(NamedTuple):
@@ -12,6 +14,16 @@ class WordUse(NamedTuple):
 
     share: np.ndarray
     arcs: np.ndarray
+
+
+_OF_LANG: WeakKeyDictionary[Lang, WordUse] = WeakKeyDictionary()
+
+
+def grammar_use(lang: Lang) -> WordUse:
+    """The ``word_use`` of a lang dir's grammar, which is found once. It must not be changed."""
+    if lang not in _OF_LANG:
+        _OF_LANG[lang] = word_use(lang.grammar, max(lang.words) + 1)
+    return _OF_LANG[lang]
 
 
 def word_use(grammar: Fst, num_words: int) -> WordUse:

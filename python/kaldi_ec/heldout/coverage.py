@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from kaldi_ec.formats.lang_dir import Lang, Pronunciation
-from kaldi_ec.graph.word_use import word_use
+from kaldi_ec.graph.word_use import grammar_use
 
 log = logging.getLogger(__name__)
 
@@ -57,11 +57,11 @@ def grammar_shares(lang: Lang, among: Collection[int] | None = None, evenly: boo
     allowed = np.zeros(size, bool)
     allowed[[each.word for each in _speech_pronunciations(lang)] or slice(1, None)] = True
     if among is None:
-        shares = word_use(lang.grammar, size).share * allowed
+        shares = grammar_use(lang).share * allowed
     else:
         allowed &= np.isin(np.arange(size), list(among))
         is_weighed = lang.has_grammar and not evenly
-        shares = word_use(lang.grammar, size).share * allowed if is_weighed else np.zeros(size)
+        shares = grammar_use(lang).share * allowed if is_weighed else np.zeros(size)
         shares = shares if shares[allowed].all() else allowed.astype(float)
     return shares / max(shares.sum(), 1e-30)
 

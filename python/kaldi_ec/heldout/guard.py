@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from kaldi_ec.heldout.folds import Split
 
@@ -52,7 +52,7 @@ class Guard:
         if not gains.any():
             return 1.0
         if variance > 1e-12:
-            return float(2 * ndtr(-abs(gains.sum()) / np.sqrt(variance)))
+            return float(2 * scipy.special.ndtr(-abs(gains.sum()) / np.sqrt(variance)))
         return 0.5 ** (trials - 1)  # equal gains have no spread to test against, but the sign test applies
 
     def accepts(self, before: np.ndarray, after: np.ndarray, level: float = LEVEL) -> bool:

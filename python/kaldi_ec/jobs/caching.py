@@ -16,7 +16,8 @@ from kaldi_ec.errors import bad_file
 from kaldi_ec.jobs.executor import Base, Done, Executor, Item, Shared
 from kaldi_ec.jobs.launcher import run_jobs
 from kaldi_ec.jobs.output import remove
-from kaldi_ec.progress import progress
+from kaldi_ec.progress import begin_step, progress
+from kaldi_ec.threads import with_cores
 
 log = logging.getLogger(__name__)
 
@@ -92,10 +93,13 @@ def _load(path: Path, secret: str) -> Any:
     return pickle.loads(content)
 
 
-def _personalize(job: int, out: Path, folder: str, title: str, indexes: list[int], secret: str) -> None:
+def _personalize(
+    job: int, out: Path, folder: str, title: str, indexes: list[int], secret: str, cores: int
+) -> None:
     work, base, shared, items = _TASKS.get(folder) or _load(Path(folder, "task"), secret)
-    for index in progress(indexes, f"{title}, job {job}"):
-        _save(Path(folder, str(index)), work(base, shared, items[index]), secret)
+    with with_cores(cores):
+        for index in progress(indexes, f"{title}, job {job}"):
+            _save(Path(folder, str(index)), work(base, shared, items[index]), secret)
 
 
 class CachingExecutor(Executor[Base]):
@@ -128,15 +132,19 @@ class CachingExecutor(Executor[Base]):
         paths = [folder / str(index) for index in range(len(items))]
         left = [index for index, path in enumerate(paths) if _signed_content(path, self._secret) is None]
         done = len(items) - len(left)
-        kept = f": {done} of {len(items)} kept from an earlier run" if done else ""
-        log.info("%s%s", title.capitalize(), kept)
+        begin_step(title)
+        if done:
+            log.info("%s: %d of %d kept from an earlier run", title.capitalize(), done, len(items))
         if left:
             _TASKS[str(folder)] = task = (work, self.base, shared, items)
             try:
                 if self._cmd or sys.platform != "linux":
                     _save(folder / "task", task, self._secret)
                 nj = min(self._nj, len(left))
-                common = {"folder": str(folder), "title": title, "secret": self._secret}
+                cores = (
+                    1 if self._cmd else min(self._nj, os.cpu_count() or 1) // nj
+                )  # those that no job takes
+                common = {"folder": str(folder), "title": title, "secret": self._secret, "cores": cores}
                 jobs = [common | {"indexes": left[job::nj]} for job in range(nj)]
                 run_jobs(_personalize, jobs, self._out, self._cmd)
             finally:

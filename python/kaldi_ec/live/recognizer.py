@@ -1,6 +1,5 @@
 """``Recognizer``: a profile or a model, loaded once, for audio in memory."""
 
-import tempfile
 from collections.abc import Iterable
 from typing import Any
 
@@ -12,17 +11,19 @@ from kaldi_ec.errors import PathLike, bad_file, examples
 from kaldi_ec.formats.phrase_list import given_phrases
 from kaldi_ec.live.chunks import checked_rate
 from kaldi_ec.live.endpoints import PAUSE
+from kaldi_ec.live.loading import loaded
 from kaldi_ec.live.results import Result
 from kaldi_ec.live.session import Session
 from kaldi_ec.live.stream import Stream
 from kaldi_ec.profile.pipeline import SpeakerPipeline
-from kaldi_ec.profile.source import ProfileSource
 from kaldi_ec.progress import quietly
 from kaldi_ec.threads import one_blas_thread
 
 
 class Recognizer:
     """Recognises one speaker, with word times, confidences and alternatives. Threads may share it.
+
+    Recognizers of one profile or Vosk folder share its model, so another speaker or list is quick to load.
 
     Args:
         profile: From ``personalize``; a Vosk model folder; or a Kaldi model dir, with ``lang``.
@@ -50,17 +51,18 @@ class Recognizer:
     ) -> None:
         check_range("strictness", strictness, 0, 100)
         listed = None if phrases is None else given_phrases(phrases)
-        with tempfile.TemporaryDirectory() as scratch, quietly("kaldi_ec.graph"), one_blas_thread:
-            source = ProfileSource(profile, lang, mfcc_config, lm_weight, scratch, phrases is not None)
+        with quietly("kaldi_ec.graph"), one_blas_thread:
+            self._loaded = loaded(profile, lang, mfcc_config, lm_weight, phrases is not None)
+            source = self._loaded.source
             if speaker is not None and as_id(str(speaker)) not in source.speakers:
                 known = (
                     f"Name one of {examples(source.speakers)}, or none" if source.speakers else "Name none"
                 )
                 raise bad_file(profile, f"has no speaker {speaker}", known)
             name = source.chosen(None if speaker is None else str(speaker))
-            loaded = source.read()
+            own = self._loaded.profile
             self._session = Session(
-                source, SpeakerPipeline(loaded.base, loaded.params(name), listed, strictness, dictate)
+                source, SpeakerPipeline(own.base, own.params(name), listed, strictness, dictate)
             )
             # A second of any sound loads what the first words would wait for.
             self._session.stream(16000).accept(np.arange(16000) % 64)

@@ -104,7 +104,7 @@ def write_lang(
 
 def write_symbols(
     out: Path,
-    word_ids: dict[str, int],
+    word_ids: dict[str, int] | None,
     phones: Mapping[int, str],
     silence: Sequence[int],
     optional_silence: int,
@@ -113,7 +113,8 @@ def write_symbols(
     ids = {name: index for index, name in phones.items()}
     (out / "phones").mkdir(parents=True)
     for name, table in (("words.txt", word_ids), ("phones.txt", ids)):
-        write_rows(out / name, sorted(table.items(), key=lambda item: item[1]))
+        if table:
+            write_rows(out / name, sorted(table.items(), key=lambda item: item[1]))
     sets = {
         "silence": silence,
         "nonsilence": sorted(phones.keys() - {0, *silence}),

@@ -1,7 +1,7 @@
 """A Kaldi model dir, and the feature options that it keeps."""
 
 import shutil
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -123,6 +123,12 @@ class ModelDir:
     @cached_property
     def hmms(self) -> Hmms:
         return read_hmms(self.path, self.acoustic.transitions)
+
+    def defer_tree(self) -> None:
+        """Has ``hmms`` parse the tree only if a graph is built. With no tree, they serve ready graphs."""
+        path = self.layout["tree"]
+        tree = partial(read_tree, path, read_bytes(path)) if path.exists() else None
+        self.hmms = Hmms(tree, self.acoustic.transitions, path, frame_subsampling(self.path) > 1)
 
     @cached_property
     def front_end(self) -> FrontEnd:

@@ -121,6 +121,12 @@ def added_user_words(lang: Lang) -> list[UserWord]:
     return [UserWord(word, tuple(lang.phone_ids[name] for name in names)) for _, (word, *names) in rows]
 
 
+def record_user_words(out: Path, lang: Lang, own: Sequence[UserWord]) -> None:
+    """Lists them in the new lang dir ``out``, after those that were added to ``lang``."""
+    every = dict.fromkeys([*added_user_words(lang), *own])
+    write_rows(out / _RECORD, ([word, *(lang.phones[phone] for phone in phones)] for word, phones in every))
+
+
 def with_user_words(lang: Lang, own: Sequence[UserWord], out: Path) -> Lang:
     """Write a copy of ``lang`` with the user's words to ``out``.
 
@@ -137,7 +143,6 @@ def with_user_words(lang: Lang, own: Sequence[UserWord], out: Path) -> Lang:
         word = lang.word_ids.get(name) or added.setdefault(name, first_new_id + len(added))
         lexicon.setdefault((word, phones), best.get(word, template)._replace(word=word, phones=phones))
     write_lang(out, lang, skeleton, sorted(lexicon.values()), added)
-    every = dict.fromkeys([*added_user_words(lang), *own])
-    write_rows(out / _RECORD, ([word, *(lang.phones[phone] for phone in phones)] for word, phones in every))
+    record_user_words(out, lang, own)
     log.info("Added %d words, and %d pronunciations in all", len(added), len(lexicon) - len(paths))
     return Lang(out)

@@ -80,7 +80,8 @@ class LangLookup(WordLookup):
         return self._lang.grammar if self._lang.has_grammar else None
 
     def _entries(self, words: Collection[int]) -> Iterable[Pronunciation]:
-        return self.part(words).pronunciations
+        lang = self.part(words)
+        return lang.pronunciations if lang.has_lexicon_fst else lang.lexicon_table.rows_of(words)
 
     def part(self, words: Collection[int]) -> Lang:
         """The lang dir, with no more of ``L.fst`` than these words need."""

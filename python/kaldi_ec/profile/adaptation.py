@@ -99,7 +99,7 @@ def adapt_speaker(base: Base, _: None, task: SpeakerTask) -> SpeakerAdaptation:
     baseline = baseline_lattices(base, base.first_pass(), unchanged, task.recorded)
     adapter = base.adapter(task.pool, utterances)
     split = base.splitter.split(utterances, base.config.folds)
-    found = adapt(base, adapter, utterances, split, baseline, base.first_pass())
+    found = adapt(base, adapter, utterances, split, baseline, base.first_pass(is_adapted=True))
     decodes: dict[str, list[HeldOutDecode]] = {}
     lattices = iter(found.lattices)
     for model, fold in zip(found.fold_models or [unchanged] * len(split.folds), split.folds):
@@ -132,7 +132,7 @@ def sample_speaker(base: Base, _: None, task: SpeakerTask) -> SpeakerAdaptation:
     coverage = base.splitter.coverage([[word for each in training for word in each.words]])
     model = adapter.adapted(start, training, adapter.usual_recipe(start, training, coverage))
     delta = base.delta(model)
-    lattices = base.first_pass().lattices(base.speaker_model(model), held_out)
+    lattices = base.first_pass(is_adapted=True).lattices(base.speaker_model(model), held_out)
     return SpeakerAdaptation(
         {each.utt: [HeldOutDecode(delta, own, _at_each_weight(own))] for each, own in zip(held_out, lattices)}
     )

@@ -18,12 +18,15 @@ from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.heldout.folds import Splitter
 from kaldi_ec.models.vosk.rescoring import LmRescorer
 from kaldi_ec.profile.first_pass import FirstPass
-from kaldi_ec.profile.graphs import Graphs, Variation
+from kaldi_ec.profile.graphs import ComposedGraphs, Graphs, Variation
 from kaldi_ec.profile.phone_set import PhoneSet
 from kaldi_ec.search.viterbi import Beams
 from kaldi_ec.verify.features import Cepstra
 
 Arrays = Mapping[str, np.ndarray]
+
+_ADAPTED_MIN_ACTIVE = 80
+_ADAPTED_MAX_ACTIVE = 1500
 
 
 class ModelDelta(Protocol):
@@ -95,10 +98,17 @@ class Base(ABC, Generic[Model]):
         features = self.front_end.primed(cmvn).of_speaker([each.raw for each in utterances], cmvn)
         return [each._replace(features=own) for each, own in zip(utterances, features)]
 
-    def first_pass(self, variation: Variation | None = None) -> FirstPass:
-        """The search through the recogniser's graph, or through that with some variants."""
-        decoder = self.graphs.decoder(variation)
-        return FirstPass(decoder, self.config.beams, self.hmms.transitions, self.rescorer)
+    def first_pass(self, variation: Variation | None = None, is_adapted: bool = False) -> FirstPass:
+        """The search through the recogniser's graph, or through that with some variants.
+
+        An adapted network leaves fewer paths in doubt, so on a large grammar fewer are kept.
+        """
+        beams = self.config.beams
+        if is_adapted and self.hmms.is_chain and isinstance(self.graphs, ComposedGraphs):
+            beams = beams._replace(
+                min_active=_ADAPTED_MIN_ACTIVE, max_active=min(beams.max_active, _ADAPTED_MAX_ACTIVE)
+            )
+        return FirstPass(self.graphs.decoder(variation), beams, self.hmms.transitions, self.rescorer)
 
     @property
     @abstractmethod

@@ -1,5 +1,7 @@
 """The base recogniser of a profile: from the directories that it is given as, and back into such."""
 
+import shutil
+import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,9 +17,11 @@ from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.models.lang_files import copy_lang
 from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.models.user_words import UserWord, added_user_words, read_user_words, with_user_words
+from kaldi_ec.models.vosk.derived import LARGEST_COMPILED, DerivedVosk
 from kaldi_ec.models.vosk.folder import VoskDir, is_vosk
 from kaldi_ec.models.vosk.graphs import VoskGraphs
-from kaldi_ec.models.vosk.importer import write_imported
+from kaldi_ec.models.vosk.importer import write_am, write_imported
+from kaldi_ec.models.vosk.lang import VoskLang
 from kaldi_ec.models.vosk.rescoring import LmRescorer
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.gmm_base import GMM_CONFIG, GmmBase
@@ -26,8 +30,8 @@ from kaldi_ec.profile.nnet_base import NNET_CONFIG, NnetBase
 from kaldi_ec.search.viterbi import has_epsilon_cycle
 from kaldi_ec.verify.features import Cepstra
 
-LARGEST_COMPILED = 300_000  # arcs of a grammar; a larger one is composed during the search
 _DECISIVE = ("words.txt", "phones.txt", "L_disambig.fst", "G.fst")
+_VOSK_GRAPHS = ("graph/HCLr.fst", "graph/Gr.fst")
 # Files of a Vosk folder that a profile stores once, with their names in its ``am``.
 SHARED_WITH_VOSK = {"am/final.mdl": "final.mdl", "ivector/final.ie": "ivector/final.ie"}
 
@@ -63,6 +67,8 @@ class BaseDirs(NamedTuple):
                 raise bad_file(
                     am, "is a Vosk model, which has its own lexicon and grammar", "Leave out --lang"
                 )
+            if (names_from is None or isinstance(names_from, VoskLang)) and (derived := DerivedVosk.of(vosk)):
+                return BaseDirs.of_derived(derived, mfcc_config, scratch)
             if not (scratch / "am").exists():
                 write_imported(vosk, scratch, names_from)
             am = scratch / "am"
@@ -74,13 +80,42 @@ class BaseDirs(NamedTuple):
         language.check_model(source.acoustic.transitions, source.file)
         return BaseDirs(source, language, vosk)
 
+    @staticmethod
+    def of_derived(
+        derived: DerivedVosk, mfcc_config: PathLike | None, scratch: Path, learns: bool = True
+    ) -> "BaseDirs":
+        """For a large Vosk model. Unless it ``learns``, it gets no tree, and its phones no names."""
+        home = Path(tempfile.mkdtemp(dir=scratch))
+        write_am(home, derived.source, as_links=True)
+        if learns:
+            shutil.copyfile(derived.phones / "phones.txt", home / "phones.txt")
+            if not (home / "tree").exists():
+                shutil.copyfile(derived.tree, home / "tree")
+        lang = derived.phones if learns else derived.unnamed_phones
+        return BaseDirs.of_lang_files(ModelDir(home, None, mfcc_config), lang, derived)
+
+    @staticmethod
+    def of_lang_files(am: ModelDir, lang: Path, derived: DerivedVosk) -> "BaseDirs":
+        """``lang`` has the files of a ``VoskLang``."""
+        am.defer_tree()
+        return BaseDirs(am, VoskLang(lang, derived, am.hmms), derived.source)
+
     def own_words(self, lexicon: PathLike | None) -> list[UserWord]:
         if lexicon is not None and self.vosk:
             self.vosk.check_takes_words()
         return [] if lexicon is None else read_user_words(lexicon, self.lang)
 
     def with_words(self, own: Sequence[UserWord], scratch: Path) -> "BaseDirs":
-        return self._replace(lang=with_user_words(self.lang, own, scratch / "own_words")) if own else self
+        if not own:
+            return self
+        out = Path(tempfile.mkdtemp(dir=scratch), "lang")
+        lang = self.lang
+        if isinstance(lang, VoskLang) and self.takes_grafts:
+            return self._replace(lang=lang.with_words(own, out))
+        if isinstance(lang, VoskLang) and self.vosk:  # HCL is compiled anew, and that takes a whole lang dir
+            write_imported(self.vosk, out.with_name("whole"), lang)
+            lang = Lang(out.with_name("whole") / "lang")
+        return self._replace(lang=with_user_words(lang, own, out))
 
     @property
     def takes_grafts(self) -> bool:
@@ -89,8 +124,8 @@ class BaseDirs(NamedTuple):
 
     def graphs(self) -> Graphs:
         """A small grammar is compiled into an HCLG."""
-        has_hclg = self.vosk and self.vosk.find("graph/HCLG.fst")
-        if has_hclg or len(self.lang.grammar.arcs) > LARGEST_COMPILED:
+        has_own = isinstance(self.lang, VoskLang) or (self.vosk and self.vosk.find("graph/HCLG.fst"))
+        if has_own or len(self.lang.grammar.arcs) > LARGEST_COMPILED:
             return self.large_graphs()
         return self._compiled()
 
@@ -107,6 +142,8 @@ class BaseDirs(NamedTuple):
         Only a grammar that is no back-off n-gram is compiled into an HCLG.
         """
         hmms = self.am.hmms
+        if isinstance(self.lang, VoskLang):
+            return ComposedGraphs(self.lang, hmms, self.lang.composition)
         if self.vosk and hcl is None:
             added = added_user_words(self.lang)
             if not added or self.takes_grafts:
@@ -143,6 +180,9 @@ class BaseDirs(NamedTuple):
     def files(self) -> dict[str, Path]:
         """Those that decide what the recogniser hears, by their names in a profile."""
         models = {f"am/{name}": path for name, path in self.am.sources.items() if name != "mfcc.conf"}
+        if isinstance(self.lang, VoskLang) and self.vosk:
+            graphs = {f"vosk/{self.vosk.place(name)}": self.vosk.file(name) for name in _VOSK_GRAPHS}
+            return models | graphs | {f"lang/{each.name}": each for each in self.lang.path.glob("*.txt")}
         return models | {f"lang/{name}": self.lang.file(name) for name in _DECISIVE}
 
     def copy_to(self, out: Path) -> None:

@@ -27,6 +27,7 @@ _MARGIN = 0.55  # and is this share of it, since a model is sure of the recordin
 _REPEATS = 0.9  # the limit lets this share of the repeated takes through
 _NEW_TAKE = 1.6  # and new takes that are this much further off
 _LEAST_MARGIN = 0.8  # as long as it stays within this share of the impostors' quantile
+_LOWEST_LIMIT = 0.5  # however alike some commands are: other speech seldom comes as near as they do
 _HIGHEST_LIMIT = 1.2  # however unlike each other the commands are
 _UNRECORDED = 0.75  # a phrase with no recording counts as this share of an impostor's distance
 
@@ -105,7 +106,7 @@ def _enrolment(templates: Templates, fits: Sequence[Sequence[_Fit]]) -> Enrolmen
     impostors = [best(chosen, rivals) for _, *rivals in contests]
     mismatches = [chosen.mismatch(each.words, each.distance or 0.0, each.misfit) for each in impostors]
     near_impostor = np.quantile(mismatches, _NEAR_IMPOSTORS)
-    limit = _MARGIN * near_impostor
+    limit = max(_MARGIN * near_impostor, _LOWEST_LIMIT)
     if repeats := [chosen.mismatch(own.words, own.distance, own.misfit) for own, *_ in fits if own.distance]:
         far_repeat = np.quantile(repeats, _REPEATS)
         limit = max(limit, far_repeat, min(_NEW_TAKE * far_repeat, _LEAST_MARGIN * near_impostor))

@@ -16,6 +16,7 @@ from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.formats.transitions import TransitionModel
 from kaldi_ec.models.vosk.rescoring import LmRescorer
 from kaldi_ec.search.viterbi import Beams, TooLongError
+from kaldi_ec.threads import on_own_cores
 
 # With fewer arcs, a graph has so few sentences that the beams must widen to find any competitors.
 _SMALL_HCLG = 50_000
@@ -81,4 +82,4 @@ class FirstPass:
 
     def lattices(self, model: SpeakerModel, utterances: Iterable[Utterance]) -> list[Lattice]:
         score = model.scorer(self.pdfs)
-        return [self.decode(each.utt, score(each.features)) for each in utterances]
+        return on_own_cores(lambda each: self.decode(each.utt, score(each.features)), list(utterances))

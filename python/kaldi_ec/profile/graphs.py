@@ -6,9 +6,9 @@ speaker's pronunciations change HCL alone.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Container, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang, Pronunciation
 from kaldi_ec.graph.grafting import Graft, grafted, takes_grafts, variant_grafts, word_boundaries
-from kaldi_ec.graph.hclg import TranscriptGraphs, TranscriptPaths, compile_hcl, compile_hclg, compile_lg
+from kaldi_ec.graph.hclg import TranscriptPaths, compile_hcl, compile_hclg, compile_lg, transcript_graphs
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.graph.lexicon_fst import (
     LexiconSkeleton,
@@ -29,6 +29,7 @@ from kaldi_ec.graph.lexicon_fst import (
 )
 from kaldi_ec.graph.lookahead import lookahead_labels, relabelled, sentence_cost
 from kaldi_ec.graph.optimize import GraphError
+from kaldi_ec.models.vosk.lang import VoskLang
 from kaldi_ec.search.composition import Composition
 
 NO_GRAPH = Fst.from_arcs([], {})
@@ -39,6 +40,17 @@ class Variation(NamedTuple):
 
     variants: Sequence[Pronunciation]
     compiled: Fst | None = None
+    is_stored: bool = False  # in a profile, so that its graph is worth keeping in the cache
+
+
+class _Marked(Container[int]):
+    """The places at which a mask is true."""
+
+    def __init__(self, mask: np.ndarray) -> None:
+        self._mask = mask
+
+    def __contains__(self, place: Any) -> bool:
+        return 0 <= place < len(self._mask) and bool(self._mask[place])
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +73,7 @@ class Graphs(ABC):
 
     @property
     @abstractmethod
-    def sayable(self) -> Collection[int]:
+    def sayable(self) -> Container[int]:
         """The words that ``with_grammar`` can say."""
 
     @abstractmethod
@@ -173,10 +185,10 @@ class ComposedGraphs(Graphs):
     def stored(self) -> dict[str, Fst]:
         return {"hcl": self.compiled} if self.compiled else {}
 
-    @property
-    def sayable(self) -> Collection[int]:
-        is_spelled = np.isin(self._labels, self.composition.hcl.arcs["olabel"])
-        return set(np.flatnonzero(is_spelled).tolist()) - {0}
+    @cached_property
+    def sayable(self) -> Container[int]:
+        is_spelled = np.isin(self._labels, self.composition.hcl.arcs["olabel"], kind="table")
+        return _Marked(is_spelled & (self._labels > 0))
 
     @cached_property
     def _labels(self) -> np.ndarray:
@@ -201,6 +213,9 @@ class ComposedGraphs(Graphs):
     def graph(self, variation: Variation | None = None) -> Composition:
         if variation is None:
             return self.composition
+        if variation.is_stored and not variation.compiled and isinstance(self.lang, VoskLang):
+            make = partial(self.graph, variation._replace(is_stored=False))
+            return self.lang.changed_graph(repr(variation.variants).encode(), make)
         if variation.compiled:
             hcl = relabelled(variation.compiled, "olabel", self._labels)
         else:
@@ -217,11 +232,13 @@ class ComposedGraphs(Graphs):
         return grafted(self.composition.hcl, self.hmms, word_boundaries(self.lang), grafts, is_compiled)
 
     def with_grammar(self, grammar: Fst, variation: Variation | None) -> Graph:
-        return self.graph(variation).with_grammar(grammar)
+        composition = self.decoder(variation).graph
+        assert isinstance(composition, Composition)
+        return composition.with_grammar(relabelled(grammar, "ilabel", self._labels))
 
     @cached_property
-    def _transcripts(self) -> TranscriptGraphs:
-        return TranscriptGraphs(self.lang.lexicon_fst, self.lang.disambig, self.hmms)
+    def _transcripts(self) -> Callable[[Sequence[int]], Fst | None]:
+        return transcript_graphs(self.lang, self.hmms)
 
     def transcript_graph(self, words: Sequence[int]) -> Fst | None:
         cost = sentence_cost(self.lang.grammar, words)

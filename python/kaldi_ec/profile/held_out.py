@@ -69,7 +69,7 @@ def by_model(base: Base, rows: Sequence[Row]) -> Iterator[tuple[SpeakerModel, li
 
 def decode_rows(base: Base, variation: Variation | None, rows: Sequence[Row]) -> list[Lattice]:
     """Work for an executor: the rows' word lattices, by the same first pass as in use."""
-    first_pass = base.first_pass(variation)
+    first_pass = base.first_pass(variation, is_adapted=True)
     found = []
     for model, run in by_model(base, rows):
         score = model.scorer(first_pass.pdfs)

@@ -99,9 +99,10 @@ class SpeakerPipeline:
             self.verifier, base.lang, base.hmms.transitions, base.subsampling
         )
         self._estimator.splitter.load()
-        self.first_pass = (
-            self.phrases.first_pass if self.phrases else base.first_pass(params.variation).at(params.point)
-        )
+        if self.phrases:
+            self.first_pass = self.phrases.first_pass
+        else:
+            self.first_pass = base.first_pass(params.variation, params.delta is not None).at(params.point)
         self._correction = None if self.phrases else params.correction
         self.phone_decoder = None
         if self._correction:

@@ -11,11 +11,13 @@ from typing import Any
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_yaml, require_dir, write_yaml
+from kaldi_ec.jobs.derived import file_pieces
 from kaldi_ec.jobs.scratch import lasting_temp_dir
 from kaldi_ec.models.download import model_folder, unwrapped
 from kaldi_ec.models.model_dir import ModelDir
+from kaldi_ec.models.vosk.derived import DerivedVosk
 from kaldi_ec.models.vosk.folder import VoskDir, is_vosk
-from kaldi_ec.profile.base_dirs import BaseDirs
+from kaldi_ec.profile.base_dirs import SHARED_WITH_VOSK, BaseDirs
 from kaldi_ec.profile.graphs import Graphs, WholeGraphs
 from kaldi_ec.profile.profile import STEPS, Profile
 from kaldi_ec.profile.results import StepResult
@@ -57,8 +59,10 @@ def _without_stray_links(path: Path, listed: Collection[str]) -> Path:
 
 
 def _checksum(path: Path) -> list[int]:
-    content = path.read_bytes()
-    return [len(content), zlib.crc32(content)]
+    checksum = 0
+    for piece in file_pieces(path):
+        checksum = zlib.crc32(piece, checksum)
+    return [path.stat().st_size, checksum]
 
 
 def _has_entries(index: dict[str, Any]) -> bool:
@@ -110,6 +114,16 @@ def model_name(path: Path) -> str:
     return str(read_yaml(path / INDEX).get("model") or "")
 
 
+def _base_dirs(root: Path, mfcc_config: PathLike | None, named: PathLike) -> BaseDirs:
+    """Those in a profile. ``named`` is what the user calls it."""
+    am = ModelDir(root / "am", None, mfcc_config)
+    shared = {name: am.path / place for name, place in SHARED_WITH_VOSK.items()}
+    vosk = VoskDir(root / "vosk", shared) if (root / "vosk").exists() else None
+    if vosk and not (root / "lang/words.txt").exists() and (derived := DerivedVosk.of(vosk)):
+        return BaseDirs.of_lang_files(am, root / "lang", derived)
+    return BaseDirs(am, Lang(root / "lang").as_stored(verifier_phones(root / "verifier"), named), vosk)
+
+
 class ProfileDir:
     """Opening it checks that every file is as it was written."""
 
@@ -139,9 +153,7 @@ class ProfileDir:
                 raise bad_file(file, "is cut short, or was changed", AGAIN)
         root = _without_stray_links(self.path, self._listed)
         self._store = Store(root, content)
-        vosk = VoskDir(root / "vosk") if (root / "vosk").exists() else None
-        lang = Lang(root / "lang").as_stored(verifier_phones(root / "verifier"), path)
-        self.dirs = BaseDirs(ModelDir(root / "am", None, mfcc_config), lang, vosk)
+        self.dirs = _base_dirs(root, mfcc_config, path)
         self.model_name = str(content.get("model") or "")
         self._store.graph_fault = partial(graph_fault, dirs=self.dirs)
         self.speakers = [str(name) for name in content["speakers"]]

@@ -12,6 +12,7 @@ from kaldi_ec.formats.text import require_dir
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.models.download import model_folder
 from kaldi_ec.models.model_dir import ModelDir
+from kaldi_ec.models.vosk.derived import DerivedVosk
 from kaldi_ec.models.vosk.folder import VoskDir, is_vosk
 from kaldi_ec.models.vosk.graphs import VoskGraphs
 from kaldi_ec.models.vosk.importer import write_outline
@@ -55,7 +56,9 @@ class ProfileSource:
         dirs = self.stored and self.stored.dirs
         if is_plain and is_vosk(path) and lang is None:
             vosk = VoskDir(path)
-            if not (for_phrases and vosk.find("graph/HCLG.fst")):
+            if derived := DerivedVosk.of(vosk):
+                dirs = BaseDirs.of_derived(derived, mfcc_config, Path(scratch), learns=False)
+            elif not (for_phrases and vosk.find("graph/HCLG.fst")):
                 dirs = self._outline(vosk, mfcc_config, Path(scratch, "outline"))
         self.dirs = dirs or BaseDirs.given(profile, lang, mfcc_config, Path(scratch))
         self.am = self.dirs.am

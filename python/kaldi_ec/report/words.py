@@ -10,7 +10,7 @@ import numpy as np
 from kaldi_ec.confusion.inventory import Unit, Vocabulary, word_units
 from kaldi_ec.errors import bad_file
 from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.graph.word_use import word_use
+from kaldi_ec.graph.word_use import grammar_use
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +30,10 @@ class WordStats:
         self.lang = lang
         self.speller = lang.speller
         self.silence = {name for phone, name in lang.bases.items() if phone in lang.silence}
+        name = vocabulary.phones.__getitem__
+        likeliest = ((word, tuple(map(name, phones))) for word, phones, _ in vocabulary.likeliest.rows())
         self.phones = {
-            lang.words[word]: phones
-            for word, phones in vocabulary.first_pronunciations.items()
-            if self.silence.isdisjoint(phones)
+            lang.words[word]: phones for word, phones in likeliest if self.silence.isdisjoint(phones)
         }
         if not self.phones:
             raise bad_file(lang.path / "L.fst", "has only silence and noise", "Give a lang dir with words")
@@ -43,7 +43,7 @@ class WordStats:
         names = sorted(self.phones, key=lambda word: (len(self.phones[word]), word))
         share = np.zeros(len(names))
         if lang.has_grammar:
-            share = word_use(lang.grammar, vocabulary.num_words).share[[lang.word_ids[w] for w in names]]
+            share = grammar_use(lang).share[[lang.word_ids[w] for w in names]]
         self.has_grammar = bool(share.any())
         if not self.has_grammar:
             log.warning("%s has no grammar of these words, so all count as equally common", lang.path)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 RESAMPLES = 10_000
 
@@ -28,7 +28,7 @@ def matched_pairs(baseline: Sequence[int], system: Sequence[int]) -> float:
     standard_error = differences.std(ddof=1) / np.sqrt(len(differences))
     # If all differences are equal there is no variance to test against, so the sign test is used.
     return (
-        float(2 * ndtr(-abs(differences.mean()) / standard_error))
+        float(2 * scipy.special.ndtr(-abs(differences.mean()) / standard_error))
         if standard_error
         else 0.5 ** (len(differences) - 1)
     )

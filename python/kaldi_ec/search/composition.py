@@ -4,12 +4,13 @@ A state pays at once the least cost of the words that can follow it (LM lookahea
 history as soon as none of those words has an n-gram there. Neither changes the cost of any path.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.fst import ARC, Fst
 from kaldi_ec.formats.reach import Reach, next_labels
 from kaldi_ec.jit import inline, routine, wide
 
@@ -34,6 +35,7 @@ _HISTORY = np.dtype([("first", "i4"), ("back", "i4"), ("back_cost", "f4"), ("fin
 _END = 2**31 - 2  # the label that stands for the end of a sentence
 _LONGEST_HISTORY = 20
 _MANY_ARCS = 1000
+_ARRAYS = ("starts", "first", "arcs", "final", "reach", "intervals", "alike", "histories", "words", "minima")
 
 
 def _minima(weights: np.ndarray) -> np.ndarray:
@@ -118,19 +120,36 @@ class Composition:
         reach = next_labels(lexicon, _END)
         return replace(self, hcl=lexicon, reach=reach, alike=_first_alike(reach))
 
-    def with_grammar(self, grammar: Fst) -> "Composition":
-        """The same HCL with another grammar, whose input labels are replaced by those that HCL writes.
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The arrays to store."""
+        hcl = self.hcl
+        parts = (np.array([hcl.start, self.start]), hcl.first, hcl.arcs, hcl.final, *self.reach, self.alike)
+        return dict(zip(_ARRAYS, (*parts, *self.grammar)))
 
-        The present grammar supplies that mapping, so words that it lacks cannot be recognised.
-        """
-        present = self.grammar[1]
-        arcs = grammar.arcs.copy()
-        input_label = np.full(
-            1 + max(present["olabel"].max(initial=0), arcs["olabel"].max(initial=0)), _END - 1
+    @staticmethod
+    def of_arrays(arrays: Mapping[str, np.ndarray]) -> "Composition":
+        """The reverse of ``arrays``."""
+        starts, first, arcs, final, reach, intervals, alike, histories, words, minima = map(
+            arrays.__getitem__, _ARRAYS
         )
-        input_label[present["olabel"]] = present["ilabel"]
-        arcs["ilabel"] = input_label[arcs["olabel"]]
-        return replace(self, grammar=_grammar_tables(replace(grammar, arcs=arcs)), start=grammar.start)
+        hcl = Fst(int(starts[0]), first, arcs, final)
+        return Composition(hcl, Reach(reach, intervals), alike, (histories, words, minima), int(starts[1]))
+
+    def grammar_fst(self, back_off: int) -> Fst:
+        """The grammar as a ``G.fst``: in word ids, with ``back_off`` on the inputs of back-off arcs."""
+        histories, words, _ = self.grammar
+        backing_off = np.flatnonzero(histories["back"][:-1] >= 0)
+        arcs = np.concatenate([words, np.zeros(len(backing_off), ARC)])
+        arcs["ilabel"] = np.where(arcs["olabel"] > 0, arcs["olabel"], back_off)
+        arcs["dst"][len(words) :] = histories["back"][backing_off]
+        arcs["weight"][len(words) :] = histories["back_cost"][backing_off]
+        src = np.repeat(np.arange(len(histories) - 1, dtype=np.int32), np.diff(histories["first"]))
+        grammar = Fst.from_arrays(self.start, np.append(src, backing_off), arcs, histories["final"][:-1])
+        return grammar.sorted_by("ilabel")
+
+    def with_grammar(self, grammar: Fst) -> "Composition":
+        """The same HCL with another grammar, whose input labels are those that HCL writes."""
+        return replace(self, grammar=_grammar_tables(grammar), start=grammar.start)
 
     @property
     def words(self) -> np.ndarray:

@@ -105,7 +105,8 @@ class OnlineSearch:
         self._num_kept_links = 0
         self._has_no_path = False
         self._word_penalty = float(beams.word_penalty)
-        pruning = float(beams.beam), float(beams.lattice_beam), int(beams.max_active)
+        active = int(min(beams.min_active, beams.max_active)), int(beams.max_active)
+        pruning = float(beams.beam), float(beams.lattice_beam), *active
         self._beams = *pruning, float(beams.acwt), self._word_penalty
         self.advance(np.zeros((1, 1), np.float32))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from kaldi_ec.jit import inline, kernel, wide
 from kaldi_ec.search.composition import fill_bounds, find_state, lower_bound, memo_of
-from kaldi_ec.search.viterbi import BEAM_DELTA, MIN_ACTIVE, cost_of_rank
+from kaldi_ec.search.viterbi import BEAM_DELTA, cost_of_rank
 
 # What ``fill_frame`` returns. The last three ask for larger arrays, and for another call.
 FILLED, NO_PATH, NEEDS_STATES, NEEDS_BOUNDS, NEEDS_LATTICE = range(5)
@@ -41,7 +41,7 @@ def _token(states: Any, tokens: Any, begin: int, size: int, state: int) -> int:
 
 @inline
 def _next_within(bounds: Any, first: int, at: int, count: int, scores: Any, scale: float, most: float) -> int:
-    """The first of a state's arcs from ``at`` on that can cost less than ``most``; or else their ``count``."""
+    """The first of a state's arcs from ``at`` on that can cost under ``most``, or else their ``count``."""
     single_scale = np.float32(scale)
     single_most = np.float32(most)
     while at < count:
@@ -65,7 +65,7 @@ def fill_frame(tables: Any, expanded: Any, buffers: Any, frame: int, scores: np.
     words = grammar[3]
     states, _, sizes, bounds, memos = expanded
     frames, tokens, links, stack, costs, bins = buffers
-    beam, lattice_beam, max_active, scale, word_penalty = beams
+    beam, lattice_beam, min_active, max_active, scale, word_penalty = beams
     here = frames[frame]
     before = frames[max(frame - 1, 0)]
     begin = size = here.token
@@ -114,7 +114,15 @@ def fill_frame(tables: Any, expanded: Any, buffers: Any, frame: int, scores: np.
         at = 0
         while True:
             if emits:
-                at = _next_within(bounds, wide(state.bounds), at, num_arcs, scores, scale, limit - base - min(word_penalty, 0.0))
+                at = _next_within(
+                    bounds,
+                    wide(state.bounds),
+                    at,
+                    num_arcs,
+                    scores,
+                    scale,
+                    limit - base - min(word_penalty, 0.0),
+                )
             if at == num_arcs:
                 break
             arc = arcs[first_arc + at]
@@ -154,7 +162,7 @@ def fill_frame(tables: Any, expanded: Any, buffers: Any, frame: int, scores: np.
                         end = wide(histories[history + 1].first)
                         match = lower_bound(words, wide(histories[history].first), end, wide(arc.olabel))
                     continue
-                lookahead = np.float32(0)
+                lookahead = 0.0
                 if len(histories):
                     memo = memo_of(grammar, memos, wide(alike[np.uint32(arc.dst)]), right)
                     weight += memo.cost
@@ -196,7 +204,6 @@ def fill_frame(tables: Any, expanded: Any, buffers: Any, frame: int, scores: np.
     here.best = begin
     high = -np.inf
     in_beam = 0
-    min_active = min(MIN_ACTIVE, max_active)
     for at in range(begin, size):
         costs[at - begin] = tokens[at].cost
         high = max(high, tokens[at].cost)

@@ -32,6 +32,7 @@ class Beams(NamedTuple):
     max_active: int = 7000
     acwt: float = 0.083333
     word_penalty: float = 0.0  # added to the graph cost of each word, in the lattice too
+    min_active: int = MIN_ACTIVE  # only the online search takes another
 
 
 class TooLongError(Exception):

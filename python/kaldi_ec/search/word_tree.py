@@ -15,6 +15,7 @@ import numpy as np
 from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lattice import Lattice, gather_strings
+from kaldi_ec.formats.lexicon_table import LexiconTable
 from kaldi_ec.jit import routine, wide
 from kaldi_ec.search.paths import distances
 
@@ -40,13 +41,16 @@ _DEFERRED_PHONES = 8
 class UnitLexicon:
     """A lexicon over units (phones in context), sorted for building trees. Word 0 has the empty string."""
 
-    def __init__(self, entries: Sequence[tuple[int, Sequence[int], float]], num_words: int) -> None:
+    def __init__(
+        self, entries: LexiconTable | Sequence[tuple[int, Sequence[int], float]], num_words: int
+    ) -> None:
         """``entries`` are (word, units, cost)."""
-        ordered = sorted([(0, (), 0.0), *entries], key=lambda entry: tuple(entry[1]))
-        words = np.array([word for word, _, _ in ordered])
-        self.cost = np.array([cost for _, _, cost in ordered])
-        self.first = np.cumsum([0, *(len(units) for _, units, _ in ordered)])
-        self.units = np.array([unit for _, units, _ in ordered for unit in units], np.int32)
+        table = entries if isinstance(entries, LexiconTable) else LexiconTable.of(entries)
+        table = table.take(np.argsort(table.strings(), kind="stable"))
+        words = np.append(0, table.words)
+        self.cost = np.append(0.0, table.costs)
+        self.first = np.append(0, table.first)
+        self.units = table.phones.astype(np.int32, copy=False)
         self.by_word = np.argsort(words, kind="stable")
         self.word_first = np.searchsorted(words[self.by_word], np.arange(num_words + 1))
 

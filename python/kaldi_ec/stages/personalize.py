@@ -25,6 +25,7 @@ from kaldi_ec.models.vosk.folder import is_vosk
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.base_dirs import BaseDirs
 from kaldi_ec.profile.phrases import Sentence, phrase_words
+from kaldi_ec.profile.plan import OF_POOL, READING_MODEL, READING_RECORDINGS, WRITING, planned_steps
 from kaldi_ec.profile.profile import make_profile, plain_profile
 from kaldi_ec.profile.profile_dir import PROFILE_FILES, ProfileDir, is_profile, write_profile
 from kaldi_ec.profile.reporting import write_profile_report
@@ -32,7 +33,7 @@ from kaldi_ec.profile.results import ACOUSTIC, BEFORE, results_table
 from kaldi_ec.profile.screening import Screened, screened
 from kaldi_ec.profile.steps.acoustic import AcousticStep
 from kaldi_ec.profile.transcript_check import SHUFFLED
-from kaldi_ec.progress import quietly
+from kaldi_ec.progress import Callback, JobProgress, quietly
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +57,7 @@ def personalize(
     mfcc_config: PathLike | None = None,
     nj: int = 1,
     cmd: str | None = None,
+    progress: Callback | None = None,
 ) -> None:
     """Learn every speaker of ``data``, by every stage that held-out speech agrees to. A killed run resumes.
 
@@ -72,6 +74,8 @@ def personalize(
         mfcc_config: MFCC options. By default the model's ``mfcc.conf``.
         nj: The number of parallel jobs.
         cmd: A Kaldi launcher for the jobs, such as ``queue.pl --mem 2G``. By default they run here.
+        progress: Is called about every second, from any thread, with the step in plain words, the share of
+            the job that is done, and the seconds left or None. What it raises ends the job at its next step.
     """
     split([am], nj)
     listed = read_phrases(phrases) if phrases else ()
@@ -84,17 +88,24 @@ def personalize(
         writes = [*PROFILE_FILES, TABLE, _REPORT]
         inputs = [am, data, lang, pool, words, phrases]
         out = stack.enter_context(output_dir(profile, "personalize", inputs, writes))
+        job = stack.enter_context(
+            JobProgress(planned_steps(bool(pool and not stored), bool(listed)), progress).running()
+        )
+        job.begin(READING_MODEL)
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(dir=out)))
         dirs = BaseDirs.given(am, lang, mfcc_config, scratch, stored.dirs.lang if stored else None)
         dirs = dirs.with_words(dirs.own_words(words), scratch)
         if stored is not None:
             _check_same_base(stored, dirs)
             dirs = dirs._replace(lang=dirs.lang.as_stored(set(stored.dirs.lang.bases.values())))
+        job.begin(READING_RECORDINGS)
         speech = stack.enter_context(open_corpus(data, dirs.am))
         run = _Run(dirs, resume_dir(Path(profile).resolve()), out, nj, cmd)
         cohort = run.read(speech, _SPEAKER_FRAMES)
         if stored is None and pool is not None:
+            job.prefix = OF_POOL
             stored = run.learned_pool(pool, cohort)
+            job.prefix = ""
         start = stored.read() if stored else plain_profile(dirs.base(dirs.graphs()))
         commands = phrase_words(listed, start.base.lang, start.base.graphs.sayable) if listed else ()
         in_pool = cohort.keys() & set(start.pool_speakers)
@@ -108,6 +119,7 @@ def personalize(
             if record["adaptation"] == UNCHANGED:
                 which = "model for dictation" if listed else "acoustic model"
                 log.warning("The %s is unchanged for %s: %s", which, name, record["reason"])
+        job.begin(WRITING)
         write_profile(out, made, dirs, speech.left_out)
         (out / TABLE).write_text(results_table(made.results) + "\n", encoding="utf-8")
         write_profile_report(out / _REPORT, made, decodes, cohort, speech.left_out)
@@ -188,5 +200,4 @@ class _Run:
             unfinished.mkdir()
             write_profile(unfinished, made, self.dirs, speech.left_out)
             unfinished.rename(done)
-        log.info("Now the speakers")
         return ProfileDir(done)

@@ -1,7 +1,6 @@
 """The ``transcribe`` stage: a profile, or a plain model, applied to new speech."""
 
 import logging
-import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
@@ -118,7 +117,7 @@ def transcribe(
         warn_count(log, empty - faults.keys(), "utterances have no words")
         _write(staging, results, format)
         write_rows(staging / "num_jobs", [[len(parts)]])
-        shutil.copyfile(source.dirs.lang.file("words.txt"), staging / "words.txt")
+        source.dirs.lang.write_words(staging / "words.txt")
         log.info("Transcribed %d utterances into %s", len(results), Path(out, "text"))
 
 

@@ -12,6 +12,8 @@ from kaldi_ec.formats.data_dir import DataDir
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_map, read_rows
 from kaldi_ec.jobs.output import output_file
+from kaldi_ec.jobs.scratch import lasting_temp_dir
+from kaldi_ec.models.lang_files import copy_lang
 from kaldi_ec.profile.profile_dir import ProfileDir
 from kaldi_ec.profile.reporting import add_profile
 from kaldi_ec.report import records
@@ -105,7 +107,13 @@ def _index_of_after(hyps: Sequence[PathLike], after: PathLike | None) -> int | N
 def _words_for(hyps: Sequence[PathLike], source: LangSource) -> Path | None:
     """The lang dir to score with. A model's is made only for lattices that come without their words."""
     has_lattices = any(is_lattices(Path(hyp)) for hyp in hyps)
-    return source.lang.path if has_lattices or not source.is_model else None
+    if source.is_model and not has_lattices:
+        return None
+    if source.lang.has_lexicon_fst:
+        return source.lang.path
+    copy_lang(source.lang, folder := lasting_temp_dir())
+    source.lang.write_words(folder / "words.txt")
+    return folder
 
 
 def _add_tuning(page: Page, tuned: list[PathLike], model: PathLike | None) -> None:

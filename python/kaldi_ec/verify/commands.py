@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from kaldi_ec.jit import allocating_kernel
+from kaldi_ec.jit import kernel
 from kaldi_ec.verify.calibration import FALSE_ACCEPT
 from kaldi_ec.verify.features import PatternFrontEnd
 
@@ -34,11 +34,14 @@ def template(frames: np.ndarray) -> np.ndarray:
     return kept.reshape(-1, _POOLED, kept.shape[1]).mean(axis=1)
 
 
-@allocating_kernel
 def dtw_distance(local: np.ndarray) -> float:
     """The mean of the ``local`` distances along the cheapest warping path from corner to corner."""
+    return _warp(np.ascontiguousarray(local, float), np.full(local.shape[1] + 1, np.inf))
+
+
+@kernel
+def _warp(local: np.ndarray, row: np.ndarray) -> float:
     rows, columns = local.shape
-    row = np.full(columns + 1, np.inf)
     row[0] = 0.0
     for i in range(rows):
         diagonal = row[0]

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import scipy
-from scipy.special import expit
 
 from kaldi_ec.verify.calibration import Evidence, weigh
 
@@ -120,7 +119,7 @@ def fit_confidence(
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         logits = columns @ weights[: len(names)] + weights[len(names) :][word_ids]
-        residuals = word_weights * (expit(logits) - right)
+        residuals = word_weights * (scipy.special.expit(logits) - right)
         value = np.sum(word_weights * (np.logaddexp(0, logits) - logits * right))
         return value, np.append(residuals @ columns, np.bincount(word_ids, residuals))
 

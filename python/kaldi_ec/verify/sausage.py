@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ec.formats.lattice import Lattice, make_lattice
-from kaldi_ec.jit import allocating_kernel
+from kaldi_ec.jit import kernel
 from kaldi_ec.search.paths import distances
 
 _TIE = 1e-5  # a word goes into a gap of the hypothesis rather than between two slots
 
 
-@allocating_kernel
+@kernel
 def _align(
     src: np.ndarray,
     dst: np.ndarray,
@@ -24,16 +24,16 @@ def _align(
     share: np.ndarray,
     slots: np.ndarray,
     mass: np.ndarray,
+    work: tuple[np.ndarray, np.ndarray, np.ndarray],
 ) -> None:
     """Add to ``mass[q, w]`` the probability that label ``w`` stands in slot ``q`` (counted from 1).
 
     ``slots`` is the hypothesis with an epsilon around each word. ``share`` is each arc's part of the forward
-    probability of the state that it enters.
+    probability of the state that it enters. ``work`` has zeros for each slot of each state, arc and state.
     """
     num_slots = len(slots)
     num_states = src[-1] + 2
-    risk = np.zeros((num_states, num_slots))
-    move = np.zeros((len(src), num_slots), np.int8)  # 0: between slots, 1: fills the slot, 2: skips it
+    risk, move, reach = work  # a move is 0 between slots, 1 to fill the slot, and 2 to skip it
     # Forward: the expected edit distance between the paths into a state and the first q slots.
     for q in range(1, num_slots):
         risk[0, q] = risk[0, q - 1] + (slots[q] != 0)
@@ -49,7 +49,6 @@ def _align(
             move[arc, q] = 1 if fill == best else 0 if between == best else 2
             risk[dst[arc], q] += share[arc] * best
     # Backward: the probability that the alignment passes through each (state, slot).
-    reach = np.zeros((num_states, num_slots))
     reach[num_states - 1, num_slots - 1] = 1.0
     for arc in range(len(src) - 1, -1, -1):
         carried = 0.0
@@ -88,7 +87,9 @@ def sausage(lattice: Lattice, costs: Sequence[np.ndarray], words: Sequence[int])
         forward = distances(lattice, cost, total=True)[0]
         share = np.exp(forward[lattice.dst] - forward[lattice.src] - cost)
         mass = np.zeros((len(slots), len(labels)))
-        _align(lattice.src, lattice.dst, dense[len(words) + 1 :], share, slots, mass)
+        risk, reach = np.zeros((2, lattice.num_states, len(slots)))
+        work = risk, np.zeros((len(lattice), len(slots)), np.int8), reach
+        _align(lattice.src, lattice.dst, dense[len(words) + 1 :], share, slots, mass, work)
         sausages.append(Sausage(mass[np.arange(2, len(slots), 2), slots[2::2]], mass[2::2, 0], mass[1::2, 0]))
     return sausages
 

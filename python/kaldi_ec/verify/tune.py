@@ -12,7 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+import scipy
 
 from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.lattice import Lattice
@@ -227,7 +227,10 @@ class Tuner:
         if uses_recordings and split.coverage.is_complete and guard.total(after) <= guard.total(before):
             # An adapted model gets so few commands wrong that only near misses can show a gain.
             risks = [
-                [softmax(NBEST_SCALE * each) @ row.example.errors for each in (weigh(baseline, path), scores)]
+                [
+                    scipy.special.softmax(NBEST_SCALE * each) @ row.example.errors
+                    for each in (weigh(baseline, path), scores)
+                ]
                 for row, path, scores in zip(rows, paths, path_scores)
             ]
             kept |= guard.accepts(*np.array(risks).T)

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from kaldi_ec.adapt.gmm.pdf_kernel import PdfKernel, PriorVariances, Residuals
 from kaldi_ec.adapt.gmm.statistics import GaussianStats
@@ -44,7 +44,7 @@ def _variances(
         (gaussians, tau),
     )
     for group, prior in levels:
-        members = csr_array((np.ones(len(gaussians)), (group, gaussians)))
+        members = scipy.sparse.csr_array((np.ones(len(gaussians)), (group, gaussians)))
         scale *= ((members @ (squares / scale) + prior) / ((members @ stats.frames)[:, None] + prior))[group]
     return old.variances * np.maximum(scale, _MIN_VARIANCE_SCALE)
 

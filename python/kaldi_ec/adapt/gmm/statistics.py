@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from kaldi_ec.am.likelihoods import gaussian_posteriors
 from kaldi_ec.formats.gmm import Mixtures
@@ -25,6 +25,8 @@ class GaussianStats(NamedTuple):
         for begin in range(0, len(pdfs), _FRAMES_AT_ONCE):
             frames = features[begin : begin + _FRAMES_AT_ONCE]
             found = gaussian_posteriors(mixtures, frames, pdfs[begin : begin + _FRAMES_AT_ONCE])
-            posteriors = csr_array((found.share, (found.gaussian, found.pair)), (len(sums), len(frames)))
+            posteriors = scipy.sparse.csr_array(
+                (found.share, (found.gaussian, found.pair)), (len(sums), len(frames))
+            )
             sums += posteriors @ np.c_[np.ones(len(frames)), frames, frames.astype(np.float64) ** 2]
         return GaussianStats(sums[:, 0], *np.split(sums[:, 1:], 2, axis=1))

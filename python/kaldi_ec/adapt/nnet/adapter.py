@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from kaldi_ec.adapt.screening import FEWEST, UNALIGNABLE, UNLIKE
 from kaldi_ec.am.nnet3.model import NnetModel
 from kaldi_ec.data.utterance import Utterance, prompt_halves
 from kaldi_ec.heldout.coverage import Coverage
+from kaldi_ec.threads import on_own_cores
 
 _STEP_FACTORS = (3, 9)
 _CLEARLY_LESS = 0.9  # the share of the held-out loss that larger steps may leave
@@ -41,7 +43,7 @@ class NnetAdapter:
         return np.nan if found is None else found[0]
 
     def loss(self, model: NnetModel, utterances: Sequence[Utterance]) -> float:
-        return sum(self._loss(model, each) for each in utterances)
+        return sum(on_own_cores(partial(self._loss, model), utterances))
 
     def misfits(self, utterances: Sequence[Utterance]) -> dict[str, str]:
         """Those of one speaker's utterances that do not fit their transcripts, each with the reason."""

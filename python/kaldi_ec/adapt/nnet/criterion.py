@@ -14,6 +14,7 @@ from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hclg import compile_hclg, compile_lg
 from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.graph.lexicon_fst import disambiguated_lexicon, usual_lexicon
 from kaldi_ec.heldout.coverage import grammar_shares
 
 _COMMON_WORDS = 2000  # of the grammar, that compete with every transcript
@@ -24,9 +25,15 @@ _KEPT_GRAPHS = 2048
 def word_loop(lang: Lang, hmms: Hmms, costs: Mapping[int, float]) -> Fst:
     """The HCLG of any string of some words, each at its cost. It has no word labels, and so is small."""
     grammar = Fst.from_arcs([(0, 0, word, word, cost) for word, cost in costs.items()], {0: 0.0})
-    lg = compile_lg(lang.disambiguated_lexicon_fst, grammar)
+    if lang.has_lexicon_fst:
+        lexicon, disambig = lang.disambiguated_lexicon_fst, lang.disambig
+    else:
+        lexicon, disambig = disambiguated_lexicon(
+            *usual_lexicon(lang, lang.lexicon_table.rows_of(costs)), lang
+        )
+    lg = compile_lg(lexicon, grammar)
     lg.arcs["olabel"] = 0
-    return compile_hclg(lg, lang.disambig, hmms)
+    return compile_hclg(lg, disambig, hmms)
 
 
 class Criterion:

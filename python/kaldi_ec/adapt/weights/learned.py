@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy
-from scipy.sparse import csr_array, vstack
 
 from kaldi_ec.adapt.dev_set import BEAMS, DevSet, DevUtterance
 from kaldi_ec.adapt.units import Units
@@ -40,7 +39,7 @@ class StackedStats:
 
     utterance: np.ndarray  # the index of each row's utterance
     score_diff: np.ndarray
-    gradient: csr_array
+    gradient: "scipy.sparse.csr_array"
     errors: np.ndarray
 
 
@@ -48,7 +47,9 @@ class DiscriminativeStats(NamedTuple):
     """One utterance's statistics, with a row for each competing hypothesis."""
 
     score_diff: np.ndarray  # the competitor's score minus the reference's, at the starting weights
-    gradient: csr_array  # the gradient of ``score_diff`` in the flattened [unit, feature] weights
+    gradient: (
+        "scipy.sparse.csr_array"  # the gradient of ``score_diff`` in the flattened [unit, feature] weights
+    )
     errors: np.ndarray  # the competitor's word errors
 
 
@@ -59,7 +60,10 @@ def stack_stats(stats: Sequence[DiscriminativeStats | None]) -> StackedStats | N
     score_diff, gradient, errors = zip(*found.values())
     utterance = np.repeat(list(found), [len(each) for each in score_diff])
     return StackedStats(
-        utterance, np.concatenate(score_diff), csr_array(vstack(gradient)), np.concatenate(errors)
+        utterance,
+        np.concatenate(score_diff),
+        scipy.sparse.csr_array(scipy.sparse.vstack(gradient)),
+        np.concatenate(errors),
     )
 
 
@@ -124,7 +128,7 @@ class StatsAccumulator:
         costs = np.array([lattice.costs(weight)[path].sum() for path in paths])
         return DiscriminativeStats(
             ref_cost - costs,
-            csr_array(((scores[1:] - scores[0]) / weight).astype(np.float32)),
+            scipy.sparse.csr_array(((scores[1:] - scores[0]) / weight).astype(np.float32)),
             np.array([count_errors(reference, lattice.words(path)).total for path in paths]),
         )
 

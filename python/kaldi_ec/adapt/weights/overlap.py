@@ -8,8 +8,7 @@ closed form. So a few points for each standard deviation are enough.
 from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.special import ndtr
+import scipy
 
 from kaldi_ec.adapt.units import Units
 from kaldi_ec.formats.gmm import Mixtures
@@ -70,7 +69,12 @@ def _grid(means: np.ndarray, deviations: np.ndarray, mass: np.ndarray) -> tuple[
     bound = BOUND
     # Features on a larger scale than the paper's must not be cut off.
     while (
-        mass @ (ndtr((bound - means) / deviations) - ndtr((-bound - means) / deviations)) < 0.95 * mass.sum()
+        mass
+        @ (
+            scipy.special.ndtr((bound - means) / deviations)
+            - scipy.special.ndtr((-bound - means) / deviations)
+        )
+        < 0.95 * mass.sum()
     ):
         bound *= 2
     low = max(-bound, (means - _CUTOFF * deviations).min())
@@ -81,7 +85,7 @@ def _grid(means: np.ndarray, deviations: np.ndarray, mass: np.ndarray) -> tuple[
 
 def overlaps(mixtures: Mixtures, units: Units, features: list[int] | None = None) -> np.ndarray:
     """[feature, i, j]: the overlap of units i and j (equation 4). For j = i, the expected duration."""
-    state_pdfs = csr_array(units.state_pdfs.astype(np.float32))
+    state_pdfs = scipy.sparse.csr_array(units.state_pdfs.astype(np.float32))
     mass = units.state_pdfs.sum(axis=0)[mixtures.pdf] * mixtures.normalized_weights
     belongs = units.unit_of_state == np.arange(len(units))[:, None]
     # Values near 0 are made 0: products of them would be denormal numbers, which are very slow.

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_softmax
+import scipy
 
 
 class Gradients(NamedTuple):
@@ -51,7 +51,7 @@ class Relu(Layer):
 
 class Sigmoid(Layer):
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return expit(x)
+        return scipy.special.expit(x)
 
     def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
         return grad * y * (1 - y)
@@ -67,7 +67,7 @@ class Tanh(Layer):
 
 class LogSoftmax(Layer):
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        return log_softmax(x, axis=1)
+        return scipy.special.log_softmax(x, axis=1)
 
     def back(self, x: np.ndarray, y: np.ndarray, grad: np.ndarray) -> np.ndarray:
         return grad - np.exp(y) * grad.sum(axis=1, keepdims=True)

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -46,9 +46,13 @@ def _has_flat_graph(folder: Path) -> bool:
 
 
 class VoskDir:
-    """Methods take a file's name in the usual layout, such as ``am/final.mdl``, for a flat folder too."""
+    """Methods take a file's name in the usual layout, such as ``am/final.mdl``, for a flat folder too.
 
-    def __init__(self, path: PathLike) -> None:
+    ``elsewhere`` has the places of files that a profile keeps outside its copy of the folder.
+    """
+
+    def __init__(self, path: PathLike, elsewhere: Mapping[str, Path] | None = None) -> None:
+        self._elsewhere = elsewhere or {}
         self.path = require_dir(model_folder(path), "a Vosk model, as a folder or a zip")
         self._is_flat = not any((self.path / name).is_dir() for name in ("am", "conf"))
         if self._is_flat and not _has_flat_graph(self.path):  # a profile's copy has no final.mdl
@@ -60,7 +64,7 @@ class VoskDir:
         return Path(Path(name).name if is_moved else name)
 
     def find(self, name: str) -> Path | None:
-        path = self.path / self.place(name)
+        path = self._elsewhere.get(name) or self.path / self.place(name)
         return path if path.is_file() else None
 
     def file(self, name: str) -> Path:

@@ -2,8 +2,10 @@
 
 import logging
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,53 +34,84 @@ log = logging.getLogger(__name__)
 _NOT_WORDS = ("<eps>", "#0", "<s>", "</s>")
 
 
+class Recovered(NamedTuple):
+    """What a Vosk model's graphs imply."""
+
+    word_ids: dict[str, int]
+    phones: VoskPhones
+    lexicon: list[Pronunciation]
+    grammar: Callable[[], Fst]
+    oov: str | None  # a word that is pronounced as noise
+
+
 def write_outline(source: VoskDir, graphs: VoskGraphs, out: Path) -> None:
     """Write just enough of ``out/am`` and ``out/lang`` to decode with the model's own ``graphs``.
 
     It is quick because it recovers no lexicon, grammar or tree. So phones may be left with placeholders.
     """
-    phones = VoskPhones.of(source, graphs.phones_to_words, _read_model(source))
-    _write_am(out / "am", source)
-    write_symbols(out / "lang", _word_ids(graphs), phones.names, phones.silence, phones.optional_silence)
+    phones = VoskPhones.of(source, graphs.phones_to_words, read_transitions(source))
+    write_am(out / "am", source)
+    write_symbols(out / "lang", word_ids(graphs), phones.names, phones.silence, phones.optional_silence)
 
 
-def write_imported(source: VoskDir, out: Path, names_from: Lang | None = None) -> None:
-    """Write a whole model dir and lang dir, as ``out/am`` and ``out/lang``.
+def recovered(source: VoskDir, am: Path, names_from: Lang | None = None) -> Recovered:
+    """Also writes the tree into ``am``, if the model has none.
 
     Args:
         names_from: An earlier import of this model. If the model has no phone names, they are taken from
             there, so that what was learned with it fits. It is ignored if it has other phones.
     """
     graphs = _in_word_ids(VoskGraphs.of(source))
-    model = _read_model(source)
+    model = read_transitions(source)
     phones = VoskPhones.of(source, graphs.phones_to_words, model)
-    _write_am(out / "am", source)
     if graphs.grammar is None and (path := source.find("rescore/G.fst")):
         graphs = graphs._replace(grammar=read_vosk_fst(path)[0])
     lexicon = _recover_lexicon(graphs, model, phones)
-    _write_tree(out / "am", source, graphs, model, phones.names)
+    _write_tree(am, source, graphs, model, phones.names)
     spoken = sorted({each.word for each in lexicon})
-    grammar = _grammar(graphs, spoken)
+    grammar = cache(partial(_grammar, graphs, spoken))
     if phones.has_placeholders:
         as_before = phones.named_as(names_from.phones) if names_from else None
         phones = as_before or phones._replace(names=_infer_names(phones, lexicon, graphs.words, grammar))
-    _write_lang(out / "lang", graphs, phones, lexicon)
-    write_fst(out / "lang/G.fst", grammar)
-    shutil.copyfile(out / "lang/phones.txt", out / "am/phones.txt")
     log.info("%s has %d pronunciations of %d words", source.path, len(lexicon), len(spoken))
+    return Recovered(word_ids(graphs), phones, lexicon, grammar, _oov(graphs.words, phones, lexicon))
 
 
-def _read_model(source: VoskDir) -> TransitionModel:
+def write_imported(source: VoskDir, out: Path, names_from: Lang | None = None) -> None:
+    """Write a whole model dir and lang dir, as ``out/am`` and ``out/lang``. See ``recovered``."""
+    (out / "am").mkdir(parents=True, exist_ok=True)
+    ids, phones, lexicon, grammar, oov = recovered(source, out / "am", names_from)
+    write_am(out / "am", source)
+    lang = out / "lang"
+    write_symbols(lang, ids, phones.names, phones.silence, phones.optional_silence)
+    write_new_lexicon(lang, lexicon, ids, phones.names, phones.optional_silence, oov)
+    _write_boundaries(lang, phones)
+    write_fst(lang / "G.fst", grammar())
+    shutil.copyfile(lang / "phones.txt", out / "am/phones.txt")
+
+
+def write_phones(out: Path, phones: VoskPhones, oov: str | None = None) -> None:
+    """The files of a lang dir that do not grow with the lexicon."""
+    write_symbols(out, None, phones.names, phones.silence, phones.optional_silence)
+    top = max(phones.names)
+    names = phones.names | {top + 1: "#0", top + 2: "#1"}
+    write_rows(out / "phones.txt", ((name, phone) for phone, name in sorted(names.items())))
+    _write_boundaries(out, phones)
+    if oov is not None:
+        write_rows(out / "oov.txt", [[oov]])
+
+
+def read_transitions(source: VoskDir) -> TransitionModel:
     if pitch := source.find("conf/pitch.conf"):
         raise bad_file(pitch, "the model needs pitch features, which kaldi-ec lacks", "Give another model")
     return read_transition_model(source.file("am/final.mdl"))
 
 
 def _infer_names(
-    phones: VoskPhones, lexicon: Sequence[Pronunciation], words: Mapping[int, str], grammar: Fst
+    phones: VoskPhones, lexicon: Sequence[Pronunciation], words: Mapping[int, str], grammar: Callable[[], Fst]
 ) -> dict[int, str]:
     names = readable_names(
-        phones.names, phones.silence, lexicon, words, lambda: word_use(grammar, max(words) + 1).share
+        phones.names, phones.silence, lexicon, words, lambda: word_use(grammar(), max(words) + 1).share
     )
     speech = {without_position(names[phone]) for phone in names.keys() - {0, *phones.silence}}
     log.info(
@@ -126,12 +159,13 @@ def _in_word_ids(graphs: VoskGraphs) -> VoskGraphs:
     return graphs
 
 
-def _word_ids(graphs: VoskGraphs) -> dict[str, int]:
+def word_ids(graphs: VoskGraphs) -> dict[str, int]:
     real = {word: index for index, word in sorted(graphs.words.items()) if word not in _NOT_WORDS}
     return {"<eps>": 0} | real | {"#0": graphs.back_off}
 
 
-def _write_am(out: Path, source: VoskDir) -> None:
+def write_am(out: Path, source: VoskDir, as_links: bool = False) -> None:
+    """The model dir, but for a tree that has to be recovered."""
     config = source.feature_config
     files = {name: source.find(f"am/{name}") for name in ("final.mdl", "tree", GLOBAL_STATS)}
     files[config.name] = config
@@ -139,13 +173,17 @@ def _write_am(out: Path, source: VoskDir) -> None:
     for name, path in files.items():
         if path is not None:
             (out / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(path, out / name)
+            if as_links:
+                (out / name).symlink_to(path.absolute())
+            else:
+                shutil.copyfile(path, out / name)
     write_rows(out / "frame_subsampling_factor", [[source.subsampling]])
     (out / STREAMING).touch()
     if (out / GLOBAL_STATS).exists():
         (out / "online_cmvn").touch()
         (out / "cmvn_opts").touch()
     if (out / IVECTOR_DIR).exists():  # Vosk's i-vector options are fixed in its code
+        (out / IVECTOR_DIR / IVECTOR_OPTIONS).unlink(missing_ok=True)  # it may be a link to the model's own
         write_rows(out / IVECTOR_DIR / IVECTOR_OPTIONS, [["--max-count=100"]])
         (out / IVECTOR_DIR / "online_cmvn_iextractor").unlink(missing_ok=True)
 
@@ -154,7 +192,7 @@ def _write_tree(
     out: Path, source: VoskDir, graphs: VoskGraphs, model: TransitionModel, names: Mapping[int, str]
 ) -> None:
     """Recover a left-biphone tree from the graph, or check the tree that the model came with."""
-    if not (out / "tree").exists():
+    if not source.find("am/tree"):
         try:
             contexts = recover_contexts(graphs.phones_to_words, model, names)
             write_biphone_tree(out / "tree", contexts, model.num_pdfs)
@@ -181,20 +219,21 @@ def _grammar(graphs: VoskGraphs, spoken: Sequence[int]) -> Fst:
     return Fst.from_arrays(grammar.start, grammar.src[kept], arcs[kept], grammar.final).sorted_by("ilabel")
 
 
-def _write_lang(out: Path, graphs: VoskGraphs, phones: VoskPhones, lexicon: Sequence[Pronunciation]) -> None:
-    """All of the lang dir but ``G.fst``. The OOV word is one that is pronounced as noise."""
+def _oov(words: Mapping[int, str], phones: VoskPhones, lexicon: Sequence[Pronunciation]) -> str | None:
     names = phones.names
     silence = set(phones.silence)
     noises = [
-        graphs.words[each.word]
+        words[each.word]
         for each in lexicon
         if silence.issuperset(each.phones)
         and without_position(names[each.phones[0]]) != names[phones.optional_silence]
     ]
-    oov = next((word for word in noises if "UNK" in word.upper()), noises[0] if noises else None)
-    word_ids = _word_ids(graphs)
-    write_symbols(out, word_ids, names, phones.silence, phones.optional_silence)
-    write_new_lexicon(out, lexicon, word_ids, names, phones.optional_silence, oov)
+    return next((word for word in noises if "UNK" in word.upper()), noises[0] if noises else None)
+
+
+def _write_boundaries(out: Path, phones: VoskPhones) -> None:
     if boundaries := phones.boundaries.items():
         write_rows(out / "phones/word_boundary.int", boundaries)
-        write_rows(out / "phones/word_boundary.txt", ((names[phone], kind) for phone, kind in boundaries))
+        write_rows(
+            out / "phones/word_boundary.txt", ((phones.names[phone], kind) for phone, kind in boundaries)
+        )

@@ -113,7 +113,7 @@ class ConfusionsStep(Step):
         task = _Task(phone_graph, pool, plan_variants(run, decodes).learns, _folds_of(decodes.split))
         phones.load(with_variants=task.realigns)
         parts = run.executor.run(
-            "listening to phones", _decode_phones, task, decodes.per_speaker(decodes.rows)
+            "counting confused sounds", _decode_phones, task, decodes.per_speaker(decodes.rows)
         )
         found = decodes.joined(parts)
         confusions = HeldOutConfusions(

@@ -66,7 +66,9 @@ class _CrossValidator:
                 _Case(row.utterance.words, words, phones, counts[row.fold]) for row, words, phones in rows
             ]
             speakers.append((confusions.prior(name), cases))
-        found = decodes.joined(run.executor.run("correcting lattices", _rescore, self._listed_at, speakers))
+        found = decodes.joined(
+            run.executor.run("trying to correct words", _rescore, self._listed_at, speakers)
+        )
         self._with_model = [paths for paths, _ in found]
         self._without = [
             Hypotheses(each, np.zeros(len(each)), from_first_pass=True) for each in decodes.lattices

@@ -76,7 +76,7 @@ class OperatingPointStep(Step):
     def fit(self, run: Run, decodes: HeldOutDecodes) -> tuple[Step, HeldOutDecodes]:
         """Points are chosen on the lattices. Where they gain, the speech is searched again at them."""
         decoded = decodes.per_speaker(list(zip(decodes.rows, decodes.lattices)))
-        parts = run.executor.run("weighing words", _losses, decodes.lm_weight, decoded)
+        parts = run.executor.run("choosing the word penalty", _losses, decodes.lm_weight, decoded)
         losses = np.array(decodes.joined(parts)) * decodes.split.weights[:, None, None]
         points = {}
         rows = list(decodes.rows)

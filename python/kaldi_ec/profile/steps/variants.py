@@ -18,7 +18,7 @@ from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.graph.optimize import GraphError
 from kaldi_ec.profile.base import Arrays, Base
 from kaldi_ec.profile.graphs import ComposedGraphs, Variation, WholeGraphs
-from kaldi_ec.profile.held_out import HeldOutConfusions, HeldOutDecodes, Row, decode_rows
+from kaldi_ec.profile.held_out import HeldOutConfusions, HeldOutDecodes, Row, best_words, decode_rows
 from kaldi_ec.profile.params import SpeakerParams
 from kaldi_ec.profile.results import VARIANTS, StepResult
 from kaldi_ec.profile.steps.step import Membership, Run, Step
@@ -93,20 +93,36 @@ def _held_out_lattices(
 ) -> list[Lattice] | None:
     """Each row, decoded with variants that were learned without it. None if a graph grew too large.
 
-    Large graphs are made for two halves, and not for every fold.
+    Large graphs are made for two halves, and not for every fold. If a large grammar's variants gain nothing
+    on the first half, the second could hardly prove them, so its rows keep their lattices.
     """
     by_halves = plan is Plan.TOGETHER or isinstance(run.base.graphs, ComposedGraphs)
     groups: dict[tuple[int, int, str | None], list[int]] = {}
     for index, (row, number) in enumerate(zip(decodes.rows, decodes.split.round_of.tolist())):
         speaker = None if plan is Plan.TOGETHER else row.utterance.speaker
         groups.setdefault((number, row.fold % 2 if by_halves else row.fold, speaker), []).append(index)
-    tasks = []
-    for (_, _, speaker), indexes in groups.items():
-        rows = [decodes.rows[at] for at in indexes]
-        rest = reduce(np.intersect1d, (decodes.split.folds[fold].rest for fold in {row.fold for row in rows}))
-        tasks.append(_task(confusions, speaker, confusions.of(rest, speaker), rows))
-    found = run.executor.run("graphs with confusions", _decoded, None, tasks)
-    return None if None in found else decodes.joined(filter(None, found), groups.values())
+    first = {key: own for key, own in groups.items() if key[1] == 0}
+    is_large = isinstance(run.base.graphs, ComposedGraphs)
+    parts = [first, {key: own for key, own in groups.items() if key[1]}] if is_large else [groups]
+    lattices = list(decodes.lattices)
+    for title, part in zip(("trying other pronunciations", "trying them on the other half"), parts):
+        tasks = []
+        for (_, _, speaker), indexes in part.items():
+            rows = [decodes.rows[at] for at in indexes]
+            rest = reduce(
+                np.intersect1d, (decodes.split.folds[fold].rest for fold in {row.fold for row in rows})
+            )
+            tasks.append(_task(confusions, speaker, confusions.of(rest, speaker), rows))
+        for indexes, found in zip(part.values(), run.executor.run(title, _decoded, None, tasks)):
+            if found is None:
+                return None
+            for at, lattice in zip(indexes, found):
+                lattices[at] = lattice
+        if decodes.wer([best_words(each, decodes.lm_weight) for each in lattices]) >= decodes.wer(
+            decodes.words
+        ):
+            break
+    return lattices
 
 
 def _arrays(variation: Variation | None) -> Arrays:
@@ -124,7 +140,7 @@ def _stored_variation(store: Store, arrays: Arrays, graph: str) -> Variation | N
     phones = (tuple(islice(every, length)) for length in arrays["lengths"].tolist())
     rows = zip(arrays["words"].tolist(), phones, arrays["costs"].tolist())
     variants = [Pronunciation(*row) for row in rows]
-    return Variation(variants, store.graph(graph)) if variants else None
+    return Variation(variants, store.graph(graph), is_stored=True) if variants else None
 
 
 def _speaker_graph(store: Store, name: str) -> str:
@@ -149,7 +165,7 @@ class VariantsStep(Step):
         own = {}
         if self.from_pool:
             rows = decodes.per_speaker(decodes.rows)
-            parts = run.executor.run("the pool's graph", decode_rows, self.from_pool, rows)
+            parts = run.executor.run("trying the pool's pronunciations", decode_rows, self.from_pool, rows)
             is_kept, decodes = decodes.tried(VARIANTS, decodes.joined(parts), "the pool's", run.trusts_pool)
             shared = self.from_pool if is_kept else None
         if plan.learns and (confusions := decodes.confusions):
@@ -160,10 +176,10 @@ class VariantsStep(Step):
                 is_kept, decodes = decodes.tried(VARIANTS, lattices, plan.value)
             if is_kept and plan is Plan.TOGETHER:
                 task = _task(confusions, None, Counts.total(confusions.by_speaker.values()))
-                shared = run.executor.run("the graph", _variation, None, [task])[0] or shared
+                shared = run.executor.run("adding pronunciations", _variation, None, [task])[0] or shared
             elif is_kept:
                 tasks = [_task(confusions, *each) for each in confusions.by_speaker.items()]
-                found = run.executor.run("the speakers' graphs", _variation, None, tasks)
+                found = run.executor.run("adding the speakers' pronunciations", _variation, None, tasks)
                 own = {
                     name: partial(Variation, *each)
                     for name, each in zip(confusions.by_speaker, found)

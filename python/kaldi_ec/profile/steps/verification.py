@@ -17,6 +17,7 @@ from kaldi_ec.profile.pipeline import rescaled
 from kaldi_ec.profile.results import RERANKING, StepResult
 from kaldi_ec.profile.steps.step import Membership, Run, Step
 from kaldi_ec.profile.store import Store
+from kaldi_ec.progress import begin_step
 from kaldi_ec.verify.calibration import Calibration, first_pass
 from kaldi_ec.verify.estimator import ConfidenceEstimator
 from kaldi_ec.verify.evidence import DecodedUtterance
@@ -92,6 +93,7 @@ class VerificationStep(Step):
         return "too little speech" if with_words < (_FEWEST if _is_blank(self.verifier) else 2) else None
 
     def fit(self, run: Run, decodes: HeldOutDecodes) -> tuple[Step, HeldOutDecodes]:
+        begin_step("calibrating confidences")
         base = run.base
         start = self.verifier
         cohort = {

@@ -1,0 +1,86 @@
+"""The lang dir of a large Vosk model. Its files hold only phones and the user's own words.
+
+The words, the lexicon and the grammar would be twice the model's size, and are implied by it.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from kaldi_ec.formats.fst import Fst
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lexicon_table import LexiconTable, Pronunciation
+from kaldi_ec.formats.text import write_rows
+from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.models.lang_files import copy_lang
+from kaldi_ec.models.user_words import UserWord, added_user_words, record_user_words
+from kaldi_ec.models.vosk.derived import DerivedVosk
+from kaldi_ec.models.vosk.graphs import VoskGraphs
+from kaldi_ec.search.composition import Composition
+
+
+class VoskLang(Lang):
+    """``hmms`` are the model's, for grafting the user's words onto its graph."""
+
+    has_lexicon_fst = False
+    has_lexicon = True
+    has_grammar = True
+    phone_loop = None
+
+    def __init__(self, path: Path, derived: DerivedVosk, hmms: Hmms) -> None:
+        self._derived = derived
+        self._hmms = hmms
+        super().__init__(path)
+
+    def _read_words(self) -> None:
+        self.own_words = added_user_words(self)
+        self.words = self._derived.words()
+        known = set(self.words.values()) if self.own_words else set()
+        new = dict.fromkeys(each.word for each in self.own_words if each.word not in known)
+        self.words.update(enumerate(new, max(self.words) + 1))
+
+    def write_words(self, path: Path) -> None:
+        write_rows(path, ((word, index) for index, word in sorted(self.words.items())))
+
+    def with_words(self, own: Sequence[UserWord], out: Path) -> "VoskLang":
+        """As ``with_user_words``."""
+        copy_lang(self, out)
+        record_user_words(out, self, own)
+        return VoskLang(out, self._derived, self._hmms)
+
+    @cached_property
+    def lexicon_table(self) -> LexiconTable:
+        table = self._derived.lexicon()
+        own = [Pronunciation(self.word_ids[word], phones, 0.0) for word, phones in self.own_words]
+        known = {each[:2] for each in table.rows_of(each.word for each in own)}
+        return table.with_rows([each for each in own if each[:2] not in known])
+
+    @cached_property
+    def pronunciations(self) -> list[Pronunciation]:
+        return self.lexicon_table.rows()
+
+    @cached_property
+    def grammar(self) -> Fst:
+        grammar = self.composition.grammar_fst(self.word_ids["#0"])
+        is_kept = np.isin(grammar.arcs["olabel"], np.append(0, self.lexicon_table.words))
+        return Fst.from_arrays(grammar.start, grammar.src[is_kept], grammar.arcs[is_kept], grammar.final)
+
+    @cached_property
+    def composition(self) -> Composition:
+        """The model's own graphs, with the user's words. Those need a model that takes grafts."""
+        if not self.own_words:
+            return self._derived.composition()
+        return self.changed_graph(b"", self._with_own_words)
+
+    def _with_own_words(self) -> Composition:
+        composition = (
+            VoskGraphs.of(self._derived.source).with_words(self, self._hmms, self.own_words).composition()
+        )
+        assert composition, "new words leave an n-gram an n-gram"
+        return composition
+
+    def changed_graph(self, change: bytes, make: Callable[[], Composition]) -> Composition:
+        """``composition`` after a change that is slow to make, from the cache if it is there."""
+        return self._derived.changed([repr(self.own_words).encode(), change], make)
