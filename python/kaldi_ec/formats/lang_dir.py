@@ -57,7 +57,7 @@ class Lang:
 
     def _read_words(self) -> None:
         self.word_ids = read_symbols(self.file("words.txt"))
-        self.words = {index: word for word, index in self.word_ids.items()}
+        self.words: Mapping[int, str] = {index: word for word, index in self.word_ids.items()}
 
     @cached_property
     def word_ids(self) -> dict[str, int]:
@@ -293,7 +293,7 @@ class Lang:
                 raise bad_file(self.path / "L.fst", f"the word {self.words[word]} never ends", _REMAKE)
             yield from ((word, phones, -math.log(total)) for phones, total in mass.items())
 
-    def _check_labels(self, path: Path, labels: np.ndarray, symbols: dict[int, str], table: str) -> None:
+    def _check_labels(self, path: Path, labels: np.ndarray, symbols: Mapping[int, str], table: str) -> None:
         if unknown := set(np.unique(labels).tolist()) - symbols.keys() - {0}:
             raise bad_file(path, f"label {min(unknown)} is not in {self.path / table}", _REMAKE)
 

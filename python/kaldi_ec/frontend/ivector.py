@@ -1,7 +1,7 @@
 """Online i-vectors, as ivector-extract-online2 makes them."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -69,6 +69,20 @@ def _accumulate(
             found[row, at] = sums[at]
 
 
+class IvectorTerms(NamedTuple):
+    """All that extraction needs of an ``IvectorModel``, in half the memory."""
+
+    linear: np.ndarray  # [Gaussian, feature, i-vector]: what its sum of features adds to the linear term
+    quadratic: np.ndarray  # [Gaussian, flattened matrix]: what its count adds to the quadratic one
+    prior_offset: float
+
+    @staticmethod
+    def of(model: IvectorModel) -> "IvectorTerms":
+        linear = model.precisions @ model.projections
+        quadratic = model.projections.transpose(0, 2, 1) @ linear
+        return IvectorTerms(linear, quadratic.reshape(len(linear), -1).astype(np.float32), model.prior_offset)
+
+
 @dataclass(frozen=True, eq=False)
 class IvectorExtractor:
     """``projection`` splices and applies the LDA, and ``background`` is the diagonal UBM."""
@@ -76,19 +90,12 @@ class IvectorExtractor:
     cmvn: OnlineCmvn
     projection: FrontEnd
     background: Mixtures
-    model: IvectorModel
+    terms: IvectorTerms
     options: IvectorOptions
 
     @property
     def dim(self) -> int:
-        return int(self.model.projections.shape[2])
-
-    @cached_property
-    def _terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """What a Gaussian's sum of features adds to the linear term, and its count to the quadratic one."""
-        linear = self.model.precisions @ self.model.projections
-        quadratic = self.model.projections.transpose(0, 2, 1) @ linear
-        return linear, quadratic.reshape(len(linear), -1).astype(np.float32)
+        return int(self.terms.linear.shape[2])
 
     def _posteriors(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each frame's likeliest Gaussians, and their weights."""
@@ -106,7 +113,7 @@ class IvectorExtractor:
     def _solved(self, sums: np.ndarray) -> np.ndarray:
         """An i-vector for each row of statistics. The prior grows with the counts beyond ``max_count``."""
         counts, linear, quadratic = np.hsplit(sums, [1, 1 + self.dim])
-        offset = self.model.prior_offset * np.eye(self.dim)[0]
+        offset = self.terms.prior_offset * np.eye(self.dim)[0]
         prior = np.maximum(counts / (self.options.max_count or np.inf), 1)
         quadratic = quadratic.reshape(-1, self.dim, self.dim) + prior[:, :, None] * np.eye(self.dim)
         return np.linalg.solve(quadratic, (linear + prior * offset)[:, :, None])[:, :, 0] - offset
@@ -137,7 +144,7 @@ class IvectorExtractor:
             np.ascontiguousarray(gaussians),
             weights.astype(float, "C"),
         )
-        _accumulate(*frames, self._terms, ends, state.sums.copy(), found)
+        _accumulate(*frames, self.terms[:2], ends, state.sums.copy(), found)
         return found
 
     def extract(

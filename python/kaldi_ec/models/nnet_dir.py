@@ -15,7 +15,7 @@ from kaldi_ec.formats.options import read_options
 from kaldi_ec.formats.text import require_file
 from kaldi_ec.formats.transitions import stated_subsampling
 from kaldi_ec.frontend.feature_pipeline import FeaturePipeline
-from kaldi_ec.frontend.ivector import IvectorExtractor, IvectorOptions
+from kaldi_ec.frontend.ivector import IvectorExtractor, IvectorOptions, IvectorTerms
 from kaldi_ec.frontend.online_cmvn import OnlineCmvn
 from kaldi_ec.frontend.pipeline import FrontEnd
 from kaldi_ec.models.layout import EXTRACTOR_OPTIONS, GLOBAL_STATS, IVECTOR_DIR, IVECTOR_OPTIONS, ModelLayout
@@ -101,7 +101,7 @@ def _extractor(model_dir: Path, model: NnetModel) -> IvectorExtractor:
         raise bad_file(file("final.ie"), "does not fit final.dubm or the network", _MISMATCH_FIX)
     cmvn = _online_cmvn(file(GLOBAL_STATS), file("online_cmvn.conf"), dim)
     projection = FrontEnd(False, False, splice=(left, right), lda=lda)
-    return IvectorExtractor(cmvn, projection, ubm, ivectors, _ivector_options(files))
+    return IvectorExtractor(cmvn, projection, ubm, IvectorTerms.of(ivectors), _ivector_options(files))
 
 
 def read_neural_front_end(model_dir: Path, model: NnetModel) -> FeaturePipeline:

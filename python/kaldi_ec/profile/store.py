@@ -49,6 +49,7 @@ class Store:
         self.arrays_fault: Callable[[Arrays], str | None] = lambda _: None
         self.graph_fault: Callable[[str, Fst], str | None] = lambda *_: None
         self.graph = cache(self._read_graph)
+        self._last_read: tuple[Path, Arrays] | None = None
 
     @staticmethod
     def new(path: Path, speakers: Sequence[str]) -> "Store":
@@ -80,9 +81,13 @@ class Store:
         return self.path / "arrays" / "pool.npz"
 
     def arrays(self, file: Path) -> Arrays:
+        """Several steps read a speaker's file in turn, so the last one is kept."""
+        if (last := self._last_read) and last[0] == file:
+            return last[1]
         arrays = _StoredArrays(file)
         if fault := self.arrays_fault(arrays):
             raise bad_file(file, f"does not fit the profile: {fault}", AGAIN)
+        self._last_read = (file, arrays)
         return arrays
 
     def add_arrays(self, file: Path, **arrays: np.ndarray | None) -> None:

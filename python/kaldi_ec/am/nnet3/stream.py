@@ -1,12 +1,16 @@
 """Runs a network on speech that is still arriving, a block at a time. Nothing is computed twice."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_ec.am.nnet3.descriptors import IVECTOR
-from kaldi_ec.am.nnet3.layers import Layer
+from kaldi_ec.am.nnet3.few_rows import MOST_ROWS, FewRowsAffine
+from kaldi_ec.am.nnet3.layers import Affine
 from kaldi_ec.am.nnet3.network import INPUT, OUTPUT, Network, joined_input, rows_of
+
+_LARGE_MATRIX = 30_000  # weights; a smaller one is not worth compiling a kernel for
 
 
 class _Read(NamedTuple):
@@ -19,7 +23,7 @@ class _Read(NamedTuple):
 
 class _Node(NamedTuple):
     name: str
-    layer: Layer
+    layer: Callable[[np.ndarray], np.ndarray]
     reads: list[list[_Read]]  # the parts that are appended, each a sum of terms
 
 
@@ -47,7 +51,15 @@ class BlockPlan:
                     rows = every[-self.fresh[node.name] :]
                     part.append(_Read(term.node, slice(rows[0], rows[-1] + 1 or None, rows.step), term.scale))
                     self.held[term.node] = max(self.held[term.node], -rows[0])
-            self.nodes.append(_Node(node.name, network.layers[node.layer], reads))
+            layer = network.layers[node.layer]
+            if (
+                type(layer) is Affine
+                and layer.weights.size >= _LARGE_MATRIX
+                and self.fresh[node.name] <= MOST_ROWS
+            ):
+                self.nodes.append(_Node(node.name, FewRowsAffine(layer), reads))
+            else:
+                self.nodes.append(_Node(node.name, layer, reads))
 
     @property
     def needed(self) -> int:

@@ -7,9 +7,8 @@ from collections.abc import Callable, Iterable
 from functools import cached_property
 from pathlib import Path
 
-import numpy as np
-
 from kaldi_ec.formats.lexicon_table import LexiconTable
+from kaldi_ec.formats.symbols import PackedSymbols
 from kaldi_ec.jobs.derived import content_key, derived_dir, mapped_arrays, write_arrays
 from kaldi_ec.models.vosk.folder import VoskDir
 from kaldi_ec.models.vosk.graphs import VoskGraphs
@@ -55,9 +54,8 @@ class DerivedVosk:
         phones = VoskPhones.of(self.source, graphs.phones_to_words, model)
         is_large = graphs.grammar and len(graphs.grammar.arcs) > LARGEST_COMPILED
         if is_large and phones.tags and (composition := graphs.composition()):
-            ids = word_ids(graphs)
-            write_arrays(out, composition.arrays() | {"word_ids": np.array(list(ids.values()))})
-            (out / "words").write_bytes("\n".join(ids).encode())
+            words = PackedSymbols.of({index: word for word, index in word_ids(graphs).items()})
+            write_arrays(out, composition.arrays() | {"word_text": words.text, "word_first": words.first})
             write_phones(out / "lang", phones)
 
     def _write_lexicon(self, out: Path) -> None:
@@ -83,9 +81,9 @@ class DerivedVosk:
     def tree(self) -> Path:
         return self.source.find("am/tree") or self._lexicon / "tree"
 
-    def words(self) -> dict[int, str]:
-        names = (self._graphs / "words").read_bytes().decode().split("\n")
-        return dict(zip(np.load(self._graphs / "word_ids.npy").tolist(), names))
+    def words(self) -> PackedSymbols:
+        arrays = mapped_arrays(self._graphs)
+        return PackedSymbols(arrays["word_text"], arrays["word_first"])
 
     def lexicon(self) -> LexiconTable:
         return LexiconTable(**mapped_arrays(self._lexicon))

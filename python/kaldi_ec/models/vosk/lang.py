@@ -36,10 +36,11 @@ class VoskLang(Lang):
 
     def _read_words(self) -> None:
         self.own_words = added_user_words(self)
-        self.words = self._derived.words()
-        known = set(self.words.values()) if self.own_words else set()
-        new = dict.fromkeys(each.word for each in self.own_words if each.word not in known)
-        self.words.update(enumerate(new, max(self.words) + 1))
+        words = self._derived.words()
+        known = set(words.values()) if self.own_words else set()
+        self.words = words.followed_by(
+            [*dict.fromkeys(word for word, _ in self.own_words if word not in known)]
+        )
 
     def write_words(self, path: Path) -> None:
         write_rows(path, ((word, index) for index, word in sorted(self.words.items())))
