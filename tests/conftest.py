@@ -126,3 +126,11 @@ def published_profile(published):
     profile = published.model.with_name("profile")
     kaldi_ec.personalize(published.model, published.adapt, profile)
     return profile
+
+
+@pytest.fixture(scope="session")
+def large_model(published):
+    """The same model with every trigram listed, which makes its grammar too large to compile."""
+    from published_model import build_model
+
+    return build_model(published.model.with_name("large"), large=True)

@@ -61,6 +61,22 @@ def impaired_speaker(number=101):
     return replace(clear_speaker(number), substitutions=SUBSTITUTIONS)
 
 
+def write_wav(path, samples):
+    with wave.open(str(path), "wb") as audio:
+        audio.setparams((1, 2, RATE, 0, "NONE", ""))
+        audio.writeframes(samples.astype("<i2").tobytes())
+
+
+def write_folder(out, data, part):
+    """That slice of a data dir's utterances, as ``0.wav`` with ``0.txt`` and so on."""
+    out.mkdir(parents=True, exist_ok=True)
+    text = read_words(data / "text")
+    for number, (utt, samples) in enumerate(list(read_samples(data).items())[part]):
+        write_wav(out / f"{number}.wav", samples)
+        (out / f"{number}.txt").write_text(" ".join(text[utt]))
+    return out
+
+
 def write_speech(out, speaker, count, seed, gain=GAIN):
     """A data dir of ``count`` sentences such as "the cat is taking the hat"."""
     rng = np.random.default_rng(seed)
@@ -70,9 +86,7 @@ def write_speech(out, speaker, count, seed, gain=GAIN):
         utt = f"{speaker.name}-{seed}-{index:03d}"
         path = out / "wav" / f"{utt}.wav"
         samples = gain * synthesize.speak(words, speaker, rng)
-        with wave.open(str(path), "wb") as audio:
-            audio.setparams((1, 2, RATE, 0, "NONE", ""))
-            audio.writeframes(samples.astype("<i2").tobytes())
+        write_wav(path, samples)
         tables["wav.scp"].append(f"{utt} {path}\n")
         tables["text"].append(f"{utt} {' '.join(words).lower()}\n")
         tables["utt2spk"].append(f"{utt} {speaker.name}\n")

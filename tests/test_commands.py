@@ -1,7 +1,6 @@
 """``personalize --phrases``, on SYNTHETIC speech and a model shaped like a published one."""
 
 import shutil
-import wave
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -16,7 +15,7 @@ from kaldi_ec.profile import phrases as phrase_search
 from kaldi_ec.profile.profile_dir import ProfileDir
 from kaldi_ec.search.paths import nbest, separate_paths
 from kaldi_ec.verify.templates import Templates, are_templates
-from published_model import RATE, clear_speaker, synthesize
+from published_model import RATE, clear_speaker, synthesize, write_wav
 
 COMMANDS = ["cat", "bat", "mat", "key", "tea", "goat", "coat", "seven"]
 OTHERS = ["eight", "nine", "book", "taking", "rock"]
@@ -26,12 +25,6 @@ SPEAKER = replace(clear_speaker(101), substitutions={"G": "K", "K": "T", "T": "P
 
 def said(phrase, rng, speaker=SPEAKER):
     return synthesize.speak(phrase.upper().split(), speaker, rng).astype("<i2")
-
-
-def write_wav(path, samples):
-    with wave.open(str(path), "wb") as audio:
-        audio.setparams((1, 2, RATE, 0, "NONE", ""))
-        audio.writeframes(samples.tobytes())
 
 
 @pytest.fixture(scope="module")
@@ -81,8 +74,22 @@ def test_files_use_the_phrases_unless_asked_to_dictate(task, cli, tmp_path):
     write_wav(path := tmp_path / "a.wav", said("the cat is taking the hat", np.random.default_rng(1)))
     assert not cli("transcribe", task.profile, path).stdout.split()
     assert len(cli("transcribe", "--dictate", task.profile, path).stdout.split()) > 3
-    with pytest.raises(KaldiEcError, match="one of the two"):
-        Recognizer(task.profile, phrases=COMMANDS, dictate=True)
+
+
+def test_one_recogniser_takes_commands_as_they_were_written_and_falls_back_to_dictation(published, tmp_path):
+    rng = np.random.default_rng(1)
+    spoken = [said(each, rng, clear_speaker()) for each in ("the cat two", "the dog is taking the hat")]
+    expected = ["The CAT, 2!", "the dog is taking the hat"]
+    recognizer = Recognizer(published.model, phrases=["The CAT, 2 !", "seven"], dictate=True)
+    assert [recognizer.transcribe(each, RATE).text for each in spoken] == expected
+    (tmp_path / "in").mkdir()
+    for number, samples in enumerate(spoken):
+        write_wav(tmp_path / f"in/{number}.wav", samples)
+    (tmp_path / "phrases").write_text("The CAT, 2 !\nseven\n")
+    kaldi_ec.transcribe(
+        published.model, tmp_path / "in", tmp_path / "out", phrases=tmp_path / "phrases", dictate=True
+    )
+    assert (tmp_path / "out/text").read_text() == f"0 {expected[0]}\n1 {expected[1]}\n"
 
 
 def test_a_longer_list_keeps_what_was_learned_and_finds_its_new_phrase(task):

@@ -66,10 +66,9 @@ def test_files_and_streams_give_the_network_its_ivectors(published, tmp_path, mo
     assert wer(text, streamed(Recognizer(published.model), published.clear)) < 8
 
 
-def test_a_large_grammar_of_the_same_trigram_gives_the_same_words(published, tmp_path):
-    large = build_model(tmp_path / "large", large=True)
+def test_a_large_grammar_of_the_same_trigram_gives_the_same_words(published, large_model, tmp_path):
     usual = transcribed(published.model, published.clear, tmp_path / "usual")
-    assert wer(usual, transcribed(large, published.clear, tmp_path / "out")) < 4
+    assert wer(usual, transcribed(large_model, published.clear, tmp_path / "out")) < 4
 
 
 def test_a_profile_transcribes_files_with_fewer_errors(said, before, from_files):

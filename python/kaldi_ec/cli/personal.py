@@ -15,7 +15,7 @@ from kaldi_ec.cli.options import PATH
 from kaldi_ec.cli.recogniser import mfcc_config
 
 _words = click.option(
-    "--words", type=PATH, help="Words to add: lines of 'word phones' or 'word = similar words'."
+    "--words", type=PATH, help="Words to add: lines of 'word', 'word phones' or 'word = similar words'."
 )
 _dictate = click.option(
     "--dictate", is_flag=True, help="Dictation, though the profile was made with --phrases."
@@ -29,14 +29,15 @@ _dictate = click.option(
 )
 @_words
 @click.option("--phrases", type=PATH, help="The commands that will be used, one a line.")
+@click.option("--text", type=PATH, help="Writing like what will be said, to mix into the grammar.")
 @mfcc_config
 @options.nj
 @options.cmd
 def personalize(**arguments: Any) -> None:
     """Learn the speakers of DATA, and print what each stage added. A killed run resumes.
 
-    AM is a Kaldi model dir or a Vosk model. DATA is a data dir, or a folder with a subfolder of
-    recordings for each speaker and a .txt beside each.
+    AM is a Kaldi model dir or a Vosk model; or an earlier profile, and DATA then only the new recordings.
+    DATA is a data dir, or a folder with a subfolder of recordings for each speaker and a .txt beside each.
 
     e.g.: kaldi-ec personalize --lang data/lang_test exp/tri3 recordings profile
     """
@@ -73,6 +74,9 @@ def personalize(**arguments: Any) -> None:
     type=click.Choice(["text", "ctm", "json", "srt", "vtt"]),
     default="text",
     help="Output format.",
+)
+@click.option(
+    "--keep", type=PATH, help="A folder to save each utterance in, with a .txt to correct and learn from."
 )
 @click.option(
     "--rate", type=click.IntRange(min=1000), help="Sample rate of raw piped audio; the model's if not given."

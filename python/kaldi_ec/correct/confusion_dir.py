@@ -188,6 +188,16 @@ def lang_for_model(path: PathLike, lang: Lang) -> tuple[Lang, list[str]]:
     return lang.as_stored(phones, path), heard
 
 
+def learned_utterances(path: Path) -> dict[str, list[str]]:
+    """The ids of those that each speaker of a model was learned from. Empty if there is no model."""
+    if not (path / "model.yaml").exists():
+        return {}
+    speakers = _read_model_yaml(path)[1].get("speakers") or {}
+    return {
+        str(name): list(map(str, (entry or {}).get("utterances", ()))) for name, entry in speakers.items()
+    }
+
+
 def load_model(path: PathLike, vocabulary: Vocabulary, heard: Iterable[str] = ()) -> ConfusionModel:
     """Read a model for use with the lexicon of ``lang_for_model``. ``heard`` adds recognised symbols."""
     source, content = _read_model_yaml(path)

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ec.data.audio_checks import audio_fault
-from kaldi_ec.data.listing import is_data_dir
+from kaldi_ec.data.listing import is_data_dir, list_folder
 from kaldi_ec.data.recordings import RecordingFolder, as_id
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.audio import MAX_OVERSHOOT, Audio
 from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.sound_file import read_sound, write_sound
-from kaldi_ec.formats.text import require_dir, write_rows
+from kaldi_ec.formats.text import read_text, require_dir, write_rows
 from kaldi_ec.formats.textgrid import Segment
 from kaldi_ec.formats.wav import Wave
 from kaldi_ec.frontend.resample import Resampler
@@ -37,6 +37,7 @@ class Corpus:
     data: DataDir
     names: dict[str, str] = field(default_factory=dict)  # utterance id -> file name, for messages
     left_out: dict[str, str] = field(default_factory=dict)  # file name or utterance id -> reason
+    unnamed: str | None = None  # the speaker of recordings that name none, who is called after their folder
 
     def leave_out(self, faults: Mapping[str, str]) -> None:
         """Drop utterances, with a warning. ``faults`` maps each id to a reason that follows "FILE is"."""
@@ -151,6 +152,7 @@ def _from_folder(folder: Path, speaker: str | None, rate: int, scratch: Path) ->
     write_rows(scratch / "text", ([utt, *wanted[utt].segment.words] for utt in wav_scp))
     data = DataDir(scratch, {utt: wanted[utt].speaker for utt in sorted(wanted)})
     corpus = Corpus(folder, data, {utt: each.name for utt, each in wanted.items()})
+    corpus.unnamed = next((each.speaker for each in found.recordings.values() if not each.is_named), None)
     corpus.leave_out({utt: fault for utt, fault in faults.items() if utt in wanted})
     corpus.left_out |= found.passed_over
     return corpus
@@ -171,6 +173,15 @@ def _from_data_dir(path: Path, speaker: str | None) -> Corpus:
                 faults[utt] = fault
     corpus.leave_out(faults)
     return corpus
+
+
+def is_empty(path: PathLike) -> bool:
+    """Whether it is a folder with no recordings, or a data dir with no utterances."""
+    folder = require_dir(path, "a Kaldi data dir, or a folder of recordings with transcripts")
+    if is_data_dir(folder):
+        return (folder / "utt2spk").is_file() and not read_text(folder / "utt2spk").strip()
+    listing = list_folder(folder)
+    return not (listing.recordings or listing.passed_over)
 
 
 @contextlib.contextmanager

@@ -12,7 +12,8 @@ from kaldi_ec.formats.text import read_text
 
 _NOT_AUDIO_NAMES = (
     ".txt .lab .textgrid .csv .tsv .json .jsonl .pdf .doc .docx .odt .rtf .jpg .jpeg .png .gif .heic .avif "
-    ".ico .db .ini .lnk .pyc .fst .mdl .ark .mat .npy .npz .ie .dubm .stats .occs .alimdl .gz .xz"
+    ".ico .db .ini .lnk .pyc .fst .mdl .ark .mat .npy .npz .ie .dubm .stats .occs .alimdl .gz .xz "
+    ".unchecked"
 )
 _NOT_AUDIO = frozenset(_NOT_AUDIO_NAMES.split())
 _RAW_AUDIO = (".raw", ".pcm", ".sln", ".ul", ".al", ".gsm", ".vox")

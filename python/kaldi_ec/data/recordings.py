@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from kaldi_ec.data.listing import list_folder, scripts_with_commands
 from kaldi_ec.data.tables import Tables
+from kaldi_ec.data.unconfirmed import NOT_CHECKED, SUFFIX, is_unchecked
 from kaldi_ec.errors import KaldiEcError, bad_file, examples
 from kaldi_ec.formats.sound_file import GIVE_AUDIO
 from kaldi_ec.formats.spelling import nfc
@@ -66,7 +67,9 @@ class RecordingFolder:
         # The text in one of our own outputs is a recogniser's guess.
         outputs = {each for each in {file.parent for file in listing.others} if (each / MANIFEST).exists()}
         others = [
-            each for each in listing.others if each not in own_files and outputs.isdisjoint(each.parents)
+            each
+            for each in listing.others
+            if each not in own_files and each.suffix != SUFFIX and outputs.isdisjoint(each.parents)
         ]
         self.tables = Tables(others, listing.recordings)
         ids = _ids([each.relative_to(path) for each in listing.recordings])
@@ -117,6 +120,8 @@ class RecordingFolder:
         recording = self.recordings[utt].path
         try:
             for path in self._files_beside(recording):
+                if is_unchecked(path):
+                    raise ValueError(NOT_CHECKED)
                 is_textgrid = path.suffix.lower() == ".textgrid"
                 return read_textgrid(path) if is_textgrid else [Segment(read_text(path).split())]
         except KaldiEcError as error:

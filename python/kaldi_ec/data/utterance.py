@@ -21,6 +21,7 @@ class Utterance(NamedTuple):
     raw: np.ndarray = _NO_FRAMES  # MFCCs or filter banks, before CMVN
     features: np.ndarray = _NO_FRAMES  # the model's input, before any fMLLR transform
     recorded: np.ndarray = _NO_FRAMES  # if the speech was sped up, ``features`` as they were before
+    batch: int = 0  # the number of times that its profile was learned before it came
 
 
 Cohort = dict[str, list[Utterance]]  # by speaker

@@ -101,9 +101,9 @@ def _with_probabilities(rows: Sequence[Entry], path: PathLike) -> Iterator[Entry
         yield row._replace(probability=probability, phones=row.phones[columns:])
 
 
-def _check(entry: Entry, path: PathLike) -> None:
+def _check(entry: Entry, path: PathLike, may_be_bare: bool) -> None:
     word, _, phones, line = entry
-    if not phones:
+    if not phones and not may_be_bare:
         raise bad_file(path, f"{word} has no phones", "Write the word, a space, then its phones", line)
     if word in ("<eps>", "#0") or any(phone == "<eps>" or phone.startswith("#") for phone in phones):
         raise bad_file(path, "uses a symbol that Kaldi reserves", "Remove or rename it", line)
@@ -122,13 +122,16 @@ def _distinct(entries: Sequence[Entry]) -> list[Entry]:
     return list(found.values())
 
 
-def read_lexicon(path: PathLike) -> list[Entry]:
-    """Read lines of a word and its phones. A probability, alone or with three for silence, may be between."""
+def read_lexicon(path: PathLike, may_be_bare: bool = False) -> list[Entry]:
+    """Read lines of a word and its phones. A probability, alone or with three for silence, may be between.
+
+    A word that ``may_be_bare`` needs no phones.
+    """
     entries = list(_with_probabilities(list(_rows(path)), path))
     if not entries:
         raise bad_file(path, "holds no words", "Write lines of 'word phone phone ...'")
     for entry in entries:
-        _check(entry, path)
+        _check(entry, path, may_be_bare)
     return _distinct(entries)
 
 

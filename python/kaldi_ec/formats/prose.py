@@ -5,6 +5,9 @@ import unicodedata
 from collections.abc import Container, Iterator, Sequence
 from itertools import pairwise
 
+from kaldi_ec.errors import PathLike, bad_file
+from kaldi_ec.formats.text import read_text
+
 MOST_WORDS = 10  # in a piece
 _FEWEST_WORDS = 3  # in a piece that is cut from a longer sentence
 _WRAPPED = 50  # a line of this many characters may have been broken by an editor
@@ -22,6 +25,7 @@ _ITEM = re.compile(r"\s*([-*•‣–—>]+|#+|[0-9]{1,3}[.)])\s+")  # of a list
 _ABBREVIATION = re.compile(r"\W*((?!I\.)[A-Z]|([^\W\d]\.)+[^\W\d]|[A-Z][b-df-hj-np-tv-xz]{1,3}|Prof|Sra)\.")
 # Thai, Lao, Burmese, Khmer, kana and Han.
 _UNSPACED = re.compile("[\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u30ff\u3400-\u9fff]")
+_UTTERANCE_ID = re.compile(r"^[ \t]*(?=\S*[A-Za-z_-])[!-~]*[0-9][!-~]*[ \t]", re.MULTILINE)
 
 
 def _is_word(token: str) -> bool:
@@ -106,6 +110,20 @@ def _pieces(tokens: Sequence[str]) -> Iterator[Sequence[str]]:
     yield from _pieces(tokens[cut:])
 
 
+def read_prose(path: PathLike) -> str:
+    """Ordinary writing, or a Kaldi ``text`` file without its utterance ids."""
+    text = read_text(path)
+    if not _is_word(text):
+        raise bad_file(path, "has no words", "Give a text file of ordinary writing")
+    lines = [line for line in text.split("\n") if line.strip()]
+    return _UTTERANCE_ID.sub("\n", text) if len(lines) > 1 and all(map(_UTTERANCE_ID.match, lines)) else text
+
+
+def whole_sentences(text: str, vocabulary: Container[str] = ()) -> list[Sequence[str]]:
+    """The tokens of each, as they were written and in order."""
+    return [each for block in _blocks(text) for each in _whole_sentences(tokens_of(block, vocabulary))]
+
+
 def split_prose(text: str, vocabulary: Container[str] = ()) -> list[str]:
     """Sentences, and pieces of long ones, as they were written and in order.
 
@@ -113,8 +131,7 @@ def split_prose(text: str, vocabulary: Container[str] = ()) -> list[str]:
     """
     return [
         " ".join(piece)
-        for block in _blocks(text)
-        for sentence in _whole_sentences(tokens_of(block, vocabulary))
+        for sentence in whole_sentences(text, vocabulary)
         for piece in _pieces(sentence)
         if any(map(_is_word, piece))
     ]

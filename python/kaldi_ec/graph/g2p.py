@@ -47,7 +47,9 @@ class G2p:
         words = Strings.of([letters for letters, _ in entries], letter_ids)
         sounds = letter_sounds(words, Strings.of([phones for _, phones in entries], phone_ids))
         shape = (len(alphabet) + 1, len(names), len(names))
-        graphones, labels = np.unique(np.ravel_multi_index((words.labels, *sounds.T), shape), return_inverse=True)
+        graphones, labels = np.unique(
+            np.ravel_multi_index((words.labels, *sounds.T), shape), return_inverse=True
+        )
         letter, *pair = np.unravel_index(graphones, shape)
         self._phones = [(), *(tuple(names[phone] for phone in own if phone) for own in zip(*pair))]
         self._graphones = {name: 1 + np.flatnonzero(letter == index) for name, index in letter_ids.items()}

@@ -53,7 +53,13 @@ def _forward(
 
 @kernel
 def _expect(
-    words: Strings, said: Strings, step: int, odds: np.ndarray, base: int, work: np.ndarray, counts: np.ndarray
+    words: Strings,
+    said: Strings,
+    step: int,
+    odds: np.ndarray,
+    base: int,
+    work: np.ndarray,
+    counts: np.ndarray,
 ) -> None:
     """Adds to ``counts`` how often each letter has each sound, in every ``step``-th word."""
     alpha = work[0]

@@ -135,18 +135,24 @@ def _assign_folds(items: Sequence[Transcribed], topics: Sequence[Hashable], coun
     """A fold for each utterance, the same for those of one topic.
 
     Each speaker's repetitions of a prompt are spread first, then each speaker, and then each prompt.
+    Utterances of a later ``batch`` move none of the earlier ones.
     """
-    groups: dict[Hashable, list[int]] = {}
-    for index in sorted(range(len(items)), key=lambda at: (_shuffled(items[at].words), items[at].utt)):
-        groups.setdefault(items[index].utt if topics[index] is None else topics[index], []).append(index)
+    batches = [getattr(each, "batch", 0) for each in items]
+    groups: dict[tuple[int, Hashable], list[int]] = {}
+    for index in sorted(
+        range(len(items)), key=lambda at: (batches[at], _shuffled(items[at].words), items[at].utt)
+    ):
+        topic = items[index].utt if topics[index] is None else topics[index]
+        groups.setdefault((batches[index], topic), []).append(index)
     loads: defaultdict[Hashable, np.ndarray] = defaultdict(lambda: np.zeros(count, int))
     fold_of = np.zeros(len(items), int)
-    for group in groups.values():
+    of_topic: dict[Hashable, int] = {}
+    for (_, topic), group in groups.items():
         keys = [
             (None, items[at].words, items[at].speaker, (items[at].speaker, items[at].words)) for at in group
         ]
         load = np.sum([[loads[key] for key in members] for members in keys], axis=0)
-        fold_of[group] = fold = np.lexsort(load)[0]
+        fold_of[group] = fold = of_topic.setdefault(topic, int(np.lexsort(load)[0]))
         for key in itertools.chain(*keys):
             loads[key][fold] += 1
     return fold_of

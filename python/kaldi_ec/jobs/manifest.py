@@ -83,6 +83,12 @@ def _writers(directory: Path) -> list[str]:
     return [path.stem for path in sorted(logs, key=lambda path: -path.stat().st_mtime)]
 
 
+def was_written_by_release(directory: Path, stage: str) -> bool:
+    """Whether that stage wrote it with a manifest of version 1."""
+    lines = _lines(directory)
+    return bool(lines) and not _HEADING.fullmatch(lines[0]) and stage in _writers(directory)
+
+
 def check_same_command(path: PathLike, out: Path, stage: str) -> None:
     """Refuse to let ``stage`` replace another's output. ``path`` is what the user calls ``out``."""
     has_entries = any(os.path.lexists(out / name) for name in written_entries(out) - {"log"})

@@ -38,6 +38,7 @@ class OfflineRecognizer:
         self._unsupervised = unsupervised
         self._cmvn = 0.0 if pipeline.params.cmvn is None else pipeline.params.cmvn
         self._moments = pipeline.references.moments.copy()
+        self.fallback = OfflineRecognizer(pipeline.fallback, unsupervised) if pipeline.fallback else None
 
     def __call__(self, utterances: Iterable[Utterance]) -> Iterator[Transcription]:
         """From their raw features, in their order. One with no frames has no words."""
@@ -47,7 +48,10 @@ class OfflineRecognizer:
             found = {each.utt: each for each in self._batch(spoken)} if spoken else {}
             for each in batch:
                 own = found.get(each.utt, Transcription(each.utt, [], empty_lattice()))
-                yield self._pipeline.in_true_time(own, len(each.raw))
+                if self.fallback and not own.words:
+                    yield from self.fallback([each])
+                else:
+                    yield self._pipeline.in_true_time(own, len(each.raw))
 
     def _batch(self, batch: Sequence[Utterance]) -> Iterator[Transcription]:
         pipeline = self._pipeline

@@ -31,7 +31,7 @@ class Recognizer:
         lang: For a Kaldi model dir: a lang dir with the ``G.fst`` of use.
         phrases: Sentences or templates to recognise in place of the grammar, as a list, as Vosk's JSON or
             in the file at a ``Path``. Anything else is rejected.
-        dictate: Use the grammar, though the profile was made with phrases.
+        dictate: Use the grammar, and not the profile's phrases. With ``phrases``, use it for other speech.
         strictness: With phrases: above 1 more is rejected, below 1 less, and at 0 nothing.
         lm_weight: For a plain model: the one that you score it at. By default 12, or 10 for a network.
         mfcc_config: MFCC options. By default the model's ``mfcc.conf``.

@@ -17,6 +17,7 @@ from kaldi_ec.frontend.feed import Recording, whole_recording
 from kaldi_ec.frontend.mfcc import Mfcc
 from kaldi_ec.live.endpoints import read_endpointing
 from kaldi_ec.live.gain import suited_gain
+from kaldi_ec.live.keeping import Keeper
 from kaldi_ec.live.offline import OfflineRecognizer
 from kaldi_ec.live.results import Result
 from kaldi_ec.live.stream import Stream
@@ -35,7 +36,9 @@ class LongRecording(NamedTuple):
     waves: Iterable[Wave]
 
 
-def _file_waves(path: Path, warn: Callable[[str], None], first_channel: bool) -> Iterator[Wave]:
+def file_waves(
+    path: Path, warn: Callable[[str], None] = lambda _: None, first_channel: bool = False
+) -> Iterator[Wave]:
     try:
         yield from mono_waves(file_blocks(path, warn), first_channel)
     except ValueError as error:
@@ -83,11 +86,11 @@ class Session:
         """A file is read a piece at a time. ``first_channel`` takes that alone, as Kaldi does."""
         warn = partial(log.warning, "%s %s", path)
         if not require_file(path).is_file():  # a named pipe can be read only once
-            return LongRecording(_file_waves(path, warn, first_channel))
+            return LongRecording(file_waves(path, warn, first_channel))
         faults: list[str] = []
-        recording = self._one_utterance(_file_waves(path, faults.append, first_channel))
+        recording = self._one_utterance(file_waves(path, faults.append, first_channel))
         if recording is None:
-            return LongRecording(_file_waves(path, warn, first_channel))
+            return LongRecording(file_waves(path, warn, first_channel))
         for fault in faults:
             warn(fault)
         return recording
@@ -116,10 +119,19 @@ class Session:
         gain = suited_gain(self._pipeline, self.mfcc, recording.raw, recording.sound)
         return recording._replace(raw=self.mfcc.amplified(recording.raw, gain))
 
-    def utterances(self, recording: LongRecording) -> Iterator[Result]:
-        """The results of a recording's utterances, each as soon as it has ended."""
+    def utterances(
+        self, recording: LongRecording, keeper: Keeper | None = None, name: str | None = None
+    ) -> Iterator[Result]:
+        """The result of each utterance, as soon as it has ended. A ``keeper`` saves them."""
+        kept = keeper.stream(name) if keeper else None
+        for result in self._streamed(kept.passing(recording.waves) if kept else recording.waves):
+            if kept:
+                kept.save(result)
+            yield result
+
+    def _streamed(self, waves: Iterable[Wave]) -> Iterator[Result]:
         stream = None
-        for wave in recording.waves:
+        for wave in waves:
             stream = stream or self.stream(wave.rate)
             stream.accept(wave)
             yield from stream.ended()

@@ -188,6 +188,8 @@ class Stream:
         part = _Part(self._mfcc.amplified(utterance.raw[:done], sound.gain), utterance.times[:done])
         if self._model.is_final and sound.gain == 1 and not is_unprimed:
             result = timed_result(utterance.transcription(self._moments), self._shift, part.times.tolist())
+            if not result.words and self._offline.fallback:
+                result = self._decoded_again([part], self._offline.fallback)
         else:
             utterance.drop()
             result = self._decoded_again([part])
@@ -196,9 +198,10 @@ class Stream:
                 self._history = utterance.scores.history(part.raw)
             self._results.append(self._with_rejected(result, part))
 
-    def _decoded_again(self, parts: list[_Part]) -> Result:
+    def _decoded_again(self, parts: list[_Part], offline: OfflineRecognizer | None = None) -> Result:
         """As a file is decoded."""
-        (found,) = self._offline([Utterance("", raw=np.concatenate([each.raw for each in parts]))])
+        utterance = Utterance("", raw=np.concatenate([each.raw for each in parts]))
+        (found,) = (offline or self._offline)([utterance])
         return timed_result(found, self._shift, np.concatenate([each.times for each in parts]).tolist())
 
     def _with_rejected(self, result: Result, part: _Part) -> Result:

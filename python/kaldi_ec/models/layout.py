@@ -14,6 +14,7 @@ from kaldi_ec.jobs.scratch import lasting_text_file
 from kaldi_ec.models.mfa import mfa_files
 
 GLOBAL_STATS = "global_cmvn.stats"
+PERSONALIZED = "personalized.txt"  # beside the model of an export, which was adapted to a speaker
 IVECTOR_DIR = "ivector"
 IVECTOR_OPTIONS = "ivector_extractor.conf"
 EXTRACTOR_FILES = (

@@ -16,6 +16,7 @@ from kaldi_ec.formats.text import read_rows, write_rows
 from kaldi_ec.graph.lexicon_fst import WordPath, split_lexicon_fst
 from kaldi_ec.models.lang_files import write_lang
 from kaldi_ec.models.phone_names import placeholders_of, with_readable_names
+from kaldi_ec.models.spelled_words import Guesser, log_guessed
 
 log = logging.getLogger(__name__)
 
@@ -109,10 +110,45 @@ class _EntryReader:
         return bad_file(self._path, f"{name} is not one of the model's phones", fix, entry.line)
 
 
+class WordList(NamedTuple):
+    """A ``--words`` file."""
+
+    given: list[UserWord]  # with their sounds
+    bare: list[str]  # new words without, which can be guessed
+    spellings: dict[str, str]  # for a word of the model that is listed as a name, the user's spelling
+
+
+def read_word_list(path: PathLike, lang: Lang, guesser: Guesser) -> WordList:
+    """Its lines are ``word PHONE PHONE ...``, ``word = sounds like``, or a word alone."""
+    found = WordList([], [], {})
+    reader = _EntryReader(lang, path)
+    for entry in read_lexicon(path, may_be_bare=True):
+        word = guesser.written(entry.word)
+        if entry.phones:
+            found.given.append(reader.read(entry))
+        elif known := _word_id(entry.word, lang):
+            if not (word.isupper() or word.islower() or word == lang.words[known]):
+                found.spellings[lang.words[known]] = word
+        elif guesser.guesses(word):
+            found.bare.append(word)
+        else:
+            fix = f"Write '{entry.word} = ' and words of the model that together sound like it"
+            raise bad_file(
+                path,
+                f"{entry.word} cannot be said from its spelling: {guesser.why_not(word)}",
+                fix,
+                entry.line,
+            )
+    return found
+
+
 def read_user_words(path: PathLike, lang: Lang) -> list[UserWord]:
-    """Read a ``--words`` file, whose lines are ``word PHONE PHONE ...`` or ``word = sounds like``."""
-    entries = read_lexicon(path)
-    return list(map(_EntryReader(lang, path).read, entries))
+    """All the pronunciations of a ``--words`` file, with guesses for its bare words."""
+    guesser = Guesser(lang)
+    given, bare, _ = read_word_list(path, lang, guesser)
+    guessed = [UserWord(word, phones) for word in bare for phones in guesser.likely(word)]
+    log_guessed(guessed, lang)
+    return given + guessed
 
 
 def added_user_words(lang: Lang) -> list[UserWord]:

@@ -14,8 +14,10 @@ from kaldi_ec.frontend.feature_pipeline import FeaturePipeline
 from kaldi_ec.graph.grafting import takes_grafts
 from kaldi_ec.graph.hclg import word_graph
 from kaldi_ec.graph.hmm import Hmms
+from kaldi_ec.graph.text_mixing import Sentence
 from kaldi_ec.models.lang_files import copy_lang
 from kaldi_ec.models.model_dir import ModelDir
+from kaldi_ec.models.own_text import has_own_text, own_text, unmixed, with_text
 from kaldi_ec.models.user_words import UserWord, added_user_words, read_user_words, with_user_words
 from kaldi_ec.models.vosk.derived import LARGEST_COMPILED, DerivedVosk
 from kaldi_ec.models.vosk.folder import VoskDir, is_vosk
@@ -114,8 +116,30 @@ class BaseDirs(NamedTuple):
             return self._replace(lang=lang.with_words(own, out))
         if isinstance(lang, VoskLang) and self.vosk:  # HCL is compiled anew, and that takes a whole lang dir
             write_imported(self.vosk, out.with_name("whole"), lang)
+            text = own_text(lang).sentences
             lang = Lang(out.with_name("whole") / "lang")
+            lang = with_text(lang, text, self.lang.path, out.with_name("text")) if text else lang
         return self._replace(lang=with_user_words(lang, own, out))
+
+    def with_text(self, sentences: Sequence[Sentence], path: PathLike, scratch: Path) -> "BaseDirs":
+        """With the sentences of the file ``path`` mixed into the grammar, unless they are already."""
+        lang = self.lang
+        if not (sentences := unmixed(sentences, lang)):
+            return self
+        out = Path(tempfile.mkdtemp(dir=scratch), "lang")
+        if isinstance(lang, VoskLang):
+            return self._replace(lang=lang.with_text(sentences, path, out))
+        return self._replace(lang=with_text(lang, sentences, path, out))
+
+    @property
+    def takes_words(self) -> bool:
+        return not (self.vosk and self.vosk.fixes_words) and not self.lang.has_nonterminals
+
+    @property
+    def backs_off(self) -> bool:
+        """Whether the grammar is an n-gram, as far as its back-off arcs show."""
+        arcs = None if isinstance(self.lang, VoskLang) else self.lang.grammar.arcs
+        return arcs is None or bool(((arcs["olabel"] == 0) & (arcs["ilabel"] > 0)).any())
 
     @property
     def takes_grafts(self) -> bool:
@@ -144,7 +168,7 @@ class BaseDirs(NamedTuple):
         hmms = self.am.hmms
         if isinstance(self.lang, VoskLang):
             return ComposedGraphs(self.lang, hmms, self.lang.composition)
-        if self.vosk and hcl is None:
+        if self.vosk and hcl is None and not has_own_text(self.lang):
             added = added_user_words(self.lang)
             if not added or self.takes_grafts:
                 own = VoskGraphs.of(self.vosk).with_words(self.lang, hmms, added)

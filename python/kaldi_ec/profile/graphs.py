@@ -192,13 +192,7 @@ class ComposedGraphs(Graphs):
 
     @cached_property
     def _labels(self) -> np.ndarray:
-        """For each word id, the label that HCL writes and the grammar reads."""
-        arcs = self.composition.grammar[1]
-        unread = 1 + max(arcs["ilabel"].max(initial=0), self.composition.hcl.arcs["olabel"].max(initial=0))
-        labels = np.full(max(self.lang.words) + 1, unread, np.int32)
-        labels[arcs["olabel"]] = arcs["ilabel"]
-        labels[0] = 0
-        return labels
+        return self.composition.labels(max(self.lang.words) + 1)
 
     @property
     def takes_grafts(self) -> bool:

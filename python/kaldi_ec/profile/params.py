@@ -1,7 +1,7 @@
 """All that decodes one speaker. Each step of a profile fills in its own part."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +48,7 @@ class SpeakerParams:
     phrases: Sequence[Phrase] = ()  # the profile's own, which take the grammar's place by default
     commands: Callable[[], Commands] | None = None  # read only if phrases are used
     enrolment: Enrolment | None = None
+    spellings: Mapping[str, str] = field(default_factory=dict)  # how some words are printed
 
     def for_commands(self) -> "SpeakerParams":
         """With what was learned for the profile's phrases in place of what was learned for dictation."""

@@ -4,7 +4,7 @@ Such a grammar makes a phrase of whatever is said. So its path is set against th
 the speaker's own recordings of the phrase if there are any.
 """
 
-from collections.abc import Collection, Container, Sequence
+from collections.abc import Collection, Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,27 +29,40 @@ _CANDIDATES = 10  # phrases that are compared with those
 _SQUEEZED = 0.045  # seconds a phone. No one says a word so fast in the midst of silence
 
 Sentence = tuple[int, ...]
+Written = list[tuple[str, int]]  # each token of a phrase as it was given, and its number of words
 
 
-def phrase_words(phrases: Sequence[Phrase], lang: Lang, sayable: Container[int]) -> set[Sentence]:
-    """The word ids of every sentence that the phrases stand for."""
-    found: set[Sentence] = set()
+def _as_written(tokens: Sequence[str], sizes: Sequence[int]) -> Written:
+    """Punctuation that stands alone goes with a word beside it."""
+    written: Written = []
+    for token, size in zip(tokens, sizes):
+        if written and not (size and written[-1][1]):
+            written[-1] = (f"{written[-1][0]}{token}", written[-1][1] + size)
+        else:
+            written.append((token, size))
+    return written
+
+
+def phrase_words(phrases: Sequence[Phrase], lang: Lang, sayable: Container[int]) -> dict[Sentence, Written]:
+    """The word ids of every sentence that the phrases stand for, with the first way it was written."""
+    found: dict[Sentence, Written] = {}
     unknown: dict[str, Phrase] = {}
     for phrase in phrases:
-        sentences = phrase.sentences(lang.word_ids, MOST_SENTENCES - len(found))
-        spelled = [tokens for tokens in map(lang.speller.spell_all, sentences) if tokens]
-        if not spelled:
+        has_words = False
+        for tokens in phrase.sentences(lang.word_ids, MOST_SENTENCES - len(found)):
+            spelled = list(map(lang.speller.spell, tokens))
+            if words := {word: lang.word_ids.get(word, -1) for own in spelled for word in own}:
+                sentence = tuple(words[word] for own in spelled for word in own)
+                found.setdefault(sentence, _as_written(tokens, list(map(len, spelled))))
+                has_words = True
+            for word in (word for word, index in words.items() if index not in sayable):
+                unknown.setdefault(word, phrase)
+        if not has_words:
             raise phrase.error("has no words", "Remove it")
-        for tokens in spelled:
-            words = tuple(lang.word_ids.get(token, -1) for token in tokens)
-            found.add(words)
-            for token, word in zip(tokens, words):
-                if word not in sayable:
-                    unknown.setdefault(token, phrase)
     if unknown:
         first = next(iter(unknown.values()))
         problem = f"lacks {len(unknown)} words of the phrases ({', '.join(sorted(unknown))})"
-        fix = "Use others, or add them with kaldi-ec personalize --words"
+        fix = "Use others, or add them with kaldi-ec personalize --phrases, or --words"
         if first.path is None:
             raise KaldiEcError(f"The model {problem}. {fix}.")
         raise bad_file(first.path, f"the model {problem}", fix, first.line)
@@ -90,13 +103,13 @@ class PhraseList:
     def __init__(
         self,
         base: Base,
-        sentences: Collection[Sentence],
+        sentences: Mapping[Sentence, Written],
         variation: Variation | None,
         strictness: float,
         enrolment: Enrolment | None = None,
     ) -> None:
         self._base = base
-        self._sentences = sentences
+        self.sentences = sentences
         self._strictness = strictness
         self._enrolment = enrolment
         self._filler = Filler(base)
@@ -128,7 +141,7 @@ class PhraseList:
         words = tuple(match.lattice.words(path))
         distance = match.distances.get(words)
         may_be_made_up = len(words) > 1 or distance is None  # else its recordings show how short it can be
-        if words not in self._sentences or (
+        if words not in self.sentences or (
             may_be_made_up and any(self._is_made_up(match, each) for each in word_phones)
         ):
             return True

@@ -1,6 +1,6 @@
 """From an utterance's scores to its words, for one speaker: the search, and the steps that follow it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,13 +10,12 @@ from kaldi_ec.am.speaker_model import SpeakerModel
 from kaldi_ec.confusion.settings import Weights
 from kaldi_ec.correct.hypotheses import Hypotheses, output_lm_weight
 from kaldi_ec.decoder.graph_decoder import GraphDecoder
-from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.lattice import Lattice, empty_lattice
 from kaldi_ec.formats.phrase_list import Phrase
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.params import LM_WEIGHT, SpeakerParams
 from kaldi_ec.profile.phone_set import PHONE_BEAMS
-from kaldi_ec.profile.phrases import PhraseList, Sentence, phrase_words
+from kaldi_ec.profile.phrases import PhraseList, Sentence, Written, phrase_words
 from kaldi_ec.search.minimum_risk import promote
 from kaldi_ec.search.stretching import stretched
 from kaldi_ec.verify.estimator import ConfidenceEstimator
@@ -61,16 +60,17 @@ def corrected(found: Hypotheses, weights: Weights, word_costs: np.ndarray) -> La
     return rescaled(found.decide(weights, word_costs)[1], output_lm_weight(weights, from_first_pass=True))
 
 
-def _are_mostly_learned(sentences: set[Sentence], base: Base, params: SpeakerParams) -> bool:
+def _are_mostly_learned(sentences: Collection[Sentence], base: Base, params: SpeakerParams) -> bool:
     """Whether what was learned for the profile's own phrases suits these."""
-    learned = phrase_words(params.phrases, base.lang, base.graphs.sayable) if params.commands else set()
-    return 2 * len(sentences & learned) >= len(sentences)
+    learned = phrase_words(params.phrases, base.lang, base.graphs.sayable) if params.commands else {}
+    return 2 * len(learned.keys() & sentences) >= len(sentences)
 
 
 class SpeakerPipeline:
     """Files and streams differ only in how they search, and both end in ``transcription``.
 
-    ``phrases`` take the grammar's place, and so do the profile's own unless it is to ``dictate``.
+    ``phrases`` take the grammar's place, and so do the profile's own unless it is to ``dictate``. With
+    both, what is none of the phrases goes to the ``fallback``.
     Threads may share a pipeline, and once it is made it reads no more files.
     """
 
@@ -83,8 +83,7 @@ class SpeakerPipeline:
         dictate: bool = False,
     ) -> None:
         assert params.verifier is not None, "every profile has a verifier"
-        if phrases and dictate:
-            raise KaldiEcError("Phrases take the place of dictation. Ask for one of the two.")
+        self.fallback = SpeakerPipeline(base, params, dictate=True) if phrases and dictate else None
         self.verifier: Verifier = params.verifier
         self.base = base
         self.phrases = None
@@ -149,21 +148,28 @@ class SpeakerPipeline:
         best, confidences = self._estimator.rerank_and_score(evidence, lattice, self.references)
         order = np.argsort(-best.path_scores, kind="stable")
         chances = np.exp(best.path_scores - np.logaddexp.reduce(best.path_scores)).tolist()
-        alternatives = [
-            (" ".join(self.base.lang.words[word] for word in evidence.nbest.words[at]), chances[at])
-            for at in order[:ALTERNATIVES]
-        ]
+        written = [self._written(evidence.nbest.words[at]) for at in order[:ALTERNATIVES]]
+        alternatives = [(" ".join(token for token, _ in own), chances[at]) for own, at in zip(written, order)]
         path = evidence.nbest.arcs[order[0]]
         if self.phrases and match:
             phones = evidence.nbest.segments[evidence.nbest.path(order[0])]
             spans = self._estimator.spans(evidence, order[0]) if best.words else ()
             if self.phrases.rejects(match, path, [phones[begin:end] for begin, end in spans]):
                 return Transcription(utt, [], empty_lattice(), alternatives, is_rejected=True)
-        words = [
-            TimedWord(word, start, end, confidence)
-            for word, (start, end), confidence in zip(best.words, best.frames.tolist(), confidences.tolist())
-        ]
+        words = []
+        end = 0
+        for token, size in written[0]:
+            own = slice(end, end := end + size)
+            start, stop = best.frames[own][[0, -1], [0, 1]].tolist()
+            words.append(TimedWord(token, start, stop, float(confidences[own].min())))
         return Transcription(utt, words, promote(lattice, path, [LM_WEIGHT]), alternatives)
+
+    def _written(self, words: Sequence[int]) -> Written:
+        """A phrase as it was given, or else each word as the user or the lexicon spells it."""
+        if self.phrases and (given := self.phrases.sentences.get(tuple(words))):
+            return given
+        spelled = map(self.base.lang.words.__getitem__, words)
+        return [(self.params.spellings.get(word, word), 1) for word in spelled]
 
     def in_true_time(self, found: Transcription, frames: int) -> Transcription:
         """A transcription of speech that was sped up, with the times of its recording of ``frames``."""

@@ -2,6 +2,7 @@
 
 READING_MODEL = "reading the model"
 READING_RECORDINGS = "reading the recordings"
+COMPARING = "comparing with the earlier profile"
 WRITING = "writing the profile"
 OF_POOL = "the pool: "
 
@@ -20,13 +21,7 @@ _LEARNING = {
 _PHRASES = {"learning the phrases": 50.0}
 
 
-def planned_steps(learns_pool: bool, has_phrases: bool) -> dict[str, float]:
+def planned_steps(learns_pool: bool, has_phrases: bool, compares: bool) -> dict[str, float]:
     pool = {OF_POOL + title: cost for title, cost in _LEARNING.items()} if learns_pool else {}
-    return {
-        READING_MODEL: 5.0,
-        READING_RECORDINGS: 2.0,
-        **pool,
-        **_LEARNING,
-        **(_PHRASES if has_phrases else {}),
-        WRITING: 3.0,
-    }
+    last = (_PHRASES if has_phrases else {}) | ({COMPARING: 12.0} if compares else {})
+    return {READING_MODEL: 5.0, READING_RECORDINGS: 2.0, **pool, **_LEARNING, **last, WRITING: 3.0}

@@ -1,7 +1,7 @@
 """A profile: the base recogniser, and the list of steps that its speakers taught it."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 from kaldi_ec.data.utterance import Cohort
@@ -44,6 +44,7 @@ class Profile:
     speakers: Sequence[str] = ()
     pool_speakers: Sequence[str] = ()  # whose speech later speakers lean on: a pool's, or else its own
     results: Sequence[StepResult] = ()
+    spellings: Mapping[str, str] = field(default_factory=dict)  # the user's own, of some of the model's words
 
     def step(self, kind: type[SomeStep]) -> SomeStep:
         return next(step for step in self.steps if isinstance(step, kind))
@@ -53,7 +54,7 @@ class Profile:
         who = Membership(
             speaker if speaker in self.speakers else None, len(self.pool_speakers) >= MANY_SPEAKERS
         )
-        params = SpeakerParams(who.speaker)
+        params = SpeakerParams(who.speaker, spellings=self.spellings)
         for step in self.steps:
             params = step.apply(params, who)
         return params

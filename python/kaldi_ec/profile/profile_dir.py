@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from kaldi_ec.data.utterance import Cohort
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, warn_count
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.text import read_yaml, require_dir, write_yaml
@@ -17,10 +18,12 @@ from kaldi_ec.models.download import model_folder, unwrapped
 from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.models.vosk.derived import DerivedVosk
 from kaldi_ec.models.vosk.folder import VoskDir, is_vosk
+from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.base_dirs import SHARED_WITH_VOSK, BaseDirs
 from kaldi_ec.profile.graphs import Graphs, WholeGraphs
 from kaldi_ec.profile.profile import STEPS, Profile
 from kaldi_ec.profile.results import StepResult
+from kaldi_ec.profile.speech import save_speech
 from kaldi_ec.profile.store import AGAIN, Store
 from kaldi_ec.profile.stored_checks import arrays_fault, graph_fault
 from kaldi_ec.verify.verifier_dir import verifier_phones
@@ -30,7 +33,18 @@ log = logging.getLogger(__name__)
 _FORMAT = "kaldi-ec profile"
 _VERSION = 2
 INDEX = "profile.yaml"
-_PARTS = ("am", "lang", "vosk", "graphs", "arrays", "speakers", "confusions", "verifier", "pool_verifier")
+_PARTS = (
+    "am",
+    "lang",
+    "vosk",
+    "graphs",
+    "arrays",
+    "speakers",
+    "speech",
+    "confusions",
+    "verifier",
+    "pool_verifier",
+)
 PROFILE_FILES = (INDEX, *_PARTS)
 
 
@@ -85,7 +99,9 @@ def _given_name(dirs: BaseDirs) -> str:
     return model_name(folder.parent) if is_stored else folder.name
 
 
-def write_profile(out: Path, profile: Profile, dirs: BaseDirs, left_out: Mapping[str, str]) -> None:
+def write_profile(
+    out: Path, profile: Profile, dirs: BaseDirs, cohort: Cohort, left_out: Mapping[str, str]
+) -> None:
     """``dirs`` are those of its base, and ``left_out`` says why some recordings were not learned from."""
     dirs.copy_to(out)
     store = Store.new(out, profile.speakers)
@@ -93,6 +109,7 @@ def write_profile(out: Path, profile: Profile, dirs: BaseDirs, left_out: Mapping
         store.add_graph(f"{name}.fst", graph)
     for step in profile.steps:
         step.save(store)
+    save_speech(store, cohort)
     store.flush()
     files = sorted(path for part in _PARTS for path in (out / part).rglob("*") if path.is_file())
     content = {
@@ -101,6 +118,7 @@ def write_profile(out: Path, profile: Profile, dirs: BaseDirs, left_out: Mapping
         "model": _given_name(dirs),
         "held_out": [result._asdict() for result in profile.results],
         **store.index,
+        "spellings": dict(profile.spellings),
         "left_out": dict(left_out),
         "pool_speakers": list(profile.pool_speakers),
         "files": {path.relative_to(out).as_posix(): _checksum(path) for path in files},
@@ -152,12 +170,12 @@ class ProfileDir:
             if _checksum(file) != expected:
                 raise bad_file(file, "is cut short, or was changed", AGAIN)
         root = _without_stray_links(self.path, self._listed)
-        self._store = Store(root, content)
+        self.store = Store(root, content)
         self.dirs = _base_dirs(root, mfcc_config, path)
         self.model_name = str(content.get("model") or "")
-        self._store.graph_fault = partial(graph_fault, dirs=self.dirs)
+        self.store.graph_fault = partial(graph_fault, dirs=self.dirs)
         self.speakers = [str(name) for name in content["speakers"]]
-        self.has_hclg = self._store.has("graphs/base.fst")
+        self.has_hclg = self.store.has("graphs/base.fst")
 
     def check_holds_its_files(self) -> None:
         """Refuse a profile that leads to other files than its own, before any is copied for passing on."""
@@ -171,20 +189,24 @@ class ProfileDir:
                 raise bad_file(self.path / "am", f"takes its {name} from outside the profile", AGAIN)
 
     def _graphs(self) -> Graphs:
-        if hclg := self._store.graph("base.fst"):
+        if hclg := self.store.graph("base.fst"):
             return WholeGraphs(self.dirs.lang, self.dirs.am.hmms, hclg)
-        return self.dirs.large_graphs(self._store.graph("hcl.fst"))
+        return self.dirs.large_graphs(self.store.graph("hcl.fst"))
 
     def read(self, with_graphs: bool = True) -> Profile:
         """Without its graphs it is quicker to read, and cannot decode."""
-        base = self.dirs.base(self._graphs() if with_graphs else None)
-        index = self._store.index
-        self._store.arrays_fault = partial(arrays_fault, base=base, version=index["version"])
+        return self.read_onto(self.dirs.base(self._graphs() if with_graphs else None))
+
+    def read_onto(self, base: Base) -> Profile:
+        """What it has learned, for a base with the same acoustic model and no fewer words."""
+        index = self.store.index
+        self.store.arrays_fault = partial(arrays_fault, base=base, version=index["version"])
         try:
-            steps = [kind.load(self._store, base) for kind in STEPS]
+            steps = [kind.load(self.store, base) for kind in STEPS]
             results = [_step_result(**entry) for entry in index["held_out"]]
+            spellings = {str(word): str(own) for word, own in index.get("spellings", {}).items()}
             return Profile(
-                base, steps, self.speakers, [str(name) for name in index["pool_speakers"]], results
+                base, steps, self.speakers, list(map(str, index["pool_speakers"])), results, spellings
             )
         except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
             raise bad_file(self.index, f"an entry is missing or wrong ({error})", "Undo the edit") from None

@@ -73,6 +73,9 @@ class Store:
     def speaker_file(self, name: str) -> Path:
         return self.path / "speakers" / f"{int(self.speakers[name]['number'])}.npz"
 
+    def speech_file(self, name: str) -> Path:
+        return self.path / "speech" / self.speaker_file(name).name
+
     def stack_file(self, name: str) -> Path:
         return self.path / "arrays" / f"{name}_stack.npz"
 

@@ -151,6 +151,15 @@ class Composition:
         """The same HCL with another grammar, whose input labels are those that HCL writes."""
         return replace(self, grammar=_grammar_tables(grammar), start=grammar.start)
 
+    def labels(self, num_words: int) -> np.ndarray:
+        """For each word id, the label that HCL writes and the grammar reads; or one that neither has."""
+        arcs = self.grammar[1]
+        unread = 1 + max(arcs["ilabel"].max(initial=0), self.hcl.arcs["olabel"].max(initial=0))
+        labels = np.full(max(num_words, arcs["olabel"].max(initial=0) + 1), unread, np.int32)
+        labels[arcs["olabel"]] = arcs["ilabel"]
+        labels[0] = 0
+        return labels
+
     @property
     def words(self) -> np.ndarray:
         """The word of each arc of the grammar."""

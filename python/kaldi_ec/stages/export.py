@@ -16,6 +16,7 @@ from kaldi_ec.formats.matrices import write_matrix
 from kaldi_ec.formats.text import require_file
 from kaldi_ec.jobs.output import output_dir
 from kaldi_ec.models.download import model_folder
+from kaldi_ec.models.layout import PERSONALIZED
 from kaldi_ec.models.model_dir import UNWEIGHTED
 from kaldi_ec.models.nnet_dir import GLOBAL_STATS
 from kaldi_ec.models.user_words import UserWord
@@ -36,6 +37,7 @@ from kaldi_ec.stages.export_vosk import at_lm_weight, write_pace, write_vosk_cop
 
 log = logging.getLogger(__name__)
 
+_MARK = "kaldi-ec export, version 1. To teach this model more, give its profile to kaldi-ec personalize.\n"
 _FOR_PHRASES = (
     "This model is for the profile's phrases, so give them to the decoder as its grammar; for other speech, "
     "export with --dictate. Only transcribe compares speech with the recordings of them, and rejects by that"
@@ -78,7 +80,16 @@ def export(
     if vosk:
         writes = _vosk_entries(vosk)
     else:
-        writes = [*am.files, UNWEIGHTED, "final.mat", "splice_opts", "frame_shift", "lang", "graph"]
+        writes = [
+            *am.files,
+            UNWEIGHTED,
+            "final.mat",
+            "splice_opts",
+            "frame_shift",
+            "lang",
+            "graph",
+            PERSONALIZED,
+        ]
     with (
         output_dir(out, "export", [stored.path, words], writes) as staging,
         tempfile.TemporaryDirectory(dir=staging) as scratch,
@@ -89,6 +100,10 @@ def export(
             log.info("Give %s to vosk.Model in place of the old folder", out)
         else:
             _write_kaldi(staging, Path(out), stored.dirs.with_words(added, Path(scratch)), base, params)
+        if params.speaker is not None:
+            (staging / (vosk.place(f"am/{PERSONALIZED}") if vosk else PERSONALIZED)).write_text(
+                _MARK, "utf-8"
+            )
         log.info(
             "%s",
             _FOR_PHRASES if is_for_phrases else _left_behind(loaded, params, "Vosk" if vosk else "Kaldi"),
@@ -115,7 +130,7 @@ def _export_plain(vosk: VoskDir, out: PathLike, speaker: str | None, words: Path
 
 
 def _vosk_entries(vosk: VoskDir) -> list[str]:
-    return ["am", "final.mdl", *(entry.name for entry in vosk.path.iterdir())]
+    return ["am", "final.mdl", PERSONALIZED, *(entry.name for entry in vosk.path.iterdir())]
 
 
 def _variants(params: SpeakerParams) -> Sequence[Pronunciation]:
@@ -177,12 +192,18 @@ def _write_kaldi(out: Path, named: Path, dirs: BaseDirs, base: Base, params: Spe
     log.info("Decode with %s, and score at LM weight %.3g", named / "graph", lm_weight)
 
 
-def _chosen(profile: Profile, speaker: str | None, path: PathLike) -> str:
-    if speaker is None and len(profile.speakers) == 1:
-        return profile.speakers[0]
+def _chosen(profile: Profile, speaker: str | None, path: PathLike) -> str | None:
+    if speaker is None and len(profile.speakers) < 2:
+        return next(iter(profile.speakers), None)
     if speaker is None or as_id(speaker) not in profile.speakers:
         problem = "has several speakers" if speaker is None else f"has no speaker {speaker}"
-        raise bad_file(path, problem, f"Give --speaker with one of {examples(profile.speakers)}")
+        raise bad_file(
+            path,
+            problem,
+            f"Give --speaker with one of {examples(profile.speakers)}"
+            if profile.speakers
+            else "Leave out --speaker",
+        )
     return as_id(speaker)
 
 

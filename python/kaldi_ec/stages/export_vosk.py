@@ -9,6 +9,7 @@ from kaldi_ec.am.nnet3.model import NnetModel
 from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.options import set_options
 from kaldi_ec.live.endpoints import Endpointing
+from kaldi_ec.models.own_text import has_own_text
 from kaldi_ec.models.user_words import UserWord, added_user_words
 from kaldi_ec.models.vosk.export import write_compiled_graph, write_grafted_graph
 from kaldi_ec.models.vosk.folder import VoskDir
@@ -58,7 +59,7 @@ def write_vosk_copy(
             shutil.copyfile(dirs.am.path / place, out / vosk.place(name))
     words = [*added_user_words(dirs.lang), *added]
     hmms = dirs.am.hmms
-    if not (words or variants):
+    if not (words or variants or has_own_text(dirs.lang)):
         return
     if dirs.takes_grafts and not (variants and has_hclg):
         write_grafted_graph(out, vosk, dirs.lang, hmms, words, variants)

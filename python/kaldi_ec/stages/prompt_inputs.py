@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 from pathlib import Path
 
 from kaldi_ec.data.listing import is_data_dir, list_folder
@@ -11,8 +10,8 @@ from kaldi_ec.errors import PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.data_dir import read_utt2spk
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.phrase_list import read_phrases
-from kaldi_ec.formats.prose import split_prose
-from kaldi_ec.formats.text import read_text, require_dir, require_file
+from kaldi_ec.formats.prose import read_prose, split_prose
+from kaldi_ec.formats.text import require_dir, require_file
 from kaldi_ec.formats.transcripts import read_transcripts
 from kaldi_ec.formats.transitions import read_transition_model
 from kaldi_ec.models.download import model_folder
@@ -26,7 +25,6 @@ from kaldi_ec.report.takes import MAX_COMMANDS, worth_recording
 log = logging.getLogger(__name__)
 
 _GIVE_A_MODEL = "a profile from kaldi-ec personalize, a Vosk model, or a model dir with --lang"
-_UTTERANCE_ID = re.compile(r"^[ \t]*(?=\S*[A-Za-z_-])[!-~]*[0-9][!-~]*[ \t]", re.MULTILINE)
 
 
 def open_recogniser(am: PathLike, lang: PathLike | None) -> tuple[WordLookup, ProfileDir | None]:
@@ -118,11 +116,5 @@ def read_commands(path: PathLike, lookup: WordLookup) -> list[Prompt]:
 
 def read_writing(path: PathLike, lookup: WordLookup) -> list[Prompt]:
     """The sentences of ordinary writing, or of a Kaldi ``text`` file. Of very many, an even sample."""
-    text = read_text(path)
-    lines = [line for line in text.split("\n") if line.strip()]
-    if len(lines) > 1 and all(map(_UTTERANCE_ID.match, lines)):
-        text = _UTTERANCE_ID.sub("\n", text)
-    sentences = list(dict.fromkeys(split_prose(text, lookup.word_ids)))
-    if not sentences:
-        raise bad_file(path, "has no words", "Give a text file of ordinary writing")
+    sentences = list(dict.fromkeys(split_prose(read_prose(path), lookup.word_ids)))
     return as_prompts(sentences[:: math.ceil(len(sentences) / MAX_PROMPTS)], lookup)

@@ -7,9 +7,9 @@ from numbers import Integral
 from kaldi_ec.errors import KaldiEcError, PathLike, bad_file, examples, warn_count
 from kaldi_ec.formats.prose import tokens_of
 from kaldi_ec.models.word_lookup import Phones, WordLookup
-from kaldi_ec.profile.learned_from import learned_from
+from kaldi_ec.profile.speech import has_speech, stored_transcripts
 from kaldi_ec.report.prompts import Prompt
-from kaldi_ec.report.recorded import LearnedFrom, Recorded
+from kaldi_ec.report.recorded import Recorded
 from kaldi_ec.report.sentences import (
     as_prompts,
     best_sentences,
@@ -17,7 +17,7 @@ from kaldi_ec.report.sentences import (
     everyday_sentences,
     is_english,
 )
-from kaldi_ec.report.takes import TAKES_IF_ALIKE, spread_takes, takes_needed
+from kaldi_ec.report.takes import spread_takes, takes_needed
 from kaldi_ec.stages.prompt_inputs import (
     open_recogniser,
     profile_speaker,
@@ -61,23 +61,26 @@ def prompts(
         raise KaldiEcError(f"--count is {count!r}. Give a whole number of at least 1.")
     lookup, profile = open_recogniser(am, lang)
     name = profile_speaker(profile, speaker)
-    learned = learned_from(profile, name) if profile and name else LearnedFrom({}, {})
-    tokens = {} if recorded is None else read_recorded(recorded, speaker or name, bool(speaker))
-    more = {
-        utt: tuple(lookup.speller.spell_all(tokens_of(" ".join(own), lookup.word_ids)))
-        for utt, own in tokens.items()
-    }
+    if profile and not has_speech(profile.store):
+        log.warning("%s does not know its transcripts. Give its recordings as --recorded", am)
+    learned = stored_transcripts(profile.store, name) if profile and name else {}
+    more = {} if recorded is None else read_recorded(recorded, speaker or name, bool(speaker))
+    spelled = (
+        (utt, tuple(lookup.speller.spell_all(tokens_of(" ".join(tokens), lookup.word_ids))))
+        for utt, tokens in (*learned.items(), *more.items())
+    )
+    so_far = Recorded(words for _, words in set(spelled))  # a recording that is in both counts once
     commands = [] if phrases is None else read_commands(phrases, lookup)
     sentences = [] if text is None else read_writing(text, lookup)
     if not (commands or sentences):
         sentences = _everyday(am, lookup)
     shares = common_words(lookup) if sentences else {}
-    said = [*more.values(), *filter(None, learned.transcripts.values())]
     wanted = {
-        word for words in (shares, *said, *(each.words for each in commands + sentences)) for word in words
+        word
+        for words in (shares, *so_far.takes, *(each.words for each in commands + sentences))
+        for word in words
     }
     pronunciations = lookup.pronunciations(wanted)
-    so_far = Recorded(learned, more, pronunciations)
 
     takes = _takes(commands, so_far, pronunciations, count) if commands else []
     if not sentences:
@@ -93,7 +96,8 @@ def prompts(
     if len(offered) < room:
         log.info("%d sentences are left to record. Give --text with other writing for more", len(offered))
     return takes + [
-        each.text for each in best_sentences(offered, room, so_far.units(), shares, pronunciations)
+        each.text
+        for each in best_sentences(offered, room, so_far.units(pronunciations), shares, pronunciations)
     ]
 
 
@@ -103,7 +107,7 @@ def _takes(
     unknown = {word for each in commands for word in each.words} - pronunciations.keys()
     warn_count(log, unknown, "words of the phrases are new to the model, so check their spelling")
     needed = takes_needed(commands, {word: own[0] for word, own in pronunciations.items()})
-    order = spread_takes(needed, so_far.takes([tuple(each.words) for each in commands], TAKES_IF_ALIKE))
+    order = spread_takes(needed, [so_far.takes[tuple(each.words)] for each in commands])
     if not order:
         log.info("Every command has been recorded often enough")
     elif count is not None and count < len(order):

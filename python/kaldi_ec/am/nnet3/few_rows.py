@@ -38,7 +38,7 @@ class FewRowsAffine:
     """Computes what ``layer`` does."""
 
     def __init__(self, layer: Affine) -> None:
-        self._weights = np.require(layer.weights, np.float32, "CA").view()
+        self._weights = np.require(layer.weights, np.float32, ["C", "A"]).view()
         self._weights.flags.writeable = False  # whichever they were, so that one compiled kernel serves
         self._bias = layer.bias
 

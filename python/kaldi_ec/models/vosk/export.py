@@ -23,6 +23,7 @@ from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.graph.lexicon_fst import split_lexicon_fst, with_pronunciations
 from kaldi_ec.graph.new_words import new_word_cost, with_new_words
 from kaldi_ec.graph.optimize import GraphError
+from kaldi_ec.models.own_text import has_own_text
 from kaldi_ec.models.user_words import UserWord
 from kaldi_ec.models.vosk.folder import VoskDir
 
@@ -55,17 +56,34 @@ class _Grammar:
         self.label |= {word: label for label, word in self._added.items()}
         self.label["#0"] = int(arcs["ilabel"][~is_word].max(initial=0))
 
-    def write(self, out: Path, hcl: Fst) -> None:
-        """Write ``hcl`` into the folder ``out``, and the grammar and its symbols if words were added."""
+    def _mixed(self, lang: Lang) -> Fst:
+        """The grammar of ``lang`` in our labels, with the new words that it lacks."""
+        ids = {word: index for index, word in (self._table | self._added).items()}
+        ilabels, olabels = np.zeros((2, max(lang.words) + 1), np.int32)
+        for index, word in lang.words.items():
+            ilabels[index] = self.label.get(word, 0)
+            olabels[index] = ids.get(word, 0)
+        ilabels[0] = self.label["#0"]
+        olabels[0] = 0
+        arcs = lang.grammar.arcs.copy()
+        arcs["ilabel"] = ilabels[arcs["olabel"]]
+        arcs["olabel"] = olabels[arcs["olabel"]]
+        lacking = [label for label, word in self._added.items() if word not in lang.word_ids]
+        return with_new_words(replace(lang.grammar, arcs=arcs), lacking)
+
+    def write(self, out: Path, hcl: Fst, lang: Lang) -> None:
+        """Write ``hcl`` into the folder ``out``, and the grammar if ``lang`` has text or words were added."""
         source = self._source
         write_lookahead_fst(out / source.place(_HCL), hcl, self._new_labels.stop)
-        if not self._added:
+        if not (self._added or has_own_text(lang)):
             return
         words = self._table | self._added
         symbols = words if self._embeds_symbols else {}
         path = out / source.place(_GRAMMAR)
         data = read_bytes(source.file(_GRAMMAR))
-        if parse_header(data).fst_type == "ngram":
+        if has_own_text(lang):
+            write_grammar_fst(path, self._mixed(lang), symbols)
+        elif parse_header(data).fst_type == "ngram":
             path.write_bytes(ngram_with_unigrams(data, self._new_labels, new_word_cost(self._fst), symbols))
         else:
             write_grammar_fst(path, with_new_words(self._fst, self._new_labels, self._back_offs), symbols)
@@ -87,7 +105,7 @@ def write_grafted_graph(
     grammar = _Grammar(source, (each.word for each in added), int(graph.arcs["olabel"].max(initial=0)))
     grafts = [Graft(grammar.label[word], tuple(phones)) for word, phones in dict.fromkeys(added)]
     grafts += variant_grafts(variants, lambda word: grammar.label[lang.words[word]])
-    grammar.write(out, grafted(graph, hmms, word_boundaries(lang), grafts))
+    grammar.write(out, grafted(graph, hmms, word_boundaries(lang), grafts), lang)
 
 
 def write_compiled_graph(
@@ -105,7 +123,7 @@ def write_compiled_graph(
     labels = np.zeros(max(lang.words) + 1, np.int32)
     labels[list(lang.words)] = [grammar.label[word] if index else 0 for index, word in lang.words.items()]
     graph.arcs["olabel"] = labels[graph.arcs["olabel"]]
-    grammar.write(out, graph)
+    grammar.write(out, graph, lang)
 
 
 def add_word_costs(folder: VoskDir, costs: Mapping[str, float]) -> Path:

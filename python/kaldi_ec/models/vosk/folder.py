@@ -122,10 +122,17 @@ class VoskDir:
         path = self.find("graph/HCLG.fst")
         return None if path is None else read_vosk_fst(path)[0]
 
+    @property
+    def fixes_words(self) -> Path | None:
+        """The file, if any, that has the words and the grammar built in."""
+        return self.find("graph/HCLG.fst") or self.find("rescore/G.carpa")
+
     def check_takes_words(self) -> None:
         """Refuse a model to which words cannot be added."""
-        if path := self.find("graph/HCLG.fst") or self.find("rescore/G.carpa"):
-            fix = "Leave out --words, or take a model with HCLr.fst and no rescore folder, as small ones are"
+        if path := self.fixes_words:
+            fix = (
+                "Leave out --words and --text, or take a small model: one with HCLr.fst and no rescore folder"
+            )
             raise bad_file(path, "has the words built in, and no more can be added", fix)
 
     def copy_to(self, out: Path, without: Collection[str] = ()) -> None:

@@ -22,7 +22,7 @@ from kaldi_ec.graph.recovery import recover_contexts, recover_lexicon
 from kaldi_ec.graph.word_edges import one_word_lexicon
 from kaldi_ec.graph.word_use import word_use
 from kaldi_ec.models.lang_files import write_new_lexicon, write_symbols
-from kaldi_ec.models.layout import EXTRACTOR_FILES, GLOBAL_STATS, IVECTOR_DIR, IVECTOR_OPTIONS
+from kaldi_ec.models.layout import EXTRACTOR_FILES, GLOBAL_STATS, IVECTOR_DIR, IVECTOR_OPTIONS, PERSONALIZED
 from kaldi_ec.models.nnet_dir import STREAMING
 from kaldi_ec.models.phone_names import readable_names
 from kaldi_ec.models.vosk.folder import COPY_AGAIN, VoskDir
@@ -167,7 +167,7 @@ def word_ids(graphs: VoskGraphs) -> dict[str, int]:
 def write_am(out: Path, source: VoskDir, as_links: bool = False) -> None:
     """The model dir, but for a tree that has to be recovered."""
     config = source.feature_config
-    files = {name: source.find(f"am/{name}") for name in ("final.mdl", "tree", GLOBAL_STATS)}
+    files = {name: source.find(f"am/{name}") for name in ("final.mdl", "tree", GLOBAL_STATS, PERSONALIZED)}
     files[config.name] = config
     files |= {path: source.find(path) for path in (f"{IVECTOR_DIR}/{name}" for name in EXTRACTOR_FILES)}
     for name, path in files.items():

@@ -97,7 +97,7 @@ class CommandsStep(Step):
         return None if run.phrases else ""
 
     def fit(self, run: Run, decodes: HeldOutDecodes) -> tuple[Step, HeldOutDecodes]:
-        sentences = phrase_words(run.phrases, run.base.lang, run.base.graphs.sayable)
+        sentences = set(phrase_words(run.phrases, run.base.lang, run.base.graphs.sayable))
         tasks = {}
         for name, own in run.cohort.items():
             if name not in run.mistranscribed and any(each.words in sentences for each in own):
