@@ -63,7 +63,9 @@ def test_a_profile_holds_no_lexicon_and_works_on_a_machine_that_never_saw_the_mo
     kaldi_ec.export(tmp_path / "moved", tmp_path / "export")
     assert wer(said, words_of(tmp_path / "export", published.test)) < wer(said, here) + 10
     kaldi_ec.transcribe(profile, published.test, tmp_path / "out")
-    kaldi_ec.write_report(published.test, tmp_path / "report.html", tmp_path / "out", model=profile)
+    kaldi_ec.write_report(
+        published.test, profile, tmp_path / "out", out=tmp_path / "report.html", model=profile
+    )
     assert "Word errors" in (tmp_path / "report.html").read_text()
 
 
@@ -81,9 +83,10 @@ def test_graphs_are_read_once_and_again_only_if_the_cache_is_damaged(
         return Recognizer(large_model).transcribe(samples, RATE).text
 
     first = text()
-    assert first and (text(), len(reads)) == (first, 1)
+    reads.clear()
+    assert first and (text(), len(reads)) == (first, 0)
     next(tmp_path.glob("*/arcs.npy")).write_bytes(b"")
-    assert (text(), len(reads)) == (first, 2)
+    assert (text(), len(reads)) == (first, 1)
 
 
 def test_a_cache_that_cannot_be_written_only_costs_time(tmp_path, monkeypatch):

@@ -49,7 +49,10 @@ def stages(toy, tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "name", sorted(set(filter(str.islower, kaldi_ec.__all__)) - {"score", "write_report", "train_verifier"})
+    "name",
+    sorted(
+        set(filter(str.islower, kaldi_ec.__all__)) - {"prompts", "score", "write_report", "train_verifier"}
+    ),
 )
 def test_a_clash_with_any_file_of_a_stage_is_found_before_its_work(stages, tmp_path, monkeypatch, name):
     stages[name](tmp_path / "out")

@@ -207,7 +207,7 @@ def test_a_speakers_own_graph_is_stored_so_that_no_start_compiles_it(tmp_path, s
     monkeypatch.setattr(HeldOutDecodes, "tried", keeping_variants)
     kaldi_ec.personalize(AM, part_of(speech / "adapt", tmp_path / "adapt", 1), profile, lang=LANG)
     stored = ProfileDir(profile).read()
-    variants, graph = stored.params("synth01").variation
+    variants, graph, _ = stored.params("synth01").variation
     assert len(graph.arcs) > len(stored.base.graphs.hclg.arcs)
     np.testing.assert_array_equal(graph.arcs, stored.base.graphs.variation(variants).compiled.arcs)
     monkeypatch.delattr(WholeGraphs, "_compile")

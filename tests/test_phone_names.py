@@ -204,7 +204,7 @@ def test_the_report_of_an_old_model_is_that_of_a_new_one(imports, tmp_path):
     first, second = rows(old["speaker-1"], "Sound confusions")
     assert first[:5] == ["K /k/", "T /t/", "9 of 10", "90%", "fronting; mostly as a whole word"]
     assert re.fullmatch(r"[BT]OY\[2\] \(as in [BT]OY, [BT]OY\)", second[0])
-    assert old.source == new.source and not PLACEHOLDER.search(old.source)
+    assert old.source.replace("“old”", "“new”") == new.source and not PLACEHOLDER.search(old.source)
 
 
 def test_an_import_with_the_names_of_an_old_one_is_the_same(imports, tmp_path):

@@ -56,7 +56,11 @@ def _tally(rows: Sequence[Sequence[int]], width: int) -> sparse.csr_array:
 class PromptChooser:
     """Chooses among ``prompts``, or else common words, by the phones and biphones (features) in them."""
 
-    def __init__(self, inventory: Inventory, words: CommonWords, prompts: Sequence[Prompt] | None) -> None:
+    def __init__(
+        self, inventory: Inventory, words: CommonWords, prompts: Sequence[Prompt] | None, covers: bool = False
+    ) -> None:
+        """If it ``covers``, a phone that was never recorded counts like the commonest, however rare it is."""
+        self._covers = covers
         self._inventory = inventory
         self._prompts = prompts or [Prompt(word, [word]) for word in words.common]
         # A unit counts for its phone, and for that phone with each of its neighbours.
@@ -92,6 +96,9 @@ class PromptChooser:
         for _ in range(min(count, len(self._prompts))):
             before = planned[table.indices] + _PRIOR_COUNT
             gains = self._use[table.indices] * (1 / before - 1 / (before + table.data))
+            if self._covers:
+                is_unheard = ~self._is_context & (planned == 0) & (self._use > 0)
+                gains = gains + is_unheard[table.indices] * self._use.max() / _PRIOR_COUNT**2
             worth = np.add.reduceat(gains, table.indptr[:-1]) / self._effort
             worth[is_chosen] = 0.0
             best = int(worth.argmax())

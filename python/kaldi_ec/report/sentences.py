@@ -77,6 +77,6 @@ def best_sentences(
     )
     counts = Counts.of(Event.HEARD, [inventory.unit_ids[unit] for unit in recorded], 0, [*recorded.values()])
     by_text = {each.text: each for each in offered}
-    advice = PromptChooser(inventory, words, offered).advise(counts, count)
+    advice = PromptChooser(inventory, words, offered, covers=True).advise(counts, count)
     chosen = [by_text.pop(each.text) for each in advice.choices]
     return [*chosen, *by_text.values()][:count]  # the rest have no sound that the grammar uses

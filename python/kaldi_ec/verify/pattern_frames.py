@@ -14,7 +14,7 @@ from kaldi_ec.verify.features import FRAME_SECONDS, PatternFrontEnd, moments
 def raw_frames(front_end: PatternFrontEnd, audio: Audio, utt: str) -> np.ndarray:
     samples, rate = audio[utt]
     wanted = front_end.rate
-    if rate != wanted:
+    if rate != wanted and len(samples):
         problem = f"has a sample rate of {rate} Hz, and the verifier's is {wanted} Hz"
         fix = f"Resample it ('sox FILE -t wav -r {wanted} - |' in wav.scp), or train a verifier on it"
         raise audio.error(utt, problem, fix)

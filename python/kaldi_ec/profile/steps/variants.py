@@ -93,7 +93,7 @@ def _held_out_lattices(
 ) -> list[Lattice] | None:
     """Each row, decoded with variants that were learned without it. None if a graph grew too large.
 
-    Large graphs are made for two halves, and not for every fold. If a large grammar's variants gain nothing
+    Large graphs are made for two halves, and not for every fold. If grafted variants gain nothing
     on the first half, the second could hardly prove them, so its rows keep their lattices.
     """
     by_halves = plan is Plan.TOGETHER or isinstance(run.base.graphs, ComposedGraphs)
@@ -102,8 +102,8 @@ def _held_out_lattices(
         speaker = None if plan is Plan.TOGETHER else row.utterance.speaker
         groups.setdefault((number, row.fold % 2 if by_halves else row.fold, speaker), []).append(index)
     first = {key: own for key, own in groups.items() if key[1] == 0}
-    is_large = isinstance(run.base.graphs, ComposedGraphs)
-    parts = [first, {key: own for key, own in groups.items() if key[1]}] if is_large else [groups]
+    is_grafted = by_halves and plan is Plan.EACH_SPEAKER
+    parts = [first, {key: own for key, own in groups.items() if key[1]}] if is_grafted else [groups]
     lattices = list(decodes.lattices)
     for title, part in zip(("trying other pronunciations", "trying them on the other half"), parts):
         tasks = []
