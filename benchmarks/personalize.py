@@ -34,7 +34,7 @@ def audio(data: str, name: str = "", has_text: bool = True, **wanted: list[str])
     """A data dir with nothing but the audio, and the transcripts if they are to be learned from."""
     out = Path(subset(data, HOME / (name or Path(data).name + "_test" * (not has_text)), **wanted))
     for table in ("feats.scp", "cmvn.scp", *["text"] * (not has_text)):
-        (out / table).unlink()
+        (out / table).unlink(missing_ok=True)
     return out
 
 

@@ -326,7 +326,9 @@ def test_the_fixtures_new_lm_changes_what_vosk_hears(rescored_by_vosk):
     assert errors(theirs, words_of(heard(VOSK, data))) >= 18
 
 
-def test_a_recognizer_gives_the_words_of_vosk_after_rescoring(rescored_by_vosk):
+def test_a_recognizer_gives_the_words_of_vosk_after_rescoring(rescored_by_vosk, monkeypatch):
+    # Its online CMVN is to start as Vosk's does, from the global statistics.
+    monkeypatch.setattr("kaldi_ec.frontend.feature_pipeline.FeaturePipeline.primed", lambda self, _: self)
     folder, data, theirs = rescored_by_vosk
     recognizer = kaldi_ec.Recognizer(folder)
     ours = {
