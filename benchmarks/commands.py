@@ -8,7 +8,7 @@ from pathlib import Path
 
 import kaldi_ec
 from common import DIGIT_WORDS, enter_pack, link, parser, print_table, run_parts, subset
-from dysarthric import MODEL, enter, vosk_ctm
+from dysarthric import MODEL, add_inputs, enter, vosk_ctm
 from kaldi_ec.formats.data_dir import read_data_dir
 from kaldi_ec.formats.text import read_table, write_rows
 from kaldi_ec.models.vosk.folder import VoskDir
@@ -107,13 +107,8 @@ def digits(arguments) -> None:
 
 
 def main() -> None:
-    options = parser(__doc__)
-    for name, what in (
-        ("torgo", "the audio of the pack `dysarthric`"),
-        ("fsdd", "the Free Spoken Digit Dataset"),
-        ("published", "vosk-model-small-en-us"),
-    ):
-        options.add_argument(f"--{name}", type=lambda path: Path(path).resolve(), required=True, help=what)
+    options = add_inputs(parser(__doc__))
+    options.add_argument("--fsdd", type=lambda path: Path(path).resolve(), required=True, help="the digits")
     options.add_argument("--tuning", action="store_true", help="test on digits outside the test set")
     run_parts(options, (dysarthric, digits))
 

@@ -1,5 +1,6 @@
 """Speakers with dysarthria and a downloaded Vosk model: files, streams and the export."""
 
+import argparse
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor
@@ -172,10 +173,14 @@ def stages(arguments) -> None:
     show(systems | {results[kept[-1]].name: HOME / "adapt34_decode"})
 
 
-def main() -> None:
-    options = parser(__doc__)
-    for name, what in (("torgo", "the pack's audio"), ("published", "vosk-model-small-en-us")):
+def add_inputs(options: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    for name, what in (("torgo", "the audio of `dysarthric`"), ("published", "vosk-model-small-en-us")):
         options.add_argument(f"--{name}", type=lambda path: Path(path).resolve(), required=True, help=what)
+    return options
+
+
+def main() -> None:
+    options = add_inputs(parser(__doc__))
     run_parts(options, (rivals, files, streams, export, stages, alone, more_speech, shuffled))
 
 

@@ -2,6 +2,7 @@
 
 import filecmp
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from kaldi_ec.data.corpus import Corpus
 from kaldi_ec.data.utterance import Cohort
 from kaldi_ec.errors import PathLike, bad_file, examples
 from kaldi_ec.formats.data_dir import DataDir
+from kaldi_ec.formats.phrase_list import Phrase
 from kaldi_ec.jobs.manifest import was_written_by_release
 from kaldi_ec.models.download import model_folder
 from kaldi_ec.models.layout import PERSONALIZED
@@ -91,10 +93,6 @@ def _differing(stored: ProfileDir, dirs: BaseDirs) -> list[str]:
     return [name for name in ours | theirs if name not in same]
 
 
-def has_same_base(stored: ProfileDir, dirs: BaseDirs) -> bool:
-    return not _differing(stored, dirs)
-
-
 def fitted_to_pool(dirs: BaseDirs, pool: ProfileDir, scratch: Path) -> BaseDirs:
     """With the words that were added for the pool, so that its word ids hold. Refuses another model's."""
     theirs = pool.dirs.lang
@@ -113,12 +111,11 @@ def fitted_to_pool(dirs: BaseDirs, pool: ProfileDir, scratch: Path) -> BaseDirs:
 
 
 def read_for(stored: ProfileDir, dirs: BaseDirs, base: Base | None = None) -> Profile:
-    """On the base of ``dirs``. If that has more words or text, only a pool's variants are carried over."""
-    if has_same_base(stored, dirs):
+    """On the base of ``dirs``. If that has more words or text, the graphs with variants are made anew."""
+    if not _differing(stored, dirs):
         return stored.read_onto(base) if base else stored.read()
     profile = stored.read_onto(base or dirs.base(dirs.graphs()))
-    variation = profile.step(VariantsStep).from_pool
-    variants = VariantsStep(variation and profile.base.graphs.variation(variation.variants))
+    variants = profile.step(VariantsStep).on_graphs(profile.base.graphs)
     return replace(
         profile, steps=[variants if isinstance(each, VariantsStep) else each for each in profile.steps]
     )
@@ -131,12 +128,13 @@ def starting_point(earlier: Profile | None, base: Base) -> Profile:
     return plain_profile(base)
 
 
-def kept_old(old: Profile, new: Profile, has_other_graph: bool) -> Profile:
-    """The earlier profile, but for the steps that belong to other words or other phrases."""
-    renewed: list[type] = [VariantsStep] if has_other_graph else []
-    texts = ([each.text for each in profile.step(CommandsStep).phrases] for profile in (old, new))
-    if next(texts) != next(texts):
-        renewed.append(CommandsStep)
-    return replace(
-        old, steps=[later if type(step) in renewed else step for step, later in zip(old.steps, new.steps)]
-    )
+def same_phrases(profile: Profile, phrases: Sequence[Phrase]) -> bool:
+    return [each.text for each in profile.step(CommandsStep).phrases] == [each.text for each in phrases]
+
+
+def kept_old(old: Profile, new: Profile) -> Profile:
+    """The earlier profile, with what the new one has learned for other phrases."""
+    commands = new.step(CommandsStep)
+    if same_phrases(old, commands.phrases):
+        return old
+    return replace(old, steps=[commands if isinstance(each, CommandsStep) else each for each in old.steps])

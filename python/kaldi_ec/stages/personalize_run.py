@@ -29,7 +29,7 @@ from kaldi_ec.profile.speech import Joined
 from kaldi_ec.profile.steps.acoustic import AcousticStep
 from kaldi_ec.profile.steps.commands import CommandsStep
 from kaldi_ec.profile.transcript_check import SHUFFLED
-from kaldi_ec.stages.personalize_again import has_same_base, kept_old, read_for, starting_point
+from kaldi_ec.stages.personalize_again import kept_old, read_for, same_phrases, starting_point
 
 log = logging.getLogger(__name__)
 
@@ -124,6 +124,8 @@ class Learning:
         base = start.base
         phrases = phrases or (old.step(CommandsStep).phrases if old else ())
         commands = set(phrase_words(phrases, base.lang, base.graphs.sayable)) if phrases else ()
+        if old and not (every.given_ids or pool) and same_phrases(old, phrases):  # there is nothing to learn
+            return Learned(old, every.cohort)
         if not every.cohort:
             steps = [
                 CommandsStep(phrases) if isinstance(each, CommandsStep) else each.as_pool()
@@ -150,7 +152,7 @@ class Learning:
             if record["adaptation"] == UNCHANGED:
                 which = "model for dictation" if phrases else "acoustic model"
                 log.warning("The %s is unchanged for %s: %s", which, name, record["reason"])
-        if not (earlier and old):
+        if not old:
             return Learned(made, cohort, decodes)
         made = replace(made, spellings=old.spellings)
         if (found := compared(executor, old, made, cohort, every.new, decodes)) is None:
@@ -159,7 +161,7 @@ class Learning:
             return Learned(made, cohort, decodes, found.table(False))
         if made.speakers != old.speakers:
             return Learned(made, cohort, decodes, found.table(False, "only it has all the speakers"))
-        made = kept_old(old, made, not has_same_base(earlier, self.dirs))
+        made = kept_old(old, made)
         return Learned(made, cohort, None, found.table(True, "the new recordings are stored for next time"))
 
 

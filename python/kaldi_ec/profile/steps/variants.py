@@ -17,7 +17,7 @@ from kaldi_ec.formats.lang_dir import Pronunciation
 from kaldi_ec.formats.lattice import Lattice
 from kaldi_ec.graph.optimize import GraphError
 from kaldi_ec.profile.base import Arrays, Base
-from kaldi_ec.profile.graphs import ComposedGraphs, Variation, WholeGraphs
+from kaldi_ec.profile.graphs import ComposedGraphs, Graphs, Variation, WholeGraphs
 from kaldi_ec.profile.held_out import HeldOutConfusions, HeldOutDecodes, Row, best_words, decode_rows
 from kaldi_ec.profile.params import SpeakerParams
 from kaldi_ec.profile.results import VARIANTS, StepResult
@@ -186,6 +186,19 @@ class VariantsStep(Step):
                     if each
                 }
         return VariantsStep(run.for_later_speakers(self.from_pool, shared), shared, own), decodes
+
+    def on_graphs(self, graphs: Graphs) -> "VariantsStep":
+        """The same variants, for a recogniser with more words or another grammar."""
+
+        def anew(variation: Variation | None) -> Variation | None:
+            return variation and graphs.variation(variation.variants)
+
+        def own(name: str) -> Variation | None:
+            return anew(self._own(name))
+
+        from_pool = anew(self.from_pool)
+        shared = from_pool if self.shared is self.from_pool else anew(self.shared)
+        return VariantsStep(from_pool, shared, {name: partial(own, name) for name in self.own})
 
     def _own(self, speaker: str | None) -> Variation | None:
         return self.own[speaker]() if speaker and speaker in self.own else None
