@@ -22,6 +22,7 @@ ROWS = [
     "profile",
     "live",
     "stages",
+    "server",
     "cli",
 ]
 ROW = {name: row for row, names in enumerate(ROWS) for name in names.split()}

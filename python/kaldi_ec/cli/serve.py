@@ -31,7 +31,9 @@ _PORT = click.IntRange(0, 65535)
     help="With phrases: above 1 more is rejected, below 1 less.",
 )
 @click.option("--token", envvar="KALDI_EC_TOKEN", show_envvar=True, help="The page's; by default it is made.")
-@click.option("--certificate", type=_PATH, help="A PEM file, for HTTPS. Another device's microphone needs it.")
+@click.option(
+    "--certificate", type=_PATH, help="A PEM file, for HTTPS. Another device's microphone needs it."
+)
 @click.option("--key", type=_PATH, help="The certificate's key, if that is a file of its own.")
 @click.option("--allow-host", multiple=True, metavar="NAME", help="Another name that the server goes by.")
 @click.option("--allow-origin", multiple=True, metavar="URL", help="A site that may be a Vosk client.")

@@ -89,7 +89,12 @@ class Access:
         if request.path == "/" and is_right(request.query.get("token", "")):
             redirect = web.HTTPSeeOther("/")  # takes the token out of the address bar
             redirect.set_cookie(
-                self._cookie, token, max_age=_COOKIE_SECONDS, httponly=True, samesite="Lax", secure=request.secure
+                self._cookie,
+                token,
+                max_age=_COOKIE_SECONDS,
+                httponly=True,
+                samesite="Lax",
+                secure=request.secure,
             )
             raise redirect
         bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")

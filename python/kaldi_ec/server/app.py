@@ -156,7 +156,9 @@ def _is_own_fault(record: logging.LogRecord) -> bool:
     return not type(error).__module__.startswith("aiohttp.http_exceptions")
 
 
-async def _serve(settings: Settings, home: Home | None, recordings: Recordings | None, engine: Engine) -> None:
+async def _serve(
+    settings: Settings, home: Home | None, recordings: Recordings | None, engine: Engine
+) -> None:
     token = _token(settings, home)
     api = HomeApi(settings, home, recordings, engine) if home and recordings else None
     app = _application(settings, Access(settings, token), engine, api)
@@ -189,7 +191,9 @@ def serve(settings: Settings) -> None:
     """Returns after SIGINT or SIGTERM."""
     logging.getLogger("aiohttp.server").addFilter(_is_own_fault)
     if not settings.am.exists():
-        raise bad_file(settings.am, "does not exist", "Give a Vosk model, a profile, or a model dir with --lang")
+        raise bad_file(
+            settings.am, "does not exist", "Give a Vosk model, a profile, or a model dir with --lang"
+        )
     home = Home(settings.home) if settings.home else None
     if home and any(settings.am.resolve().is_relative_to(each) for each in (home.profile, home.previous)):
         fix = "Give the model that it was learned from; the home's profile is used all the same"

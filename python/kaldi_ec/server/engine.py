@@ -94,7 +94,7 @@ class Engine:
         recognizer = Recognizer(
             choice.am, phrases=phrases, dictate=dictate, strictness=settings.strictness, **options
         )
-        grammars = Grammars(choice.am, strictness=settings.strictness, **options)
+        grammars = Grammars(choice.am, recognizer, settings.strictness, **options)
         return Loaded(choice.am, options["speaker"], recognizer, grammars)
 
     def _report(self, error: Exception) -> None:

@@ -27,7 +27,9 @@ EXPORT_NAME = "my-model.zip"
 _GRACE_SECONDS = 3.0  # for a cancelled worker to tidy up
 
 
-async def _run_worker(task: str, options: dict[str, Any], on_progress: Callable[[dict[str, Any]], None]) -> None:
+async def _run_worker(
+    task: str, options: dict[str, Any], on_progress: Callable[[dict[str, Any]], None]
+) -> None:
     """Raises ``KaldiEcError`` if the worker fails or crashes. Cancelling this stops the worker."""
     pipe = asyncio.subprocess.PIPE
     command = (sys.executable, "-m", "kaldi_ec.server.worker")

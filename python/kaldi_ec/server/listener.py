@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kaldi_ec import KaldiEcError, Recognizer, Result, Stream
+from kaldi_ec import KaldiEcError, Recognizer, Result, Stream, Word
 from kaldi_ec.formats.wav import WavLayout, is_wav, parse_wav_header
 from kaldi_ec.live.chunks import checked_rate
 
@@ -28,6 +28,7 @@ class Listener:
     def __init__(self, recognizer: Callable[[], Recognizer], rate: float) -> None:
         self.rate = checked_rate(rate)
         self.pause: float | None = None  # for streams begun from now on
+        self.unknown_word: str | None = None  # the word that a rejected utterance gets
         self._wanted = recognizer
         self._recognizer: Recognizer | None = None
         self._stream: Stream | None = None
@@ -43,6 +44,11 @@ class Listener:
     def seconds(self) -> float:
         """How much audio has been accepted."""
         return self._end / self.rate
+
+    @property
+    def utterance_start(self) -> float:
+        """The earliest time at which the utterance under way can have begun."""
+        return min(max(self._stream_start, self._words_end), self._end) / self.rate
 
     @property
     def partial(self) -> str:
@@ -118,5 +124,7 @@ class Listener:
             replace(each, start=round((each.start or 0) + offset, 4), end=round((each.end or 0) + offset, 4))
             for each in result.words
         ]
+        if result.rejected and self.unknown_word:
+            words = [Word(self.unknown_word, round(self.utterance_start, 4), round(self.seconds, 4), 1.0)]
         self._words_end = round((words[-1].end or 0) * self.rate) if words else self._end
         return replace(result, words=words)

@@ -134,7 +134,9 @@ class HomeApi:
         said = {word.casefold() for each in self._recordings.all() for word in each.text.split()}
         entries = [line.split() for line in self._home.read_list("words").splitlines()]
         found = [entry[0] for entry in entries if entry and entry[0].casefold() not in said]
-        sources: list[dict[str, Path]] = [{name: files[name]} for name in ("phrases", "text") if name in files]
+        sources: list[dict[str, Path]] = [
+            {name: files[name]} for name in ("phrases", "text") if name in files
+        ]
         errors = []
         for source in [*sources, {}]:
             if len(found) >= _NUM_PROMPTS:
@@ -247,7 +249,9 @@ class HomeApi:
         if not path.is_file():
             raise web.HTTPNotFound(text="There is no report yet. Learn first.")
         headers = {"Content-Security-Policy": _REPORT_POLICY}
-        return web.Response(body=path.read_bytes(), content_type="text/html", charset="utf-8", headers=headers)
+        return web.Response(
+            body=path.read_bytes(), content_type="text/html", charset="utf-8", headers=headers
+        )
 
 
 def _check_commands(text: str) -> None:

@@ -64,7 +64,9 @@ class Recordings:
         if self.speaker.startswith(".") or "/" in self.speaker:
             raise KaldiEcError(f"--speaker {speaker} cannot name a folder. Give it no / and no leading dot.")
         if self.speaker != unnamed and unnamed in names:
-            log.warning("Move the recordings in %s to %s/ if they are that speaker's", home.recordings, speaker)
+            log.warning(
+                "Move the recordings in %s to %s/ if they are that speaker's", home.recordings, speaker
+            )
         self._folder = home.recordings if self.speaker == unnamed else home.recordings / self.speaker
 
     def _read_folder(self) -> RecordingFolder | None:

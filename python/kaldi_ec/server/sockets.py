@@ -11,7 +11,7 @@ from aiohttp import WSCloseCode, WSMsgType, web
 
 from kaldi_ec import KaldiEcError, Recognizer, Result
 from kaldi_ec.live.results import joined_results
-from kaldi_ec.server.engine import BusyError, Engine
+from kaldi_ec.server.engine import BusyError, Engine, Loaded
 from kaldi_ec.server.limits import MAX_GRAMMAR_WORDS, MAX_MESSAGE_BYTES
 from kaldi_ec.server.listener import Listener
 from kaldi_ec.server.vosk_grammar import Grammar
@@ -50,25 +50,32 @@ def _number(config: dict[str, Any], name: str) -> int:
         raise KaldiEcError(f"{name} is not a number. Give one, or leave it out.") from None
 
 
+class _ClientRecognizer:
+    """Gives the recogniser for one client's grammar, with the profile now in use."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.grammar: Grammar | None = None
+        self._engine = engine
+        self._last: tuple[Loaded, Grammar, Recognizer] | None = None  # others may push it out of the cache
+
+    def __call__(self) -> Recognizer:
+        loaded = self._engine.loaded
+        if self.grammar is None:
+            return loaded.recognizer
+        if self._last is None or self._last[0] is not loaded or self._last[1] is not self.grammar:
+            self._last = (loaded, self.grammar, loaded.grammars.recognizer(self.grammar))
+        return self._last[2]
+
+
 class VoskConversation:
     """``config`` gets no reply, and every other message exactly one."""
 
     def __init__(self, engine: Engine) -> None:
         self.is_over = False
-        self._engine = engine
+        self._recognizer = _ClientRecognizer(engine)
         self._listener = Listener(self._recognizer, _DEFAULT_RATE)
-        self._grammar: Grammar | None = None
         self._with_words = True
         self._max_alternatives = 0
-        self._chosen: tuple[Any, Grammar | None, Recognizer] | None = None
-
-    def _recognizer(self) -> Recognizer:
-        """It is kept here too, since many clients with other grammars would push it out of the cache."""
-        loaded = self._engine.loaded
-        if self._chosen is None or self._chosen[0] is not loaded or self._chosen[1] is not self._grammar:
-            recognizer = loaded.grammars.recognizer(self._grammar) if self._grammar else loaded.recognizer
-            self._chosen = (loaded, self._grammar, recognizer)
-        return self._chosen[2]
 
     def reply(self, message: str | bytes) -> str | None:
         if isinstance(message, bytes):
@@ -84,8 +91,6 @@ class VoskConversation:
         return self._result(self._listener.finish())
 
     def _result(self, result: Result) -> str:
-        if self._grammar:
-            result = self._grammar.with_unknown(result)
         return result_json(result, self._with_words, self._max_alternatives)
 
     def _configure(self, config: dict[str, Any]) -> None:
@@ -93,9 +98,11 @@ class VoskConversation:
         if "sample_rate" in config and (rate := _number(config, "sample_rate")) != self._listener.rate:
             self._listener = Listener(self._recognizer, rate)
         if "phrase_list" in config:
-            self._grammar = Grammar.of(config["phrase_list"] or [])
-            if self._grammar and sum(map(len, self._grammar.phrases)) > MAX_GRAMMAR_WORDS:
-                raise KaldiEcError(f"phrase_list has over {MAX_GRAMMAR_WORDS:,} words. Give fewer.")
+            self._recognizer.grammar = Grammar.of(config["phrase_list"] or [])
+        grammar = self._recognizer.grammar
+        if grammar and sum(map(len, grammar.phrases)) > MAX_GRAMMAR_WORDS:
+            raise KaldiEcError(f"phrase_list has over {MAX_GRAMMAR_WORDS:,} words. Give fewer.")
+        self._listener.unknown_word = grammar.unknown_word if grammar else None
         if "words" in config:
             self._with_words = bool(config["words"])
         if "max_alternatives" in config:
@@ -107,13 +114,13 @@ class PageConversation:
 
     def __init__(self, engine: Engine) -> None:
         self.is_over = False
-        self._engine = engine
+        self._recognizer = _ClientRecognizer(engine)
         self._listener: Listener | None = None
 
     def reply(self, message: str | bytes) -> str | None:
         if self._listener is None:
             content = _json_object(message) if isinstance(message, str) else {}
-            self._listener = Listener(lambda: self._engine.loaded.recognizer, content.get("rate", 0))
+            self._listener = Listener(self._recognizer, content.get("rate", 0))
             return None
         if isinstance(message, bytes):
             ended = self._listener.accept(message)
@@ -121,9 +128,8 @@ class PageConversation:
             ended = [self._listener.finish()]
             self.is_over = True
         results = [asdict(each) for each in ended if each.words or each.rejected]
-        return json.dumps(
-            {"results": results, "partial": self._listener.partial, "seconds": self._listener.seconds}
-        )
+        progress = {"partial": self._listener.partial, "seconds": self._listener.seconds}
+        return json.dumps({"results": results, "is_last": self.is_over, **progress})
 
 
 async def converse(

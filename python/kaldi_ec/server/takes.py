@@ -34,7 +34,9 @@ def decoded(content: bytes, max_seconds: float) -> Wave:
         for samples, rate in mono_waves(read_blocks(io.BytesIO(content), partial(log.warning, "Audio %s"))):
             count += len(samples)
             if count > max_seconds * min(rate, _USUAL_RATE):
-                raise KaldiEcError(f"This recording lasts over {max_seconds / 60:g} minutes. Cut it in parts.")
+                raise KaldiEcError(
+                    f"This recording lasts over {max_seconds / 60:g} minutes. Cut it in parts."
+                )
             parts.append(samples.round().clip(-FULL_SCALE, FULL_SCALE - 1).astype(np.int16))
     except ValueError as error:
         raise KaldiEcError(f"This file {error}. {GIVE_AUDIO}.") from None
