@@ -125,7 +125,7 @@ class KaldiRecognizer:
         self._with_words = bool(enable_words)
 
     def SetPartialWords(self, enable_partial_words: bool) -> None:
-        """Give ``partial_result``. Its times are estimates from when each word appeared, and ``conf`` is 1."""
+        """Give ``partial_result``. Its times are estimated from when words appear, and ``conf`` is 1."""
         self._with_partial_words = bool(enable_partial_words)
 
     def SetMaxAlternatives(self, max_alternatives: int) -> None:

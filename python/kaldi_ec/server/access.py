@@ -73,7 +73,7 @@ class Access:
         is_own_address = not self._is_loopback and _address(name) is not None
         if not (is_loopback(name) or is_own_address or name in self._names):
             raise web.HTTPForbidden(
-                text="The server does not go by that name. Use its address, or start it with --allow-host NAME."
+                text="The server has no such name. Use its address, or start it with --allow-host NAME."
             )
 
     def _check_origin(self, request: web.Request) -> None:

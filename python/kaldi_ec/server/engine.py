@@ -107,6 +107,10 @@ class Engine:
         self._original = self._original or Recognizer(am, dictate=True, **self._model_options(am))
         return self._original
 
+    async def check(self, profile: Path) -> None:
+        """Raises ``KaldiEcError`` if a profile could not be served."""
+        await asyncio.to_thread(self._load, self._choice._replace(am=profile))
+
     async def refresh(self) -> None:
         """Load what is on disk, if that has changed. The caller holds ``changing``."""
         choice = self._current_choice()

@@ -126,14 +126,12 @@ class Learning:
             self.status = {"state": "done"}
 
     async def _put_in_use(self, profile: Path) -> None:
-        """If it cannot be loaded, the one that was in use comes back."""
+        """Nothing is moved unless it can be loaded."""
         async with self._exporting, self._engine.changing:
+            if profile.exists():
+                await self._engine.check(profile)
             self._home.put_in_use(profile)
             await self._engine.refresh()
-            if problem := self._engine.problem:
-                self._home.put_in_use(self._home.previous)
-                await self._engine.refresh()
-                raise KaldiEcError(problem)
 
     async def go_back(self) -> None:
         """Swap the profile with the one before it. Before the first one there was the plain model."""

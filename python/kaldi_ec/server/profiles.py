@@ -22,7 +22,7 @@ class Note:
 
 
 def identity(profile: Path) -> str | None:
-    """Differs between two profiles, since the index has a checksum of every file. None if it is no profile."""
+    """A digest of the index, which has a checksum of every file. None if it is no profile."""
     try:
         return hashlib.sha256((profile / INDEX).read_bytes()).hexdigest()
     except OSError:

@@ -11,7 +11,6 @@ import math
 import threading
 from collections import Counter, OrderedDict
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, cast
@@ -20,6 +19,7 @@ from kaldi_ec import KaldiEcError, Recognizer
 from kaldi_ec.decoder.graph_decoder import GraphDecoder
 from kaldi_ec.errors import warn_count
 from kaldi_ec.formats.fst import Fst
+from kaldi_ec.profile.first_pass import FirstPass
 from kaldi_ec.profile.pipeline import SpeakerPipeline
 
 log = logging.getLogger(__name__)
@@ -122,7 +122,8 @@ class Grammars:
         word_ids = base.lang.word_ids
         bigram = _bigram([[word_ids[word] for word in words] for words in phrases], word_ids.get("#0", 0))
         graph = base.graphs.with_grammar(bigram, pipeline.params.variation)
-        decoder = GraphDecoder(graph, base.hmms.transitions.pdf)
-        pipeline.first_pass = replace(pipeline.first_pass, decoder=decoder)
+        model = base.hmms.transitions
+        beams = pipeline.first_pass.beams
+        pipeline.first_pass = FirstPass(GraphDecoder(graph, model.pdf), beams, model)
         pipeline.phrases._sentences = cast(Any, _AnySentence())
         return recognizer

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from difflib import SequenceMatcher
+from itertools import pairwise
 from typing import Any
 from xml.sax.saxutils import escape
 
@@ -52,7 +53,7 @@ def _timed(text: str, best: Sequence[Word]) -> list[dict[str, Any]]:
                 start = best[first - 1].end if first else best[0].start
                 end = best[first].start if first < len(best) else start
             edges = np.linspace(start or 0, end or 0, own_after - own_first + 1).round(4).tolist()
-            spans = list(zip(edges, edges[1:]))
+            spans = list(pairwise(edges))
         for word, (start, end) in zip(words[own_first:own_after], spans):
             entries.append({"end": end, "start": start, "word": word})
     return entries
