@@ -9,15 +9,17 @@ import sys
 import tempfile
 import time
 import wave
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from websockets.sync.client import connect
 
-from published_model import RATE, impaired_speaker, synthesize
+from published_model import RATE, clear_speaker, synthesize
 
 CHUNK = 4000  # bytes, as in Vosk's examples
-PATIENCE = 120  # seconds. A first run compiles the inner loops
+UNUSUAL = replace(clear_speaker(), tract=0.78)  # the model mishears this voice, and can learn it
+PATIENCE = 30  # seconds. A first run compiles the inner loops
 
 
 class Server:
@@ -92,10 +94,9 @@ def background(seconds):
     return np.random.default_rng(0).normal(0, 4, round(seconds * RATE)).astype("<i2")
 
 
-def say(text, speaker=None, seed=0):
-    """By default in the voice of the impaired speaker."""
+def say(text, speaker=UNUSUAL, seed=0):
     rng = np.random.default_rng([seed, *text.encode()])
-    return (synthesize.speak(text.upper().split(), speaker or impaired_speaker(), rng) // 8).astype("<i2")
+    return (synthesize.speak(text.upper().split(), speaker, rng) // 8).astype("<i2")
 
 
 def sentences(count, seed):

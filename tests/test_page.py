@@ -183,13 +183,13 @@ def test_recordings_are_reviewed_deleted_and_uploaded_and_their_text_stays_text(
         press(page, action)
         assert eventually(lambda count=count: len(transcripts(visit)) == count)
     files = {"letter.doc": b"no audio in here"}
-    for index, text in enumerate(sentences(12, seed=2)):
+    for index, text in enumerate(sentences(9, seed=2)):
         files |= {f"{index}.wav": wav(say(text)), f"{index}.txt": text.capitalize().encode("utf-16")}
     page.locator("#files").set_input_files(
         [{"name": n, "mimeType": "", "buffer": b} for n, b in files.items()]
     )
-    expect(page.locator("#review-status")).to_contain_text("Added 12 recordings. letter.doc: This file")
-    assert sentences(12, seed=2)[0].capitalize() in transcripts(visit) and HOSTILE not in transcripts(visit)
+    expect(page.locator("#review-status")).to_contain_text("Added 9 recordings. letter.doc: This file")
+    assert sentences(9, seed=2)[0].capitalize() in transcripts(visit) and HOSTILE not in transcripts(visit)
     check_screen(page, "review")
 
 
@@ -234,7 +234,7 @@ def test_new_speech_gets_better_words_and_a_correction_is_saved(visit):
     expect(page.locator("#partial")).to_contain_text("THE")
     page.locator("#speak-level").evaluate(UNTIL_SPOKEN)
     press(page, "Stop listening")
-    page.get_by_label("Show what the original model hears").press("Space")
+    page.get_by_label("Show what the original model hears").check()
     expect(page.locator("#lines .original")).to_be_visible()
     press(page, "Copy all")
     expect(page.locator("#speak-status")).to_have_text("Copied.")

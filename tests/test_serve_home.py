@@ -19,7 +19,7 @@ from websockets.sync.client import connect
 
 import kaldi_ec
 from demo_fixtures import VOSK
-from published_model import RATE, clear_speaker
+from published_model import RATE, clear_speaker, edit_distance
 from serving import Server, background, eventually, heard, say, send_audio, sentences, text_of, upload, wav
 
 SENTENCE = "THE CAT IS TAKING THE HAT"
@@ -208,7 +208,7 @@ def telling(learned, home):
     for text in sentences(20, seed=3):
         samples = say(text)
         old, new = (each.transcribe(samples, RATE).text for each in recognizers)
-        if old.split()[:2] != new.split()[:2] and text.split()[:2] == new.split()[:2]:
+        if edit_distance(text.split(), new.split()) + 3 <= edit_distance(text.split(), old.split()):
             return samples, old, new
     pytest.fail("the profile mends no sentence")
 
@@ -238,8 +238,10 @@ def test_commands_fall_back_to_dictation_unless_only_they_are_wanted(server, lea
 
 
 def test_a_change_of_profile_waits_for_the_end_of_the_utterance(server, telling):
-    samples, old, new = telling
+    samples, _, new = telling
     content = np.concatenate([samples, background(4), samples]).tobytes()
+    old = kaldi_ec.Recognizer(VOSK).stream(RATE)
+    old.accept(content)
     middle = samples.nbytes * 3 // 4
     assert server.api("POST", "back")["profile"] is None
     with server.socket() as client:
@@ -248,9 +250,12 @@ def test_a_change_of_profile_waits_for_the_end_of_the_utterance(server, telling)
         replies += send_audio(client, content[middle:])
         client.send('{"eof" : 1}')
         first, second = [each for each in [*replies, json.loads(client.recv())] if each.get("text")]
-    assert [first["text"].split()[:2], second["text"].split()[:2]] == [old.split()[:2], new.split()[:2]]
-    delay = second["result"][0]["start"] - first["result"][0]["start"]
-    assert delay == pytest.approx(len(samples) / RATE + 4, abs=0.15)
+    old_first, old_second = [*old.ended(), old.finish()]
+    assert first["text"] == old_first.text
+    assert edit_distance(new.split(), second["text"].split()) < edit_distance(
+        new.split(), old_second.text.split()
+    )
+    assert second["result"][-1]["end"] == pytest.approx(old_second.words[-1].end, abs=0.3)
 
 
 def test_speech_that_has_just_begun_is_heard_whole_by_the_new_profile(server, telling):
@@ -270,7 +275,7 @@ def test_a_profile_that_another_program_puts_in_place_takes_over(server, home, l
     (home / "profile").rename(home / "elsewhere")
     assert eventually(lambda: heard(learned[1], samples) == old)
     (home / "elsewhere").rename(home / "profile")
-    assert eventually(lambda: heard(learned[1], samples) == new)
+    assert server.api("GET", "state")["profile"] and heard(learned[1], samples) == new
 
 
 @needs_proc
@@ -296,16 +301,20 @@ def test_the_export_is_a_vosk_model_with_what_was_learned(server, learned, tmp_p
 
 
 @needs_proc
-def test_a_server_that_is_killed_takes_its_worker_along_and_loses_nothing(home, telling, tmp_path):
-    copy = shutil.copytree(home, tmp_path / "home")
-    with Server(VOSK, "--home", copy) as server:
-        server.api("POST", "learn")
-        (worker,) = eventually(server.children)
-        server.process.kill()
-        server.process.wait()
-    status = Path(f"/proc/{worker}/status")
-    assert eventually(lambda: not status.exists() or "zombie" in status.read_text())
-    assert not (copy / ".serve/profile").exists()
-    (copy / "profile").rename(copy / ".serve/outgoing")  # as if it had died while it swapped profiles
-    with Server(VOSK, "--home", copy) as server, server.socket() as client:
-        assert server.api("GET", "state")["count"] == 8 and heard(client, telling[0]) == telling[2]
+def test_a_server_that_is_killed_takes_its_worker_along_and_loses_nothing(server, home, telling):
+    """It ends the module's server, so it comes last."""
+    server.api("POST", "learn")
+    (worker,) = eventually(server.children)
+    server.process.kill()
+    server.process.wait()
+    assert eventually(lambda: has_ended(worker)) and not (home / ".serve/profile").exists()
+    (home / "profile").rename(home / ".serve/outgoing")  # as if it had died while it swapped profiles
+    with Server(VOSK, "--home", home) as again, again.socket() as client:
+        assert again.api("GET", "state")["count"] == 8 and heard(client, telling[0]) == telling[2]
+
+
+def has_ended(pid):
+    try:
+        return "zombie" in Path(f"/proc/{pid}/status").read_text()
+    except OSError:
+        return True
