@@ -107,13 +107,14 @@ class HomeApi:
 
     async def state(self, _: web.Request) -> web.Response:
         recordings = await asyncio.to_thread(self._recordings.all)
+        transcripts = {each.path.stem: each.text for each in recordings}
         home = self._home
         async with self._engine.changing:
             await self._engine.refresh()
             has_profile = self._engine.is_personal and not self._engine.problem
             learned_from = profiles.read_note(home.profile).inputs
             state = {
-                "profile": profiles.summary(home.profile) if has_profile else None,
+                "profile": profiles.summary(home.profile, transcripts) if has_profile else None,
                 "has_previous": home.previous.exists(),
                 "problem": self._engine.problem,
                 "learning": self.learning.status,

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -48,9 +49,13 @@ def speakers(am: Path) -> list[str]:
     return [str(name) for name in read_yaml(am / INDEX).get("speakers") or ()] if identity(am) else []
 
 
-def summary(profile: Path) -> dict[str, Any]:
-    """The held-out WERs, each None if it could not be measured, and the recordings that were not used."""
+def summary(profile: Path, transcripts: Mapping[str, str]) -> dict[str, Any]:
+    """The held-out WERs, each None if it could not be measured, and the recordings that were not used.
+
+    Those go by their ``transcripts``, which are given by the file's name without its ending.
+    """
     index = read_yaml(profile / INDEX)
+    left_out = index.get("left_out") or {}
     rows = index["held_out"]
     kept = [row for row in rows if row["is_kept"] and row["wer"] is not None]
     dictation = [row["wer"] for row in kept if row["name"] != PHRASES]
@@ -59,6 +64,6 @@ def summary(profile: Path) -> dict[str, Any]:
         "before": rows[0]["wer"] if rows else None,
         "after": dictation[-1] if is_measured and dictation else None,
         "commands": next((row["wer"] for row in kept if row["name"] == PHRASES), None),
-        "left_out": {Path(name).name: reason for name, reason in (index.get("left_out") or {}).items()},
+        "left_out": [[transcripts.get(Path(name).stem) or Path(name).name, why] for name, why in left_out.items()],
         "learned": (profile / INDEX).stat().st_mtime,
     }

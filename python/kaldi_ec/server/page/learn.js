@@ -37,7 +37,7 @@ function renderResult(profile) {
     `Learned on ${new Date(1000 * profile.learned).toLocaleString([], { dateStyle: "long", timeStyle: "short" })}.`,
   ];
   setText($("result-note"), notes.filter(Boolean).join(" "));
-  const leftOut = Object.entries(profile.left_out);
+  const leftOut = profile.left_out;
   $("left-out").hidden = !leftOut.length;
   setText($("left-out-count"), `${plural(leftOut.length, "recording")} could not be used`);
   $("left-out-list").replaceChildren(...leftOut.map(([name, reason]) => element("li", {}, `${name}: ${reason}`)));

@@ -23,6 +23,7 @@ let take = null; // the one being recorded, or {chunks} during the check
 let last = null; // {text, file, id, isToRedo}
 let prompts = null;
 let isChecked = sessionStorage.getItem("checked") !== null;
+const passed = []; // the prompts that were recorded or skipped
 const skipped = new Set();
 
 function render() {
@@ -51,20 +52,22 @@ function renderAmount() {
 }
 
 /** The prompt on show stays, since someone may be reading it. */
-async function loadPrompts(keepsFirst) {
+async function loadPrompts() {
+  const numPassed = passed.length;
   const loaded = await request("GET", "prompts");
-  const kept = keepsFirst || take ? (prompts ?? []).slice(0, 1) : [];
-  const others = loaded.filter((each) => !kept.includes(each));
+  const kept = (prompts ?? []).slice(0, 1);
+  const stale = [...kept, ...passed.slice(numPassed)];
+  const others = loaded.filter((each) => !stale.includes(each));
   const unskipped = others.filter((each) => !skipped.has(each));
   prompts = [...kept, ...(unskipped.length ? unskipped : others)];
   render();
 }
 
 function nextPrompt() {
-  prompts.shift();
+  passed.push(prompts.shift());
   if (prompts.length >= FEW_PROMPTS) return;
   if (!prompts.length) prompts = null;
-  loadPrompts(true).catch(showError);
+  loadPrompts().catch(showError);
 }
 
 function onChunk(chunk) {
@@ -171,7 +174,7 @@ function again() {
 
 export async function enter() {
   render();
-  await Promise.all([loadPrompts(Boolean(last?.isToRedo)), showRecordings()]);
+  await Promise.all([loadPrompts(), showRecordings()]);
 }
 
 /** Saves a take that is under way, and lets go of the microphone. */
@@ -187,3 +190,7 @@ onPress($("skip"), skip);
 onPress($("again"), again);
 onPress($("listen"), () => play(last.file));
 watchState(renderAmount);
+addEventListener("words-saved", () => {
+  prompts = null;
+  last = null;
+});

@@ -74,7 +74,7 @@ function drawLine(line) {
     editor.querySelector("button, input").focus();
   }
 
-  const opener = button("Correct", edit, textOf(line));
+  const opener = button("Correct it", edit, textOf(line));
   const listen = line.audio && button("Listen", () => stop().then(() => play(line.audio)), textOf(line));
   line.node = element("div", { className: "what" });
   const item = element("li", {}, line.node, element("div", { className: "row" }, listen, opener));

@@ -25,6 +25,7 @@ async function save() {
     setStatus($("words-status"), `Not saved. ${error.message}`, true);
     return error;
   }
+  dispatchEvent(new Event("words-saved"));
   if (localStorage.getItem("draft") === sent) localStorage.removeItem("draft");
   setStatus($("words-status"), "Saved. Learn, to put them to use.");
 }
