@@ -14,6 +14,14 @@ import kaldi_ec
 ROOT = Path(__file__).resolve().parents[1]
 
 
+@pytest.fixture(scope="session", autouse=True)
+def own_cache(tmp_path_factory):
+    """What is derived from the tests' models stays out of the user's cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("KALDI_EC_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def packs():
     path = Path(os.environ.get("KALDI_EC_PACKS", ROOT.parent / "shared" / "packs"))
@@ -118,3 +126,11 @@ def published_profile(published):
     profile = published.model.with_name("profile")
     kaldi_ec.personalize(published.model, published.adapt, profile)
     return profile
+
+
+@pytest.fixture(scope="session")
+def large_model(published):
+    """The same model with every trigram listed, which makes its grammar too large to compile."""
+    from published_model import build_model
+
+    return build_model(published.model.with_name("large"), large=True)

@@ -16,6 +16,7 @@ from kaldi_ec.formats.text import read_rows, write_rows
 from kaldi_ec.graph.lexicon_fst import WordPath, split_lexicon_fst
 from kaldi_ec.models.lang_files import write_lang
 from kaldi_ec.models.phone_names import placeholders_of, with_readable_names
+from kaldi_ec.models.spelled_words import Guesser, log_guessed
 
 log = logging.getLogger(__name__)
 
@@ -109,16 +110,57 @@ class _EntryReader:
         return bad_file(self._path, f"{name} is not one of the model's phones", fix, entry.line)
 
 
+class WordList(NamedTuple):
+    """A ``--words`` file."""
+
+    given: list[UserWord]  # with their sounds
+    bare: list[str]  # new words without, which can be guessed
+    spellings: dict[str, str]  # for a word of the model that is listed as a name, the user's spelling
+
+
+def read_word_list(path: PathLike, lang: Lang, guesser: Guesser) -> WordList:
+    """Its lines are ``word PHONE PHONE ...``, ``word = sounds like``, or a word alone."""
+    found = WordList([], [], {})
+    reader = _EntryReader(lang, path)
+    for entry in read_lexicon(path, may_be_bare=True):
+        word = guesser.written(entry.word)
+        if entry.phones:
+            found.given.append(reader.read(entry))
+        elif known := _word_id(entry.word, lang):
+            if not (word.isupper() or word.islower() or word == lang.words[known]):
+                found.spellings[lang.words[known]] = word
+        elif guesser.guesses(word):
+            found.bare.append(word)
+        else:
+            fix = f"Write '{entry.word} = ' and words of the model that together sound like it"
+            raise bad_file(
+                path,
+                f"{entry.word} cannot be said from its spelling: {guesser.why_not(word)}",
+                fix,
+                entry.line,
+            )
+    return found
+
+
 def read_user_words(path: PathLike, lang: Lang) -> list[UserWord]:
-    """Read a ``--words`` file, whose lines are ``word PHONE PHONE ...`` or ``word = sounds like``."""
-    entries = read_lexicon(path)
-    return list(map(_EntryReader(lang, path).read, entries))
+    """All the pronunciations of a ``--words`` file, with guesses for its bare words."""
+    guesser = Guesser(lang)
+    given, bare, _ = read_word_list(path, lang, guesser)
+    guessed = [UserWord(word, phones) for word in bare for phones in guesser.likely(word)]
+    log_guessed(guessed, lang)
+    return given + guessed
 
 
 def added_user_words(lang: Lang) -> list[UserWord]:
     """The words that ``with_user_words`` has added to this lang dir."""
     rows = read_rows(lang.path / _RECORD) if (lang.path / _RECORD).exists() else ()
     return [UserWord(word, tuple(lang.phone_ids[name] for name in names)) for _, (word, *names) in rows]
+
+
+def record_user_words(out: Path, lang: Lang, own: Sequence[UserWord]) -> None:
+    """Lists them in the new lang dir ``out``, after those that were added to ``lang``."""
+    every = dict.fromkeys([*added_user_words(lang), *own])
+    write_rows(out / _RECORD, ([word, *(lang.phones[phone] for phone in phones)] for word, phones in every))
 
 
 def with_user_words(lang: Lang, own: Sequence[UserWord], out: Path) -> Lang:
@@ -137,7 +179,6 @@ def with_user_words(lang: Lang, own: Sequence[UserWord], out: Path) -> Lang:
         word = lang.word_ids.get(name) or added.setdefault(name, first_new_id + len(added))
         lexicon.setdefault((word, phones), best.get(word, template)._replace(word=word, phones=phones))
     write_lang(out, lang, skeleton, sorted(lexicon.values()), added)
-    every = dict.fromkeys([*added_user_words(lang), *own])
-    write_rows(out / _RECORD, ([word, *(lang.phones[phone] for phone in phones)] for word, phones in every))
+    record_user_words(out, lang, own)
     log.info("Added %d words, and %d pronunciations in all", len(added), len(lexicon) - len(paths))
     return Lang(out)

@@ -49,6 +49,7 @@ class Store:
         self.arrays_fault: Callable[[Arrays], str | None] = lambda _: None
         self.graph_fault: Callable[[str, Fst], str | None] = lambda *_: None
         self.graph = cache(self._read_graph)
+        self._last_read: tuple[Path, Arrays] | None = None
 
     @staticmethod
     def new(path: Path, speakers: Sequence[str]) -> "Store":
@@ -72,6 +73,9 @@ class Store:
     def speaker_file(self, name: str) -> Path:
         return self.path / "speakers" / f"{int(self.speakers[name]['number'])}.npz"
 
+    def speech_file(self, name: str) -> Path:
+        return self.path / "speech" / self.speaker_file(name).name
+
     def stack_file(self, name: str) -> Path:
         return self.path / "arrays" / f"{name}_stack.npz"
 
@@ -80,9 +84,13 @@ class Store:
         return self.path / "arrays" / "pool.npz"
 
     def arrays(self, file: Path) -> Arrays:
+        """Several steps read a speaker's file in turn, so the last one is kept."""
+        if (last := self._last_read) and last[0] == file:
+            return last[1]
         arrays = _StoredArrays(file)
         if fault := self.arrays_fault(arrays):
             raise bad_file(file, f"does not fit the profile: {fault}", AGAIN)
+        self._last_read = (file, arrays)
         return arrays
 
     def add_arrays(self, file: Path, **arrays: np.ndarray | None) -> None:

@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
 
@@ -46,9 +46,13 @@ def _has_flat_graph(folder: Path) -> bool:
 
 
 class VoskDir:
-    """Methods take a file's name in the usual layout, such as ``am/final.mdl``, for a flat folder too."""
+    """Methods take a file's name in the usual layout, such as ``am/final.mdl``, for a flat folder too.
 
-    def __init__(self, path: PathLike) -> None:
+    ``elsewhere`` has the places of files that a profile keeps outside its copy of the folder.
+    """
+
+    def __init__(self, path: PathLike, elsewhere: Mapping[str, Path] | None = None) -> None:
+        self._elsewhere = elsewhere or {}
         self.path = require_dir(model_folder(path), "a Vosk model, as a folder or a zip")
         self._is_flat = not any((self.path / name).is_dir() for name in ("am", "conf"))
         if self._is_flat and not _has_flat_graph(self.path):  # a profile's copy has no final.mdl
@@ -60,7 +64,7 @@ class VoskDir:
         return Path(Path(name).name if is_moved else name)
 
     def find(self, name: str) -> Path | None:
-        path = self.path / self.place(name)
+        path = self._elsewhere.get(name) or self.path / self.place(name)
         return path if path.is_file() else None
 
     def file(self, name: str) -> Path:
@@ -118,10 +122,17 @@ class VoskDir:
         path = self.find("graph/HCLG.fst")
         return None if path is None else read_vosk_fst(path)[0]
 
+    @property
+    def fixes_words(self) -> Path | None:
+        """The file, if any, that has the words and the grammar built in."""
+        return self.find("graph/HCLG.fst") or self.find("rescore/G.carpa")
+
     def check_takes_words(self) -> None:
         """Refuse a model to which words cannot be added."""
-        if path := self.find("graph/HCLG.fst") or self.find("rescore/G.carpa"):
-            fix = "Leave out --words, or take a model with HCLr.fst and no rescore folder, as small ones are"
+        if path := self.fixes_words:
+            fix = (
+                "Leave out --words and --text, or take a small model: one with HCLr.fst and no rescore folder"
+            )
             raise bad_file(path, "has the words built in, and no more can be added", fix)
 
     def copy_to(self, out: Path, without: Collection[str] = ()) -> None:
