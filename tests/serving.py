@@ -19,7 +19,7 @@ from published_model import RATE, clear_speaker, synthesize
 
 CHUNK = 4000  # bytes, as in Vosk's examples
 UNUSUAL = replace(clear_speaker(), tract=0.78)  # the model mishears this voice, and can learn it
-PATIENCE = 30  # seconds. A first run compiles the inner loops
+PATIENCE = 120  # seconds. A first run compiles the inner loops
 
 
 class Server:

@@ -47,7 +47,7 @@ def learned(server):
     """The state after learning, and a client that was connected before it."""
     for text in sentences(8, seed=2):
         server.add(say(text), text)
-    server.api("PUT", "words", {**LISTS, "phrases": "\n".join(COMMANDS)})
+    server.api("PUT", "words", {**LISTS, "phrases": "\n".join(COMMANDS), "words": "BEEBEE = BEE BEE"})
     with server.socket() as client:
         server.api("POST", "learn")
         yield server.learned(), client
@@ -224,6 +224,12 @@ def test_the_pages_figures_are_those_of_the_profiles_results(learned, home):
     lines = (home / "profile/RESULTS").read_text().splitlines()
     assert f"{learned[0]['profile']['before']:.1f}" in lines[1].split()
     assert learned[0]["profile"]["after"] < learned[0]["profile"]["before"]
+
+
+def test_a_new_word_is_learned_and_prompted_for_before_the_commands(server, learned, home):
+    assert "BEEBEE" in (home / "profile/lang/words.txt").read_text().split()
+    first, second, *_ = server.api("GET", "prompts")
+    assert first == "BEEBEE" and second in COMMANDS
 
 
 def test_commands_fall_back_to_dictation_unless_only_they_are_wanted(server, learned, telling):

@@ -82,7 +82,7 @@ class Learning:
         return hashlib.sha256(repr((transcripts, lists)).encode()).hexdigest()
 
     def can_learn(self, recordings: Sequence[Recording]) -> bool:
-        return any(each.text for each in recordings) or "text" in self.list_files()
+        return any(each.text for each in recordings) or bool(self.list_files())
 
     async def start(self) -> None:
         """Does nothing if learning is under way, so that a double press is harmless."""

@@ -156,7 +156,9 @@ class HomeApi:
             return kaldi_ec.prompts(
                 am,
                 count=_NUM_PROMPTS,
-                speaker=self._recordings.speaker,
+                speaker=self._recordings.speaker
+                if self._recordings.is_named
+                else self._engine.loaded.speaker,
                 lang=self._settings.lang if am == self._settings.am else None,
                 recorded=self._home.recordings,
                 **source,

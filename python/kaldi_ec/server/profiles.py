@@ -56,7 +56,7 @@ def summary(profile: Path, transcripts: Mapping[str, str]) -> dict[str, Any]:
     """
     index = read_yaml(profile / INDEX)
     left_out = index.get("left_out") or {}
-    rows = index["held_out"]
+    rows = index.get("held_out") or []
     kept = [row for row in rows if row["is_kept"] and row["wer"] is not None]
     dictation = [row["wer"] for row in kept if row["name"] != PHRASES]
     is_measured = any(row["wer"] is not None for row in rows[1:] if row["name"] != PHRASES)
@@ -64,6 +64,9 @@ def summary(profile: Path, transcripts: Mapping[str, str]) -> dict[str, Any]:
         "before": rows[0]["wer"] if rows else None,
         "after": dictation[-1] if is_measured and dictation else None,
         "commands": next((row["wer"] for row in kept if row["name"] == PHRASES), None),
-        "left_out": [[transcripts.get(Path(name).stem) or Path(name).name, why] for name, why in left_out.items()],
+        "left_out": [
+            [transcripts.get(Path(name).stem) or Path(name).name, why] for name, why in left_out.items()
+        ],
+        "has_report": (profile / "report.html").is_file(),
         "learned": (profile / INDEX).stat().st_mtime,
     }

@@ -67,7 +67,8 @@ class Recordings:
             log.warning(
                 "Move the recordings in %s to %s/ if they are that speaker's", home.recordings, speaker
             )
-        self._folder = home.recordings if self.speaker == unnamed else home.recordings / self.speaker
+        self.is_named = self.speaker != unnamed
+        self._folder = home.recordings / self.speaker if self.is_named else home.recordings
 
     def _read_folder(self) -> RecordingFolder | None:
         path = self._home.recordings

@@ -13,13 +13,14 @@ from collections import Counter, OrderedDict
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 from kaldi_ec import KaldiEcError, Recognizer
 from kaldi_ec.decoder.graph_decoder import GraphDecoder
 from kaldi_ec.errors import warn_count
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.profile.first_pass import FirstPass
+from kaldi_ec.profile.phrases import Sentence, Written
 from kaldi_ec.profile.pipeline import SpeakerPipeline
 
 log = logging.getLogger(__name__)
@@ -48,8 +49,10 @@ class Grammar(NamedTuple):
         return Grammar(tuple(filter(None, phrases)), unknown_word) if entries else None
 
 
-class _AnySentence:
-    def __contains__(self, words: Sequence[int]) -> bool:
+class _AnySentence(dict[Sentence, Written]):
+    """Every sequence of words counts as a phrase. As in Vosk, it is spelled as the lexicon has it."""
+
+    def __contains__(self, words: object) -> bool:
         return bool(words)
 
 
@@ -125,5 +128,5 @@ class Grammars:
         model = base.hmms.transitions
         beams = pipeline.first_pass.beams
         pipeline.first_pass = FirstPass(GraphDecoder(graph, model.pdf), beams, model)
-        pipeline.phrases._sentences = cast(Any, _AnySentence())
+        pipeline.phrases.sentences = _AnySentence()
         return recognizer

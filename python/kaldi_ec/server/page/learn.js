@@ -13,7 +13,7 @@ function status() {
   if (state.problem) return `The profile cannot be used. ${state.problem}`;
   if (!state.can_learn) return "There is nothing to learn from yet. Record some prompts first.";
   if (state.profile && state.is_up_to_date) return "Everything you gave has been learned, and is in use.";
-  const source = state.count ? plural(state.count, "recording") : "your writing";
+  const source = state.count ? plural(state.count, "recording") : "your words";
   return state.profile ? `There is more to learn. You now have ${source}.` : `Ready to learn from ${source}.`;
 }
 
@@ -28,6 +28,7 @@ function verdict({ before, after }) {
 function renderResult(profile) {
   const isMeasured = profile.before !== null && profile.after !== null;
   setText($("verdict"), verdict(profile));
+  $("report").hidden = !profile.has_report;
   $("figures").hidden = !isMeasured;
   setText($("before"), String(Math.round(profile.before)));
   setText($("after"), String(Math.round(profile.after)));
