@@ -159,14 +159,14 @@ def test_phrases_are_recognised_and_anything_else_is_rejected(clear, given):
     phrases = [" ".join(words).capitalize() + "." for _, words in clear[:6]]
     strict, lax = (Recognizer(given[0], lang=given[1], phrases=phrases, strictness=each) for each in (1, 0))
     results = [strict.transcribe(samples, RATE) for samples, _ in clear]
-    assert sum(each.text.split() == words for each, (_, words) in zip(results[:6], clear)) >= 5
+    assert sum(each.text == phrase for each, phrase in zip(results, phrases)) >= 5
     assert all(each.rejected and not each.text and each.alternatives for each in results[6:])
     assert lax.transcribe(clear[7][0], RATE).words
 
 
 def test_phrases_may_be_templates_in_the_json_that_vosk_takes(clear):
     samples, (first, *rest) = clear[0]
-    listed = json.dumps([f"[cat] (cat|{first}) {' '.join(rest)}", "[unk]"])
+    listed = json.dumps([f"[cat] (cat|{first}) {' '.join(rest)}".lower(), "[unk]"])
     assert Recognizer(VOSK, phrases=listed).transcribe(samples, RATE).text.split() == [first, *rest]
 
 

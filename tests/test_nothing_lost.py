@@ -116,7 +116,7 @@ def test_a_file_output_replaces_no_part_of_a_profile(profile, name):
 def test_a_profile_inside_its_model_holds_the_model_alone(inside, tmp_path):
     assert model_files(inside / "vosk") == model_files(VOSK) - {"am/final.mdl"}
     export(inside, tmp_path / "out")
-    assert model_files(tmp_path / "out") == model_files(VOSK)
+    assert model_files(tmp_path / "out") == model_files(VOSK) | {"am/personalized.txt"}
 
 
 @pytest.fixture
@@ -134,7 +134,7 @@ def test_export_does_not_follow_a_link_out_of_a_profile(profile, private, tmp_pa
     (profile / link).parent.mkdir(exist_ok=True)
     (profile / link).symlink_to(private / target if target else profile)
     export(profile, tmp_path / "out")
-    assert model_files(tmp_path / "out") == model_files(VOSK)
+    assert model_files(tmp_path / "out") == model_files(VOSK) | {"am/personalized.txt"}
     assert link in caplog.text
 
 

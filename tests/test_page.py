@@ -246,7 +246,7 @@ def test_new_speech_gets_better_words_and_a_correction_is_saved(visit):
     choice = page.locator(".choices button").nth(1)
     chosen = choice.inner_text()
     choice.press("Enter")
-    expect(page.locator("#lines")).to_contain_text("Saved as a recording")
+    expect(page.locator("#lines").get_by_text("Saved as a recording")).to_be_visible()
     newest = visit.server.api("GET", "recordings")[0]
     assert newest["text"] == chosen != new and newest["fault"] is None and newest["seconds"] > 1.5
 

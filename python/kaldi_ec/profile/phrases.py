@@ -32,10 +32,15 @@ Sentence = tuple[int, ...]
 Written = list[tuple[str, int]]  # each token of a phrase as it was given, and its number of words
 
 
-def _as_written(tokens: Sequence[str], sizes: Sequence[int]) -> Written:
-    """Punctuation that stands alone goes with a word beside it."""
+def _as_written(tokens: Sequence[str], spelled: Sequence[Sequence[str]]) -> Written:
+    """``spelled`` has each token's words. Punctuation that stands alone goes with a word beside it.
+
+    Empty for bare words in lower case, as Vosk's lists have them: those are printed as in any other result.
+    """
     written: Written = []
-    for token, size in zip(tokens, sizes):
+    if all([token] == [word.lower() for word in words] for token, words in zip(tokens, spelled)):
+        return written
+    for token, size in zip(tokens, map(len, spelled)):
         if written and not (size and written[-1][1]):
             written[-1] = (f"{written[-1][0]}{token}", written[-1][1] + size)
         else:
@@ -53,7 +58,7 @@ def phrase_words(phrases: Sequence[Phrase], lang: Lang, sayable: Container[int])
             spelled = list(map(lang.speller.spell, tokens))
             if words := {word: lang.word_ids.get(word, -1) for own in spelled for word in own}:
                 sentence = tuple(words[word] for own in spelled for word in own)
-                found.setdefault(sentence, _as_written(tokens, list(map(len, spelled))))
+                found.setdefault(sentence, _as_written(tokens, spelled))
                 has_words = True
             for word in (word for word, index in words.items() if index not in sayable):
                 unknown.setdefault(word, phrase)

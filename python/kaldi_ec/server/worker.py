@@ -45,7 +45,9 @@ def _stop_with_server() -> None:
 
 
 def main() -> None:
-    job = json.loads(sys.stdin.readline())
+    if not (line := sys.stdin.readline()):  # the server has ended already
+        return
+    job = json.loads(line)
     os.nice(_NICENESS)
     # Exit through an exception, so that half-written outputs are removed.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
