@@ -27,7 +27,7 @@ _MARGIN = 0.55  # and is this share of it, since a model is sure of the recordin
 _REPEATS = 0.9  # the limit lets this share of the repeated takes through
 _NEW_TAKE = 1.6  # and new takes that are this much further off
 _LEAST_MARGIN = 0.8  # as long as it stays within this share of the impostors' quantile
-_LOWEST_LIMIT = 0.5  # however alike some commands are: other speech seldom comes as near as they do
+_LOWEST_LIMIT = 0.6  # however alike some commands are: a fifth of other single words come this near
 _HIGHEST_LIMIT = 1.2  # however unlike each other the commands are
 _UNRECORDED = 0.75  # a phrase with no recording counts as this share of an impostor's distance
 

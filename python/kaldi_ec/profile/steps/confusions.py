@@ -39,7 +39,8 @@ class PhoneDecode(NamedTuple):
     counts: Counts  # from the phone decode and from forced alignment; none in a second round
 
 
-def _example(base: Base, utterance: Utterance, phones: PhoneLattice | None) -> Example | None:
+def phone_example(base: Base, utterance: Utterance, phones: PhoneLattice | None) -> Example | None:
+    """None if the phones cannot be aligned with the transcript."""
     if phones is None or not base.phones.vocabulary.words.issuperset(utterance.words):
         return None
     reference = Reference(utterance.words, base.phones.finder.spellings)
@@ -71,7 +72,7 @@ def _decode_phones(base: Base, task: _Task, rows: Sequence[Row]) -> list[PhoneDe
             states = decoder.search(score(utterance.features), PHONE_BEAMS)[0]
             lattices.append(base.phones.phone_lattice(states))
             folds = task.folds[utterance.utt]
-            if fold == folds[0] and (example := _example(base, utterance, lattices[-1])):
+            if fold == folds[0] and (example := phone_example(base, utterance, lattices[-1])):
                 counts[example.utt] = counter.count([example], prior)
                 groups.setdefault(folds, []).append(example)
         features = {row.utterance.utt: model.features(row.utterance.features) for row in run}
