@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -117,14 +117,12 @@ class Variant(NamedTuple):
 class Variants:
     """Proposes variants in a lang dir's own phones, with their stress digits and position tags."""
 
-    def __init__(self, lang: Lang, paths: Sequence[WordPath], inventory: Inventory) -> None:
+    def __init__(self, lang: Lang, by_word: Mapping[int, Sequence[WordPath]], inventory: Inventory) -> None:
         self._lang = lang
         self._inventory = inventory
         self._base = lang.bases
-        self.by_word: dict[int, list[WordPath]] = {}
-        for path in paths:
-            self.by_word.setdefault(path.word, []).append(path)
-        used = Counter(phone for path in paths for phone in path.phones if phone not in lang.silence)
+        self.by_word = by_word
+        used = Counter(phone for phone in lang.lexicon_table.phones.tolist() if phone not in lang.silence)
         # Each base phone with its commonest stress digit, as in AH -> AH0.
         self._commonest = {
             self._base[p]: lang.marks.plain(lang.phones[p]) for p, _ in reversed(used.most_common())

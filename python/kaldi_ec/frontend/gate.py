@@ -48,9 +48,14 @@ class SilenceRemover:
     def __call__(self, samples: np.ndarray) -> Stretch:
         given = Stretch(samples, self.num_samples + np.arange(len(samples)))
         extended = np.concatenate([self._previous, samples])
-        sounds = given.places[(np.abs(samples) > 1) & (samples != extended[:-1])]
+        is_sound = (np.abs(samples) > 1) & (samples != extended[:-1])
         self._previous = extended[-1:]
         self.num_samples += len(samples)
+        is_short = len(samples) - np.count_nonzero(is_sound) < self._shortest_padding
+        if is_short and not self.trailing and is_sound[-1:].any():  # as nearly always, all of it is kept
+            self._last_sound = self.num_samples - 1
+            return given
+        sounds = given.places[is_sound]
         pending = self._held.followed_by(given)
         bounds = np.append(self._last_sound, sounds)
         self._last_sound = int(bounds[-1])

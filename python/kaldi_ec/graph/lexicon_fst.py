@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -122,6 +122,32 @@ def usual_lexicon(lang: Lang, entries: Sequence[Pronunciation]) -> tuple[Lexicon
     junctions = usual._replace(exits=tuple((label, state, 0.0) for label, state, _ in usual.exits))
     ending = math.log(2)
     return skeleton, [WordPath(word, phones, cost + ending, junctions) for word, phones, cost in entries]
+
+
+def paths_by_word(paths: Iterable[WordPath]) -> dict[int, list[WordPath]]:
+    found: dict[int, list[WordPath]] = {}
+    for path in paths:
+        found.setdefault(path.word, []).append(path)
+    return found
+
+
+class UsualPaths(Mapping[int, list[WordPath]]):
+    """The ``paths_by_word`` of a lang dir with no ``L.fst``. A word's are made when they are asked for."""
+
+    def __init__(self, lang: Lang) -> None:
+        self._lang = lang
+        self._words = np.unique(lang.lexicon_table.words)
+
+    def __getitem__(self, word: int) -> list[WordPath]:
+        if not (entries := self._lang.lexicon_table.rows_of([word])):
+            raise KeyError(word)
+        return usual_lexicon(self._lang, entries)[1]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._words.tolist())
+
+    def __len__(self) -> int:
+        return len(self._words)
 
 
 def split_lexicon_fst(lang: Lang) -> tuple[LexiconSkeleton, list[WordPath]]:

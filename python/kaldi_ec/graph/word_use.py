@@ -23,6 +23,8 @@ def grammar_use(lang: Lang) -> WordUse:
     """The ``word_use`` of a lang dir's grammar, which is found once. It must not be changed."""
     if lang not in _OF_LANG:
         _OF_LANG[lang] = word_use(lang.grammar, max(lang.words) + 1)
+        if not lang.has_lexicon_fst:  # a large Vosk model, whose searches have their own tables
+            lang.release()
     return _OF_LANG[lang]
 
 

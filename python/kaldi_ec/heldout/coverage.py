@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from kaldi_ec.formats.lang_dir import Lang, Pronunciation
+from kaldi_ec.formats.lang_dir import Lang
+from kaldi_ec.formats.lexicon_table import LexiconTable
 from kaldi_ec.graph.word_use import grammar_use
 
 log = logging.getLogger(__name__)
@@ -41,10 +42,11 @@ class Transcript(NamedTuple):
     words: tuple[int, ...]
 
 
-def _speech_pronunciations(lang: Lang) -> list[Pronunciation]:
-    """The pronunciations that are not noises. There are none if the lang dir has no lexicon."""
-    known = lang.pronunciations if lang.has_lexicon else []
-    return [each for each in known if not lang.silence.issuperset(each.phones)]
+def _speech_phones(lang: Lang) -> tuple[np.ndarray, np.ndarray]:
+    """The word and the phone of each place in the lexicon that is no noise. Empty if there is no lexicon."""
+    table = lang.lexicon_table if lang.has_lexicon else LexiconTable.of([])
+    is_speech = ~np.isin(table.phones, list(lang.silence))
+    return np.repeat(table.words, table.lengths)[is_speech], table.phones[is_speech]
 
 
 def grammar_shares(lang: Lang, among: Collection[int] | None = None, evenly: bool = False) -> np.ndarray:
@@ -55,7 +57,8 @@ def grammar_shares(lang: Lang, among: Collection[int] | None = None, evenly: boo
     """
     size = max(lang.words) + 1
     allowed = np.zeros(size, bool)
-    allowed[[each.word for each in _speech_pronunciations(lang)] or slice(1, None)] = True
+    words, _ = _speech_phones(lang)
+    allowed[words if len(words) else slice(1, None)] = True
     if among is None:
         shares = grammar_use(lang).share * allowed
     else:
@@ -111,12 +114,12 @@ class Coverage:
         if self.is_complete:
             return record
         missing = np.argsort(-self.unspoken, kind="stable")[: np.count_nonzero(self.unspoken)]
-        needed: set[str] = set()
-        covered: set[str] = set()
-        for word, phones, _ in _speech_pronunciations(lang):
-            if shares[word]:
-                names = (lang.bases[phone] for phone in phones if phone not in lang.silence)
-                (needed if self.unspoken[word] == shares[word] else covered).update(names)
+        word_of, phones = _speech_phones(lang)
+        is_unspoken = self.unspoken == shares
+        needed, covered = (
+            {lang.bases[phone] for phone in np.unique(phones[(kind & (shares > 0))[word_of]]).tolist()}
+            for kind in (is_unspoken, ~is_unspoken)
+        )
         words = [lang.words[word] for word in missing[:10].tolist()]
         lacking = sorted(needed - covered)
         log.log(

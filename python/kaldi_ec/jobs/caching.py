@@ -1,5 +1,6 @@
 """Runs a recipe's work as jobs, and keeps each result on disk so that a killed run goes on where it was."""
 
+import ctypes
 import hashlib
 import hmac
 import logging
@@ -93,6 +94,12 @@ def _load(path: Path, secret: str) -> Any:
     return pickle.loads(content)
 
 
+def _return_free_memory() -> None:
+    """glibc keeps what arrays have freed, and Python's own objects cannot use it."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def _personalize(
     job: int, out: Path, folder: str, title: str, indexes: list[int], secret: str, cores: int
 ) -> None:
@@ -100,6 +107,7 @@ def _personalize(
     with with_cores(cores):
         for index in progress(indexes, f"{title}, job {job}"):
             _save(Path(folder, str(index)), work(base, shared, items[index]), secret)
+            _return_free_memory()
 
 
 class CachingExecutor(Executor[Base]):

@@ -6,7 +6,7 @@ speaker's pronunciations change HCL alone.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Container, Sequence
+from collections.abc import Callable, Collection, Container, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -22,9 +22,12 @@ from kaldi_ec.graph.hclg import TranscriptPaths, compile_hcl, compile_hclg, comp
 from kaldi_ec.graph.hmm import Hmms
 from kaldi_ec.graph.lexicon_fst import (
     LexiconSkeleton,
+    UsualPaths,
     WordPath,
     disambiguated_lexicon,
+    paths_by_word,
     split_lexicon_fst,
+    usual_lexicon,
     with_pronunciations,
 )
 from kaldi_ec.graph.lookahead import lookahead_labels, relabelled, sentence_cost
@@ -66,6 +69,14 @@ class Graphs(ABC):
     def lexicon(self) -> tuple[LexiconSkeleton, list[WordPath]]:
         return split_lexicon_fst(self.lang)
 
+    @cached_property
+    def lexicon_by_word(self) -> tuple[LexiconSkeleton, Mapping[int, Sequence[WordPath]]]:
+        """The same by word. That of a large Vosk model is never listed whole."""
+        if not self.lang.has_lexicon_fst:
+            return usual_lexicon(self.lang, ())[0], UsualPaths(self.lang)
+        skeleton, paths = self.lexicon
+        return skeleton, paths_by_word(paths)
+
     @property
     @abstractmethod
     def stored(self) -> dict[str, Fst]:
@@ -99,6 +110,10 @@ class Graphs(ABC):
     @cached_property
     def _last_varied(self) -> list[tuple[Variation, GraphDecoder]]:
         return []
+
+    def forget_variation(self) -> None:
+        """Frees the graph that ``decoder`` has kept."""
+        self._last_varied.clear()
 
     def decoder(self, variation: Variation | None = None) -> GraphDecoder:
         """For scores with a column for each pdf. That of the last variation is kept."""

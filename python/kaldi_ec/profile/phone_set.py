@@ -53,7 +53,7 @@ class PhoneSet:
 
     @cached_property
     def proposer(self) -> Variants:
-        return Variants(self._lang, self._graphs.lexicon[1], self.inventory)
+        return Variants(self._lang, self._graphs.lexicon_by_word[1], self.inventory)
 
     def spelled(self, words: Sequence[int]) -> list[str]:
         """The phones of the words' first pronunciations. A word outside the lexicon has none."""
@@ -66,7 +66,7 @@ class PhoneSet:
             getattr(self, name)
 
     def realigner(self, model: AcousticModel, features: Callable[[str], np.ndarray]) -> Realigner:
-        lexicon = self._graphs.lexicon[0], self.proposer
+        lexicon = self._graphs.lexicon_by_word[0], self.proposer
         return Realigner(self._lang, self.inventory, self._graphs.hmms, model, features, lexicon=lexicon)
 
     def phone_graph(self) -> Fst | None:
@@ -80,14 +80,15 @@ class PhoneSet:
         shares = grammar_shares(lang)
         if not shares.any():
             return None
-        uses = Counter(phone for each in lang.pronunciations for phone in each.phones)
+        uses = Counter(lang.lexicon_table.phones.tolist())
         usual = {lang.bases[phone]: phone for phone, _ in reversed(uses.most_common())}
-        pronunciations = likeliest(lang.pronunciations)
         pause = [lang.optional_silence] if lang.optional_silence else []
         size = (min(int(np.count_nonzero(shares)), _BIGRAM_TEXT[0]), _BIGRAM_TEXT[1])
+        sentences = np.random.default_rng(0).choice(len(shares), size, p=shares)
+        pronunciations = likeliest(lang.lexicon_table.rows_of(sentences.ravel().tolist()))
         strings = (
             [*pause, *(usual[lang.bases[p]] for word in line for p in pronunciations[word].phones), *pause]
-            for line in np.random.default_rng(0).choice(len(shares), size, p=shares).tolist()
+            for line in sentences.tolist()
         )
         bigram = phone_bigram(
             strings, lang, set(usual.values()), CHAIN_BIGRAM_SCALE if hmms.is_chain else 1.0

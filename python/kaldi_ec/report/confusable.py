@@ -123,4 +123,4 @@ class Confusable:
 
     def _are_homophones(self, first: str, second: str) -> bool:
         known = self._words.pronunciations
-        return not set(known[first]).isdisjoint(known[second])
+        return not set(known(first)).isdisjoint(known(second))

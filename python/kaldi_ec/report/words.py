@@ -30,16 +30,15 @@ class WordStats:
         self.lang = lang
         self.speller = lang.speller
         self.silence = {name for phone, name in lang.bases.items() if phone in lang.silence}
-        name = vocabulary.phones.__getitem__
-        likeliest = ((word, tuple(map(name, phones))) for word, phones, _ in vocabulary.likeliest.rows())
+        first = vocabulary.first_pronunciations
         self.phones = {
-            lang.words[word]: phones for word, phones in likeliest if self.silence.isdisjoint(phones)
+            word: phones
+            for word, index in lang.word_ids.items()
+            if (phones := first.get(index)) and self.silence.isdisjoint(phones)
         }
         if not self.phones:
             raise bad_file(lang.path / "L.fst", "has only silence and noise", "Give a lang dir with words")
-        self.pronunciations: dict[str, list[tuple[str, ...]]] = {}
-        for word, phones in vocabulary.costs:
-            self.pronunciations.setdefault(lang.words[word], []).append(phones)
+        self._vocabulary = vocabulary
         names = sorted(self.phones, key=lambda word: (len(self.phones[word]), word))
         share = np.zeros(len(names))
         if lang.has_grammar:
@@ -52,6 +51,11 @@ class WordStats:
         self.common = [names[index] for index in kept]
         self.share = share[kept] / share[kept].sum()
 
+    def pronunciations(self, word: str) -> list[tuple[str, ...]]:
+        name = self._vocabulary.phones.__getitem__
+        entries = self._vocabulary.table.rows_of([self.lang.word_ids.get(word, -1)])
+        return [tuple(map(name, each.phones)) for each in entries]
+
     def units(self, word: str) -> list[Unit]:
         return word_units(self.phones[word])
 
@@ -63,7 +67,7 @@ class WordStats:
         """For each phone in context, the first of these words that has it in any pronunciation."""
         found: dict[Unit, Pronounced] = {}
         for word in words:
-            for phones in self.pronunciations.get(word, ()):
+            for phones in self.pronunciations(word):
                 for unit in word_units(phones):
                     found.setdefault(unit, (word, phones))
         return found

@@ -22,7 +22,7 @@ from kaldi_ec.formats.data_dir import DataDir, read_data_dir
 from kaldi_ec.formats.lang_dir import Lang, likeliest
 from kaldi_ec.formats.lexicon import read_lexicon
 from kaldi_ec.formats.spelling import nfc
-from kaldi_ec.graph.lexicon_fst import WordPath, split_lexicon_fst
+from kaldi_ec.graph.lexicon_fst import WordPath, paths_by_word, split_lexicon_fst
 from kaldi_ec.heldout.coverage import Transcript
 from kaldi_ec.heldout.folds import Split, Splitter
 from kaldi_ec.heldout.guard import Guard
@@ -93,7 +93,9 @@ def make_lang(
         name = _known_speaker(speaker, confusions, model)
         found = _confusions(confusions, name, vocabulary, None if unchecked or is_tuned_widely else splitter)
         variants = (
-            Variants(source, paths, confusions.inventory).for_growth(found.edits, growth) if found else []
+            Variants(source, paths_by_word(paths), confusions.inventory).for_growth(found.edits, growth)
+            if found
+            else []
         )
         if found and variants and tune_split is None and found.warnings:
             fix = "Give --tune-data and --am, to keep them only if they help"

@@ -1,7 +1,8 @@
 """Runs a network on speech that is still arriving, a block at a time. Nothing is computed twice."""
 
+from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class _Read(NamedTuple):
 
 class _Node(NamedTuple):
     name: str
-    layer: Callable[[np.ndarray], np.ndarray]
+    layers: list[Callable[[np.ndarray], np.ndarray]]  # in turn
     reads: list[list[_Read]]  # the parts that are appended, each a sum of terms
 
 
@@ -42,7 +43,7 @@ class BlockPlan:
         # For each node: the rows that are new in each block, and those that must be held.
         self.fresh = {name: min(self.length // own.step, len(own)) for name, own in times.items()}
         self.held = dict(self.fresh)
-        self.nodes = []
+        self.nodes: list[_Node] = []
         for node in network.nodes:
             reads: list[list[_Read]] = [[] for _ in node.reads]
             for part, terms in zip(reads, node.reads):
@@ -52,14 +53,24 @@ class BlockPlan:
                     part.append(_Read(term.node, slice(rows[0], rows[-1] + 1 or None, rows.step), term.scale))
                     self.held[term.node] = max(self.held[term.node], -rows[0])
             layer = network.layers[node.layer]
-            if (
-                type(layer) is Affine
-                and layer.weights.size >= _LARGE_MATRIX
-                and self.fresh[node.name] <= MOST_ROWS
-            ):
-                self.nodes.append(_Node(node.name, FewRowsAffine(layer), reads))
+            is_large = type(layer) is Affine and layer.weights.size >= _LARGE_MATRIX
+            is_few = is_large and self.fresh[node.name] <= MOST_ROWS
+            self.nodes.append(_Node(node.name, [FewRowsAffine(cast(Affine, layer)) if is_few else layer], reads))
+        self._fuse()
+
+    def _fuse(self) -> None:
+        """Joins each node to the one before it, if it alone reads that and takes its new rows as they are."""
+        readers = Counter(read.source for node in self.nodes for part in node.reads for read in part)
+        fused = self.nodes[:1]
+        for node in self.nodes[1:]:
+            last = fused[-1]
+            as_they_are = _Read(last.name, slice(-self.fresh[last.name], None, 1), 1.0)
+            if node.reads == [[as_they_are]] and readers[last.name] == 1:
+                fused[-1] = _Node(node.name, last.layers + node.layers, last.reads)
+                del self.held[last.name]
             else:
-                self.nodes.append(_Node(node.name, layer, reads))
+                fused.append(node)
+        self.nodes = fused
 
     @property
     def needed(self) -> int:
@@ -89,9 +100,12 @@ class NetworkStream:
             if name in held:
                 rows = begin + np.array(plan.times[name][-plan.fresh[name] :])
                 self._add(name, columns[np.clip(rows, 0, len(columns) - 1)])
-        for name, layer, reads in plan.nodes:
+        for name, layers, reads in plan.nodes:
             parts = [[(held[source][rows], scale) for source, rows, scale in part] for part in reads]
-            self._add(name, layer(joined_input(parts)))
+            values = joined_input(parts)
+            for layer in layers:
+                values = layer(values)
+            self._add(name, values)
         return held[OUTPUT]
 
     def _add(self, name: str, rows: np.ndarray) -> None:

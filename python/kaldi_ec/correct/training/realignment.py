@@ -24,7 +24,7 @@ from kaldi_ec.decoder.aligner import Aligner
 from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hmm import Hmms
-from kaldi_ec.graph.lexicon_fst import LexiconSkeleton, split_lexicon_fst
+from kaldi_ec.graph.lexicon_fst import LexiconSkeleton, paths_by_word, split_lexicon_fst
 from kaldi_ec.progress import progress
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.phone_lattice import PhoneLattice
@@ -71,7 +71,7 @@ class Realigner:
         self.required = required
         if lexicon is None:
             skeleton, paths = split_lexicon_fst(lang)
-            lexicon = skeleton, Variants(lang, paths, inventory)
+            lexicon = skeleton, Variants(lang, paths_by_word(paths), inventory)
         self._skeleton, self._variants = lexicon
         # The recognised symbol of each phone id; -1 for optional silence, and for phones that have none.
         self._symbol = np.full(max(lang.phones) + 1, -1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -39,13 +40,14 @@ def _rescore(
     prior, cases = speaker
     finder = base.phones.finder
     estimator = Estimator(finder.inventory, [prior])
-    error_models = {}
     found = []
-    for words, lattice, phones, counts in cases:
-        if id(counts) not in error_models:
-            error_models[id(counts)] = estimator.transducer(Speaker(counts), Settings())
-        paths = finder.combined(phones if len(lattice) else None, error_models[id(counts)], lattice, weights)
-        found.append((paths, Competitors.of(paths if len(lattice) else None, words, weights, finder, None)))
+    for _, group in groupby(cases, lambda case: id(case.counts)):
+        fold = list(group)
+        edits = estimator.transducer(Speaker(fold[0].counts), Settings())
+        for words, lattice, phones, _ in fold:
+            paths = finder.combined(phones if len(lattice) else None, edits, lattice, weights)
+            nbest = Competitors.of(paths if len(lattice) else None, words, weights, finder, None)
+            found.append((paths, nbest))
     return found
 
 

@@ -76,7 +76,9 @@ def _variation(base: Base, _: None, task: _Task) -> Variation | None:
 
 def _decoded(base: Base, _: None, task: _Task) -> list[Lattice] | None:
     variation = _variation(base, None, task)
-    return variation and decode_rows(base, variation, task.rows)
+    lattices = variation and decode_rows(base, variation, task.rows)
+    base.graphs.forget_variation()
+    return lattices
 
 
 def _task(
