@@ -7,6 +7,7 @@ import numpy as np
 from kaldi_ec.heldout.guard import Guard
 
 UNCHANGED = "unchanged"
+HELPS = "it clearly helps"
 _SURE = 0.05  # the guard's level for a check that is unfair to adapting
 _HARMS = "adapting makes more errors on held-out speech"
 
@@ -31,7 +32,7 @@ def pick(errors: dict[str, np.ndarray], guard: Guard, menu: Menu) -> tuple[str, 
     best = min((name for name in errors if name != UNCHANGED), key=lambda name: guard.total(errors[name]))
     if len(split.rounds) > 1 or split.coverage.has_few_words:
         if guard.accepts(before, errors[best]):
-            return best, "it clearly helps, unspoken words too"
+            return best, f"{HELPS}, unspoken words too"
         return UNCHANGED, "too few of the grammar's words were spoken to show that it is safe for the others"
     if split.is_stricter_than_use:
         # Only the safest recipe treats a word that it lacks like those that it has.
@@ -44,5 +45,5 @@ def pick(errors: dict[str, np.ndarray], guard: Guard, menu: Menu) -> tuple[str, 
     if guard.accepts(errors[name], before):
         return UNCHANGED, _HARMS
     if guard.accepts(before, errors[name]):
-        return name, "it clearly helps"
+        return name, HELPS
     return name, "held-out speech does not speak against it"

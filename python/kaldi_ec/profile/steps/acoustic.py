@@ -1,13 +1,13 @@
 """Acoustic adaptation: each speaker's tempo, model and CMVN statistics, and the LM weight that they share."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.adapt.decision import UNCHANGED
+from kaldi_ec.adapt.decision import HELPS, UNCHANGED
 from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.data.utterance import speaker_cmvn
 from kaldi_ec.frontend.pipeline import limit_count
@@ -34,6 +34,13 @@ class SpeakerAcoustics(NamedTuple):
     cmvn: np.ndarray
     delta: ModelDelta | None  # None if adapting was not found safe
     pace: Pace = USUAL_PACE
+
+
+def _why_kept(adapted: Iterable[SpeakerAdaptation]) -> str:
+    """For adaptation with a higher held-out WER."""
+    if all(str(each.record["reason"]).startswith(HELPS) for each in adapted):
+        return "kept, as it clearly helps each speaker by phone errors or at nearby LM weights"
+    return "kept, as this loss is within chance and adapting nearly always helps"
 
 
 @dataclass(frozen=True)
@@ -146,7 +153,7 @@ class AcousticStep(Step):
         adapted = sum(each.delta is not None for each in found.values())
         notes = [f"for {adapted} of {len(run.cohort)} speakers"] if 0 < adapted < len(run.cohort) else []
         if adapted and decodes.wer(decodes.words) > before:
-            notes.append("kept, as phone errors fall or this loss is within chance")
+            notes.append(_why_kept(each for each in found.values() if each.delta))
         result = StepResult(ACOUSTIC, decodes.wer(decodes.words), bool(adapted), "; ".join(notes))
         if adapted and split.is_stricter_than_use:
             result = StepResult(ACOUSTIC, None, True, "each word was said once, so none can be held out")
