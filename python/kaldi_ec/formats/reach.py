@@ -7,7 +7,7 @@ import scipy  # its csgraph, in version 1.11, misreads a csr_array
 
 from kaldi_ec.formats.fst import Fst
 from kaldi_ec.formats.lattice import gather_strings
-from kaldi_ec.jit import allocating_kernel
+from kaldi_ec.jit import kernel, routine
 
 
 class Reach(NamedTuple):
@@ -43,14 +43,28 @@ def next_labels(fst: Fst, final_label: int) -> Reach:
         rank = np.full(num_nodes, -1)
         bounds = np.zeros(num_nodes + 1, np.int64)
         store = np.empty(capacity, np.int64)
-        if _collect_intervals(first_arc, targets, labels, rank, bounds, store):
+        if _collect_intervals(first_arc, targets, labels, rank, bounds, store, first_arc.copy(), rank.copy()):
             break
         capacity *= 2
     first, packed = gather_strings(bounds, store, rank[node_of])
     return Reach(first, np.stack([packed >> 32, packed & 0xFFFFFFFF], axis=1).astype("<i4"))
 
 
-@allocating_kernel
+@routine
+def _sort(values: np.ndarray, begin: int, end: int) -> None:
+    """A Shell sort of ``values[begin:end]``. numba's own sort takes over a second to compile."""
+    gap = end - begin
+    while gap > 1:
+        gap = gap // 3 + 1
+        for at in range(begin + gap, end):
+            value = values[at]
+            while at >= begin + gap and values[at - gap] > value:
+                values[at] = values[at - gap]
+                at -= gap
+            values[at] = value
+
+
+@kernel
 def _collect_intervals(
     first: np.ndarray,
     target: np.ndarray,
@@ -58,14 +72,15 @@ def _collect_intervals(
     rank: np.ndarray,
     bounds: np.ndarray,
     store: np.ndarray,
+    cursor: np.ndarray,
+    stack: np.ndarray,
 ) -> bool:
     """Gives each node the union of its own labels and those of its epsilon successors, depth first.
 
     A node's intervals are ``store[bounds[r]:bounds[r + 1]]``, where ``r`` is its ``rank`` in the order of
     finishing. An interval is packed as ``begin << 32 | end``. Returns False if ``store`` is too small.
+    ``cursor`` begins as a copy of ``first``, and ``stack`` has room for every node.
     """
-    cursor = first.copy()
-    stack = np.empty(len(rank), np.int64)
     done = 0
     for root in range(len(rank)):
         if rank[root] >= 0:
@@ -93,8 +108,7 @@ def _collect_intervals(
                 for index in range(bounds[at], bounds[at + 1]):
                     store[end] = store[index]
                     end += 1
-            if end - begin > 1:
-                store[begin:end].sort()
+            _sort(store, begin, end)
             for index in range(begin, end):  # join the intervals that touch or overlap
                 if kept > begin and store[index] >> 32 <= store[kept - 1] & 0xFFFFFFFF:
                     store[kept - 1] += max(0, (store[index] & 0xFFFFFFFF) - (store[kept - 1] & 0xFFFFFFFF))
