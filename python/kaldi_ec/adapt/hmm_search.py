@@ -1,4 +1,10 @@
-"""Genetic or tabu search over a Gaussian model's own parameters, state by state."""
+"""Genetic or tabu search over a Gaussian model's own parameters, state by state.
+
+It follows section 2 of the error-modelling chapter, with three departures. Genes are real numbers, not bits.
+A penalty holds them near the trained model. And the number of states is not searched, since the tree and
+graphs depend on it. A feature-weighted model has no likelihood, so its ``unweighted.mdl`` is searched, and
+then weighted again. The defaults were chosen on digits outside the test set.
+"""
 
 from typing import NamedTuple
 

@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 _TASKS: dict[str, Any] = {}  # by folder: forked jobs inherit them, and others read them from it
 _SEED = "seed"
+_CLAIMS = "claims"
 _SIGNATURE_SIZE = 32
 
 
@@ -100,14 +101,24 @@ def _return_free_memory() -> None:
         trim(0)
 
 
+def _claim(claims: Path, index: int) -> bool:
+    """Whether this job is the first to ask for an item. Items differ in size, so jobs take them in turn."""
+    try:
+        (claims / str(index)).mkdir()
+    except FileExistsError:
+        return False
+    return True
+
+
 def _personalize(
     job: int, out: Path, folder: str, title: str, indexes: list[int], secret: str, cores: int
 ) -> None:
     work, base, shared, items = _TASKS.get(folder) or _load(Path(folder, "task"), secret)
     with with_cores(cores):
         for index in progress(indexes, f"{title}, job {job}"):
-            _save(Path(folder, str(index)), work(base, shared, items[index]), secret)
-            _return_free_memory()
+            if _claim(Path(folder, _CLAIMS), index):
+                _save(Path(folder, str(index)), work(base, shared, items[index]), secret)
+                _return_free_memory()
 
 
 class CachingExecutor(Executor[Base]):
@@ -149,12 +160,12 @@ class CachingExecutor(Executor[Base]):
                 if self._cmd or sys.platform != "linux":
                     _save(folder / "task", task, self._secret)
                 nj = min(self._nj, len(left))
-                cores = (
-                    1 if self._cmd else min(self._nj, os.cpu_count() or 1) // nj
-                )  # those that no job takes
-                common = {"folder": str(folder), "title": title, "secret": self._secret, "cores": cores}
-                jobs = [common | {"indexes": left[job::nj]} for job in range(nj)]
-                run_jobs(_personalize, jobs, self._out, self._cmd)
+                cores = 1 if self._cmd else max(min(self._nj, os.cpu_count() or 1) // nj, 1)
+                remove(folder / _CLAIMS)
+                (folder / _CLAIMS).mkdir()
+                job: dict[str, Any] = {"folder": str(folder), "title": title, "indexes": left}
+                job |= {"secret": self._secret, "cores": cores}
+                run_jobs(_personalize, [job] * nj, self._out, self._cmd)
             finally:
                 del _TASKS[str(folder)]
         return [_load(path, self._secret) for path in paths]

@@ -2,6 +2,10 @@
 
 Each word of ``everyday_words.txt`` that the lexicon has is a vote on the names of its phones. A wrong
 name misleads both the reader and the error model's prior, so a phone in doubt gets none.
+
+A small vocabulary gets fewer names, and a phone that merges two common sounds gets none. Other accents get
+the symbol that American English has in the same words. English loans in another language are too small a part
+of its lexicon to name any.
 """
 
 from collections import Counter, defaultdict

@@ -2,6 +2,9 @@
 
 Two words overlap by the Bhattacharyya coefficient of what they are heard as, along the best
 alignment of their phones: 1 if nothing tells them apart, 0 if they are never heard alike.
+
+Pairs are listed by overlap times the geometric mean of the words' shares in the grammar, and by overlap
+alone. Each word has its likeliest pronunciation, and homophones are left out.
 """
 
 from collections import Counter

@@ -1,4 +1,8 @@
-"""What a speaker's counts say of each sound: the heat map, the commonest confusions, the gaps."""
+"""What a speaker's counts say of each sound: the heat map, the commonest confusions, the gaps.
+
+A recognised symbol is right if it is the nearest to the phone in articulation, or differs only in notation.
+Example words have the phone between the same neighbours as the counted errors.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

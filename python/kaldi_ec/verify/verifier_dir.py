@@ -1,4 +1,4 @@
-"""A stored verifier. docs/verifier.md describes the files."""
+"""A stored verifier. docs/formats.md describes the files."""
 
 import gzip
 import itertools

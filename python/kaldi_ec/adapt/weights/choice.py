@@ -1,4 +1,10 @@
-"""``--algorithm auto``: cross-validation chooses between no weights, the paper's, and trained ones."""
+"""``--algorithm auto``: cross-validation chooses between no weights, the paper's, and trained ones.
+
+Training starts from unit weights, or from Algorithm 1's if those are clearly better. A penalty holds it near
+the start, and its strength is what is chosen, so the winner's held-out WER is a little optimistic. A move
+that all phones share is cheaper, so unspoken phones gain too. That and the margin were chosen on digits
+outside the test set, and checked on speechocean762.
+"""
 
 import logging
 from collections.abc import Callable

@@ -1,6 +1,17 @@
-"""Algorithms 1 to 3 of Buzo et al. (see docs/feature-weights.md).
+"""Algorithms 1 to 3 of Buzo et al. (see docs/adapting.md).
 
 They take the [feature, unit, unit] array of ``overlap.uncertainty``, and return [unit, feature] arrays.
+
+Our departures from the paper:
+- Weights have mean 1, not sum 1, which would shift the acoustic scale. Overlaps are divided by the phone's
+  own area, so that its overlap with itself is 1, as the paper states.
+- A phone gathers its contexts, positions and stresses, and a state is the even mixture of its pdfs. A pdf
+  that several phones share gets the mean of their weights, and loses its K weakest features. Phones that
+  share most of their pdfs are not each other's rivals.
+- The integral's bounds of ±100 double until they hold 95% of a feature's mass.
+- A removed feature scores one Gaussian fitted to the whole model, so that phones which drop different
+  features stay comparable.
+- In Algorithm 3, a phone that was never misrecognised keeps Algorithm 1.
 """
 
 from collections.abc import Iterable, Sequence

@@ -3,6 +3,9 @@
 A Gaussian of weight c is to score log c + sum over k of w[k] log N(x[k]). A density to the power w is a
 Gaussian with w times the precision, times a constant. Kaldi recomputes the gconsts when it reads a model, so
 that constant has to go into c.
+
+Without the background model, c would overflow beyond about ten removed features. All scores are then lowered
+by one constant, recorded as ``log_likelihood_offset``, which changes no result.
 """
 
 from dataclasses import replace

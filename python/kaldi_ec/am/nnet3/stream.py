@@ -55,7 +55,9 @@ class BlockPlan:
             layer = network.layers[node.layer]
             is_large = type(layer) is Affine and layer.weights.size >= _LARGE_MATRIX
             is_few = is_large and self.fresh[node.name] <= MOST_ROWS
-            self.nodes.append(_Node(node.name, [FewRowsAffine(cast(Affine, layer)) if is_few else layer], reads))
+            self.nodes.append(
+                _Node(node.name, [FewRowsAffine(cast(Affine, layer)) if is_few else layer], reads)
+            )
         self._fuse()
 
     def _fuse(self) -> None:

@@ -1,6 +1,10 @@
 """``tune --genes metamodels``: a genetic or tabu search over each speaker's extended metamodels.
 
 The chromosome is that of section 4.1 of *the chapter*, which docs/methods.md cites.
+
+The grammar-scale gene counts quarters of the trained scale, and with a first pass sets the weight of C
+against it. As in the chapter, counts come from at most a third of the utterances that give the fitness. A
+model that has counted more forgets them for the search, and then takes the genes that changed.
 """
 
 import logging
