@@ -1,8 +1,8 @@
 """The ``kaldi-ec`` command."""
 
 import errno
-import importlib
 import gc
+import importlib
 import logging
 import os
 import pkgutil
