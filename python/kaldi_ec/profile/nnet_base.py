@@ -9,7 +9,7 @@ import numpy as np
 from kaldi_ec.adapt.nnet.adapter import NnetAdapter
 from kaldi_ec.adapt.nnet.criterion import Criterion
 from kaldi_ec.adapt.nnet.delta import NnetDelta
-from kaldi_ec.adapt.nnet.trainer import POOL, SCALES, WHOLE, Schedule
+from kaldi_ec.adapt.nnet.trainer import SCALES, WHOLE, Schedule, pool_schedule
 from kaldi_ec.am.nnet3.model import NnetModel
 from kaldi_ec.am.speaker_model import SpeakerModel
 from kaldi_ec.data.utterance import Utterance
@@ -84,4 +84,5 @@ class NnetBase(Base[NnetModel]):
 
     def learn_pool(self, statistics: Sequence[Sequence[Utterance]]) -> NnetDelta:
         utterances = [each for own in statistics for each in own]
-        return self.delta(self._adapter(utterances).adapted(self.model, utterances, POOL))
+        schedule = pool_schedule(utterances)
+        return self.delta(self._adapter(utterances).adapted(self.model, utterances, schedule))

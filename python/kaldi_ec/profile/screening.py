@@ -14,7 +14,7 @@ from kaldi_ec.jobs.executor import Executor
 from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.held_out import Sentence, errors_by_weight, judged_weights
 from kaldi_ec.profile.steps.verification import blank_verifier
-from kaldi_ec.profile.transcript_check import are_shuffled, fits_its_transcript
+from kaldi_ec.profile.transcript_check import are_shuffled, fits_better, fits_its_transcript
 from kaldi_ec.verify.commands import Command, Recordings, template
 from kaldi_ec.verify.features import moments
 
@@ -79,8 +79,9 @@ def _distances(base: Base, utterances: Sequence[Utterance]) -> dict[str, _Distan
 def _faults(base: Base, commands: Collection[Sentence], utterances: list[Utterance]) -> dict[str, str] | None:
     """Work for an executor, on one speaker's utterances. None if the transcripts as a whole are wrong.
 
-    The model finds wrong sentences. A wrong word fits it too well, but not the speaker's other recordings.
-    Those also vouch for a prompt that is always said in a way that the model does not know. One of the
+    The model finds wrong sentences. A wrong word is one that the speaker's other recordings and the model
+    both take for another prompt: takes of unclear speech differ too much for those alone to judge.
+    They also vouch for a prompt that is always said in a way that the model does not know. One of the
     short ``commands`` may be said in any way, since it will be compared with its recordings.
     """
     if are_shuffled(base, utterances):
@@ -89,8 +90,10 @@ def _faults(base: Base, commands: Collection[Sentence], utterances: list[Utteran
     for each in utterances:
         if each.words in commands and len(each.words) <= _SHORT_COMMAND and faults.get(each.utt) == UNLIKE:
             del faults[each.utt]
+    by_id = {each.utt: each for each in utterances}
+    by_prompt = {tuple(each.reference): each.alignable for each in utterances}
     for utt, (to_own, to_other, other) in _distances(base, utterances).items():
-        if to_other < _NEARER * to_own:
+        if to_other < _NEARER * to_own and fits_better(base, by_id[utt], by_prompt[other]):
             faults[utt] = f"more like the recordings of '{' '.join(other)}' than those of its own transcript"
         elif to_own < _NEARER * to_other and faults.get(utt) == UNLIKE:
             del faults[utt]

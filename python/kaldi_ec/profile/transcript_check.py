@@ -73,6 +73,12 @@ def are_shuffled(base: Base, utterances: Sequence[Utterance]) -> bool:
     return bool(np.mean(losses) > _BY_CHANCE)
 
 
+def fits_better(base: Base, utterance: Utterance, other: Sequence[int]) -> bool:
+    """Whether it fits another transcript better than its own."""
+    own, rival = _costs(base, base.unadapted, utterance, [utterance.alignable, other])
+    return bool(rival < own)
+
+
 def fits_its_transcript(base: Base, utterance: Utterance, utterances: Sequence[Utterance]) -> bool:
     """Whether it fits better than sentences of as many words, drawn from the speaker's transcripts."""
     rng = np.random.default_rng(0)

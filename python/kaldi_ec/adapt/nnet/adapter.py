@@ -75,7 +75,8 @@ class NnetAdapter:
         """The safer ones are only worth their time on a small vocabulary, where a network can learn words."""
         is_small = coverage.has_few_words or coverage.is_complete
         safer = self.schedules[:-1] if is_small or self.tries_all else []
-        return [*safer, self._with_steps_to_suit(start, utterances, self.schedules[-1])]
+        usual = self.usual_recipe(start, utterances, coverage)
+        return [*safer, self._with_steps_to_suit(start, utterances, usual)]
 
     def _with_steps_to_suit(
         self, start: NnetModel, utterances: Sequence[Utterance], usual: Schedule
@@ -101,7 +102,7 @@ class NnetAdapter:
         return best
 
     def usual_recipe(self, start: NnetModel, utterances: Sequence[Utterance], coverage: Coverage) -> Schedule:
-        return self.schedules[-1]
+        return self.schedules[-1].suited_to(utterances)
 
     def adapted(self, start: NnetModel, utterances: Sequence[Utterance], recipe: Schedule) -> NnetModel:
         return fine_tune(start, utterances, self.criterion, recipe)

@@ -20,6 +20,7 @@ _STEPS_A_PASS = 20
 _LARGEST_BATCH = 1200  # frames; beyond this, a pass has more steps
 _ENOUGH_FRAMES = 100_000  # once it has seen so many, training stops after ``_ENOUGH_PASSES``
 _ENOUGH_PASSES = 5
+_FEW_WORDS = 100  # in different prompts. With no more, larger steps overfit
 
 
 class Schedule(NamedTuple):
@@ -43,10 +44,26 @@ class Schedule(NamedTuple):
             scales=self.scales * factor**0.5, matrices=self.matrices * factor, top=min(1.0, self.top * factor)
         )
 
+    def suited_to(self, utterances: Sequence[Utterance]) -> "Schedule":
+        """More speech makes larger batches and hardly more steps. So the steps grow, and dropout too."""
+        num_words = sum(map(len, {tuple(each.alignable) for each in utterances}))
+        factor = float(np.clip(np.sqrt(num_words / _FEW_WORDS), 1, 2)) if self.matrices else 1.0
+        return self._replace(
+            scales=self.scales * factor**0.5,
+            matrices=self.matrices * factor,
+            dropout=self.dropout * (1 + factor) / 2,
+        )
+
 
 SCALES = Schedule("scales", 5, 0.01, jitter=0.35)
 WHOLE = Schedule("whole", 8, 0.005, 0.001, 0.005, 0.2, dropout=0.2, jitter=0.35)
-POOL = Schedule("pool", 2, 0.003, 0.001, 0.004, 0.3, dropout=0.2, jitter=0.35)
+_POOL = Schedule("pool", 4, 0.003, 0.001, 0.006, 0.3, dropout=0.2, jitter=0.35)
+_LARGE_POOL = _POOL._replace(passes=2, matrices=0.004)
+
+
+def pool_schedule(utterances: Sequence[Utterance]) -> Schedule:
+    """A large pool has many steps in each pass."""
+    return _POOL if sum(len(each.features) for each in utterances) <= _ENOUGH_FRAMES else _LARGE_POOL
 
 
 def _optimizers(model: NnetModel, schedule: Schedule) -> dict[str, Adam]:

@@ -24,7 +24,7 @@ from kaldi_ec.decoder.aligner import Aligner
 from kaldi_ec.errors import KaldiEcError
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.graph.hmm import Hmms
-from kaldi_ec.graph.lexicon_fst import LexiconSkeleton, paths_by_word, split_lexicon_fst
+from kaldi_ec.graph.lexicon_fst import LexiconSkeleton, WordPath, paths_by_word, split_lexicon_fst
 from kaldi_ec.progress import progress
 from kaldi_ec.search.edit_transducer import EditTransducer
 from kaldi_ec.search.phone_lattice import PhoneLattice
@@ -104,7 +104,7 @@ class Realigner:
     def aligned(self, examples: Sequence[Example], edits: EditTransducer) -> list[Example]:
         """The examples that can be aligned, with the phones of the alignment as their ``best_phones``."""
         expander = self._variants.expander(edits)
-        paths = []
+        paths: list[WordPath] = []
         for word in sorted({word for example in examples for word in example.words}):
             paths += self._variants.by_word.get(word, [])
             variants = sorted(self._variants.of(word, expander, VARIANTS), key=lambda variant: variant.cost)
