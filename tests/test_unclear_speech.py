@@ -10,10 +10,13 @@ import soundfile
 import kaldi_ec
 from demo_fixtures import ANSWERS, CHAIN
 from kaldi_ec import Recognizer
+from kaldi_ec.adapt.nnet.trainer import WHOLE
+from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.lattice_archive import Lattices
 from kaldi_ec.formats.text import read_yaml, write_rows
 from kaldi_ec.models.model_dir import ModelDir
+from kaldi_ec.profile import screening
 from kaldi_ec.profile.steps.acoustic import AcousticStep
 from kaldi_ec.profile.steps.operating_point import OperatingPointStep
 from kaldi_ec.search.paths import nbest
@@ -138,3 +141,23 @@ def test_shuffled_transcripts_are_found_out_and_change_no_word(tmp_path, caplog)
     plain = transcribed(CHAIN, task.test, tmp_path / "plain", lang=task.lang)
     found = transcribed(tmp_path / "profile", task.test, tmp_path / "out")
     assert error_rate(task.test, found) <= error_rate(task.test, plain)
+
+
+def test_a_take_is_left_out_only_if_the_model_too_hears_another_prompt(tmp_path, monkeypatch):
+    task = make_task(tmp_path, clear_speaker())
+    text = read_words(task.adapt / "text")
+    wrong, unusual, other = list(text)[:3]
+    far = dict.fromkeys([wrong, unusual], screening._Distances(1.0, 0.1, tuple(text[wrong])))
+    text[wrong], text[other] = text[other], text[wrong]
+    write_rows(task.adapt / "text", ([utt, *words] for utt, words in text.items()))
+    monkeypatch.setattr(screening, "_distances", lambda *_: far)
+    left_out = read_yaml(learned(task, CHAIN, tmp_path) / "profile.yaml")["left_out"]
+    assert unusual not in left_out and "more like the recordings" in left_out[wrong]
+
+
+def test_steps_grow_with_new_speech_and_not_with_repeats():
+    def rate(prompts):
+        return WHOLE.suited_to([Utterance("", alignable=[each] * 10) for each in prompts]).matrices
+
+    assert rate(range(5)) == rate([1, 2] * 50) == WHOLE.matrices
+    assert WHOLE.matrices < rate(range(20)) < rate(range(40)) == rate(range(400))
