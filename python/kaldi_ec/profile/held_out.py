@@ -1,5 +1,6 @@
 """Held-out decodes of a cohort's speech, on which each step is tried on top of those that were kept."""
 
+import logging
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,8 @@ from kaldi_ec.profile.results import StepResult
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.paths import best_path
 from kaldi_ec.search.phone_lattice import PhoneLattice
+
+log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Sentence = tuple[int, ...]
@@ -120,6 +123,7 @@ class HeldOutDecodes:
     leans_on: Mapping[str, Sequence[str]] = field(default_factory=dict)  # other speakers of the cohort
     confusions: HeldOutConfusions | None = None
     results: Sequence[StepResult] = ()
+    is_large_pool: bool = False  # any gain then passes: chance is small, and later speakers check it again
 
     @cached_property
     def guard(self) -> Guard:
@@ -182,7 +186,9 @@ class HeldOutDecodes:
         change = self.wer(words) - self.wer(self.words)
         is_kept = change < 0
         if needs_proof:
-            is_kept = self.guard.keeps(self.errors(self.words), self.errors(words), is_proven)
+            is_trusted = is_proven or (self.is_large_pool and change < 0)
+            is_kept = self.guard.keeps(self.errors(self.words), self.errors(words), is_trusted)
+        log.debug("%s, %s: %+.2f", name, note, change)
         if is_kept and change > 0:
             note += "; kept, as it helped the pool and this loss is within chance"
         after = replace(self, lattices=lattices, words=words, lm_weight=lm_weight) if is_kept else self

@@ -19,7 +19,7 @@ from kaldi_ec.profile.pace import USUAL_PACE, Pace, measure_pace, sped_up, store
 from kaldi_ec.profile.params import LM_WEIGHT, SpeakerParams
 from kaldi_ec.profile.pool_folds import PoolFolds, learn_pool_folds
 from kaldi_ec.profile.results import ACOUSTIC, BEFORE, StepResult
-from kaldi_ec.profile.steps.step import Membership, Run, Step
+from kaldi_ec.profile.steps.step import MANY_SPEAKERS, Membership, Run, Step
 from kaldi_ec.profile.store import POOL, SPEAKERS, Store
 from kaldi_ec.profile.transcript_check import SHUFFLED
 from kaldi_ec.scoring.wer import count_errors
@@ -78,7 +78,11 @@ class AcousticStep(Step):
         found = dict(zip(cohort, run.executor.run("adapting to the speakers", work, None, [*tasks.values()])))
         lm_weight = self.pool_lm_weight
         if any(each.decodes for each in found.values()):
-            decodes = replace(self._first_decodes(run, tasks, found), leans_on=folds.leans_on)
+            decodes = replace(
+                self._first_decodes(run, tasks, found),
+                leans_on=folds.leans_on,
+                is_large_pool=run.is_pool and len(cohort) >= MANY_SPEAKERS,
+            )
             lm_weight = decodes.lm_weight
         elif not cohort:
             note = "the transcripts are not those of the recordings"

@@ -74,26 +74,29 @@ class OperatingPointStep(Step):
         return "it is each speaker's own" if run.is_pool else super().why_not(run, decodes)
 
     def fit(self, run: Run, decodes: HeldOutDecodes) -> tuple[Step, HeldOutDecodes]:
-        """Points are chosen on the lattices. Where they gain, the speech is searched again at them."""
+        """Points are chosen on the lattices. If they gain, the speech is searched again at them.
+
+        One verdict serves all the speakers. Keeping only those who gained would pass chance off as gain.
+        """
         decoded = decodes.per_speaker(list(zip(decodes.rows, decodes.lattices)))
         parts = run.executor.run("choosing the word penalty", _losses, decodes.lm_weight, decoded)
         losses = np.array(decodes.joined(parts)) * decodes.split.weights[:, None, None]
         points = {}
-        rows = list(decodes.rows)
+        places: dict[int, tuple[int, int]] = {}  # of each row, as the other folds choose it
         for name, own in decodes.by_speaker.items():
-            places: dict[int, tuple[int, int]] = {}
             for held, rest in decodes.split.row_folds:
-                place = _best(losses[np.intersect1d(rest, own)].sum(axis=0))
-                places |= dict.fromkeys(np.intersect1d(held, own).tolist(), place)
-            gain = sum(losses[at][_SHARED] - losses[at][place] for at, place in places.items())
-            if gain > 0 and (place := _best(losses[own].sum(axis=0))) != _SHARED:
+                if (place := _best(losses[np.intersect1d(rest, own)].sum(axis=0))) != _SHARED:
+                    places |= dict.fromkeys(np.intersect1d(held, own).tolist(), place)
+            if (place := _best(losses[own].sum(axis=0))) != _SHARED:
                 points[name] = _point(place, decodes.lm_weight)
-                for at, place in places.items():
-                    rows[at] = rows[at]._replace(point=_point(place, decodes.lm_weight))
-        if not points:
-            note = f"LM weight {decodes.lm_weight:g} and no word penalty suit everyone"
+        if not points or sum(losses[at][_SHARED] - losses[at][place] for at, place in places.items()) <= 0:
+            note = f"no gain over LM weight {decodes.lm_weight:g} and no word penalty"
             return OperatingPointStep(), decodes.noting(StepResult(OPERATING_POINT, None, False, note))
-        changed = [decodes.by_speaker[name] for name in points]
+        rows = list(decodes.rows)
+        for at, place in places.items():
+            rows[at] = rows[at]._replace(point=_point(place, decodes.lm_weight))
+        moved = ([at for at in own if at in places] for own in decodes.by_speaker.values())
+        changed = [own for own in moved if own]
         tasks = [[rows[at] for at in own] for own in changed]
         lattices = list(decodes.lattices)
         for own, found in zip(
