@@ -1,7 +1,6 @@
 """The ``kaldi-ec`` command."""
 
 import errno
-import gc
 import importlib
 import logging
 import os
@@ -57,7 +56,6 @@ def _explain(error: OSError) -> str:
 def main() -> None:
     # Work is spread by --nj; BLAS threads on top of that only fight over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(50_000)  # compiling and lexicons make many objects that last, and few cycles
     # Exit through an exception, so that half-written outputs are removed.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     handler = logging.StreamHandler()
