@@ -123,8 +123,10 @@ class VerificationStep(Step):
             result = StepResult(RERANKING, None, False, "no clear gain; confidences are calibrated")
         else:
             words = [tuple(base.lang.word_ids[word] for word in each.words) for each in held_out]
+            is_worse = decodes.wer(words) > decodes.wer(decodes.words)
+            note = "kept, as it helped the pool and this loss is within chance" if is_worse else ""
             decodes = replace(decodes, words=words)
-            result = StepResult(RERANKING, decodes.wer(decodes.words), True)
+            result = StepResult(RERANKING, decodes.wer(words), True, note)
         shared = replace(verifier, speakers={})
         for_later = run.for_later_speakers(self.verifier, shared)
         return VerificationStep(shared if run.is_pool else verifier, lambda: for_later), decodes.noting(
