@@ -1,6 +1,5 @@
 """Held-out decodes of a cohort's speech, on which each step is tried on top of those that were kept."""
 
-import logging
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -19,12 +18,10 @@ from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.profile.base import Base, ModelDelta
 from kaldi_ec.profile.first_pass import OperatingPoint
 from kaldi_ec.profile.graphs import Variation
-from kaldi_ec.profile.results import StepResult
+from kaldi_ec.profile.results import KEPT_FOR_POOL, StepResult
 from kaldi_ec.scoring.wer import count_errors
 from kaldi_ec.search.paths import best_path
 from kaldi_ec.search.phone_lattice import PhoneLattice
-
-log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 Sentence = tuple[int, ...]
@@ -188,9 +185,8 @@ class HeldOutDecodes:
         if needs_proof:
             is_trusted = is_proven or (self.is_large_pool and change < 0)
             is_kept = self.guard.keeps(self.errors(self.words), self.errors(words), is_trusted)
-        log.debug("%s, %s: %+.2f", name, note, change)
         if is_kept and change > 0:
-            note += "; kept, as it helped the pool and this loss is within chance"
+            note += f"; {KEPT_FOR_POOL}"
         after = replace(self, lattices=lattices, words=words, lm_weight=lm_weight) if is_kept else self
         return is_kept, after.noting(StepResult(name, self.wer(words), is_kept, note))
 

@@ -11,6 +11,7 @@ VARIANTS = "confusions in the graph"
 CORRECTION = "lattice correction"
 RERANKING = "reranking"
 PHRASES = "with the phrases"
+KEPT_FOR_POOL = "kept, as it helped the pool and this loss is within chance"
 
 
 class StepResult(NamedTuple):

@@ -14,7 +14,7 @@ from kaldi_ec.profile.base import Base
 from kaldi_ec.profile.held_out import HeldOutDecodes
 from kaldi_ec.profile.params import LM_WEIGHT, SpeakerParams
 from kaldi_ec.profile.pipeline import rescaled
-from kaldi_ec.profile.results import RERANKING, StepResult
+from kaldi_ec.profile.results import KEPT_FOR_POOL, RERANKING, StepResult
 from kaldi_ec.profile.steps.step import Membership, Run, Step
 from kaldi_ec.profile.store import Store
 from kaldi_ec.progress import begin_step
@@ -124,7 +124,7 @@ class VerificationStep(Step):
         else:
             words = [tuple(base.lang.word_ids[word] for word in each.words) for each in held_out]
             is_worse = decodes.wer(words) > decodes.wer(decodes.words)
-            note = "kept, as it helped the pool and this loss is within chance" if is_worse else ""
+            note = KEPT_FOR_POOL if is_worse else ""
             decodes = replace(decodes, words=words)
             result = StepResult(RERANKING, decodes.wer(words), True, note)
         shared = replace(verifier, speakers={})
