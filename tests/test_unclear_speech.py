@@ -114,7 +114,7 @@ def add_mumbles(data, speaker, seed):
 
 
 def test_a_speakers_own_penalty_cuts_their_insertions(tmp_path):
-    task = make_task(tmp_path, clear_speaker(), 8)
+    task = make_task(tmp_path, clear_speaker(), 16)
     add_mumbles(task.adapt, clear_speaker(), 1)
     add_mumbles(task.test, clear_speaker(), 2)
     profile = learned(task, CHAIN, tmp_path, OperatingPointStep)

@@ -171,20 +171,17 @@ class HeldOutDecodes:
         note: str,
         is_proven: bool = False,
         lm_weight: float | None = None,
-        needs_proof: bool = True,
     ) -> tuple[bool, "HeldOutDecodes"]:
         """Whether the guard keeps a step's lattices, and the decodes after that verdict.
 
         What a pool has proved ``is_proven``, and stands until refuted. ``lm_weight`` is that of the new
-        lattices, if it differs. Unless it ``needs_proof``, any gain will do.
+        lattices, if it differs.
         """
         lm_weight = lm_weight or self.lm_weight
         words = [best_words(lattice, lm_weight) for lattice in lattices]
         change = self.wer(words) - self.wer(self.words)
-        is_kept = change < 0
-        if needs_proof:
-            is_trusted = is_proven or (self.is_large_pool and change < 0)
-            is_kept = self.guard.keeps(self.errors(self.words), self.errors(words), is_trusted)
+        is_trusted = is_proven or (self.is_large_pool and change < 0)
+        is_kept = self.guard.keeps(self.errors(self.words), self.errors(words), is_trusted)
         if is_kept and change > 0:
             note += f"; {KEPT_FOR_POOL}"
         after = replace(self, lattices=lattices, words=words, lm_weight=lm_weight) if is_kept else self

@@ -74,23 +74,26 @@ class OperatingPointStep(Step):
         return "it is each speaker's own" if run.is_pool else super().why_not(run, decodes)
 
     def fit(self, run: Run, decodes: HeldOutDecodes) -> tuple[Step, HeldOutDecodes]:
-        """Points are chosen on the lattices. If they gain, the speech is searched again at them.
+        """Points are chosen on the lattices. If they clearly gain, the speech is searched again at them.
 
         One verdict serves all the speakers. Keeping only those who gained would pass chance off as gain.
         """
         decoded = decodes.per_speaker(list(zip(decodes.rows, decodes.lattices)))
         parts = run.executor.run("choosing the word penalty", _losses, decodes.lm_weight, decoded)
-        losses = np.array(decodes.joined(parts)) * decodes.split.weights[:, None, None]
+        losses = np.array(decodes.joined(parts))
+        weighted = losses * decodes.split.weights[:, None, None]
         points = {}
         places: dict[int, tuple[int, int]] = {}  # of each row, as the other folds choose it
         for name, own in decodes.by_speaker.items():
             for held, rest in decodes.split.row_folds:
-                if (place := _best(losses[np.intersect1d(rest, own)].sum(axis=0))) != _SHARED:
+                if (place := _best(weighted[np.intersect1d(rest, own)].sum(axis=0))) != _SHARED:
                     places |= dict.fromkeys(np.intersect1d(held, own).tolist(), place)
-            if (place := _best(losses[own].sum(axis=0))) != _SHARED:
+            if (place := _best(weighted[own].sum(axis=0))) != _SHARED:
                 points[name] = _point(place, decodes.lm_weight)
-        if not points or sum(losses[at][_SHARED] - losses[at][place] for at, place in places.items()) <= 0:
-            note = f"no gain over LM weight {decodes.lm_weight:g} and no word penalty"
+        at_shared = np.array([own[_SHARED] for own in losses])
+        at_own = np.array([own[places.get(at, _SHARED)] for at, own in enumerate(losses)])
+        if not points or not decodes.guard.accepts(at_shared, at_own):
+            note = f"no clear gain over LM weight {decodes.lm_weight:g} and no word penalty"
             return OperatingPointStep(), decodes.noting(StepResult(OPERATING_POINT, None, False, note))
         rows = list(decodes.rows)
         for at, place in places.items():
@@ -107,7 +110,7 @@ class OperatingPointStep(Step):
         note = (
             f"for {len(points)} of {len(decodes.by_speaker)} speakers" if len(decodes.by_speaker) > 1 else ""
         )
-        is_kept, decodes = decodes.tried(OPERATING_POINT, lattices, note, needs_proof=False)
+        is_kept, decodes = decodes.tried(OPERATING_POINT, lattices, note)
         if not is_kept:
             return OperatingPointStep(), decodes
         return OperatingPointStep(points), replace(decodes, rows=rows)
