@@ -10,6 +10,7 @@ from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.heldout.coverage import Transcript
 from kaldi_ec.heldout.folds import Learners, Level, Splitter
 from kaldi_ec.heldout.guard import Guard
+from kaldi_ec.profile import held_out
 from kaldi_ec.scoring.significance import matched_pairs
 from toy import LEXICON
 
@@ -130,3 +131,22 @@ def test_a_gain_on_the_spoken_words_alone_counts_only_if_few_are_unspoken(
 def test_a_change_that_does_nothing_seldom_passes(lang):
     rng, guard = np.random.default_rng(0), Guard(Splitter(lang).split(said(lang, GRAMMAR, 5), 5))
     assert 0.05 < np.mean([guard.accepts(*rng.poisson(0.5, (2, 100))) for _ in range(1000)]) < 0.14
+
+
+@pytest.mark.parametrize(
+    ("is_large_pool", "mended", "is_kept"), [(False, 4, False), (True, 4, True), (True, 2, False)]
+)
+def test_only_a_large_pool_hands_on_a_gain_that_may_be_chance(
+    lang, monkeypatch, is_large_pool, mended, is_kept
+):
+    """The step spoils three utterances and mends some others. Sentences stand in for the lattices."""
+    monkeypatch.setattr(held_out, "best_words", lambda words, lm_weight: words)
+    split = Splitter(lang).split(said(lang, GRAMMAR, 4), 4, Learners.EACH_SPEAKER)
+    rows = [held_out.Row(split.items[at], 0, None) for at in split.rows]
+    right = [tuple(row.utterance.words) for row in rows]
+    before = [()] * mended + right[mended:]
+    after = right[:-3] + [()] * 3
+    decodes = held_out.HeldOutDecodes(split, rows, before, 10, before, is_large_pool=is_large_pool)
+    verdict, decodes = decodes.tried("step", after, "")
+    assert verdict == is_kept
+    assert decodes.words == (after if is_kept else before)

@@ -60,6 +60,7 @@ class CvResult(Generic[Model]):
     wers: dict[str, float]  # held out, of each recipe and of the model unchanged
     fold_models: list[Model]  # whose held-out errors stand for those of ``model``; none without it
     lattices: list[Lattice]  # for each row of the split: by those, or else by the unchanged model
+    is_proven: bool = False  # ``model`` gains by more than chance
 
 
 def cross_validate(
@@ -102,7 +103,7 @@ def cross_validate(
     guard = Guard(split)
     wers = {name: guard.wer(own) for name, own in word_errors.items()}
     by_phones = min(wers.values()) >= _MOSTLY_WRONG
-    chosen, reason = pick(phone_errors if by_phones else word_errors, guard, adapter.menu)
+    chosen, reason, is_proven = pick(phone_errors if by_phones else word_errors, guard, adapter.menu)
     if by_phones and len(split.items) > 1:
         reason += ", by phone errors"
     if chosen == UNCHANGED:
@@ -111,4 +112,4 @@ def cross_validate(
     judged = next(iter(recipes)) if split.is_stricter_than_use else chosen
     model, _ = found.get((chosen, None)) or tried((chosen, None))
     fold_models = [found[judged, fold][0] for fold in range(len(starts))]
-    return CvResult(model, chosen, reason, wers, fold_models, lattices[judged])
+    return CvResult(model, chosen, reason, wers, fold_models, lattices[judged], is_proven)

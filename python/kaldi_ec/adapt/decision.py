@@ -7,7 +7,7 @@ import numpy as np
 from kaldi_ec.heldout.guard import Guard
 
 UNCHANGED = "unchanged"
-HELPS = "it clearly helps"
+_HELPS = "it clearly helps"
 _SURE = 0.05  # the guard's level for a check that is unfair to adapting
 _HARMS = "adapting makes more errors on held-out speech"
 
@@ -20,30 +20,34 @@ class Menu(NamedTuple):
     if_all_spoken: str  # when the speech has every word of the grammar
 
 
-def pick(errors: dict[str, np.ndarray], guard: Guard, menu: Menu) -> tuple[str, str]:
-    """The name of a recipe or ``UNCHANGED``, and the reason for it.
+class Choice(NamedTuple):
+    recipe: str  # its name, or ``UNCHANGED``
+    reason: str
+    is_proven: bool = False  # it gains by more than chance
 
-    Ten sentences can seldom prove a gain, so where adapting is usually safe it stands until refuted.
-    """
+
+def pick(errors: dict[str, np.ndarray], guard: Guard, menu: Menu) -> Choice:
+    """Ten sentences can seldom prove a gain, so where adapting is usually safe it stands until refuted."""
     split = guard.split
     before = errors[UNCHANGED]
     if len(split.items) < 2:
-        return UNCHANGED, "one utterance cannot be both learned from and checked, so record some more"
+        return Choice(UNCHANGED, "one utterance cannot be both learned from and checked, so record some more")
     best = min((name for name in errors if name != UNCHANGED), key=lambda name: guard.total(errors[name]))
     if len(split.rounds) > 1 or split.coverage.has_few_words:
         if guard.accepts(before, errors[best]):
-            return best, f"{HELPS}, unspoken words too"
-        return UNCHANGED, "too few of the grammar's words were spoken to show that it is safe for the others"
+            return Choice(best, f"{_HELPS}, unspoken words too", is_proven=True)
+        reason = "too few of the grammar's words were spoken to show that it is safe for the others"
+        return Choice(UNCHANGED, reason)
     if split.is_stricter_than_use:
         # Only the safest recipe treats a word that it lacks like those that it has.
         if guard.accepts(errors.get(menu.safest, errors[best]), before, _SURE):
-            return UNCHANGED, _HARMS
+            return Choice(UNCHANGED, _HARMS)
         reason = "every word was spoken, but too seldom for held-out figures to show what that gains"
-        return menu.if_all_spoken, reason
+        return Choice(menu.if_all_spoken, reason)
     usual = menu.if_all_spoken if split.coverage.is_complete else menu.usual
     name = best if guard.accepts(errors[usual], errors[best]) else usual
     if guard.accepts(errors[name], before):
-        return UNCHANGED, _HARMS
+        return Choice(UNCHANGED, _HARMS)
     if guard.accepts(before, errors[name]):
-        return name, HELPS
-    return name, "held-out speech does not speak against it"
+        return Choice(name, _HELPS, is_proven=True)
+    return Choice(name, "held-out speech does not speak against it")

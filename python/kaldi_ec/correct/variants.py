@@ -2,7 +2,6 @@
 
 import difflib
 import math
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from operator import itemgetter
 from typing import NamedTuple
@@ -122,10 +121,11 @@ class Variants:
         self._inventory = inventory
         self._base = lang.bases
         self.by_word = by_word
-        used = Counter(phone for phone in lang.lexicon_table.phones.tolist() if phone not in lang.silence)
         # Each base phone with its commonest stress digit, as in AH -> AH0.
         self._commonest = {
-            self._base[p]: lang.marks.plain(lang.phones[p]) for p, _ in reversed(used.most_common())
+            base: lang.marks.plain(lang.phones[phone])
+            for base, phone in lang.lexicon_table.commonest_forms(lang.bases).items()
+            if phone not in lang.silence
         }
         self._allowed = np.array([phone in self._commonest for phone in inventory.phones])
 

@@ -1,6 +1,7 @@
 """A lexicon as arrays. For a published model, that is far smaller and quicker than a list."""
 
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from typing import NamedTuple
 
@@ -31,6 +32,11 @@ class LexiconTable(NamedTuple):
     @property
     def lengths(self) -> np.ndarray:
         return np.diff(self.first)
+
+    def commonest_forms(self, bases: Mapping[int, str]) -> dict[str, int]:
+        """For each base phone that is used, the id of its commonest position and stress."""
+        uses = Counter(self.phones.tolist())
+        return {bases[phone]: phone for phone, _ in reversed(uses.most_common())}
 
     def take(self, entries: np.ndarray) -> "LexiconTable":
         lengths = self.lengths[entries]

@@ -42,6 +42,7 @@ class SpeakerAdaptation(NamedTuple):
     strict_share: float = 0.0  # the weight of the second round
     delta: ModelDelta | None = None  # None if adapting was not found safe
     record: Mapping[str, object] = {}
+    is_proven: bool = False  # ``delta`` gains by more than chance
 
     def decode(self, utt: str, wanted_round: int | None) -> HeldOutDecode:
         """With no round wanted, they are mixed as in use."""
@@ -116,7 +117,9 @@ def adapt_speaker(base: Base, _: None, task: SpeakerTask) -> SpeakerAdaptation:
         return SpeakerAdaptation(decodes, split.rounds[-1].weight, None, record)
     if (pool_weight := adapter.pool_weight(found.model)) is not None:
         record["pool_weight"] = pool_weight
-    return SpeakerAdaptation(decodes, split.rounds[-1].weight, base.delta(found.model), record)
+    return SpeakerAdaptation(
+        decodes, split.rounds[-1].weight, base.delta(found.model), record, found.is_proven
+    )
 
 
 def sample_speaker(base: Base, _: None, task: SpeakerTask) -> SpeakerAdaptation:

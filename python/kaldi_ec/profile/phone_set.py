@@ -1,6 +1,5 @@
 """The phones of a lang dir as the error models know them: phone decodes, and pronunciation variants."""
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
@@ -80,8 +79,7 @@ class PhoneSet:
         shares = grammar_shares(lang)
         if not shares.any():
             return None
-        uses = Counter(lang.lexicon_table.phones.tolist())
-        usual = {lang.bases[phone]: phone for phone, _ in reversed(uses.most_common())}
+        usual = lang.lexicon_table.commonest_forms(lang.bases)
         pause = [lang.optional_silence] if lang.optional_silence else []
         size = (min(int(np.count_nonzero(shares)), _BIGRAM_TEXT[0]), _BIGRAM_TEXT[1])
         sentences = np.random.default_rng(0).choice(len(shares), size, p=shares)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kaldi_ec.adapt.decision import HELPS, UNCHANGED
+from kaldi_ec.adapt.decision import UNCHANGED
 from kaldi_ec.confusion.settings import check_range
 from kaldi_ec.data.utterance import speaker_cmvn
 from kaldi_ec.frontend.pipeline import limit_count
@@ -38,7 +38,7 @@ class SpeakerAcoustics(NamedTuple):
 
 def _why_kept(adapted: Iterable[SpeakerAdaptation]) -> str:
     """For adaptation with a higher held-out WER."""
-    if all(str(each.record["reason"]).startswith(HELPS) for each in adapted):
+    if all(each.is_proven for each in adapted):
         return "kept, as it clearly helps each speaker by phone errors or at nearby LM weights"
     return "kept, as this loss is within chance and adapting nearly always helps"
 
