@@ -33,12 +33,13 @@ def streams(arguments) -> None:
     parts = enter(arguments)
     if not PROFILE.exists():
         measured("--nj=2", MODEL, "data/adapt34", PROFILE)
+    compileall.compile_dir(ROOT / "python", quiet=1)  # as pip would
     names = list(parts)
     ours = []
     theirs = []
     for name, other in zip(names, np.roll(names, 1)):
         rows = [[utt, *row] for utt, row in read_table(f"{parts[name]}/wav.scp").items()]
-        write_rows(listed := HOME / "some.scp", rows[:1])
+        write_rows(listed := HOME / "some.scp", [max(rows, key=lambda row: Path(row[1]).stat().st_size)])
         stream_costs(PROFILE, listed, name, other)  # fills the caches
         write_rows(listed, rows[:: arguments.every])
         theirs.append(stream_costs(MODEL, listed))

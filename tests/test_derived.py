@@ -2,14 +2,15 @@
 
 import gc
 import shutil
+from functools import reduce
 
 import numpy as np
 import pytest
 
 import kaldi_ec
 from kaldi_ec import Recognizer
-from kaldi_ec.am.nnet3.few_rows import FewRowsAffine
-from kaldi_ec.am.nnet3.layers import Affine
+from kaldi_ec.am.nnet3 import few_rows
+from kaldi_ec.am.nnet3.layers import Affine, Layer, Relu, Scaling
 from kaldi_ec.formats.lang_dir import Lang
 from kaldi_ec.formats.symbols import PackedSymbols
 from kaldi_ec.graph.lexicon_fst import split_lexicon_fst
@@ -123,10 +124,22 @@ def test_packed_symbols_are_the_table():
     assert all(index not in packed for index in (-1, 2, 7))
 
 
-def test_the_product_of_few_rows_is_numpy_s():
+def test_layers_give_the_same_when_they_are_fused_for_few_rows(monkeypatch):
+    monkeypatch.setattr(few_rows, "_LARGE_MATRIX", 1)
     rng = np.random.default_rng(0)
-    for rows, inputs, outputs in rng.integers(1, 14, (30, 3)).tolist():
-        weights = rng.normal(size=(outputs, inputs)).astype(np.float32)
-        layer = Affine(inputs, weights, rng.normal(size=outputs).astype(np.float32))
-        x = rng.normal(size=(rows, inputs)).astype(np.float32)
-        np.testing.assert_allclose(FewRowsAffine(layer)(x), layer(x), atol=1e-5)
+
+    def normal(*shape):
+        return rng.normal(size=shape).astype(np.float32)
+
+    num_fused = 0
+    for rows, inputs, outputs in rng.integers(1, 13, (60, 3)).tolist():
+        norm_size = rng.choice([1, outputs])
+        others = [Relu(outputs), Scaling(outputs, normal(norm_size), normal(norm_size)), Layer(outputs)]
+        layers = [Affine(inputs, normal(outputs, inputs), normal(rng.choice([0, outputs])))]
+        layers += [others[at] for at in rng.integers(0, 3, rng.integers(0, 4))]
+        functions = few_rows.for_rows(layers, rows)
+        num_fused += len(layers) == 3 and len(functions) == 1
+        x = normal(rows, inputs)
+        found, wanted = (reduce(lambda y, each: each(y), own, x) for own in (functions, layers))
+        np.testing.assert_allclose(found, wanted, atol=1e-4)
+    assert num_fused

@@ -108,7 +108,7 @@ class Lang:
     @cached_property
     def speller(self) -> Speller:
         """Maps a transcript's tokens to the spelling of ``words.txt``."""
-        return Speller(word for word, index in self.word_ids.items() if index and word != "#0")
+        return Speller(self.word_ids.keys() - {self.words.get(0), "#0"})
 
     def ids(self, tokens: Iterable[str]) -> tuple[int, ...]:
         """A transcript's words. Each word that ``words.txt`` lacks gets a negative number of its own."""

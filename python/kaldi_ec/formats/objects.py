@@ -4,6 +4,7 @@ import gzip
 import re
 import struct
 from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import IO, Any, TypeVar, cast
 
@@ -18,6 +19,14 @@ _ROW_END = re.compile(rb"[\n;]")
 _PIECE = np.searchsorted([64, 192], np.arange(256))
 _FRACTION = np.interp(np.arange(256), [0, 64, 192, 255], [0, 1, 2, 3]) - _PIECE
 _Writer = TypeVar("_Writer", bound="ArchiveWriter")
+
+
+@lru_cache(4)
+def _places_in_triangle(rows: int) -> np.ndarray:
+    """For each entry of a symmetric matrix, its index in the lower triangle."""
+    row, column = np.indices((rows, rows))
+    longer = np.maximum(row, column)
+    return longer * (longer + 1) // 2 + np.minimum(row, column)
 
 
 class ObjectReader:
@@ -78,6 +87,15 @@ class ObjectReader:
             raise self.error("expected an integer")
         return int(value)
 
+    def integer_rows(self, rows: int, width: int) -> np.ndarray:
+        """A table of what ``integer`` reads."""
+        if not self.binary:
+            return np.array([self.integer() for _ in range(rows * width)], np.int32).reshape(rows, width)
+        found = np.frombuffer(self.take(5 * rows * width), [("size", "i1"), ("value", "<i4")])
+        if (np.abs(found["size"]) != 4).any():
+            raise self.error("expected an integer")
+        return found["value"].astype(np.int32).reshape(rows, width)
+
     def count(self) -> int:
         """An integer that says how many items follow."""
         value = self.integer()
@@ -110,10 +128,7 @@ class ObjectReader:
             rows = int((2 * len(values)) ** 0.5)
         if len(values) != rows * (rows + 1) // 2:
             raise self.error("expected a triangle of numbers")
-        lower = np.tril_indices(rows)
-        matrix = np.zeros((rows, rows))
-        matrix[lower] = matrix.T[lower] = values
-        return matrix
+        return values.astype(float)[_places_in_triangle(rows)]
 
     def vector(self) -> np.ndarray:
         if not self.binary:

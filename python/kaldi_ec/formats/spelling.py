@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import cached_property
+from itertools import filterfalse
 
 from kaldi_ec.formats.numerals import Numerals
 
@@ -29,6 +31,11 @@ def _normalized(word: str) -> str:
     return _without_invisibles(nfc(word)).translate(_APOSTROPHES)
 
 
+def _is_plain(word: str) -> bool:
+    """Whether it is lower-case ASCII letters alone, and so its own folded form."""
+    return word.isascii() and word.isalpha() and word.islower()
+
+
 class Speller:
     """Finds the vocabulary's spelling of a token, ignoring case, punctuation around it and Unicode form.
 
@@ -37,15 +44,23 @@ class Speller:
 
     def __init__(self, vocabulary: Iterable[str]) -> None:
         self._words = set(vocabulary)
-        self._by_folded_form: dict[str, list[str]] = {}
         self._numerals = Numerals(self._first_spelling)
         self._readings: dict[str, list[list[str]]] = {}
 
+    @cached_property
+    def _by_folded_form(self) -> dict[str, list[str]]:
+        """Without the plain words, which are nearly all of a published model's."""
+        found: dict[str, list[str]] = {}
+        for word in filterfalse(_is_plain, self._words):
+            found.setdefault(_normalized(word).casefold(), []).append(word)
+        return found
+
+    def _folding_to(self, folded: str) -> list[str]:
+        plain = [folded] if _is_plain(folded) and folded in self._words else []
+        return sorted(plain + self._by_folded_form.get(folded, []))
+
     def _find(self, token: str) -> list[str]:
         """The closest matches. Punctuation is stripped only as far as needed, and the same case wins."""
-        if not self._by_folded_form:
-            for word in sorted(self._words):
-                self._by_folded_form.setdefault(_normalized(word).casefold(), []).append(word)
         token = _normalized(token)
         for form in (
             token,
@@ -53,7 +68,7 @@ class Speller:
             _strip_punctuation(token, keep="'"),
             _strip_punctuation(token),
         ):
-            if found := self._by_folded_form.get(form.casefold()):
+            if found := self._folding_to(form.casefold()):
                 found = [word for word in found if _normalized(word) == form] or found
                 return [word for word in found if word == _without_invisibles(word)] or found
         return []

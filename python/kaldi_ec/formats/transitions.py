@@ -195,26 +195,21 @@ def parse_transition_model(reader: ObjectReader) -> TransitionModel:
     reader.expect("<TransitionModel>")
     topology = parse_topology(reader)
     kind = reader.expect("<Triples>", "<Tuples>")
-    rows = []
+    rows = reader.integer_rows(reader.count(), 4 if kind == "<Tuples>" else 3).take([0, 1, 2, -1], axis=1)
     num_ids = 0
-    for _ in range(reader.count()):
-        phone = reader.integer()
-        state = reader.integer()
-        pdf = reader.integer()
-        loop_pdf = reader.integer() if kind == "<Tuples>" else pdf
+    for phone, state, pdf, loop_pdf in rows.tolist():
         has_valid_pdfs = 0 <= pdf <= MAX_ID and 0 <= loop_pdf <= MAX_ID
         if not 0 <= state < len(topology.get(phone, ())) or not has_valid_pdfs:
             raise reader.error("a transition-state is not in the topology")
-        rows.append((phone, state, pdf, loop_pdf))
         num_ids += len(topology[phone][state].transitions)
     reader.expect("</Triples>", "</Tuples>")
     reader.expect("<LogProbs>")
     log_probs = reader.vector()
     reader.expect("</LogProbs>")
     reader.expect("</TransitionModel>")
-    if not rows or len(log_probs) != num_ids + 1 or not (log_probs < 50).all():
+    if not len(rows) or len(log_probs) != num_ids + 1 or not (log_probs < 50).all():
         raise reader.error("the probabilities do not fit the transitions")
-    return TransitionModel(topology, np.array(rows, np.int32), log_probs)
+    return TransitionModel(topology, rows, log_probs)
 
 
 def _has_two_classes(topology: dict[int, tuple[HmmState, ...]]) -> bool:

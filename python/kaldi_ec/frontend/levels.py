@@ -1,5 +1,6 @@
 """What the levels of an utterance tell without a model: whether it has a sound, where, and how loud."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 BLOCK_SECONDS = 0.1
 _BAND_EDGES = (100, 400, 800, 1400, 2200, 3200, 4500, 7500)  # Hz. Below them is hum, and no speech
+_DITHER_POWER = 1.0
 _ABOVE_FLOOR = 2.0  # in power, as a mean over the bands: 3 dB
 _CLEARLY = 5.0  # times that
 _FEWEST_BLOCKS = 7  # to tell steady noise from a word that is cut tightly
@@ -39,20 +41,21 @@ def is_silent(samples: np.ndarray) -> bool:
 
 
 @lru_cache(8)
-def _analysis(rate: int) -> tuple[np.ndarray, np.ndarray]:
-    """A window of unit energy, and the bounds of the bands in FFT bins."""
+def _analysis(rate: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A window of unit energy, and the bounds and widths of the bands in FFT bins."""
     window = np.hanning(round(rate * BLOCK_SECONDS))
     edges = np.unique(np.minimum(_BAND_EDGES, 0.48 * rate))
-    return window / np.linalg.norm(window), np.round(edges * BLOCK_SECONDS).astype(int)
+    bins = np.round(edges * BLOCK_SECONDS).astype(int)
+    return window / np.linalg.norm(window), bins, np.maximum(np.diff(bins), 1)
 
 
 def block_level(samples: np.ndarray, rate: int, seconds: float) -> Level:
-    window, bins = _analysis(rate)
-    power = np.abs(np.fft.rfft((samples - samples.mean()) * window)) ** 2
-    bands = np.add.reduceat(power, bins)[:-1] / np.maximum(np.diff(bins), 1)
-    return Level(
-        seconds, bands + 1.0, float(samples.std()), float(np.ptp(samples))
-    )  # 1 is the dither's power
+    window, bins, widths = _analysis(rate)
+    centred = samples - samples.sum() / len(samples)
+    power = np.abs(np.fft.rfft(centred * window)) ** 2
+    bands = np.add.reduceat(power, bins)[:-1] / widths + _DITHER_POWER
+    rms = math.sqrt(centred @ centred / len(samples))
+    return Level(seconds, bands, rms, float(samples.max() - samples.min()))
 
 
 def rise(bands: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -60,7 +63,7 @@ def rise(bands: np.ndarray, floor: np.ndarray) -> np.ndarray:
 
     Each band is set against its own floor, so that a voice is found under hiss or rumble that is louder.
     """
-    return np.mean(bands / floor, axis=-1) / _ABOVE_FLOOR
+    return (bands / floor).sum(axis=-1) / (len(floor) * _ABOVE_FLOOR)
 
 
 def find_sound(levels: Sequence[Level]) -> Sound | None:

@@ -49,7 +49,7 @@ def _code_digest() -> bytes:
 
 def content_key(contents: Iterable[bytes | Path]) -> str:
     """A hash of all that an entry is derived from, and of the code that derives it."""
-    digest = hashlib.sha256(_code_digest())
+    digest = hashlib.sha1(_code_digest(), usedforsecurity=False)  # the quickest, for tens of megabytes
     for each in contents:
         for piece in file_pieces(each) if isinstance(each, Path) else (each,):
             digest.update(b"%d " % len(piece))

@@ -1,17 +1,14 @@
 """Runs a network on speech that is still arriving, a block at a time. Nothing is computed twice."""
 
 from collections import Counter
-from collections.abc import Callable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_ec.am.nnet3.descriptors import IVECTOR
-from kaldi_ec.am.nnet3.few_rows import MOST_ROWS, FewRowsAffine
-from kaldi_ec.am.nnet3.layers import Affine
+from kaldi_ec.am.nnet3.few_rows import for_rows
+from kaldi_ec.am.nnet3.layers import Layer
 from kaldi_ec.am.nnet3.network import INPUT, OUTPUT, Network, joined_input, rows_of
-
-_LARGE_MATRIX = 30_000  # weights; a smaller one is not worth compiling a kernel for
 
 
 class _Read(NamedTuple):
@@ -24,7 +21,7 @@ class _Read(NamedTuple):
 
 class _Node(NamedTuple):
     name: str
-    layers: list[Callable[[np.ndarray], np.ndarray]]  # in turn
+    layers: list[Layer]  # in turn
     reads: list[list[_Read]]  # the parts that are appended, each a sum of terms
 
 
@@ -52,13 +49,9 @@ class BlockPlan:
                     rows = every[-self.fresh[node.name] :]
                     part.append(_Read(term.node, slice(rows[0], rows[-1] + 1 or None, rows.step), term.scale))
                     self.held[term.node] = max(self.held[term.node], -rows[0])
-            layer = network.layers[node.layer]
-            is_large = type(layer) is Affine and layer.weights.size >= _LARGE_MATRIX
-            is_few = is_large and self.fresh[node.name] <= MOST_ROWS
-            self.nodes.append(
-                _Node(node.name, [FewRowsAffine(cast(Affine, layer)) if is_few else layer], reads)
-            )
+            self.nodes.append(_Node(node.name, [network.layers[node.layer]], reads))
         self._fuse()
+        self.functions = {name: for_rows(layers, self.fresh[name]) for name, layers, _ in self.nodes}
 
     def _fuse(self) -> None:
         """Joins each node to the one before it, if it alone reads that and takes its new rows as they are."""
@@ -102,11 +95,11 @@ class NetworkStream:
             if name in held:
                 rows = begin + np.array(plan.times[name][-plan.fresh[name] :])
                 self._add(name, columns[np.clip(rows, 0, len(columns) - 1)])
-        for name, layers, reads in plan.nodes:
+        for name, _, reads in plan.nodes:
             parts = [[(held[source][rows], scale) for source, rows, scale in part] for part in reads]
             values = joined_input(parts)
-            for layer in layers:
-                values = layer(values)
+            for function in plan.functions[name]:
+                values = function(values)
             self._add(name, values)
         return held[OUTPUT]
 
