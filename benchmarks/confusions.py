@@ -91,7 +91,8 @@ def recognised(counts: dict, name: str, test: str) -> dict[str, list[list[str]]]
     network = base.applied(params.delta)
     data = read_data_dir(test)
     features = Features(data, stored.dirs.am, any_rate=True)
-    recorded = base.with_features([Utterance(utt, raw=features.raw(utt)) for utt in data.utterances])
+    raws = {utt: features.raw(utt) for utt in data.utterances}
+    recorded = base.with_features([Utterance(utt, raw=raw) for utt, raw in raws.items() if len(raw)])
     systems = defaultdict(list)
     for each in sped_up(base, recorded, params.pace.tempo):
         scores = network.columns(each.features)
@@ -114,7 +115,8 @@ def recognised(counts: dict, name: str, test: str) -> dict[str, list[list[str]]]
         found["variants in the graph"] = best_words(with_variants.decode(each.utt, scores), params.lm_weight)
         for title, words in found.items():
             systems[title].append([each.utt, *(base.lang.words[word] for word in words)])
-    return systems
+    silent = [[utt] for utt, raw in raws.items() if not len(raw)]
+    return {title: rows + silent for title, rows in systems.items()}
 
 
 def main() -> None:
