@@ -113,6 +113,7 @@ def test_recognisers_share_a_model_until_its_files_change(large_model, tmp_path)
     model = shutil.copytree(large_model, tmp_path / "model")
     first = Recognizer(model)
     assert Recognizer(model, phrases=["the cat"])._loaded is first._loaded
+    assert Recognizer(model)._session._pipeline.params is first._session._pipeline.params
     (model / "conf/model.conf").write_text((model / "conf/model.conf").read_text() + "\n--beam=7\n")
     assert Recognizer(model)._loaded.profile.base.config.beams.beam == 7
 
@@ -121,6 +122,7 @@ def test_packed_symbols_are_the_table():
     table = {0: "<eps>", 1: "кот", 4: "a", 5: "b"}
     packed = PackedSymbols.of(table).followed_by(["c"])
     assert dict(packed.items()) == {index: packed[index] for index in packed} == table | {6: "c"}
+    assert packed.inverted() == {name: index for index, name in packed.items()}
     assert all(index not in packed for index in (-1, 2, 7))
 
 
@@ -132,12 +134,12 @@ def test_layers_give_the_same_when_they_are_fused_for_few_rows(monkeypatch):
         return rng.normal(size=shape).astype(np.float32)
 
     num_fused = 0
-    for rows, inputs, outputs in rng.integers(1, 13, (60, 3)).tolist():
+    for rows, inputs, outputs in rng.integers(1, 40, (60, 3)).tolist():
         norm_size = rng.choice([1, outputs])
         others = [Relu(outputs), Scaling(outputs, normal(norm_size), normal(norm_size)), Layer(outputs)]
         layers = [Affine(inputs, normal(outputs, inputs), normal(rng.choice([0, outputs])))]
         layers += [others[at] for at in rng.integers(0, 3, rng.integers(0, 4))]
-        functions = few_rows.for_rows(layers, rows)
+        functions = few_rows.for_few_rows(layers)
         num_fused += len(layers) == 3 and len(functions) == 1
         x = normal(rows, inputs)
         found, wanted = (reduce(lambda y, each: each(y), own, x) for own in (functions, layers))

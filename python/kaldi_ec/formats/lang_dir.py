@@ -18,6 +18,7 @@ from kaldi_ec.formats.lexicon_table import LexiconTable
 from kaldi_ec.formats.lexicon_table import Pronunciation as Pronunciation
 from kaldi_ec.formats.marks import PhoneMarks, position_tags, without_position
 from kaldi_ec.formats.spelling import Speller
+from kaldi_ec.formats.symbols import PackedSymbols
 from kaldi_ec.formats.text import read_rows, read_symbols, require_dir, require_file
 from kaldi_ec.formats.transitions import TransitionModel
 
@@ -61,6 +62,8 @@ class Lang:
 
     @cached_property
     def word_ids(self) -> dict[str, int]:
+        if isinstance(self.words, PackedSymbols):
+            return self.words.inverted()
         return {word: index for index, word in self.words.items()}
 
     @cached_property

@@ -29,8 +29,14 @@ class PackedSymbols(Mapping[int, str]):
     def __len__(self) -> int:
         return len(self._ids)
 
+    def _names(self) -> Iterator[str]:
+        return filter(None, self.text.tobytes().decode().split("\n"))
+
     def _as_dict(self) -> dict[int, str]:
-        return dict(zip(self, filter(None, self.text.tobytes().decode().split("\n"))))
+        return dict(zip(self, self._names()))
+
+    def inverted(self) -> dict[str, int]:
+        return dict(zip(self._names(), self))
 
     def items(self) -> ItemsView[int, str]:
         return self._as_dict().items()

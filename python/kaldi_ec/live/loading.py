@@ -10,6 +10,7 @@ from pathlib import Path
 
 from kaldi_ec.errors import PathLike
 from kaldi_ec.models.vosk.folder import is_vosk
+from kaldi_ec.profile.params import SpeakerParams
 from kaldi_ec.profile.profile_dir import INDEX
 from kaldi_ec.profile.source import ProfileSource
 
@@ -36,6 +37,13 @@ class Loaded:
         weakref.finalize(self, _remove, scratch, os.getpid())
         self.source = ProfileSource(path, lang, mfcc_config, lm_weight, scratch, for_phrases)
         self.profile = self.source.read()
+        self._params: weakref.WeakValueDictionary[str | None, SpeakerParams] = weakref.WeakValueDictionary()
+
+    def params(self, speaker: str | None) -> SpeakerParams:
+        """They are not read again while another recogniser holds them."""
+        if (found := self._params.get(speaker)) is None:
+            self._params[speaker] = found = self.profile.params(speaker)
+        return found
 
 
 _in_use: weakref.WeakValueDictionary[Hashable, Loaded] = weakref.WeakValueDictionary()

@@ -60,9 +60,9 @@ class Recognizer:
                 )
                 raise bad_file(profile, f"has no speaker {speaker}", known)
             name = source.chosen(None if speaker is None else str(speaker))
-            own = self._loaded.profile
+            base = self._loaded.profile.base
             self._session = Session(
-                source, SpeakerPipeline(own.base, own.params(name), listed, strictness, dictate)
+                source, SpeakerPipeline(base, self._loaded.params(name), listed, strictness, dictate)
             )
             # A second of any sound loads what the first words would wait for.
             self._session.stream(16000).accept(np.arange(16000) % 64)

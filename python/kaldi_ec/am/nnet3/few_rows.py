@@ -11,7 +11,6 @@ from kaldi_ec.jit import kernel
 
 SomeLayer = TypeVar("SomeLayer", bound=Layer)
 
-_MOST_ROWS = 12
 _LARGE_MATRIX = 30_000  # weights; a smaller one is not worth compiling a kernel for
 
 
@@ -66,8 +65,8 @@ class FewRowsAffine:
         return y
 
 
-def for_rows(layers: Sequence[Layer], rows: int) -> list[Callable[[np.ndarray], np.ndarray]]:
-    """Functions that compute, in turn, what the layers do to that many rows."""
+def for_few_rows(layers: Sequence[Layer]) -> list[Callable[[np.ndarray], np.ndarray]]:
+    """Functions that compute, in turn, what the layers do."""
     left = [layer for layer in layers if type(layer) is not Layer]
     found: list[Callable[[np.ndarray], np.ndarray]] = []
 
@@ -76,7 +75,7 @@ def for_rows(layers: Sequence[Layer], rows: int) -> list[Callable[[np.ndarray], 
 
     while left:
         layer = left.pop(0)
-        if type(layer) is Affine and layer.weights.size >= _LARGE_MATRIX and rows <= _MOST_ROWS:
+        if type(layer) is Affine and layer.weights.size >= _LARGE_MATRIX:
             found.append(FewRowsAffine(layer, bool(taken(Relu)), taken(Scaling)))
         else:
             found.append(layer)

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from kaldi_ec.am.nnet3.descriptors import IVECTOR
-from kaldi_ec.am.nnet3.few_rows import for_rows
+from kaldi_ec.am.nnet3.few_rows import for_few_rows
 from kaldi_ec.am.nnet3.layers import Layer
 from kaldi_ec.am.nnet3.network import INPUT, OUTPUT, Network, joined_input, rows_of
 
 
 class _Read(NamedTuple):
-    """A term of a node's input. ``rows`` count from the end of what is held of the node ``source``."""
+    """A term of a node's input. Rows count from the end of what is held of the node ``source``."""
 
     source: str
     rows: slice
+    first_rows: slice  # for an utterance's first block, which computes its context too
     scale: float
 
 
@@ -23,6 +24,11 @@ class _Node(NamedTuple):
     name: str
     layers: list[Layer]  # in turn
     reads: list[list[_Read]]  # the parts that are appended, each a sum of terms
+
+
+def _from_end(rows: range) -> slice:
+    """Negative indices as a slice."""
+    return slice(rows[0], rows[-1] + 1 or None, rows.step)
 
 
 class BlockPlan:
@@ -47,11 +53,11 @@ class BlockPlan:
                 for term in terms:
                     every = range(-len(times[term.node]), 0)[rows_of(times, node, term)]
                     rows = every[-self.fresh[node.name] :]
-                    part.append(_Read(term.node, slice(rows[0], rows[-1] + 1 or None, rows.step), term.scale))
+                    part.append(_Read(term.node, _from_end(rows), _from_end(every), term.scale))
                     self.held[term.node] = max(self.held[term.node], -rows[0])
             self.nodes.append(_Node(node.name, [network.layers[node.layer]], reads))
         self._fuse()
-        self.functions = {name: for_rows(layers, self.fresh[name]) for name, layers, _ in self.nodes}
+        self.functions = {name: for_few_rows(layers) for name, layers, _ in self.nodes}
 
     def _fuse(self) -> None:
         """Joins each node to the one before it, if it alone reads that and takes its new rows as they are."""
@@ -59,7 +65,9 @@ class BlockPlan:
         fused = self.nodes[:1]
         for node in self.nodes[1:]:
             last = fused[-1]
-            as_they_are = _Read(last.name, slice(-self.fresh[last.name], None, 1), 1.0)
+            new_rows = _from_end(range(-self.fresh[last.name], 0))
+            all_rows = _from_end(range(-len(self.times[last.name]), 0))
+            as_they_are = _Read(last.name, new_rows, all_rows, 1.0)
             if node.reads == [[as_they_are]] and readers[last.name] == 1:
                 fused[-1] = _Node(node.name, last.layers + node.layers, last.reads)
                 del self.held[last.name]
@@ -86,23 +94,24 @@ class NetworkStream:
         """The next block's outputs. It begins at row ``begin``; the outer rows repeat beyond the ends."""
         plan = self._plan
         held = self._held
-        if not held:
-            frames = range(begin, begin + plan.length, plan.first.step)
-            outputs = plan.network.forward(features, frames).outputs
-            held |= {name: outputs[name][-rows:] for name, rows in plan.held.items()}
-            return held[OUTPUT]
+        is_first = not held
         for name, columns in zip((INPUT, IVECTOR), np.hsplit(features, [plan.network.dim])):
-            if name in held:
-                rows = begin + np.array(plan.times[name][-plan.fresh[name] :])
+            if times := plan.times.get(name):
+                rows = begin + np.array(times if is_first else times[-plan.fresh[name] :])
                 self._add(name, columns[np.clip(rows, 0, len(columns) - 1)])
         for name, _, reads in plan.nodes:
-            parts = [[(held[source][rows], scale) for source, rows, scale in part] for part in reads]
-            values = joined_input(parts)
+            values = joined_input(
+                [
+                    [(held[r.source][r.first_rows if is_first else r.rows], r.scale) for r in part]
+                    for part in reads
+                ]
+            )
             for function in plan.functions[name]:
                 values = function(values)
             self._add(name, values)
         return held[OUTPUT]
 
     def _add(self, name: str, rows: np.ndarray) -> None:
-        old = self._held[name]
-        self._held[name] = rows if len(rows) == len(old) else np.concatenate([old[len(rows) :], rows])
+        if (old := self._plan.held[name] - len(rows)) > 0:
+            rows = np.concatenate([self._held[name][-old:], rows])
+        self._held[name] = rows
