@@ -20,6 +20,7 @@ from kaldi_ec.graph.g2p import G2p
 from kaldi_ec.graph.word_use import grammar_use
 from kaldi_ec.profile.base_dirs import BaseDirs
 from kaldi_ec.scoring.confidence import right_words
+from kaldi_ec.scoring.wer import sum_errors
 from personalize import HOME, audio, measured, transcribed
 
 COMMON_WORDS = 1000  # are never removed: nobody adds those
@@ -133,6 +134,7 @@ def restored_words(arguments) -> None:
     rows = []
     for title, model in (
         ("the model", MODEL),
+        ("without them", smaller),
         ("added back", learned(smaller, empty(), "restored", "--words", HOME / "removed")),
     ):
         kaldi_ec.transcribe(model, audio(accents.TEST, has_text=False), HOME / "words_decode", nj=2)
@@ -142,16 +144,19 @@ def restored_words(arguments) -> None:
                 zip((word in removed for word in said[utt]), map(bool, right_words(found, said[utt])))
             )
         others = counts[False, True] + counts[False, False]
-        wer = kaldi_ec.score(accents.TEST, HOME / "words_decode")[0].wer
+        (score,) = kaldi_ec.score(accents.TEST, HOME / "words_decode")
+        untouched = sum_errors(score.utterances[utt] for utt in said if removed.isdisjoint(said[utt]))
         rows.append(
             (
                 title,
                 f"{counts[True, True]} of {counts[True, True] + counts[True, False]}",
                 100 * counts[False, False] / others,
-                wer,
+                score.wer,
+                untouched.wer,
             )
         )
-    print_table((f"{len(removed)} words", "times recognised", "% of other words missed", "% WER"), rows)
+    columns = ("times recognised", "% of other words missed", "% WER", "of sentences with none of them")
+    print_table((f"{len(removed)} words", *columns), rows)
 
 
 def own_text(arguments) -> None:
