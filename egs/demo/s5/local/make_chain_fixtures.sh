@@ -21,7 +21,7 @@ rm -rf data exp conf made
 python3 "$here/synthesize.py" --train-speakers 48 data
 mkdir -p conf exp/chain
 cp "$fixtures/am/mfcc.conf" conf
-cp -r "$fixtures/lang" data/lang
+cp -R "$fixtures/lang" data/lang
 utils/subset_data_dir.sh data/train 500 data/few
 steps/make_mfcc.sh --nj 1 data/few
 steps/compute_cmvn_stats.sh data/few

@@ -44,7 +44,7 @@ utils/mkgraph.sh data/lang exp/tri exp/tri/graph
 
 mkdir -p made/{am,answers/data,answers/wav}
 cp -L exp/tri/{final.mdl,tree,phones.txt,cmvn_opts} conf/mfcc.conf made/am
-cp -r data/lang made/lang
+cp -R data/lang made/lang
 rm -rf made/lang/tmp
 cp data/local/{lexicon.txt,lm.arpa} made
 
@@ -78,7 +78,7 @@ cp exp/tri/graph/HCLG.fst $answers
 )
 for made in made/*; do
   rm -rf "${fixtures:?}/${made#made/}"
-  cp -r "$made" "$fixtures"
+  cp -R "$made" "$fixtures"
 done
 
 steps/decode.sh --nj 1 --skip-scoring true exp/tri/graph data/test exp/tri/decode_test
