@@ -4,7 +4,10 @@ The names in ``__all__`` are the public API: a function for each command, two cl
 memory with what they give, and the one exception that all raise. Every submodule is private and may change.
 """
 
+import contextlib
+import gc
 import importlib
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from kaldi_ec.errors import KaldiEcError
@@ -77,7 +80,20 @@ _HOMES = {name: f"stages.{name}" for name in _STAGES} | {
 __all__ = ["KaldiEcError", *_HOMES]
 
 
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Imports make many objects and no garbage. Looking for some takes a tenth of a short command."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'kaldi_ec' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"kaldi_ec.{_HOMES[name]}"), name)
+    with _uncollected():
+        return getattr(importlib.import_module(f"kaldi_ec.{_HOMES[name]}"), name)

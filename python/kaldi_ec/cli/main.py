@@ -1,6 +1,8 @@
 """The ``kaldi-ec`` command."""
 
+import atexit
 import errno
+import gc
 import importlib
 import logging
 import os
@@ -56,6 +58,7 @@ def _explain(error: OSError) -> str:
 def main() -> None:
     # Work is spread by --nj; BLAS threads on top of that only fight over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # spares the collections at exit, which take a tenth of a short command
     # Exit through an exception, so that half-written outputs are removed.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     handler = logging.StreamHandler()
