@@ -15,6 +15,7 @@ from demo_fixtures import (
     answers_graph,
     as_folder,
     kaldi_matrices,
+    part_of,
     synthetic_speech,
 )
 from kaldi_ec import KaldiEcError, adapt_am
@@ -151,7 +152,8 @@ def test_stock_kaldi_decodes_it_as_we_do(adapted, kaldi, tmp_path):
 
 def test_several_speakers_share_a_model_and_feature_weights_stay(speech, tmp_path):
     kaldi_ec.weight_features(LANG, AM, tmp_path / "weighted", algorithm=1, weighting="exponential")
-    adapt_am(speech / "adapt", LANG, tmp_path / "weighted", tmp_path / "am")
+    data = part_of(speech / "adapt", tmp_path / "data", 1, 2, 3, count=8)
+    adapt_am(data, LANG, tmp_path / "weighted", tmp_path / "am")
     assert not (tmp_path / "am/final.mat").exists()
     before, after = (
         wer(speech, tmp_path / name, tmp_path / f"{name}_test", ("synth",)) for name in ("weighted", "am")

@@ -79,7 +79,7 @@ def test_a_plain_model_gives_words_times_confidences_and_alternatives(clear, giv
 
 @pytest.mark.parametrize("given", [(VOSK, None), (AM, LANG)], ids=["vosk", "gmm"])
 def test_a_profile_streams_about_as_well_as_it_transcribes(speech, tmp_path, given):
-    adapt, test = (part_of(speech / name, tmp_path / name, 1, count=20) for name in ("adapt", "test"))
+    adapt, test = (part_of(speech / name, tmp_path / name, 1, count=14) for name in ("adapt", "test"))
     kaldi_ec.personalize(given[0], adapt, tmp_path / "profile", lang=given[1])
     kaldi_ec.transcribe(tmp_path / "profile", test, tmp_path / "out", unsupervised=False)
     said, both = takes(test), (Recognizer(given[0], lang=given[1]), Recognizer(tmp_path / "profile"))

@@ -43,8 +43,10 @@ def test_a_network_is_unchanged_by_transcripts_of_other_speech(home, tmp_path):
 
 def test_run_ec_takes_a_chain_model_through_every_part(home, tmp_path):
     assert run(ROOT / "utils_ec/link.sh", tmp_path).returncode == 0
-    options = ("--nj", 1, "--pool", home / "pool", "--train", home / "pool", "--speaker-graphs", "false")
-    done = run("local/run_ec.sh", *options, CHAIN, LANG, home / "adapt", home / "test", "exp", cwd=tmp_path)
+    pool = part_of(home / "pool", tmp_path / "pool", 4, 5, count=6)
+    adapt = part_of(home / "adapt", tmp_path / "adapt", 1, count=12)
+    options = ("--nj", 1, "--pool", pool, "--train", pool, "--speaker-graphs", "false")
+    done = run("local/run_ec.sh", *options, CHAIN, LANG, adapt, home / "test", "exp", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     before, personalised, *parts = (float(line.split()[0]) for line in done.stdout.splitlines()[1:])
     assert personalised < 0.8 * before and len(parts) == 5 and "may do harm" not in done.stderr

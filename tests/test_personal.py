@@ -43,8 +43,8 @@ def made(speech, tmp_path_factory, cli):
     """Two speakers on a pool of three, in a profile that has since been moved; and what was printed."""
     home = tmp_path_factory.mktemp("profile")
     data, pool = (
-        part_of(speech / "adapt", home / "data", 1, 2),
-        part_of(speech / "pool", home / "pool", 4, 5, 6),
+        part_of(speech / "adapt", home / "data", 1, 2, count=12),
+        part_of(speech / "pool", home / "pool", 4, 5, 6, count=8),
     )
     am, lang = shutil.copytree(AM, home / "am"), shutil.copytree(LANG, home / "lang")
     done = cli("personalize", "--nj", 2, "--lang", lang, "--pool", pool, am, data, home / "first")
@@ -122,7 +122,7 @@ def test_a_prompt_that_is_always_said_oddly_is_learned_from(speech, tmp_path):
 
 
 def test_folders_with_bad_recordings_on_a_profiles_pool(made, speech, tmp_path, cli):
-    paths = as_folder(speech / "adapt", "synth03", (folder := tmp_path / "recordings") / "ann lee")
+    paths = as_folder(speech / "adapt", "synth03", (folder := tmp_path / "recordings") / "ann lee", 12)
     paths[0].with_suffix(".txt").write_text("one two three four five six seven eight nine")
     as_folder(speech / "adapt", "synth02", folder / "once", 1)
     soundfile.write(as_folder(speech / "adapt", "synth02", folder / "mute", 1)[0], np.zeros(8000), 8000)
@@ -205,7 +205,7 @@ def test_a_speakers_own_graph_is_stored_so_that_no_start_compiles_it(tmp_path, s
         return is_kept or name == VARIANTS, after
 
     monkeypatch.setattr(HeldOutDecodes, "tried", keeping_variants)
-    kaldi_ec.personalize(AM, part_of(speech / "adapt", tmp_path / "adapt", 1), profile, lang=LANG)
+    kaldi_ec.personalize(AM, part_of(speech / "adapt", tmp_path / "adapt", 1, count=10), profile, lang=LANG)
     stored = ProfileDir(profile).read()
     variants, graph, _ = stored.params("synth01").variation
     assert len(graph.arcs) > len(stored.base.graphs.hclg.arcs)
