@@ -83,13 +83,14 @@ __all__ = ["KaldiEcError", *_HOMES]
 @contextlib.contextmanager
 def _uncollected() -> Iterator[None]:
     """Imports make many objects and no garbage. Looking for some takes a tenth of a short command."""
-    was_enabled = gc.isenabled()
+    if not gc.isenabled():  # the program's own choice, or another thread is in here
+        yield
+        return
     gc.disable()
     try:
         yield
     finally:
-        if was_enabled:
-            gc.enable()
+        gc.enable()
 
 
 def __getattr__(name: str) -> Any:
