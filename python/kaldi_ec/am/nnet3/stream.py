@@ -41,8 +41,7 @@ class BlockPlan:
     def __init__(self, network: Network, frames: int, subsampling: int) -> None:
         self.network = network
         self.length = frames * subsampling
-        self.first = range(0, self.length, subsampling)
-        self.times = times = network.times(self.first)
+        self.times = times = network.times(range(0, self.length, subsampling))
         # For each node: the rows that are new in each block, and those that must be held.
         self.fresh = {name: min(self.length // own.step, len(own)) for name, own in times.items()}
         self.held = dict(self.fresh)
