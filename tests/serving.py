@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import wave
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -78,8 +79,11 @@ class Server:
         return connect(f"ws://127.0.0.1:{self.port}/{path}", proxy=None, **options)
 
     def children(self):
-        tasks = Path(f"/proc/{self.process.pid}/task").glob("*/children")
-        return [int(pid) for each in tasks for pid in each.read_text().split()]
+        found = []
+        for thread in Path(f"/proc/{self.process.pid}/task").iterdir():
+            with suppress(FileNotFoundError, ProcessLookupError):  # the thread has just ended
+                found += map(int, (thread / "children").read_text().split())
+        return found
 
 
 def eventually(condition):

@@ -66,9 +66,20 @@ def visit(tmp_path_factory):
         page.on("dialog", faults.append)
         page.on("console", lambda line: "Content Security Policy" in line.text and faults.append(line.text))
         page.on("request", lambda sent: server.url not in sent.url and faults.append(sent.url))
-        yield SimpleNamespace(page=page, server=server, folder=folder, home=folder / "home")
+        yield SimpleNamespace(page=page, server=server, folder=folder, home=folder / "home", failed=None)
         browser.close()
     assert not faults
+
+
+@pytest.fixture(autouse=True)
+def ends_at_a_failure(request, visit):
+    """Each step needs those before it, and would wait in vain for what they left undone."""
+    if visit.failed:
+        pytest.skip(f"the visit ended at {visit.failed}")
+    failures = request.session.testsfailed
+    yield
+    if request.session.testsfailed > failures:
+        visit.failed = request.node.name
 
 
 def put_in_microphone(visit, samples):
@@ -177,18 +188,20 @@ def test_recordings_are_reviewed_deleted_and_uploaded_and_their_text_stays_text(
     press(page, "Edit", newest)
     page.get_by_label("Type what was said").fill(HOSTILE)
     page.keyboard.press("Enter")
+    status = page.locator("#review-status")  # it changes once the files and the list have
+    expect(status).to_contain_text("saved")
     expect(newest).to_contain_text(HOSTILE)
-    for action, count in (("Delete", 1), ("Undo", 2), ("Delete", 1)):
-        expect(page.locator("#recordings li")).to_have_count(3 - count)
+    for action, said, count in (("Delete", "Deleted", 1), ("Undo", "back", 2), ("Delete", "Deleted", 1)):
         press(page, action)
-        assert eventually(lambda count=count: len(transcripts(visit)) == count)
+        expect(status).to_contain_text(said)
+        assert page.locator("#recordings li").count() == len(transcripts(visit)) == count
     files = {"letter.doc": b"no audio in here"}
     for index, text in enumerate(sentences(9, seed=2)):
         files |= {f"{index}.wav": wav(say(text)), f"{index}.txt": text.capitalize().encode("utf-16")}
     page.locator("#files").set_input_files(
         [{"name": n, "mimeType": "", "buffer": b} for n, b in files.items()]
     )
-    expect(page.locator("#review-status")).to_contain_text("Added 9 recordings. letter.doc: This file")
+    expect(status).to_contain_text("Added 9 recordings. letter.doc: This file")
     assert sentences(9, seed=2)[0].capitalize() in transcripts(visit) and HOSTILE not in transcripts(visit)
     check_screen(page, "review")
 
