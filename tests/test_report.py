@@ -1,144 +1,36 @@
 """The report, read back from its HTML, on counts and transcripts whose answers are known."""
 
-import itertools
 import re
 import shutil
-from html.parser import HTMLParser
-from types import SimpleNamespace
-from xml.etree.ElementTree import Element, SubElement
 
-import numpy as np
 import pytest
 
-import kaldi_ec
 from kaldi_ec import KaldiEcError
-from kaldi_ec.confusion.articulation import describe
-from kaldi_ec.confusion.context_model import Rates
 from kaldi_ec.confusion.counts import Counts, Event
 from kaldi_ec.confusion.estimator import Speaker
-from kaldi_ec.confusion.inventory import Inventory, Vocabulary, word_units
+from kaldi_ec.confusion.inventory import Inventory
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.correct.confusion_dir import save_model
-from kaldi_ec.formats.lang_dir import Lang
-from kaldi_ec.report import confusable, prompts
-from kaldi_ec.report import words as words_module
-from kaldi_ec.report.charts import HEIGHT, WIDTH, Line, line_chart, ticks
-from kaldi_ec.report.phonetics import change, heard_right
-from kaldi_ec.report.words import WordStats
-from toy import arpa
-
-MARKUP = "<img/src=x>&amp;{{7*7}}\"'"
-LEXICON = {
-    "CAP": "K AE P",
-    "TAP": "T AE P",
-    "KEY": "K IY",
-    "QUAY": "K IY",
-    "TEA": "T IY",
-    "SEA": "S IY",
-    "SHE": "SH IY",
-    "SEAT": "S IY T",
-    "MOON": "M UW N",
-    MARKUP: "P AE T",
-}
-IPA = dict(zip(["K", "T", "P", "S", "SH", "M", "N", "AE", "IY", "UW"], "ktpsʃmnæiu"))
-SAID = ["CAP", "TAP", "KEY", "TEA", "SEA", "SHE", "SEAT", MARKUP]  # nobody recorded MOON
-BOB = f"bob{MARKUP}"
-
-
-class Page(HTMLParser):
-    """A tree of the page. Fails on tags that do not nest."""
-
-    def __init__(self, path):
-        super().__init__()
-        self.open = [Element("root")]
-        self.source = path.read_text("utf-8")
-        self.feed(self.source)
-        (self.root,) = self.open
-
-    def handle_starttag(self, tag, attributes):
-        element = SubElement(self.open[-1], tag, dict(attributes))
-        if tag not in ("meta", "br"):
-            self.open.append(element)
-
-    def handle_endtag(self, tag):
-        assert self.open.pop().tag == tag
-
-    def handle_data(self, data):
-        SubElement(self.open[-1], "data").text = data
-
-    def __getitem__(self, name):
-        return self.root.find(f".//*[@id='{name}']")
-
-
-def text(element):
-    return " ".join("".join(element.itertext()).split())
-
-
-def rows(element, label):
-    found = element.find(f".//table[@aria-label='{label}']").findall("tr")
-    return [
-        [text(cell) for cell in row if cell.tag != "data"]
-        for row in found
-        if row.find("td[@class='note']") is None
-    ]
-
-
-def write(path, lines):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text("".join(f"{line}\n" for line in lines), encoding="utf-8")
-    return path
-
-
-def counts_of(inventory, habit, times=4):
-    """Every word of SAID, heard through a habit that maps a phone, or a final one, to a symbol or None."""
-    found = []
-    for unit in (unit for word in SAID for unit in word_units(LEXICON[word].split())):
-        heard = habit.get(unit[1:], habit.get(unit[1], IPA[unit[1]]))
-        outcome = inventory.nothing if heard is None else inventory.recognised_ids[heard]
-        found.append(Counts.of(Event.HEARD, inventory.unit_ids[unit], outcome, times))
-    return Counts.total(found)
+from report_task import (
+    BOB,
+    MARKUP,
+    Page,
+    build_task,
+    reporter,
+    rows,
+    text,
+    write,
+)
 
 
 @pytest.fixture(scope="module")
 def task(tmp_path_factory):
-    root = tmp_path_factory.mktemp("a task")
-    made = SimpleNamespace(**{name: root / name for name in ("lang", "data", "model", "prior")})
-    lexicon = write(root / "lexicon", (f"{word} {phones}" for word, phones in LEXICON.items()))
-    kaldi_ec.prepare_lang(lexicon, write(root / "arpa", [arpa(list(LEXICON))]), made.lang)
-    vocabulary = Vocabulary(Lang(made.lang))
-    made.inventory = inventory = Inventory(vocabulary.phones, IPA.values(), vocabulary.units)
-    made.words = WordStats(Lang(made.lang), vocabulary)
-    pool = {"ann": counts_of(inventory, {"SH": "s"}), "other": counts_of(inventory, {})}
-    speakers = {
-        "ann": Speaker(counts_of(inventory, {"K": "t"}), ["ann-0"]),
-        BOB: Speaker(counts_of(inventory, {("T", "#"): None}), ["x"]),
-    }
-    for path, own in ((made.model, speakers), (made.prior, {})):
-        path.mkdir()
-        save_model(ConfusionModel(inventory, pool, own), path)
-    # Ann has 8 of 10 utterances fixed; Bob has one broken; Cy is not in the model.
-    said = {f"ann-{k}": "KEY SEA" for k in range(10)} | {
-        "bob-0": f"SEAT {MARKUP}",
-        "bob-1": "TAP",
-        "cy-0": "SHE",
-    }
-    names = {"ann": "ann", "bob": BOB, "cy": "cy"}
-    write(made.data / "utt2spk", (f"{utt} {names[utt.split('-')[0]]}" for utt in said))
-    write(made.data / "text", map(" ".join, said.items()))
-    made.before = write(
-        root / "before", map(" ".join, (said | {f"ann-{k}": "TEA SEA" for k in range(8)}).items())
-    )
-    made.after = write(root / "after", map(" ".join, (said | {"bob-0": f"SEA {MARKUP}"}).items()))
-    return made
+    return build_task(tmp_path_factory.mktemp("a task"))
 
 
 @pytest.fixture
 def report(task, tmp_path):
-    def run(*hyps, data=task.data, lang=task.lang, **options):
-        kaldi_ec.write_report(data, lang, *hyps, out=tmp_path / "out.html", **options)
-        return Page(tmp_path / "out.html")
-
-    return run
+    return reporter(task, tmp_path)
 
 
 @pytest.fixture(scope="module")
@@ -256,166 +148,6 @@ def test_lang_without_a_grammar(task, report, tmp_path):
     page = report(model=task.model, lang=tmp_path / "lang")
     assert "There was no grammar" in text(page["guide"])
     assert rows(page["speaker-1"], "Prompts")[0][0] == "MOON"
-
-
-@pytest.mark.parametrize("ids", [False, True])
-def test_prompts_as_people_type_them(task, report, tmp_path, caplog, ids):
-    lines = ["Tap, tap!", "She, moon.", "tap TAP", "the moon"]
-    content = "\r\n\r\n".join(f"p{k} {line}" if ids else line for k, line in enumerate(lines))
-    (tmp_path / "prompts").write_text(content, encoding="utf-16")
-    page = report(model=task.model, prompts=tmp_path / "prompts")
-    assert [row[0] for row in rows(page["speaker-1"], "Prompts")] == ["She, moon.", "Tap, tap!"]
-    assert "are left out (the)" in caplog.text
-
-
-def test_prompts_are_the_greedy_choice(task):
-    """Against the formula, counted with dictionaries."""
-
-    def features(words):
-        units = [unit for word in words for unit in task.words.units(word)]
-        return [key for a, p, b in units for key in (("", p, ""), (a, p, ""), ("", p, b))]
-
-    def risk(recorded):
-        tries = features(recorded)
-        used = zip(task.words.common, task.words.share)
-        return sum(share / (tries.count(key) + 3) for word, share in used for key in features([word]))
-
-    rng = np.random.default_rng(0)
-    offered = {str(k): list(rng.choice(list(LEXICON), rng.integers(1, 5))) for k in range(25)}
-    chooser = prompts.PromptChooser(task.inventory, task.words, [prompts.Prompt(*p) for p in offered.items()])
-    recorded, advice = list(SAID), chooser.advise(counts_of(task.inventory, {}, times=1))
-    assert len(advice.choices) == prompts.SHOWN
-    for choice in advice.choices:
-        worth = {
-            name: (risk(recorded) - risk(recorded + words)) / (len(features(words)) / 3 + 4)
-            for name, words in offered.items()
-        }
-        assert worth[choice.text] == pytest.approx(max(worth.values()))
-        recorded += offered.pop(choice.text)
-    assert advice.covered_before < advice.covered_after == pytest.approx(1)
-
-
-def test_overlap_is_the_best_of_all_alignments(task):
-    rng, inventory = np.random.default_rng(1), task.inventory
-    rates = Rates(*rng.dirichlet(np.full(inventory.nothing + 1, 0.3), (2, len(inventory.units))))
-
-    def best(first, second):
-        options = [] if first or second else [1.0]
-        if first and second:
-            options.append(np.sqrt(first[0] * second[0]).sum() * best(first[1:], second[1:]))
-        for one, other in ((first, second), (second, first)):
-            if one:
-                options.append(np.sqrt(one[0] * rates.inserted.mean(axis=0)).sum() * best(one[1:], other))
-        return max(options)
-
-    found = confusable.Confusable(inventory, task.words)
-    assert len(found.pairs) == 9 * 8 / 2
-    heard = {w: [rates.recognised[inventory.unit_ids[u]] for u in task.words.units(w)] for w in LEXICON}
-    assert found.overlaps(rates) == pytest.approx([best(heard[a], heard[b]) for a, b in found.pairs])
-
-
-@pytest.mark.parametrize("most", [1, 3])
-def test_work_is_bounded_by_the_commonest_words(task, report, monkeypatch, most):
-    monkeypatch.setattr(words_module, "MAX_WORDS", most)
-    advised = rows(report(model=task.model)["speaker-1"], "Prompts")
-    assert {row[0] for row in advised} == set(task.words.common[:most])
-    assert task.words.common[0] == "CAP"  # the grammar's one bigram
-
-
-@pytest.mark.parametrize(
-    ("meant", "heard", "name"),
-    [
-        ("K", "t", "fronting"),
-        ("T", "ɡ", "backing, voicing"),
-        ("F", "p", "stopping"),
-        ("S", "k", "stopping, backing"),
-        ("Z", "s", "devoicing"),
-        ("R", "w", "gliding"),
-        ("CH", "ʃ", "deaffrication"),
-        ("M", "b", "denasalisation"),
-        ("T", "ɾ", "flapping"),
-        ("IH", "i", "vowel raised"),
-        ("EY", "e", "vowel without its glide"),
-        ("L", "u", "vowel for a consonant"),
-        ("K", "@7", ""),
-    ],
-)
-def test_changes_have_their_textbook_names(meant, heard, name):
-    assert change(describe([meant])[0], describe([heard])[0]) == name
-
-
-def test_notation_is_not_an_error():
-    def right(phones, heard):
-        inventory = Inventory(phones, heard, [])
-        return {
-            (inventory.phones[p], inventory.recognised[h]) for p, h in np.argwhere(heard_right(inventory))
-        }
-
-    pairs = {("AH", "ʌ"), ("AH", "ə"), ("AA", "ɑ"), ("AA", "ɑːɹ")}
-    assert right(["AH", "AA"], ["ʌ", "ə", "ɑ", "ɑːɹ"]) == pairs
-    assert right(["ʌ", "ə"], ["ʌ", "ə"]) == {("ʌ", "ʌ"), ("ə", "ə")}
-
-
-def figures(section):
-    return {text(figure.find("figcaption")): figure for figure in section.iter("figure")}
-
-
-def test_tuning_plots(task, report, tmp_path):
-    model = shutil.copytree(task.model, tmp_path / "ga")
-    table = ["speaker\tgeneration\tbest\tmean", "ann\t0\t50\t0", "ann\t5\t100\t50", "gone\t0\t1\t1"]
-    write(model / "tuning.tsv", [*table, "weights\t0\t5\t5"])
-    verdict = "held_out: {tuning: {ann: {errors_before: 4, errors_after: 9, accepted: false}}}"
-    write(model / "model.yaml", [(model / "model.yaml").read_text("utf-8").replace("held_out: {}", verdict)])
-    write(tmp_path / "am" / "tune_am.yaml", ["{accepted: false, wer_before: 20, wer_after: 21}"])
-    page = report(model=model, tuning=[model, tmp_path / "am"])
-    own = figures(page["speaker-1"])["Tuning: ga"]
-    assert own.find(".//polyline").get("points").split() == [f"0,{HEIGHT // 2}", f"{WIDTH},0"]
-    assert "from 4 to 9. The result was refused" in text(own)
-    assert len(list(page["stages"].iter("figure"))) == 2
-    assert "from 20.0% to 21.0%" in text(figures(page["stages"])["Tuning: am"])
-
-
-def test_feature_weight_plots(report, tmp_path):
-    write(tmp_path / "am" / "feature_weights.tsv", ["unit\t0\t1\t2", "AA\t0.5\t1\t1.5", "K\t0\t1\t2"])
-    curve = ["start\tstrength\twer\tchosen", "unit\tinf\t20\t0", "unit\t3\t10\t1", "unit\t30\t15\t0"]
-    write(tmp_path / "am" / "feature_weights_curve.tsv", curve)
-    section = report(feature_weights=tmp_path / "am")["weights"]
-    cells = section.find(".//svg[@class='map']")
-    assert [[text(c) for c in cells.findall(tag)] for tag in ("rect", "circle")] == [
-        ["0.50", "0.00"],
-        ["1.50", "2.00"],
-    ]
-    choice = figures(section)["Choosing the weights"]
-    assert choice.find(".//polyline").get("points").split() == ["0,0", "150,85", "300,170"]
-    assert "not checked on held-out speech" in text(section)
-
-
-def test_rejection_plots(task, report, tmp_path):
-    verified = tmp_path / "verified"
-    lines = [line.split() for line in task.before.read_text("utf-8").splitlines() if line[:2] != "cy"]
-    write(verified / "text", map(" ".join, lines))
-    ctm = [
-        f"{utt} 1 {at} 1 {word} {0.2 if word == 'TEA' else 0.9}"
-        for utt, *words in lines
-        for at, word in enumerate(words)
-    ]
-    write(verified / "ctm", ctm)
-    write(verified / "rejected", [*(f"ann-{k}" for k in range(6)), "ann-9"])
-    page = report(task.before, verified)
-    ann, bob, everyone = (text(page[name].find(".//figure")) for name in ("speaker-1", "speaker-2", "stages"))
-    assert "words (AUC 1.00)" in ann and "6 of 8 wrong utterances, and 1 of 2 right ones" in ann
-    assert "takes both right and wrong" in bob
-    assert "6 of 8 wrong utterances, and 1 of 4 right ones" in everyone
-
-
-def test_charts_hold_their_data():
-    rng = np.random.default_rng(2)
-    for scale, spread in itertools.product((1e-4, 1, 1e6), (0, 1)):
-        low = rng.normal() * scale
-        found = ticks(low, high := low + spread * scale * rng.random())
-        assert found[0] <= low <= high <= found[-1] and 2 <= len(found) <= 8
-    long = np.linspace(0, 100, 100_000)
-    assert len(line_chart("", "", "", "", [Line("", long, long)]).lines[0][1]) <= WIDTH + HEIGHT + 1
 
 
 HEADER = "speaker\tgeneration\tbest\tmean"
