@@ -76,9 +76,7 @@ class NnetAdapter:
         is_small = coverage.has_few_words or coverage.is_complete
         safer = self.schedules[:-1] if is_small or self.tries_all else []
         usual = self.usual_recipe(start, utterances, coverage)
-        # Steps are tried without splicing, which by design leaves the recordings less well learned.
-        suited = self._with_steps_to_suit(start, utterances, usual._replace(spliced=0.0))
-        return [*safer, suited._replace(spliced=usual.spliced)]
+        return [*safer, self._with_steps_to_suit(start, utterances, usual)]
 
     def _with_steps_to_suit(
         self, start: NnetModel, utterances: Sequence[Utterance], usual: Schedule
@@ -104,9 +102,7 @@ class NnetAdapter:
         return best
 
     def usual_recipe(self, start: NnetModel, utterances: Sequence[Utterance], coverage: Coverage) -> Schedule:
-        """Splicing is for words that were not recorded, and has been measured only on chain models."""
-        usual = self.schedules[-1].suited_to(utterances)
-        return usual if self.model.is_chain and not coverage.is_complete else usual._replace(spliced=0.0)
+        return self.schedules[-1].suited_to(utterances)
 
     def adapted(self, start: NnetModel, utterances: Sequence[Utterance], recipe: Schedule) -> NnetModel:
         return fine_tune(start, utterances, self.criterion, recipe)

@@ -7,7 +7,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from kaldi_ec.adapt.nnet.splicing import Splicer
 from kaldi_ec.adapt.nnet.trellis import Trellis
 from kaldi_ec.am.nnet3.model import NnetModel
 from kaldi_ec.decoder.aligner import ALIGNMENT_ACWT, Aligner
@@ -56,7 +55,6 @@ class Criterion:
         self._costs = -np.log(shares + _LEAST_SHARE)
         common = np.argsort(-shares, kind="stable")[: min(np.count_nonzero(shares), _COMMON_WORDS)]
         self._words = frozenset(common.tolist())
-        self.splicer = Splicer(lang, self._aligner, {word: shares[word] for word in self._words})
 
     def covering(self, words: Iterable[int]) -> "Criterion":
         """With these words in the denominator too."""

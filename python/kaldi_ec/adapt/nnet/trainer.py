@@ -1,14 +1,12 @@
 """Fine-tunes a network by Adam. It is held near its start by small steps, and by how few they are."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from kaldi_ec.adapt.nnet.adam import Adam
-from kaldi_ec.adapt.nnet.batches import ENOUGH_FRAMES, num_frames, plain_batches, with_spliced
 from kaldi_ec.adapt.nnet.criterion import Criterion
 from kaldi_ec.am.nnet3.components import greatest_weight
 from kaldi_ec.am.nnet3.layers import Affine, Gradients, Relu
@@ -18,6 +16,10 @@ from kaldi_ec.frontend.tempo import at_tempo
 from kaldi_ec.progress import progress
 
 _WARM_UP = 5  # steps
+_STEPS_A_PASS = 20
+_LARGEST_BATCH = 1200  # frames; beyond this, a pass has more steps
+_ENOUGH_FRAMES = 100_000  # once it has seen so many, training stops after ``_ENOUGH_PASSES``
+_ENOUGH_PASSES = 5
 _FEW_WORDS = 100  # in different prompts. With no more, larger steps overfit
 
 
@@ -35,7 +37,6 @@ class Schedule(NamedTuple):
     top: float = 1.0  # of the last one, as a share of that: low layers know voices, and high ones words
     dropout: float = 0.0  # each step scales the hidden units by 1, give or take up to twice this
     jitter: float = 0.0  # each pass changes the log of an utterance's tempo by up to this
-    spliced: float = 0.0  # the share of the speech that gives way to spliced sentences
 
     def times(self, factor: float) -> "Schedule":
         """With larger steps, above all in the high layers."""
@@ -55,14 +56,14 @@ class Schedule(NamedTuple):
 
 
 SCALES = Schedule("scales", 5, 0.01, jitter=0.35)
-WHOLE = Schedule("whole", 8, 0.005, 0.001, 0.005, 0.2, dropout=0.2, jitter=0.35, spliced=0.5)
+WHOLE = Schedule("whole", 8, 0.005, 0.001, 0.005, 0.2, dropout=0.2, jitter=0.35)
 _POOL = Schedule("pool", 4, 0.003, 0.001, 0.006, 0.3, dropout=0.2, jitter=0.35)
 _LARGE_POOL = _POOL._replace(passes=2, matrices=0.004)
 
 
 def pool_schedule(utterances: Sequence[Utterance]) -> Schedule:
     """A large pool has many steps in each pass."""
-    return _POOL if num_frames(utterances) <= ENOUGH_FRAMES else _LARGE_POOL
+    return _POOL if sum(len(each.features) for each in utterances) <= _ENOUGH_FRAMES else _LARGE_POOL
 
 
 def _optimizers(model: NnetModel, schedule: Schedule) -> dict[str, Adam]:
@@ -88,6 +89,22 @@ def _hidden_norms(model: NnetModel) -> list[str]:
     return [
         name for name in following if name in model.adaptable and not isinstance(network.layers[name], Affine)
     ]
+
+
+def _batches(
+    utterances: Sequence[Utterance], passes: int, rng: np.random.Generator
+) -> Iterator[list[Utterance]]:
+    frames = sum(len(each.features) for each in utterances)
+    wanted = min(frames / _STEPS_A_PASS, _LARGEST_BATCH)
+    passes = min(passes, max(_ENOUGH_FRAMES // frames, _ENOUGH_PASSES))
+    batch = []
+    for at in np.concatenate([rng.permutation(len(utterances)) for _ in range(passes)]):
+        batch.append(utterances[at])
+        if sum(len(each.features) for each in batch) >= wanted:
+            yield batch
+            batch = []
+    if batch:
+        yield batch
 
 
 def _perturbed(model: NnetModel, utterance: Utterance, jitter: float, rng: np.random.Generator) -> Utterance:
@@ -145,10 +162,8 @@ def fine_tune(
     optimizers = _optimizers(model, schedule)
     model = model.with_layers({name: each.layer for name, each in optimizers.items()})
     sizes = {name: len(model.adaptable[name].weights) for name in _hidden_norms(model) if schedule.dropout}
-    batches = plain_batches(utterances, schedule.passes, rng)
-    voices = partial(criterion.splicer.voices, model, utterances)  # the optimizers change ``model`` in place
-    mixed = with_spliced(batches, schedule.spliced, voices, rng)
-    for step, batch in zip(progress(range(len(batches)), "fine-tuning"), mixed):
+    batches = list(_batches(utterances, schedule.passes, rng))
+    for step, batch in enumerate(progress(batches, "fine-tuning")):
         perturbed = [_perturbed(model, each, schedule.jitter, rng) for each in batch]
         masks = {
             name: 1 + 2 * schedule.dropout * rng.uniform(-1, 1, size).astype(np.float32)
