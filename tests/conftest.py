@@ -134,3 +134,23 @@ def large_model(published):
     from published_model import build_model
 
     return build_model(published.model.with_name("large"), large=True)
+
+
+@pytest.fixture(scope="session")
+def report_task(tmp_path_factory):
+    """The counts and transcripts of report_task.py, under a path with a space."""
+    from report_task import build_task
+
+    return build_task(tmp_path_factory.mktemp("a task"))
+
+
+@pytest.fixture
+def report(report_task, tmp_path):
+    """Writes a report of that task to ``out.html``, and reads it back."""
+    from report_task import Page
+
+    def run(*hyps, data=report_task.data, lang=report_task.lang, **options):
+        kaldi_ec.write_report(data, lang, *hyps, out=tmp_path / "out.html", **options)
+        return Page(tmp_path / "out.html")
+
+    return run

@@ -115,13 +115,3 @@ def build_task(root):
     )
     made.after = write(root / "after", map(" ".join, (said | {"bob-0": f"SEA {MARKUP}"}).items()))
     return made
-
-
-def reporter(task, folder):
-    """A function that writes a report of the task to ``out.html``, and reads it back."""
-
-    def run(*hyps, data=task.data, lang=task.lang, **options):
-        kaldi_ec.write_report(data, lang, *hyps, out=folder / "out.html", **options)
-        return Page(folder / "out.html")
-
-    return run

@@ -23,7 +23,7 @@ from kaldi_ec.models.phone_names import placeholder_names, readable_names
 from kaldi_ec.models.user_words import read_user_words
 from kaldi_ec.models.vosk import importer
 from kaldi_ec.models.vosk.folder import VoskDir
-from test_report import Page, rows
+from report_task import Page, rows
 
 PLACEHOLDER = re.compile(r"\bp[A-Z]{2}\b")
 STRESSED = """

@@ -11,32 +11,23 @@ from kaldi_ec.confusion.estimator import Speaker
 from kaldi_ec.confusion.inventory import Inventory
 from kaldi_ec.confusion.model import ConfusionModel
 from kaldi_ec.correct.confusion_dir import save_model
-from report_task import (
-    BOB,
-    MARKUP,
-    Page,
-    build_task,
-    reporter,
-    rows,
-    text,
-    write,
-)
+from report_task import BOB, MARKUP, Page, rows, text, write
 
 
 @pytest.fixture(scope="module")
-def task(tmp_path_factory):
-    return build_task(tmp_path_factory.mktemp("a task"))
-
-
-@pytest.fixture
-def report(task, tmp_path):
-    return reporter(task, tmp_path)
-
-
-@pytest.fixture(scope="module")
-def page(task, tmp_path_factory, cli):
+def page(report_task, tmp_path_factory, cli):
     out = tmp_path_factory.mktemp("out") / "the report.html"
-    cli("report", "--model", task.model, "--", task.data, task.lang, task.before, task.after, out)
+    cli(
+        "report",
+        "--model",
+        report_task.model,
+        "--",
+        report_task.data,
+        report_task.lang,
+        report_task.before,
+        report_task.after,
+        out,
+    )
     return Page(out)
 
 
@@ -59,10 +50,13 @@ def test_utterances_fixed_and_broken(page):
     assert rows(page["speaker-1"], "Word mistakes") == [["KEY", "TEA", "8", "0", "KEY SEA → TEA SEA ann-0"]]
 
 
-def test_few_changed_utterances_prove_nothing(task, report, tmp_path):
-    lines = task.before.read_text("utf-8").splitlines()
+def test_few_changed_utterances_prove_nothing(report_task, report, tmp_path):
+    lines = report_task.before.read_text("utf-8").splitlines()
     five = write(tmp_path / "five", [line.replace("TEA", "KEY") for line in lines[:5]] + lines[5:])
-    assert rows(report(task.before, five)["speakers"], "Speakers")[0][4:] == ["0.003", "too few to tell"]
+    assert rows(report(report_task.before, five)["speakers"], "Speakers")[0][4:] == [
+        "0.003",
+        "too few to tell",
+    ]
 
 
 def test_confusions_across_alphabets(page):
@@ -107,27 +101,27 @@ def test_page_is_self_contained_and_text_stays_text(page):
     elements = list(page.root.iter())
     assert not {"img", "script", "link", "iframe"} & {element.tag for element in elements}
     assert not any("src" in element.attrib for element in elements)
-    assert not re.search(r"url\(|@import|https?:|a task", page.source)
+    assert not re.search(r"url\(|@import|https?:|a report_task", page.source)
     links = [link.get("href") for link in page.root.iter("a")]
     assert links and all(link[0] == "#" and page[link[1:]] is not None for link in links)
     assert page["speaker-2"].find("nav").get("aria-label") == f"From {BOB}"
 
 
-def test_each_input_is_enough_alone(task, report, tmp_path):
-    only_hyp = report(task.before, note=MARKUP)
+def test_each_input_is_enough_alone(report_task, report, tmp_path):
+    only_hyp = report(report_task.before, note=MARKUP)
     assert MARKUP in text(only_hyp["top"])
     assert rows(only_hyp["speaker-1"], "Word mistakes")[0][:3] == ["KEY", "TEA", "8"]
     assert "Sound" not in text(only_hyp.root.find(".//main"))
-    shutil.copytree(task.data, tmp_path / "data", ignore=shutil.ignore_patterns("text"))
-    only_prior = report(model=task.prior, data=tmp_path / "data")
+    shutil.copytree(report_task.data, tmp_path / "data", ignore=shutil.ignore_patterns("text"))
+    only_prior = report(model=report_task.prior, data=tmp_path / "data")
     assert only_prior["results"] is None
     assert rows(only_prior["pool"], "Sound confusions")[0][:3] == ["SH /ʃ/", "s", "4 of 8"]
     # A speaker of the pool is compared with the rest of it.
     assert rows(only_prior["speaker-1"], "Sound confusions")[0][2:5] == ["4 of 4", "100%", "0%"]
 
 
-def test_an_unknown_alphabet_is_not_called_wrong(task, report, tmp_path):
-    inventory = Inventory(task.inventory.phones, ["17", "23"], task.inventory.units)
+def test_an_unknown_alphabet_is_not_called_wrong(report_task, report, tmp_path):
+    inventory = Inventory(report_task.inventory.phones, ["17", "23"], report_task.inventory.units)
     counts = Counts.of(Event.HEARD, inventory.unit_ids["#", "K", "IY"], [0, 1], [5, 1])
     (tmp_path / "model").mkdir()
     save_model(ConfusionModel(inventory, {}, {"ann": Speaker(counts)}), tmp_path / "model")
@@ -136,16 +130,23 @@ def test_an_unknown_alphabet_is_not_called_wrong(task, report, tmp_path):
     assert "symbols cannot be matched" in text(section) and not list(section.iter("li"))
 
 
-def test_after_and_speaker(task, report):
-    page = report(task.before, task.before, task.after, after=task.after, speaker="ann", model=task.model)
+def test_after_and_speaker(report_task, report):
+    page = report(
+        report_task.before,
+        report_task.before,
+        report_task.after,
+        after=report_task.after,
+        speaker="ann",
+        model=report_task.model,
+    )
     assert [row[1] for row in rows(page["results"], "Results")] == ["40.0%", "40.0%", "0.0%"]
     assert "from 40.0% to 0.0% on 20 words: better" in text(page["speaker-1"])
     assert "bob" not in page.source
 
 
-def test_lang_without_a_grammar(task, report, tmp_path):
-    shutil.copytree(task.lang, tmp_path / "lang", ignore=shutil.ignore_patterns("G.fst"))
-    page = report(model=task.model, lang=tmp_path / "lang")
+def test_lang_without_a_grammar(report_task, report, tmp_path):
+    shutil.copytree(report_task.lang, tmp_path / "lang", ignore=shutil.ignore_patterns("G.fst"))
+    page = report(model=report_task.model, lang=tmp_path / "lang")
     assert "There was no grammar" in text(page["guide"])
     assert rows(page["speaker-1"], "Prompts")[0][0] == "MOON"
 
@@ -169,20 +170,26 @@ HEADER = "speaker\tgeneration\tbest\tmean"
         ("speaker", {"file": ""}, r"has no speaker .* Give one of ann"),
     ],
 )
-def test_bad_input_leaves_the_old_report(task, report, tmp_path, option, files, message):
+def test_bad_input_leaves_the_old_report(report_task, report, tmp_path, option, files, message):
     for name, content in files.items():
         write(tmp_path / "in" / name, [content])
     given = tmp_path / ("in/file" if "file" in files else "in")
     old = write(tmp_path / "out.html", ["old"])
     with pytest.raises(KaldiEcError, match=message):
-        report(task.before, model=task.model, **{option: str(given)})
+        report(report_task.before, model=report_task.model, **{option: str(given)})
     assert old.read_text() == "old\n" and {path.name for path in tmp_path.iterdir()} == {"in", "out.html"}
 
 
-def test_a_forgotten_output_does_not_replace_a_hyp(task, cli, tmp_path):
-    kept = task.after.read_bytes()
+def test_a_forgotten_output_does_not_replace_a_hyp(report_task, cli, tmp_path):
+    kept = report_task.after.read_bytes()
     assert (
-        "must end in .html" in cli("report", task.data, task.lang, task.before, task.after, ok=False).stderr
+        "must end in .html"
+        in cli(
+            "report", report_task.data, report_task.lang, report_task.before, report_task.after, ok=False
+        ).stderr
     )
-    assert task.after.read_bytes() == kept
-    assert "nothing to report" in cli("report", task.data, task.lang, tmp_path / "r.html", ok=False).stderr
+    assert report_task.after.read_bytes() == kept
+    assert (
+        "nothing to report"
+        in cli("report", report_task.data, report_task.lang, tmp_path / "r.html", ok=False).stderr
+    )

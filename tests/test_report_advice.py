@@ -9,45 +9,37 @@ from kaldi_ec.confusion.inventory import Inventory
 from kaldi_ec.report import confusable, prompts
 from kaldi_ec.report import words as words_module
 from kaldi_ec.report.phonetics import change, heard_right
-from report_task import LEXICON, SAID, build_task, counts_of, reporter, rows
-
-
-@pytest.fixture(scope="module")
-def task(tmp_path_factory):
-    return build_task(tmp_path_factory.mktemp("a task"))
-
-
-@pytest.fixture
-def report(task, tmp_path):
-    return reporter(task, tmp_path)
+from report_task import LEXICON, SAID, counts_of, rows
 
 
 @pytest.mark.parametrize("ids", [False, True])
-def test_prompts_as_people_type_them(task, report, tmp_path, caplog, ids):
+def test_prompts_as_people_type_them(report_task, report, tmp_path, caplog, ids):
     lines = ["Tap, tap!", "She, moon.", "tap TAP", "the moon"]
     content = "\r\n\r\n".join(f"p{k} {line}" if ids else line for k, line in enumerate(lines))
     (tmp_path / "prompts").write_text(content, encoding="utf-16")
-    page = report(model=task.model, prompts=tmp_path / "prompts")
+    page = report(model=report_task.model, prompts=tmp_path / "prompts")
     assert [row[0] for row in rows(page["speaker-1"], "Prompts")] == ["She, moon.", "Tap, tap!"]
     assert "are left out (the)" in caplog.text
 
 
-def test_prompts_are_the_greedy_choice(task):
+def test_prompts_are_the_greedy_choice(report_task):
     """Against the formula, counted with dictionaries."""
 
     def features(words):
-        units = [unit for word in words for unit in task.words.units(word)]
+        units = [unit for word in words for unit in report_task.words.units(word)]
         return [key for a, p, b in units for key in (("", p, ""), (a, p, ""), ("", p, b))]
 
     def risk(recorded):
         tries = features(recorded)
-        used = zip(task.words.common, task.words.share)
+        used = zip(report_task.words.common, report_task.words.share)
         return sum(share / (tries.count(key) + 3) for word, share in used for key in features([word]))
 
     rng = np.random.default_rng(0)
     offered = {str(k): list(rng.choice(list(LEXICON), rng.integers(1, 5))) for k in range(25)}
-    chooser = prompts.PromptChooser(task.inventory, task.words, [prompts.Prompt(*p) for p in offered.items()])
-    recorded, advice = list(SAID), chooser.advise(counts_of(task.inventory, {}, times=1))
+    chooser = prompts.PromptChooser(
+        report_task.inventory, report_task.words, [prompts.Prompt(*p) for p in offered.items()]
+    )
+    recorded, advice = list(SAID), chooser.advise(counts_of(report_task.inventory, {}, times=1))
     assert len(advice.choices) == prompts.SHOWN
     for choice in advice.choices:
         worth = {
@@ -59,8 +51,8 @@ def test_prompts_are_the_greedy_choice(task):
     assert advice.covered_before < advice.covered_after == pytest.approx(1)
 
 
-def test_overlap_is_the_best_of_all_alignments(task):
-    rng, inventory = np.random.default_rng(1), task.inventory
+def test_overlap_is_the_best_of_all_alignments(report_task):
+    rng, inventory = np.random.default_rng(1), report_task.inventory
     rates = Rates(*rng.dirichlet(np.full(inventory.nothing + 1, 0.3), (2, len(inventory.units))))
 
     def best(first, second):
@@ -72,18 +64,20 @@ def test_overlap_is_the_best_of_all_alignments(task):
                 options.append(np.sqrt(one[0] * rates.inserted.mean(axis=0)).sum() * best(one[1:], other))
         return max(options)
 
-    found = confusable.Confusable(inventory, task.words)
+    found = confusable.Confusable(inventory, report_task.words)
     assert len(found.pairs) == 9 * 8 / 2
-    heard = {w: [rates.recognised[inventory.unit_ids[u]] for u in task.words.units(w)] for w in LEXICON}
+    heard = {
+        w: [rates.recognised[inventory.unit_ids[u]] for u in report_task.words.units(w)] for w in LEXICON
+    }
     assert found.overlaps(rates) == pytest.approx([best(heard[a], heard[b]) for a, b in found.pairs])
 
 
 @pytest.mark.parametrize("most", [1, 3])
-def test_work_is_bounded_by_the_commonest_words(task, report, monkeypatch, most):
+def test_work_is_bounded_by_the_commonest_words(report_task, report, monkeypatch, most):
     monkeypatch.setattr(words_module, "MAX_WORDS", most)
-    advised = rows(report(model=task.model)["speaker-1"], "Prompts")
-    assert {row[0] for row in advised} == set(task.words.common[:most])
-    assert task.words.common[0] == "CAP"  # the grammar's one bigram
+    advised = rows(report(model=report_task.model)["speaker-1"], "Prompts")
+    assert {row[0] for row in advised} == set(report_task.words.common[:most])
+    assert report_task.words.common[0] == "CAP"  # the grammar's one bigram
 
 
 @pytest.mark.parametrize(

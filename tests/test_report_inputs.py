@@ -9,8 +9,8 @@ from demo_fixtures import AM, ANSWERS, VOSK
 from kaldi_ec import KaldiEcError
 from kaldi_ec.formats.text import read_table
 from published_model import read_words, wer
+from report_task import Page, text
 from test_downloads import zipped
-from test_report import Page, text
 
 
 @pytest.fixture(scope="module")

@@ -4,33 +4,17 @@ import itertools
 import shutil
 
 import numpy as np
-import pytest
 
 from kaldi_ec.report.charts import HEIGHT, WIDTH, Line, line_chart, ticks
-from report_task import (
-    build_task,
-    reporter,
-    text,
-    write,
-)
-
-
-@pytest.fixture(scope="module")
-def task(tmp_path_factory):
-    return build_task(tmp_path_factory.mktemp("a task"))
-
-
-@pytest.fixture
-def report(task, tmp_path):
-    return reporter(task, tmp_path)
+from report_task import text, write
 
 
 def figures(section):
     return {text(figure.find("figcaption")): figure for figure in section.iter("figure")}
 
 
-def test_tuning_plots(task, report, tmp_path):
-    model = shutil.copytree(task.model, tmp_path / "ga")
+def test_tuning_plots(report_task, report, tmp_path):
+    model = shutil.copytree(report_task.model, tmp_path / "ga")
     table = ["speaker\tgeneration\tbest\tmean", "ann\t0\t50\t0", "ann\t5\t100\t50", "gone\t0\t1\t1"]
     write(model / "tuning.tsv", [*table, "weights\t0\t5\t5"])
     verdict = "held_out: {tuning: {ann: {errors_before: 4, errors_after: 9, accepted: false}}}"
@@ -59,9 +43,9 @@ def test_feature_weight_plots(report, tmp_path):
     assert "not checked on held-out speech" in text(section)
 
 
-def test_rejection_plots(task, report, tmp_path):
+def test_rejection_plots(report_task, report, tmp_path):
     verified = tmp_path / "verified"
-    lines = [line.split() for line in task.before.read_text("utf-8").splitlines() if line[:2] != "cy"]
+    lines = [line.split() for line in report_task.before.read_text("utf-8").splitlines() if line[:2] != "cy"]
     write(verified / "text", map(" ".join, lines))
     ctm = [
         f"{utt} 1 {at} 1 {word} {0.2 if word == 'TEA' else 0.9}"
@@ -70,7 +54,7 @@ def test_rejection_plots(task, report, tmp_path):
     ]
     write(verified / "ctm", ctm)
     write(verified / "rejected", [*(f"ann-{k}" for k in range(6)), "ann-9"])
-    page = report(task.before, verified)
+    page = report(report_task.before, verified)
     ann, bob, everyone = (text(page[name].find(".//figure")) for name in ("speaker-1", "speaker-2", "stages"))
     assert "words (AUC 1.00)" in ann and "6 of 8 wrong utterances, and 1 of 2 right ones" in ann
     assert "takes both right and wrong" in bob
