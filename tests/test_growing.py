@@ -176,9 +176,22 @@ def test_kept_words_teach_only_once_they_are_checked(published, tmp_path):
     (kept / "1.unchecked").unlink()
     os.utime(kept / "2.txt")
     assert folder_transcripts(kept)[0].keys() == {"0", "1", "2"}
+
+
+def test_a_recording_is_kept_once_and_known_by_its_samples(published, tmp_path):
+    """Not by its bytes: the header of a kept file has the time at which it was written."""
+    given = write_folder(tmp_path / "given", published.clear, slice(4))
+    kaldi_ec.transcribe(published.model, given, tmp_path / "out", keep=tmp_path / "kept")
+    kept = tmp_path / "kept/given"
+    (kept / "0.txt").write_text("the hat")
+    shutil.copy(given / "1.wav", kept / "1.wav")  # the same samples, as integers
+    shutil.copy(given / "0.wav", kept / "2.wav")
+    (kept / "3.wav").write_text("no audio")
     before = contents(kept)
     kaldi_ec.transcribe(published.model, given, tmp_path / "out", keep=kept.parent)
-    assert contents(kept) == before
+    after = contents(kept)
+    assert all(after[path] == content for path, content in before.items())
+    assert {path.stem for path in after.keys() - before.keys()} == {"2_2", "3_2"}
 
 
 def test_each_utterance_of_a_long_recording_is_kept_with_its_own_words(published, cli, tmp_path):

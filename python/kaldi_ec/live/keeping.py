@@ -14,7 +14,7 @@ import numpy as np
 
 from kaldi_ec.data.unconfirmed import write_unchecked
 from kaldi_ec.errors import PathLike, bad_file
-from kaldi_ec.formats.sound_file import write_sound
+from kaldi_ec.formats.sound_file import read_sound, write_sound
 from kaldi_ec.formats.wav import Wave
 from kaldi_ec.jobs.manifest import is_output
 from kaldi_ec.live.results import Result
@@ -43,6 +43,17 @@ def _file_name(name: str) -> str:
     )[:100]
 
 
+def _has_same_sound(kept: Path, new: Path) -> bool:
+    """The samples are compared and not the bytes, as libsndfile writes the time into the header."""
+    if not kept.is_file():
+        return False
+    try:
+        first, second = read_sound(kept), read_sound(new)
+    except ValueError:
+        return False
+    return first.rate == second.rate and np.array_equal(first.samples, second.samples)
+
+
 class Keeper:
     """Saves one speaker's utterances in ``folder``, or its subfolder ``speaker``. Nothing is replaced."""
 
@@ -61,7 +72,7 @@ class Keeper:
             write_sound(unfinished := Path(scratch, "partial"), wave)
             for number in itertools.count(1):
                 path = self._folder / (f"{stem}.wav" if number == 1 else f"{stem}_{number}.wav")
-                if path.is_file() and path.read_bytes() == unfinished.read_bytes():
+                if _has_same_sound(path, unfinished):
                     return
                 with contextlib.suppress(FileExistsError):
                     if not os.path.lexists(path):
