@@ -5,6 +5,7 @@ to a folder to get a picture of each screen at two widths.
 """
 
 import os
+import re
 import shutil
 import threading
 import zipfile
@@ -34,14 +35,20 @@ SMALL_TARGETS = """() => [...document.querySelectorAll("button, a, summary, inpu
     .filter((each) => each.checkVisibility())
     .filter((each) => Math.min(each.offsetWidth, each.offsetHeight) < 44)
     .map((each) => each.outerHTML)"""
-# Resolves when the level meter has risen and fallen again.
-UNTIL_SPOKEN = """(meter) => new Promise((resolve) => {
-    let lastLoud = Infinity;
+# Marks the level meter once it has risen and fallen again. It counts ticks, so a stalled page is no pause.
+WATCH_METER = """(meter) => {
+    delete meter.dataset.spoken;
+    let quietTicks = -Infinity;
     const timer = setInterval(() => {
-        if (parseFloat(meter.style.width) > 25) lastLoud = performance.now();
-        if (performance.now() - lastLoud > 500) resolve(clearInterval(timer));
+        quietTicks = parseFloat(meter.style.width) > 25 ? 0 : quietTicks + 1;
+        if (quietTicks < 25) return;
+        meter.dataset.spoken = "true";
+        clearInterval(timer);
     }, 20);
-})"""
+}"""
+# Notes every text that an element shows, however briefly.
+WATCH_TEXT = """(node) => new MutationObserver(() => (node.dataset.shown += ` ${node.textContent}`))
+    .observe(node, {childList: true})"""
 
 
 @pytest.fixture(scope="module")
@@ -97,9 +104,21 @@ def press(page, name, within=None):
     page.evaluate("() => { document.activeElement.pressed = Date.now(); }")
 
 
+def speak_after_pressing(page, name, meter):
+    """Returns when the speech in the microphone has ended."""
+    page.locator(meter).evaluate(WATCH_METER)
+    press(page, name, page.get_by_role("main"))
+    expect(page.locator(meter)).to_have_attribute("data-spoken", "true")
+
+
 def go_to(page, screen):
     page.get_by_role("navigation").get_by_role("button", name=screen).press("Enter")
     expect(page.get_by_role("heading", name=screen, exact=True)).to_be_visible()
+
+
+def let_go_of_microphone(page):
+    go_to(page, "Learn")
+    go_to(page, "Record")
 
 
 def check_screen(page, name):
@@ -140,13 +159,16 @@ def test_words_are_saved_and_become_prompts(visit):
 
 def test_the_check_of_the_microphone_tells_silence_from_speech(visit):
     page = visit.page
-    for samples, verdict in ((background(1), "Nothing was heard"), (say("SEVEN"), "The microphone works")):
-        put_in_microphone(visit, samples)
-        press(page, "Check the microphone")
-        press(page, "Stop")
-        expect(page.locator("#take-status")).to_contain_text(verdict)
-        go_to(page, "Learn")  # which lets go of the microphone
-        go_to(page, "Record")
+    put_in_microphone(visit, background(1))
+    press(page, "Check the microphone")
+    press(page, "Stop")
+    expect(page.locator("#take-status")).to_contain_text("Nothing was heard")
+    let_go_of_microphone(page)
+    put_in_microphone(visit, say("SEVEN"))
+    speak_after_pressing(page, "Check the microphone", "#record-level")
+    press(page, "Stop")
+    expect(page.locator("#take-status")).to_contain_text("The microphone works")
+    let_go_of_microphone(page)
     assert not transcripts(visit)
 
 
@@ -155,8 +177,7 @@ def test_one_key_records_a_prompt_and_shows_the_next(visit):
     spoken = say(PROMPT)
     put_in_microphone(visit, spoken)
     expect(page.locator("#prompt")).to_contain_text(PROMPT)
-    press(page, "Record", page.get_by_role("main"))
-    page.locator("#record-level").evaluate(UNTIL_SPOKEN)
+    speak_after_pressing(page, "Record", "#record-level")
     page.keyboard.press("Space")
     expect(page.locator("#take-status")).to_contain_text(f"Saved: “{PROMPT}")
     expect(page.locator("#prompt")).not_to_contain_text(PROMPT)
@@ -172,10 +193,8 @@ def test_one_key_records_a_prompt_and_shows_the_next(visit):
 
 def test_a_reload_in_the_middle_of_a_take_loses_nothing(visit):
     page = visit.page
-    go_to(page, "Learn")
-    go_to(page, "Record")
-    press(page, "Record", page.get_by_role("main"))
-    page.wait_for_timeout(1300)
+    let_go_of_microphone(page)
+    speak_after_pressing(page, "Record", "#record-level")
     page.reload()
     expect(page.locator("#take-status")).to_contain_text("Saved 1 interrupted take")
     assert len(transcripts(visit)) == 2
@@ -243,9 +262,9 @@ def test_new_speech_gets_better_words_and_a_correction_is_saved(visit):
     text = max(gains, key=gains.get)
     put_in_microphone(visit, say(text))
     press(page, "Try it")
-    press(page, "Start listening")
-    expect(page.locator("#partial")).to_contain_text("THE")
-    page.locator("#speak-level").evaluate(UNTIL_SPOKEN)
+    page.locator("#partial").evaluate(WATCH_TEXT)
+    speak_after_pressing(page, "Start listening", "#speak-level")
+    expect(page.locator("#partial")).to_have_attribute("data-shown", re.compile("THE"))
     press(page, "Stop listening")
     page.get_by_label("Show what the original model hears").check()
     expect(page.locator("#lines .original")).to_be_visible()
