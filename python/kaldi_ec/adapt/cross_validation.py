@@ -46,6 +46,9 @@ class Adapter(Protocol[Model]):
     def adapted(self, start: Model, utterances: Sequence[Utterance], recipe: Any) -> Model:
         """``start`` after learning from the utterances."""
 
+    def for_use(self, start: Model, utterances: Sequence[Utterance], recipe: Any) -> Model:
+        """As ``adapted``, for the model that is kept, which may be worth more time than a fold's."""
+
     def pool_weight(self, model: Model) -> float | None:
         """How much of what a pool taught is in an adapted model; None without a pool."""
 
@@ -83,7 +86,7 @@ def cross_validate(
         """By a recipe, on one fold or with none on all the utterances."""
         name, fold = task
         if fold is None:
-            return adapter.adapted(start, utterances, recipes[name]), []
+            return adapter.for_use(start, utterances, recipes[name]), []
         held, rest = split.folds[fold]
         model = adapter.adapted(starts[fold], [utterances[at] for at in rest], recipes[name])
         return model, decode(model, [utterances[at] for at in held])

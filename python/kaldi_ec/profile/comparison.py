@@ -62,7 +62,7 @@ def _held_out_models(
         adapter = base.adapter(task.new_params.pool, training)
         start = adapter.start(training)
         coverage = base.splitter.coverage([[word for each in training for word in each.words]])
-        delta = base.delta(adapter.adapted(start, training, adapter.recipes(start, training, coverage)[-1]))
+        delta = base.delta(adapter.for_use(start, training, adapter.recipes(start, training, coverage)[-1]))
         yield from ((each, delta) for each in half)
 
 

@@ -183,6 +183,9 @@ class GmmAdapter:
             found = self.estimated(self.statistics(utterances, found), start, recipe)
         return found
 
+    def for_use(self, start: AdaptedGmm, utterances: Sequence[Utterance], recipe: Recipe) -> AdaptedGmm:
+        return self.adapted(start, utterances, recipe)
+
     def pool_weight(self, model: AdaptedGmm) -> float | None:
         return None if self._pool is None else round(model.pool_weight, 2)
 

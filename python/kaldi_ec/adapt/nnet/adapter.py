@@ -107,5 +107,12 @@ class NnetAdapter:
     def adapted(self, start: NnetModel, utterances: Sequence[Utterance], recipe: Schedule) -> NnetModel:
         return fine_tune(start, utterances, self.criterion, recipe)
 
+    def for_use(self, start: NnetModel, utterances: Sequence[Utterance], recipe: Schedule) -> NnetModel:
+        """Matrices are the mean of two runs, which keeps what both learn and evens out their noise."""
+        if not recipe.matrices:
+            return self.adapted(start, utterances, recipe)
+        first, second = on_own_cores(partial(fine_tune, start, utterances, self.criterion, recipe), (0, 1))
+        return blended(first, second, 0.5)
+
     def pool_weight(self, model: NnetModel) -> float | None:
         return self.weight_of_pool

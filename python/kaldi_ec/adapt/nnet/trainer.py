@@ -153,12 +153,12 @@ def _gradients(
 
 
 def fine_tune(
-    model: NnetModel, utterances: Sequence[Utterance], criterion: Criterion, schedule: Schedule
+    model: NnetModel, utterances: Sequence[Utterance], criterion: Criterion, schedule: Schedule, seed: int = 0
 ) -> NnetModel:
-    """A trained copy of the model."""
+    """A trained copy of the model. ``seed`` decides the order of the utterances, their tempos and dropout."""
     if not utterances:
         return model
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     optimizers = _optimizers(model, schedule)
     model = model.with_layers({name: each.layer for name, each in optimizers.items()})
     sizes = {name: len(model.adaptable[name].weights) for name in _hidden_norms(model) if schedule.dropout}
