@@ -101,7 +101,8 @@ def learning_only(*kinds):
             start = GmmAdapter.start
             patch.setattr(GmmAdapter, "start", lambda adapter, _: start(adapter, []))
             for adapter in (GmmAdapter, NnetAdapter):
-                patch.setattr(adapter, "adapted", lambda _, model, *rest, **options: model)
+                for method in ("adapted", "for_use"):
+                    patch.setattr(adapter, method, lambda _, model, *rest, **options: model)
         yield
 
 

@@ -10,13 +10,16 @@ import soundfile
 import kaldi_ec
 from demo_fixtures import ANSWERS, CHAIN
 from kaldi_ec import Recognizer
-from kaldi_ec.adapt.nnet.trainer import WHOLE
+from kaldi_ec.adapt import cross_validation
+from kaldi_ec.adapt.nnet import adapter
+from kaldi_ec.adapt.nnet.trainer import WHOLE, fine_tune
 from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.lattice_archive import Lattices
 from kaldi_ec.formats.text import read_yaml, write_rows
 from kaldi_ec.models.model_dir import ModelDir
 from kaldi_ec.profile import screening
+from kaldi_ec.profile.profile_dir import ProfileDir
 from kaldi_ec.profile.steps.acoustic import AcousticStep
 from kaldi_ec.profile.steps.operating_point import OperatingPointStep
 from kaldi_ec.search.paths import nbest
@@ -130,6 +133,28 @@ def test_a_speaker_is_learned_though_almost_no_word_is_recognised(tmp_path):
     profile = learned(task, CHAIN, tmp_path, AcousticStep)
     assert before > 90
     assert error_rate(task.test, transcribed(profile, task.test, tmp_path / "out")) < 0.6 * before
+
+
+def test_the_network_in_use_is_the_mean_of_two_different_runs(tmp_path, monkeypatch):
+    runs = []
+
+    def recorded(start, utterances, *rest):
+        runs.append((len(utterances), model := fine_tune(start, utterances, *rest)))
+        return model
+
+    monkeypatch.setattr(adapter, "fine_tune", recorded)
+    monkeypatch.setattr(adapter.NnetAdapter, "recipes", lambda *_: [WHOLE._replace(passes=1)])
+    monkeypatch.setattr(cross_validation, "pick", lambda *_: (WHOLE.name, "it is under test", True))
+    task = make_task(tmp_path, clear_speaker(), 1)
+    profile = ProfileDir(learned(task, CHAIN, tmp_path, AcousticStep)).read()
+    in_use = profile.base.applied(profile.params(*profile.speakers).delta)
+    first, second = (model for size, model in runs[-2:] if size == len(read_words(task.adapt / "text")))
+
+    def weights(model):
+        return np.concatenate([each.weights.ravel() for each in model.adaptable.values()])
+
+    mean = (weights(first) + weights(second)) / 2
+    assert np.linalg.norm(weights(in_use) - mean) < 0.1 * np.linalg.norm(weights(first) - mean)
 
 
 def test_shuffled_transcripts_are_found_out_and_change_no_word(tmp_path, caplog):
