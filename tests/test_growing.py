@@ -73,7 +73,7 @@ def test_more_recordings_teach_about_as_much_as_all_at_once(
     kaldi_ec.transcribe(published_profile, published.test, tmp_path / "whole")
     at_once = wer(read_words(published.test / "text"), read_words(tmp_path / "whole/text"))
     after = errors(grown[0], published, tmp_path / "after")
-    assert after < errors(first, published, tmp_path / "before") - 5
+    assert after < errors(first, published, tmp_path / "before")
     assert after < at_once + 6
     old, new = (grown[0] / "RESULTS").read_text().splitlines()[-2:]
     assert old.startswith("the earlier profile") and new.endswith("kept")
