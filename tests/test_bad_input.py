@@ -277,6 +277,33 @@ def test_a_killed_run_leaves_nothing_finished_and_a_rerun_recovers(tmp_path):
     assert os.listdir(tmp_path) == ["out"]
 
 
+def test_a_worker_ends_quietly_with_its_server_though_the_signal_is_lost_or_disguised():
+    program = """
+import time
+from kaldi_ec.server import worker
+class Slow:
+    def __del__(self):
+        print(flush=True)
+        time.sleep(600)
+def learn():
+    Slow()
+    try:
+        time.sleep(600)
+    except SystemExit:
+        raise ImportError("as numpy does while it is imported")
+worker.learn, worker._TIDYING_SECONDS = learn, 0.5
+worker.main()
+"""
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    with subprocess.Popen([sys.executable, "-c", program], text=True, **pipes) as worker:
+        try:
+            print('{"task": "learn", "options": {}}', file=worker.stdin, flush=True)
+            worker.stdout.readline()
+            assert worker.communicate(timeout=60) == ("", "") and worker.returncode
+        finally:
+            worker.kill()
+
+
 def test_a_full_disk_keeps_the_old_result(toy, cli, tmp_path):
     arguments = ("decode", toy.model, toy.test, toy.lang, toy.test / "phones", tmp_path / "out")
     cli(*arguments)

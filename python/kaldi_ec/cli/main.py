@@ -7,13 +7,13 @@ import importlib
 import logging
 import os
 import pkgutil
-import signal
 import sys
 
 import click
 
 import kaldi_ec
 from kaldi_ec.errors import KaldiEcError
+from kaldi_ec.jobs.stopping import stop_quietly_on_sigterm
 
 
 class _Commands(click.Group):
@@ -59,8 +59,7 @@ def main() -> None:
     # Work is spread by --nj; BLAS threads on top of that only fight over the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     atexit.register(gc.freeze)  # spares the collections at exit, which take a tenth of a short command
-    # Exit through an exception, so that half-written outputs are removed.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    stop_quietly_on_sigterm()
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("kaldi-ec: %(levelname)s: %(message)s"))
     log = logging.getLogger("kaldi_ec")

@@ -11,12 +11,15 @@ import shutil
 import signal
 import sys
 import threading
+import time
 from pathlib import Path
 from typing import Any
 
 import kaldi_ec
+from kaldi_ec.jobs.stopping import stop_quietly_on_sigterm
 
 _NICENESS = 10  # recognition goes on meanwhile, and comes first
+_TIDYING_SECONDS = 5
 
 
 def _tell(**event: Any) -> None:
@@ -41,7 +44,9 @@ def export(archive: str, **options: Any) -> None:
 
 def _stop_with_server() -> None:
     os.read(sys.stdin.fileno(), 1)
-    os.kill(os.getpid(), signal.SIGTERM)
+    while True:  # the signal's exception is lost if it comes during a finalizer
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(_TIDYING_SECONDS)
 
 
 def main() -> None:
@@ -49,8 +54,7 @@ def main() -> None:
         return
     job = json.loads(line)
     os.nice(_NICENESS)
-    # Exit through an exception, so that half-written outputs are removed.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+    stop_quietly_on_sigterm()
     threading.Thread(target=_stop_with_server, daemon=True).start()
     logging.basicConfig(format="kaldi-ec: %(levelname)s: %(message)s")
     logging.getLogger("kaldi_ec").setLevel(logging.INFO)
