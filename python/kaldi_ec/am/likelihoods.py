@@ -11,7 +11,7 @@ import numpy as np
 
 from kaldi_ec.formats.gmm import Mixtures
 from kaldi_ec.formats.lattice import gather_strings
-from kaldi_ec.jit import allocating_kernel
+from kaldi_ec.jit import kernel
 
 # Together they keep one product's result in the processor's cache.
 FRAMES_AT_ONCE = 128
@@ -20,60 +20,32 @@ _CALL_COST = 1500  # of one more matrix product, in multiplications a frame
 _FLOOR = np.float32(-0.3)  # of x / 64 in exp(x), below which a Gaussian adds nothing that counts
 
 
-@partial(allocating_kernel, fastmath=True)
-def _score(
-    blocks: np.ndarray,
-    swaps: np.ndarray,
-    table: np.ndarray,
-    first: np.ndarray,
-    inputs: np.ndarray,
-    buffer: np.ndarray,
-    peak: np.ndarray,
-    mass: np.ndarray,
-) -> None:
-    """For each pdf and frame, ``peak`` gets the best Gaussian's score, and ``mass`` Σ exp(score - best).
-
-    A block is (end of its pdfs, end of its swaps, inputs used). Swapping a few rows of ``inputs``
-    brings those that the block uses to the top, where BLAS reads them without a copy.
-    """
+@partial(kernel, fastmath=True)
+def _sum_gaussians(scores: np.ndarray, first: np.ndarray, peak: np.ndarray, mass: np.ndarray) -> None:
+    """For each pdf and frame, ``peak`` gets the best Gaussian's score, and ``mass`` Σ exp(score - best)."""
     one = np.float32(1)
-    frames = inputs.shape[1]
-    begin = swapped = at = 0
-    for block in range(len(blocks)):
-        end = blocks[block, 0]
-        width = blocks[block, 2]
-        for swap in range(swapped, blocks[block, 1]):
-            a, b = inputs[swaps[swap, 0]], inputs[swaps[swap, 1]]
+    frames = scores.shape[1]
+    for pdf in range(len(first) - 1):
+        top = peak[pdf]
+        total = mass[pdf]
+        row = scores[first[pdf]]
+        for t in range(frames):
+            top[t] = row[t]
+            total[t] = 0
+        for gaussian in range(first[pdf] + 1, first[pdf + 1]):
+            row = scores[gaussian]
             for t in range(frames):
-                a[t], b[t] = b[t], a[t]
-        base = first[begin]
-        size = first[end] - first[begin]
-        scores = buffer[:size]
-        np.dot(table[at : at + size * width].reshape(size, width), inputs[:width], scores)
-        for pdf in range(begin, end):
-            top = peak[pdf]
-            total = mass[pdf]
-            row = scores[first[pdf] - base]
+                top[t] = max(top[t], row[t])
+        for gaussian in range(first[pdf], first[pdf + 1]):
+            row = scores[gaussian]
             for t in range(frames):
-                top[t] = row[t]
-                total[t] = 0
-            for gaussian in range(first[pdf] + 1, first[pdf + 1]):
-                row = scores[gaussian - base]
-                for t in range(frames):
-                    top[t] = max(top[t], row[t])
-            for gaussian in range(first[pdf], first[pdf + 1]):
-                row = scores[gaussian - base]
-                for t in range(frames):
-                    # exp(x) as exp(x / 64) ** 64, good to 1e-5: unlike the library's, it vectorises.
-                    x = max((row[t] - top[t]) * np.float32(1 / 64), _FLOOR)
-                    y = np.float32(1 / 2) + x * (np.float32(1 / 6) + x * np.float32(1 / 24))
-                    y = one + x * (one + x * y)
-                    for _ in range(6):
-                        y *= y
-                    total[t] += y
-        begin = end
-        swapped = blocks[block, 1]
-        at = at + size * width
+                # exp(x) as exp(x / 64) ** 64, good to 1e-5: unlike the library's, it vectorises.
+                x = max((row[t] - top[t]) * np.float32(1 / 64), _FLOOR)
+                y = np.float32(1 / 2) + x * (np.float32(1 / 6) + x * np.float32(1 / 24))
+                y = one + x * (one + x * y)
+                for _ in range(6):
+                    y *= y
+                total[t] += y
 
 
 def _coefficients(mixtures: Mixtures) -> np.ndarray:
@@ -141,6 +113,15 @@ class Coefficients(NamedTuple):
         return Coefficients((_coefficients(mixtures) - shared).astype(np.float32), shared, removed)
 
 
+class _Block(NamedTuple):
+    """The pdfs that one matrix product scores."""
+
+    column: int  # of the first of them
+    first: np.ndarray  # where each one's Gaussians begin in ``table``, and where the last one's end
+    table: np.ndarray
+    inputs: np.ndarray | slice  # those that ``table`` has a column for
+
+
 class GaussianScorer:
     """Scores all pdfs, or those in ``pdfs``, on every frame. It implements ``Scorer``.
 
@@ -154,35 +135,17 @@ class GaussianScorer:
         table, shared, removed = coefficients or Coefficients.of(mixtures)
         self._shared = shared.astype(np.float32) if shared.any() else None
         sizes = np.diff(mixtures.first)
-        layout = np.arange(table.shape[1])
         order: list[int] = []
-        swaps: list[tuple[int, int]] = []
-        blocks = []
-        parts = []
+        self._blocks = []
         for rows, mask in _groups(removed[pdfs], sizes[pdfs]):
             members = pdfs[rows]
-            used = ~np.r_[mask, mask, False]
-            width = int(used.sum())
-            is_used = used[layout]
-            for a, b in zip(np.flatnonzero(~is_used[:width]), width + np.flatnonzero(is_used[width:])):
-                swaps.append((int(a), int(b)))
-                layout[[a, b]] = layout[[b, a]]
+            used = np.flatnonzero(~np.r_[mask, mask, False]) if mask.any() else slice(None)
             part = np.cumsum(sizes[members]) // GAUSSIANS_AT_ONCE
             for block in np.split(members, np.flatnonzero(np.diff(part)) + 1):
+                first, own = gather_strings(mixtures.first, table, block)
+                self._blocks.append(_Block(len(order), first, np.ascontiguousarray(own[:, used]), used))
                 order += block.tolist()
-                blocks.append((len(order), len(swaps), width))
-                coefficient_rows = gather_strings(mixtures.first, table, block)[1]
-                parts.append(
-                    (coefficient_rows[:, layout[:width]] if swaps else coefficient_rows[:, :width]).ravel()
-                )
-        self.multiplications = sum(map(len, parts))  # for each frame
-        first = np.append(0, np.cumsum(sizes[order]))
-        self._tables = (
-            np.array(blocks),
-            np.array(swaps, np.int64).reshape(-1, 2),
-            np.concatenate(parts),
-            first,
-        )
+        self.multiplications = sum(block.table.size for block in self._blocks)  # for each frame
         self._buffer_rows = GAUSSIANS_AT_ONCE + int(sizes.max())
         self.column = np.zeros(mixtures.num_pdfs, np.int32)  # where each pdf stands in ``columns``
         self.column[order] = np.arange(len(order))
@@ -201,7 +164,10 @@ class GaussianScorer:
             inputs[dim:-1] = -0.5 * inputs[:dim] ** 2
             common = None if self._shared is None else self._shared @ inputs
             peak, mass = np.empty((2, self._width, padded), np.float32)
-            _score(*self._tables, inputs, np.empty((self._buffer_rows, padded), np.float32), peak, mass)
+            buffer = np.empty((self._buffer_rows, padded), np.float32)
+            for column, first, table, used in self._blocks:
+                scores = np.matmul(table, inputs[used], out=buffer[: len(table)])
+                _sum_gaussians(scores, first, peak[column:], mass[column:])
             peak += np.log(mass, out=mass)
             if common is not None:
                 peak += common
