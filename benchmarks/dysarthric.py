@@ -129,10 +129,14 @@ def words_alone(source: str, name: str, test: str) -> list[list[str]]:
     return [[utt, *words] for utt, words in read_table(transcribed(profile, Path(test)) / "text").items()]
 
 
-def alone(arguments) -> None:
+def alone(arguments, data: str = "data/adapt34") -> None:
     parts = enter(arguments)
-    found = in_parallel(partial(words_alone, "data/adapt34"), parts, parts.values())
-    show({"each speaker learned alone": text_file("alone", found)})
+    found = in_parallel(partial(words_alone, data), parts, parts.values())
+    show({f"each speaker learned alone from `{data}`": text_file("alone", found)})
+
+
+def more_speech_alone(arguments) -> None:
+    alone(arguments, "data/adapt")
 
 
 def shuffled(arguments) -> None:
@@ -181,7 +185,7 @@ def add_inputs(options: argparse.ArgumentParser) -> argparse.ArgumentParser:
 
 def main() -> None:
     options = add_inputs(parser(__doc__))
-    run_parts(options, (rivals, files, streams, export, stages, alone, more_speech, shuffled))
+    run_parts(options, (rivals, files, streams, export, stages, alone, more_speech, more_speech_alone, shuffled))
 
 
 if __name__ == "__main__":
