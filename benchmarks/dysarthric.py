@@ -185,7 +185,9 @@ def add_inputs(options: argparse.ArgumentParser) -> argparse.ArgumentParser:
 
 def main() -> None:
     options = add_inputs(parser(__doc__))
-    run_parts(options, (rivals, files, streams, export, stages, alone, more_speech, more_speech_alone, shuffled))
+    run_parts(
+        options, (rivals, files, streams, export, stages, alone, more_speech, more_speech_alone, shuffled)
+    )
 
 
 if __name__ == "__main__":
