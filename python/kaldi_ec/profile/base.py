@@ -48,6 +48,7 @@ class DecodeConfig(NamedTuple):
     # How far any phones may lead a true phrase in log-likelihood: each second, and in a stretch beyond that.
     rejection: tuple[float, float]
     folds: int  # in which adaptation is checked
+    fewest_leaning: int  # with fewer speakers in a cohort, each one's model is adapted without the others
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,6 +25,9 @@ NNET_CONFIG = DecodeConfig(
     recognised_below=0.81,
     rejection=(100.0, 50.0),
     folds=3,
+    # Tuned on three others, a network learns their voices and prompts more than what voices share. On new
+    # prompts that gains nothing, and harms some speakers. Eight others do help.
+    fewest_leaning=10,
 )
 
 

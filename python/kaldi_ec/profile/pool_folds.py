@@ -15,8 +15,8 @@ class PoolFolds(NamedTuple):
     """The speakers are dealt into folds, and each leans on the pool of the other folds."""
 
     whole: ModelDelta | None = None  # the pool of all of them, for any other speaker
-    pools: Mapping[str, ModelDelta] = {}  # by speaker
-    leans_on: Mapping[str, Sequence[str]] = {}  # the members of those
+    pools: Mapping[str, ModelDelta] = {}  # by speaker; none if they are too few for this kind of model
+    leans_on: Mapping[str, Sequence[str]] = {}  # the members of the other folds, whose confusions count too
 
 
 def _statistics(base: Base, _: None, utterances: list[Utterance]) -> Any:
@@ -39,10 +39,11 @@ def learn_pool_folds(executor: Executor[Base], cohort: Cohort) -> PoolFolds:
     names = list(cohort)
     everyone = list(range(len(names)))
     others = [[at for at in everyone if at % count != fold] for fold in range(count)]
-    whole, *pools = executor.run("finding what the voices share", _pool, statistics, [everyone, *others])
+    wanted = others if len(cohort) >= executor.base.config.fewest_leaning else []
+    whole, *pools = executor.run("finding what the voices share", _pool, statistics, [everyone, *wanted])
     fold_of = {name: at % count for at, name in enumerate(names) if count}
     return PoolFolds(
         whole,
-        {name: pools[fold] for name, fold in fold_of.items()},
+        {name: pools[fold] for name, fold in fold_of.items() if pools},
         {name: [names[at] for at in others[fold]] for name, fold in fold_of.items()},
     )

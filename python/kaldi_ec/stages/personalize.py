@@ -69,7 +69,8 @@ def personalize(
         profile: The directory to write. Its ``RESULTS`` says what each stage added, as does ``report.html``.
         lang: For a Kaldi model: a lang dir with the ``G.fst`` of use. By default that of ``pool``.
         pool: Other speakers, in the same forms as ``data``; or a profile of the same model, which saves
-            learning them again. By default the speakers of ``data`` lean on each other.
+            learning them again. By default the speakers of ``data`` lean on each other, though with a
+            network only if they are ten or more.
         words: A list of words to add: each alone, with its phones, or with "=" and words that sound like it.
         phrases: A file of the commands that will be used. The profile learns for them, and listens for them.
         text: A file of writing like what will be said, to mix into the grammar.
