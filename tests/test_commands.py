@@ -101,11 +101,13 @@ def test_a_longer_list_keeps_what_was_learned_and_finds_its_new_phrase(task):
 def test_an_export_is_for_the_phrases_unless_asked_to_dictate(published, task, tmp_path):
     kaldi_ec.export(task.profile, tmp_path / "commands")
     kaldi_ec.export(task.profile, tmp_path / "dictation", dictate=True)
+    rng = np.random.default_rng(5)
+    probes = [(phrase, said(phrase, rng)) for phrase in COMMANDS * 10 + OTHERS[:1]]
     for_phrases, for_dictation, plain = (
-        shares(Recognizer(model, phrases=COMMANDS, strictness=0), task.probes)[0]
+        shares(Recognizer(model, phrases=COMMANDS, strictness=0), probes)[0]
         for model in (tmp_path / "commands", tmp_path / "dictation", published.model)
     )
-    assert for_phrases > plain and for_dictation == plain
+    assert for_phrases > plain + 0.15 and for_dictation == plain
 
 
 def test_a_word_that_the_model_lacks_is_named_before_any_learning(published, task, tmp_path):

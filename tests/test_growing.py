@@ -35,9 +35,9 @@ def kept_text(profile):
 
 @pytest.fixture(scope="module")
 def first(published, tmp_path_factory):
-    """A profile of six recordings, whose folder is gone. The first has a wrong word in its transcript."""
+    """A profile of three recordings, whose folder is gone. The first has a wrong word in its transcript."""
     home = tmp_path_factory.mktemp("growing")
-    folder = write_folder(home / "ann", published.adapt, slice(6))
+    folder = write_folder(home / "ann", published.adapt, slice(3))
     words = (folder / "0.txt").read_text().split()
     (folder / "0.txt").write_text(" ".join([*words[:-1], "seven"]))
     kaldi_ec.personalize(published.model, folder, home / "profile")
@@ -47,9 +47,9 @@ def first(published, tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def grown(published, first):
-    """It is then given the corrected one, one that it has, and 18 new ones under names that it has too."""
+    """It is then given the corrected one, one that it has, and 21 new ones under names that it has too."""
     before = contents(first)
-    more = write_folder(first.with_name("more"), published.adapt, slice(6, None))
+    more = write_folder(first.with_name("more"), published.adapt, slice(3, None))
     for name, at in (("corrected", 0), ("again", 1)):
         write_folder(more / "x", published.adapt, slice(at, at + 1))
         for path in list((more / "x").iterdir()):
@@ -73,7 +73,7 @@ def test_more_recordings_teach_about_as_much_as_all_at_once(
     kaldi_ec.transcribe(published_profile, published.test, tmp_path / "whole")
     at_once = wer(read_words(published.test / "text"), read_words(tmp_path / "whole/text"))
     after = errors(grown[0], published, tmp_path / "after")
-    assert after < errors(first, published, tmp_path / "before")
+    assert after < errors(first, published, tmp_path / "before") - 5
     assert after < at_once + 6
     old, new = (grown[0] / "RESULTS").read_text().splitlines()[-2:]
     assert old.startswith("the earlier profile") and new.endswith("kept")
@@ -97,12 +97,12 @@ def test_the_earlier_profile_is_kept_if_the_new_one_is_worse(published, first, t
     unadapted = lambda base, task, paced: [(u, base.delta(base.model)) for u in paced if u.utt in task.new]  # noqa: E731
     monkeypatch.setattr(comparison, "_held_out_models", unadapted)
     kaldi_ec.personalize(
-        first, write_folder(tmp_path / "more", published.adapt, slice(6, 12)), tmp_path / "new"
+        first, write_folder(tmp_path / "more", published.adapt, slice(3, 9)), tmp_path / "new"
     )
     assert "kept" in (tmp_path / "new/RESULTS").read_text().splitlines()[-2]
     with np.load(first / "speakers/1.npz") as old, np.load(tmp_path / "new/speakers/1.npz") as new:
         assert all(np.array_equal(old[name], new[name]) for name in old)
-    assert len(kept_text(tmp_path / "new")) == 12
+    assert len(kept_text(tmp_path / "new")) == 9
 
 
 def test_later_recordings_move_no_earlier_one_to_another_fold():
@@ -146,7 +146,7 @@ def test_an_export_holds_no_speech_and_promises_nothing_as_a_model(published, fi
 
 def test_a_kill_leaves_the_earlier_profile_and_no_new_one(published, first, tmp_path):
     before = contents(first)
-    more = write_folder(tmp_path / "more", published.adapt, slice(6, None))
+    more = write_folder(tmp_path / "more", published.adapt, slice(3, None))
     command = [sys.executable, "-m", "kaldi_ec", "personalize", first, more, tmp_path / "new"]
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
         assert any("Checking the recordings" in line for line in process.stderr)
@@ -158,7 +158,7 @@ def test_prompts_leave_out_what_the_profile_has_recorded(published, first, tmp_p
     sentences = [" ".join(words) for words in read_words(published.adapt / "text").values()]
     (tmp_path / "text").write_text("\n".join(f"{each}." for each in sentences))
     asked = kaldi_ec.prompts(first, text=tmp_path / "text", count=99)
-    assert {each.rstrip(".") for each in asked} == set(sentences) - set(sentences[1:6])
+    assert {each.rstrip(".") for each in asked} == set(sentences) - set(sentences[1:3])
 
 
 def test_kept_words_teach_only_once_they_are_checked(published, tmp_path):
