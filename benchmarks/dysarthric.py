@@ -123,20 +123,16 @@ def more_speech(arguments) -> None:
     show({"with all of `adapt`": learned("data/adapt", HOME / "adapt")})
 
 
-def words_alone(source: str, name: str, test: str) -> list[list[str]]:
-    home = HOME / f"{Path(source).name}_{name}"
-    measured(MODEL, subset(source, home, speakers=[name]), profile := home.with_suffix(".profile"))
+def words_alone(name: str, test: str) -> list[list[str]]:
+    home = HOME / f"adapt34_{name}"
+    measured(MODEL, subset("data/adapt34", home, speakers=[name]), profile := home.with_suffix(".profile"))
     return [[utt, *words] for utt, words in read_table(transcribed(profile, Path(test)) / "text").items()]
 
 
-def alone(arguments, data: str = "data/adapt34") -> None:
+def alone(arguments) -> None:
     parts = enter(arguments)
-    found = in_parallel(partial(words_alone, data), parts, parts.values())
-    show({f"each speaker learned alone from `{data}`": text_file("alone", found)})
-
-
-def more_speech_alone(arguments) -> None:
-    alone(arguments, "data/adapt")
+    found = in_parallel(words_alone, parts, parts.values())
+    show({"each speaker learned alone": text_file("alone", found)})
 
 
 def shuffled(arguments) -> None:
@@ -185,9 +181,7 @@ def add_inputs(options: argparse.ArgumentParser) -> argparse.ArgumentParser:
 
 def main() -> None:
     options = add_inputs(parser(__doc__))
-    run_parts(
-        options, (rivals, files, streams, export, stages, alone, more_speech, more_speech_alone, shuffled)
-    )
+    run_parts(options, (rivals, files, streams, export, stages, alone, more_speech, shuffled))
 
 
 if __name__ == "__main__":

@@ -152,7 +152,7 @@ def test_a_report_shows_the_speaker_and_the_stored_figures(stored, tmp_path, kin
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_profile_serves_as_the_pool_of_a_new_speaker(stored, tmp_path, kind):
+def test_a_profile_serves_as_the_pool_of_a_new_speaker(stored, tmp_path, kind, caplog):
     speaker = impaired_speaker(102)
     adapt = write_speech(tmp_path / "adapt", speaker, 3, seed=4)
     test = write_speech(tmp_path / "test", speaker, 6, seed=5)
@@ -162,6 +162,7 @@ def test_a_profile_serves_as_the_pool_of_a_new_speaker(stored, tmp_path, kind):
         yaml.safe_load((each / "profile.yaml").read_text()) for each in (stored[kind].profile, profile)
     )
     assert new["pool_speakers"] == old["pool_speakers"]
+    assert ("can be worse than none" in caplog.text) == (kind != "gaussian")
     kaldi_ec.transcribe(profile, test, tmp_path / "out")
     assert wer(read_words(test / "text"), lower(read_words(tmp_path / "out/text"))) < 40
 

@@ -30,6 +30,7 @@ from kaldi_ec.profile.base_dirs import BaseDirs
 from kaldi_ec.profile.gmm_base import GmmBase
 from kaldi_ec.profile.held_out import errors_by_weight
 from kaldi_ec.profile.nnet_base import NnetBase
+from kaldi_ec.profile.pool_folds import warn_if_small
 from kaldi_ec.profile.screening import misfits
 from kaldi_ec.profile.transcript_check import SHUFFLED, are_shuffled
 from kaldi_ec.progress import progress, quietly
@@ -75,6 +76,7 @@ def _learned_pool(base: Base, path: PathLike, target: Corpus, am: ModelDir) -> M
     if is_mistranscribed:
         raise bad_file(path, "has no usable speaker", "Mend its transcripts, or leave --pool out")
     target.left_out |= speech.left_out
+    warn_if_small(base, len(cohort))
     return base.learn_pool(
         [base.pool_statistics(own) for own in progress(cohort.values(), "learning the pool")]
     )

@@ -48,7 +48,7 @@ class DecodeConfig(NamedTuple):
     # How far any phones may lead a true phrase in log-likelihood: each second, and in a stretch beyond that.
     rejection: tuple[float, float]
     folds: int  # in which adaptation is checked
-    fewest_leaning: int  # with fewer speakers in a cohort, each one's model is adapted without the others
+    fewest_in_pool: int  # a pool of fewer speakers may do harm, so it is leaned on only if the user gives it
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,7 +33,7 @@ GMM_CONFIG = DecodeConfig(
     recognised_below=0.5,
     rejection=(300.0, 150.0),
     folds=5,
-    fewest_leaning=2,
+    fewest_in_pool=1,
 )
 QUICK_BEAMS = Beams(beam=8.0, lattice_beam=2.0, max_active=1000, acwt=1 / 20)  # for words to adapt to
 

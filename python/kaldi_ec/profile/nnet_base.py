@@ -25,9 +25,9 @@ NNET_CONFIG = DecodeConfig(
     recognised_below=0.81,
     rejection=(100.0, 50.0),
     folds=3,
-    # Tuned on three others, a network learns their voices and prompts more than what voices share. On new
-    # prompts that gains nothing, and harms some speakers. Eight others do help.
-    fewest_leaning=10,
+    # On prompts that nobody trained on, a pool of three gains a point at most, and costs some speakers
+    # several. One of eight helps. Held-out speech hides the harm if the pool has read the same prompts.
+    fewest_in_pool=7,
 )
 
 

@@ -1,5 +1,6 @@
 """What each speaker of a cohort may learn from the other speakers, on held-out speech and in use."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -7,6 +8,8 @@ from kaldi_ec.data.utterance import Cohort, Utterance
 from kaldi_ec.heldout.folds import Learners, Level
 from kaldi_ec.jobs.executor import Executor
 from kaldi_ec.profile.base import Base, ModelDelta
+
+log = logging.getLogger(__name__)
 
 _FOLDS = 4
 
@@ -17,6 +20,16 @@ class PoolFolds(NamedTuple):
     whole: ModelDelta | None = None  # the pool of all of them, for any other speaker
     pools: Mapping[str, ModelDelta] = {}  # by speaker; none if they are too few for this kind of model
     leans_on: Mapping[str, Sequence[str]] = {}  # the members of the other folds, whose confusions count too
+
+
+def warn_if_small(base: Base, pool_size: int) -> None:
+    """For a pool that the user gave, of ``pool_size`` speakers."""
+    if pool_size < base.config.fewest_in_pool:
+        log.warning(
+            "With this kind of model, a pool of fewer than %d speakers can be worse than none. "
+            "Add speakers to it, or leave --pool out",
+            base.config.fewest_in_pool,
+        )
 
 
 def _statistics(base: Base, _: None, utterances: list[Utterance]) -> Any:
@@ -39,7 +52,8 @@ def learn_pool_folds(executor: Executor[Base], cohort: Cohort) -> PoolFolds:
     names = list(cohort)
     everyone = list(range(len(names)))
     others = [[at for at in everyone if at % count != fold] for fold in range(count)]
-    wanted = others if len(cohort) >= executor.base.config.fewest_leaning else []
+    are_enough = all(len(members) >= executor.base.config.fewest_in_pool for members in others)
+    wanted = others if are_enough else []
     whole, *pools = executor.run("finding what the voices share", _pool, statistics, [everyone, *wanted])
     fold_of = {name: at % count for at, name in enumerate(names) if count}
     return PoolFolds(

@@ -21,6 +21,7 @@ from kaldi_ec.profile.base_dirs import BaseDirs
 from kaldi_ec.profile.comparison import compared
 from kaldi_ec.profile.held_out import HeldOutDecodes, Sentence
 from kaldi_ec.profile.phrases import phrase_words
+from kaldi_ec.profile.pool_folds import warn_if_small
 from kaldi_ec.profile.profile import Profile, make_profile, plain_profile
 from kaldi_ec.profile.profile_dir import ProfileDir, write_profile
 from kaldi_ec.profile.results import ACOUSTIC, BEFORE, results_table
@@ -119,6 +120,7 @@ class Learning:
         old = read_for(earlier, self.dirs) if earlier else None
         if pool:
             start = read_for(pool, self.dirs, old.base if old else None)
+            warn_if_small(start.base, len(start.pool_speakers))
         else:
             start = starting_point(old, old.base if old else self.dirs.base(self.dirs.graphs()))
         base = start.base
