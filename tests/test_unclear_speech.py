@@ -17,14 +17,16 @@ from kaldi_ec.data.utterance import Utterance
 from kaldi_ec.formats.ctm import read_ctm
 from kaldi_ec.formats.lattice_archive import Lattices
 from kaldi_ec.formats.text import read_yaml, write_rows
+from kaldi_ec.heldout import coverage
+from kaldi_ec.heldout.guard import Guard
 from kaldi_ec.models.model_dir import ModelDir
-from kaldi_ec.profile import screening
+from kaldi_ec.profile import screening, transcript_check
 from kaldi_ec.profile.profile_dir import ProfileDir
 from kaldi_ec.profile.steps.acoustic import AcousticStep
 from kaldi_ec.profile.steps.operating_point import OperatingPointStep
 from kaldi_ec.search.paths import nbest
 from kaldi_ec.search.stretching import stretched
-from published_model import RATE, clear_speaker, read_samples, read_words, synthesize, wer
+from published_model import RATE, clear_speaker, read_samples, read_words, synthesize, wer, write_wav
 from test_profile_steps import WORDS, error_rate, errors_left, learned, small_lang, transcribed, write_takes
 
 SLOWNESS = 3.5
@@ -125,14 +127,44 @@ def test_a_speakers_own_penalty_cuts_their_insertions(tmp_path):
     assert errors_left(task, profile, OperatingPointStep) < 0.8
 
 
-def test_a_speaker_is_learned_though_almost_no_word_is_recognised(tmp_path):
+def unintelligible_speaker():
     shifts = {"K": "T", "T": "P", "P": "K", "G": "M", "M": "B", "B": "G", "S": "F"}
-    shifts |= {"IY": "OW", "OW": "AE", "AE": "IY"}
-    task = make_task(tmp_path, replace(clear_speaker(), substitutions=shifts), 5)
+    return replace(clear_speaker(), substitutions=shifts | {"IY": "OW", "OW": "AE", "AE": "IY"})
+
+
+def test_a_speaker_is_learned_though_almost_no_word_is_recognised(tmp_path):
+    task = make_task(tmp_path, unintelligible_speaker(), 5)
     before = error_rate(task.test, transcribed(CHAIN, task.test, tmp_path / "plain", lang=task.lang))
     profile = learned(task, CHAIN, tmp_path, AcousticStep)
     assert before > 90
     assert error_rate(task.test, transcribed(profile, task.test, tmp_path / "out")) < 0.6 * before
+
+
+@pytest.mark.parametrize(
+    ("speaker", "count", "is_open", "recipe"),
+    [
+        (unintelligible_speaker(), 5, True, "scales"),
+        (unintelligible_speaker(), 4, True, "unchanged"),
+        (unintelligible_speaker(), 5, False, "unchanged"),
+        (clear_speaker(), 5, True, "unchanged"),
+    ],
+    ids=["adapted", "too few prompts", "a small vocabulary", "mostly right"],
+)
+def test_few_words_need_no_proof_of_gain_if_an_open_vocabulary_fails_the_speaker(
+    tmp_path, monkeypatch, speaker, count, is_open, recipe
+):
+    """Held-out speech is made to prove nothing, so no weight needs to move."""
+    monkeypatch.setattr(Guard, "accepts", lambda *_: False)
+    monkeypatch.setattr(transcript_check, "_BY_CHANCE", 1.0)
+    if is_open:
+        monkeypatch.setattr(coverage, "_RECORDABLE", 3)
+    rng = np.random.default_rng(0)
+    (folder := tmp_path / "ann").mkdir()
+    for word in WORDS[:count]:
+        write_wav(folder / f"{word}.wav", synthesize.speak([word], speaker, rng))
+        (folder / f"{word}.txt").write_text(word)
+    task = SimpleNamespace(adapt=folder, lang=small_lang(tmp_path / "lang"))
+    assert speaker_entry(learned(task, CHAIN, tmp_path))["record"]["adaptation"] == recipe
 
 
 def test_the_network_in_use_is_the_mean_of_two_different_runs(tmp_path, monkeypatch):

@@ -106,7 +106,8 @@ def cross_validate(
     guard = Guard(split)
     wers = {name: guard.wer(own) for name, own in word_errors.items()}
     by_phones = min(wers.values()) >= _MOSTLY_WRONG
-    chosen, reason, is_proven = pick(phone_errors if by_phones else word_errors, guard, adapter.menu)
+    errors = phone_errors if by_phones else word_errors
+    chosen, reason, is_proven = pick(errors, guard, adapter.menu, wers[UNCHANGED] >= _MOSTLY_WRONG)
     if by_phones and len(split.items) > 1:
         reason += ", by phone errors"
     if chosen == UNCHANGED:

@@ -10,6 +10,7 @@ UNCHANGED = "unchanged"
 _HELPS = "it clearly helps"
 _SURE = 0.05  # the guard's level for a check that is unfair to adapting
 _HARMS = "adapting makes more errors on held-out speech"
+_FEWEST_PROMPTS = 5  # with fewer, wrong transcripts may pass for unclear speech
 
 
 class Menu(NamedTuple):
@@ -18,6 +19,7 @@ class Menu(NamedTuple):
     safest: str
     usual: str
     if_all_spoken: str  # when the speech has every word of the grammar
+    if_mostly_wrong: str | None = None  # needs no proof on an open vocabulary, however few words were spoken
 
 
 class Choice(NamedTuple):
@@ -26,8 +28,22 @@ class Choice(NamedTuple):
     is_proven: bool = False  # it gains by more than chance
 
 
-def pick(errors: dict[str, np.ndarray], guard: Guard, menu: Menu) -> Choice:
-    """Ten sentences can seldom prove a gain, so where adapting is usually safe it stands until refuted."""
+def _without_proof(errors: dict[str, np.ndarray], guard: Guard, menu: Menu) -> Choice | None:
+    """For a speaker whose words are mostly wrong, who has little to lose and nearly always gains."""
+    name = menu.if_mostly_wrong
+    prompts = {each.words for each in guard.split.items}
+    if name not in errors or not guard.split.coverage.is_open or len(prompts) < _FEWEST_PROMPTS:
+        return None
+    if guard.accepts(errors[name], errors[UNCHANGED]):
+        return Choice(UNCHANGED, _HARMS)
+    return Choice(name, "most words were wrong, and held-out speech does not speak against it")
+
+
+def pick(errors: dict[str, np.ndarray], guard: Guard, menu: Menu, is_mostly_wrong: bool) -> Choice:
+    """Ten sentences can seldom prove a gain, so where adapting is usually safe it stands until refuted.
+
+    ``is_mostly_wrong`` is of the unchanged model's words.
+    """
     split = guard.split
     before = errors[UNCHANGED]
     if len(split.items) < 2:
@@ -36,6 +52,8 @@ def pick(errors: dict[str, np.ndarray], guard: Guard, menu: Menu) -> Choice:
     if len(split.rounds) > 1 or split.coverage.has_few_words:
         if guard.accepts(before, errors[best]):
             return Choice(best, f"{_HELPS}, unspoken words too", is_proven=True)
+        if is_mostly_wrong and (choice := _without_proof(errors, guard, menu)):
+            return choice
         reason = "too few of the grammar's words were spoken to show that it is safe for the others"
         return Choice(UNCHANGED, reason)
     if split.is_stricter_than_use:

@@ -94,6 +94,11 @@ class Coverage:
         return self.gap <= 1 - _COMPLETE
 
     @property
+    def is_open(self) -> bool:
+        """Whether too many words are missing for anyone to record them all."""
+        return bool(np.count_nonzero(self.unspoken) > _RECORDABLE)
+
+    @property
     def sampling_error(self) -> float:
         """The standard error of held-out WER due to the choice of words, if a word's own deviation is 1.
 
@@ -123,7 +128,7 @@ class Coverage:
         words = [lang.words[word] for word in missing[:10].tolist()]
         lacking = sorted(needed - covered)
         log.log(
-            logging.WARNING if len(missing) <= _RECORDABLE else logging.INFO,
+            logging.INFO if self.is_open else logging.WARNING,
             "The transcripts cover %.0f%% of the speech that the grammar expects. "
             "Not covered: %d words (%s)%s. Only what is safe for them is kept; record them to gain more",
             100 * (1 - self.gap),

@@ -35,7 +35,9 @@ class NnetAdapter:
 
     @property
     def menu(self) -> Menu:
-        return Menu(self.schedules[0].name, self.schedules[-1].name, self.schedules[-1].name)
+        safest = self.schedules[0].name
+        usual = self.schedules[-1].name
+        return Menu(safest, usual, if_all_spoken=usual, if_mostly_wrong=safest)
 
     def _loss(self, model: NnetModel, utterance: Utterance) -> float:
         """NaN if the transcript cannot be said in the time."""
