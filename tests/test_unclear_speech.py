@@ -141,17 +141,18 @@ def test_a_speaker_is_learned_though_almost_no_word_is_recognised(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("speaker", "count", "is_open", "recipe"),
+    ("speaker", "words", "is_open", "recipe"),
     [
-        (unintelligible_speaker(), 5, True, "scales"),
-        (unintelligible_speaker(), 4, True, "unchanged"),
-        (unintelligible_speaker(), 5, False, "unchanged"),
-        (clear_speaker(), 5, True, "unchanged"),
+        (unintelligible_speaker(), WORDS[:5], True, "scales"),
+        (unintelligible_speaker(), WORDS[:4], True, "unchanged"),
+        (unintelligible_speaker(), WORDS[:5] * 2, True, "unchanged"),
+        (unintelligible_speaker(), WORDS[:5], False, "unchanged"),
+        (clear_speaker(), WORDS[:5], True, "unchanged"),
     ],
-    ids=["adapted", "too few prompts", "a small vocabulary", "mostly right"],
+    ids=["adapted", "too few prompts", "repeated prompts", "a small vocabulary", "mostly right"],
 )
 def test_few_words_need_no_proof_of_gain_if_an_open_vocabulary_fails_the_speaker(
-    tmp_path, monkeypatch, speaker, count, is_open, recipe
+    tmp_path, monkeypatch, speaker, words, is_open, recipe
 ):
     """Held-out speech is made to prove nothing, so no weight needs to move."""
     monkeypatch.setattr(Guard, "accepts", lambda *_: False)
@@ -160,9 +161,9 @@ def test_few_words_need_no_proof_of_gain_if_an_open_vocabulary_fails_the_speaker
         monkeypatch.setattr(coverage, "_RECORDABLE", 3)
     rng = np.random.default_rng(0)
     (folder := tmp_path / "ann").mkdir()
-    for word in WORDS[:count]:
-        write_wav(folder / f"{word}.wav", synthesize.speak([word], speaker, rng))
-        (folder / f"{word}.txt").write_text(word)
+    for number, word in enumerate(words):
+        write_wav(folder / f"{number}.wav", synthesize.speak([word], speaker, rng))
+        (folder / f"{number}.txt").write_text(word)
     task = SimpleNamespace(adapt=folder, lang=small_lang(tmp_path / "lang"))
     assert speaker_entry(learned(task, CHAIN, tmp_path))["record"]["adaptation"] == recipe
 

@@ -29,10 +29,16 @@ class Choice(NamedTuple):
 
 
 def _without_proof(errors: dict[str, np.ndarray], guard: Guard, menu: Menu) -> Choice | None:
-    """For a speaker whose words are mostly wrong, who has little to lose and nearly always gains."""
+    """For a speaker whose words are mostly wrong, who has little to lose and nearly always gains.
+
+    That is not known of many takes of a few prompts.
+    """
+    split = guard.split
     name = menu.if_mostly_wrong
-    prompts = {each.words for each in guard.split.items}
-    if name not in errors or not guard.split.coverage.is_open or len(prompts) < _FEWEST_PROMPTS:
+    if name not in errors or not split.coverage.is_open:
+        return None
+    prompts = len({each.words for each in split.items})
+    if prompts < _FEWEST_PROMPTS or 2 * prompts <= len(split.items):
         return None
     if guard.accepts(errors[name], errors[UNCHANGED]):
         return Choice(UNCHANGED, _HARMS)
