@@ -24,7 +24,7 @@ class PoolFolds(NamedTuple):
 
 def warn_if_small(base: Base, pool_size: int) -> None:
     """For a pool that the user gave, of ``pool_size`` speakers."""
-    if pool_size < base.config.fewest_in_pool:
+    if 0 < pool_size < base.config.fewest_in_pool:
         log.warning(
             "With this kind of model, a pool of fewer than %d speakers can be worse than none. "
             "Add speakers to it, or leave --pool out",
